@@ -1,0 +1,152 @@
+"""Prophesee's EVT2, EVT2.1 and EVT3 word streams.
+
+A kernel stops before a word that might not fit its outputs and returns how far it came, so no input can
+make it write out of bounds.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numba import njit
+
+from evmill.arrays import Array, Events, trigger_table
+
+WORD_TYPES = {"evt2": "<u4", "evt21": "<u8", "evt21-legacy": "<u8", "evt3": "<u2"}
+
+# Slots of the state that a kernel carries from block to block. HIGH is -1 until the first TIME_HIGH word.
+HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED = range(7)
+_MOST_EVENTS_IN_A_WORD = 32
+_TRIGGER_ROOM = 4096
+
+
+class WordDecoder:
+    """Decodes a stream that arrives in blocks of any length."""
+
+    def __init__(self, encoding: str, triggers: list[Array]) -> None:
+        self.encoding = encoding
+        self.word_type = np.dtype(WORD_TYPES[encoding])
+        self._triggers = triggers
+        self._state = np.zeros(7, np.int64)
+        self._state[HIGH] = -1
+
+    @property
+    def untimed_words(self) -> int:
+        """Event words that came before the first time word, and were skipped."""
+        return int(self._state[UNTIMED])
+
+    def decode(self, words: Array) -> Iterator[Events]:
+        if self.encoding == "evt21-legacy":
+            words = (words << np.uint64(32)) | (words >> np.uint64(32))
+            words.flags.writeable = False  # one compiled version serves both word orders
+        kernel = {"evt2": _evt2, "evt3": _evt3}.get(self.encoding, _evt21)
+        while len(words):
+            out = Events.allocate(len(words) + _MOST_EVENTS_IN_A_WORD)
+            edges = np.empty((_TRIGGER_ROOM, 3), np.int64)
+            used, count, edge_count = kernel(words, self._state, out.t, out.x, out.y, out.p, edges)
+            if edge_count:
+                self._triggers.append(trigger_table(*edges[:edge_count].T))
+            yield out[:count]
+            words = words[used:]
+
+
+@njit(cache=True, inline="always")
+def _wraps_after(wraps: int, old: int, new: int, period: int) -> int:
+    """Only a fall by nearly the whole range is a wrap; a small fall is a glitch."""
+    return wraps + 1 if old - new > period - period // 16 else wraps
+
+
+@njit(cache=True, nogil=True)
+def _evt2(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
+    high, wraps = state[HIGH], state[WRAPS]
+    now = (wraps << 34) + (high << 6)
+    used = count = edge_count = 0
+    while used < len(words) and count < len(t) and edge_count < len(edges):
+        word = np.int64(words[used])
+        used += 1
+        kind = word >> 28
+        if kind == 8:
+            wraps = _wraps_after(wraps, high, word & 0xFFFFFFF, 1 << 28)
+            high = word & 0xFFFFFFF
+            now = (wraps << 34) + (high << 6)
+        elif high < 0:
+            state[UNTIMED] += kind <= 1
+        elif kind <= 1:
+            t[count], x[count], y[count], p[count] = now + (word >> 22 & 63), word >> 11 & 2047, word & 2047, kind
+            count += 1
+        elif kind == 10:
+            edges[edge_count] = now + (word >> 22 & 63), word >> 8 & 31, word & 1
+            edge_count += 1
+    state[HIGH], state[WRAPS] = high, wraps
+    return used, count, edge_count
+
+
+@njit(cache=True, nogil=True)
+def _evt21(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
+    high, wraps = state[HIGH], state[WRAPS]
+    used = count = edge_count = 0
+    while used < len(words) and count + _MOST_EVENTS_IN_A_WORD <= len(t) and edge_count < len(edges):
+        word = np.int64(words[used] >> np.uint64(32)).item()
+        mask = np.int64(words[used] & np.uint64(0xFFFFFFFF)).item()
+        used += 1
+        kind = word >> 28
+        now = (wraps << 34) + (high << 6) + (word >> 22 & 63)
+        if kind == 8:
+            wraps = _wraps_after(wraps, high, word & 0xFFFFFFF, 1 << 28)
+            high = word & 0xFFFFFFF
+        elif high < 0:
+            state[UNTIMED] += kind <= 1
+        elif kind <= 1:
+            column = word >> 11 & 2047
+            while mask:
+                t[count], x[count], y[count], p[count] = now, column, word & 2047, kind
+                count += mask & 1
+                mask >>= 1
+                column += 1
+        elif kind == 10:
+            edges[edge_count] = now, word >> 8 & 31, word & 1
+            edge_count += 1
+    state[HIGH], state[WRAPS] = high, wraps
+    return used, count, edge_count
+
+
+@njit(cache=True, nogil=True)
+def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
+    high, wraps, low, row, base, polarity = state[:UNTIMED]
+    now = (wraps << 24) + (high << 12) + low
+    used = count = edge_count = 0
+    while used < len(words) and count + 12 <= len(t) and edge_count < len(edges):
+        word = np.int64(words[used]).item()
+        used += 1
+        kind, bits = word >> 12, word & 4095
+        if kind == 8:
+            wraps = _wraps_after(wraps, high, bits, 1 << 12)
+            if bits != high:
+                low = 0
+            high = bits
+            now = (wraps << 24) + (high << 12) + low
+        elif kind == 0:
+            row = bits & 2047
+        elif high < 0:
+            state[UNTIMED] += kind == 2 or kind == 4 or kind == 5
+        elif kind == 2:
+            t[count], x[count], y[count], p[count] = now, bits & 2047, row, bits >> 11
+            count += 1
+        elif kind == 6:
+            low = bits
+            now = (wraps << 24) + (high << 12) + low
+        elif kind == 3:
+            base, polarity = bits & 2047, bits >> 11
+        elif kind == 4 or kind == 5:
+            mask, column = bits if kind == 4 else bits & 255, base
+            while mask:
+                t[count], x[count], y[count], p[count] = now, column, row, polarity
+                count += mask & 1
+                mask >>= 1
+                column += 1
+            # Capped, so that a damaged run of vectors cannot wrap round to a valid column.
+            base = min(base + (12 if kind == 4 else 8), 60000)
+        elif kind == 10:
+            edges[edge_count] = now, bits >> 8, bits & 1
+            edge_count += 1
+    state[:UNTIMED] = high, wraps, low, row, base, polarity
+    return used, count, edge_count

@@ -1,0 +1,104 @@
+"""Units of time in files that do not state one. A unit is inferred only where one alone fits, and with a warning."""
+
+import re
+from pathlib import Path
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError, Notes
+
+MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
+_SPELLINGS = {
+    "ns": r"ns|nsecs?|nanos\w*",
+    "us": r"[uµμ\ufffd]s|[uµμ]secs?|micros\w*",
+    "ms": r"ms|msecs?|millis\w*",
+    "s": r"s|secs?|seconds?",
+}
+_UNIX_TIME_US = (1e15, 4e15)  # 2001 to 2096
+
+
+def unit_in_name(name: str) -> str | None:
+    """The unit in a column name such as `t_ms`, `Time (s)` or `#timestamp [ns]`."""
+    words = re.findall(r"(?:[^\W\d_]|\ufffd)+", re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", name).lower())
+    return next((unit for unit, pattern in _SPELLINGS.items() for word in words if re.fullmatch(pattern, word)), None)
+
+
+def to_microseconds(path: Path, values: Array, unit: str) -> Array:
+    """Exact for integers; floats are rounded to the nearest microsecond."""
+    factor = MICROSECONDS[unit]
+    bad = ~(np.abs(values.astype(np.float64)) < 4e18 / max(factor, 1))
+    if bad.any():
+        raise EvmillError(f"{path}: {values[bad.argmax()]} is no time in {unit}. Check the value and `time_unit`.")
+    if values.dtype.kind == "f":
+        if values.dtype.itemsize < 8 and len(values) and np.spacing(np.abs(values).max()) * factor > 100:
+            raise EvmillError(f"{path}: its {values.dtype} times are coarser than 100 µs. Export them as integers.")
+        return np.rint(values.astype(np.float64) * factor).astype(np.int64)
+    values = values.astype(np.int64, copy=False)
+    return (values + 500) // 1000 if unit == "ns" else values * int(factor)
+
+
+def event_time_unit(path: Path, times: Array, notes: Notes) -> str:
+    """The unit of a file's event times, from the first of them."""
+    times = times[np.isfinite(times)]
+    if not len(times):
+        return "us"
+    if unit := _unix_unit(times):
+        notes.remark(f"{path}: times are Unix times in {unit}.")
+        return unit
+    if _has_fractions(times, 1e-9):
+        # Seconds reach the sixth decimal. Three decimals could as well be milliseconds.
+        if not _has_fractions(times * 1000, 0.01):
+            raise _ambiguous(path, "events", times, "s or ms")
+        unit = "s"
+    else:
+        per_tick = len(times) / (float(np.ptp(times.astype(np.float64))) + 1)
+        whole_thousands = not _has_fractions(times / 1000, 0.003)
+        if per_tick > 100 and len(times) > 1000:
+            raise _ambiguous(path, "events", times, "ms or us")
+        if len(times) >= 100 and per_tick < (5e-3 if whole_thousands else 1e-4):
+            raise _ambiguous(path, "events", times, "us or ns")
+        unit = "us"
+    notes.warn(f"{path} states no time unit; read as {unit}. Set `events: {{time_unit: {unit}}}` to confirm it.")
+    return unit
+
+
+def periodic_time_unit(path: Path, section: str, times: Array, notes: Notes) -> str:
+    """The unit of a list of frame or sample times: the documented µs, unless only another unit fits their rate."""
+    unit = _unix_unit(times)
+    if unit is None:
+        step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
+        fractions = _has_fractions(times, 1e-9)
+        if 200 <= step < 2.5e6 or (step == 0 and not fractions):
+            unit = "us"
+        elif 0 < step < 1 and fractions:
+            unit = "s"
+        elif 2.5 <= step < 200:
+            unit = "ms"
+        elif 5e6 < step <= 2e9:
+            unit = "ns"
+        else:
+            raise _ambiguous(path, section, times, "s, ms, us or ns")
+    if unit != "us":
+        notes.warn(f"{path} states no time unit; read as {unit}. Set `{section}: {{time_unit: {unit}}}` to confirm it.")
+    return unit
+
+
+def _unix_unit(times: Array) -> str | None:
+    middle = float(np.median(times))
+    for unit, factor in MICROSECONDS.items():
+        # Whole numbers near 1e9 or 1e12 are more often a sensor's uptime than a date.
+        if _UNIX_TIME_US[0] < middle * factor < _UNIX_TIME_US[1] and (factor <= 1 or _has_fractions(times, 1e-9)):
+            return unit
+    return None
+
+
+def _has_fractions(values: Array, tolerance: float) -> bool:
+    return values.dtype.kind == "f" and bool((np.abs(values - np.rint(values)) > tolerance).any())
+
+
+def _ambiguous(path: Path, section: str, times: Array, units: str) -> EvmillError:
+    return EvmillError(
+        f"{path}: times that run from {times[0]} to {times[-1]} could be in {units}. "
+        f"Set `{section}: {{time_unit: ...}}` in sequence.yaml."
+    )

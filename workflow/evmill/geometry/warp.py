@@ -1,0 +1,72 @@
+"""Brings raw images of either camera onto the grid."""
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import inside, map_points, pixel_grid, resizing
+
+
+class FrameWarp:
+    """Frames to the grid. Large frames are halved first, so that fine texture does not alias."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        assert calibration.frame_camera is not None
+        self._size = calibration.frame_camera.size
+        grid = pixel_grid(calibration.grid_size)
+        source = calibration.grid_to_frame(grid)
+        self.seen: Array = inside(source, self._size)
+        self._is_identity = self._size == calibration.grid_size and np.allclose(source, grid, atol=1e-3)
+        steps = np.linalg.norm(np.diff(source, axis=1), axis=-1)[self.seen[:, 1:] & self.seen[:, :-1]]
+        self.halvings = int(np.clip(np.log2(np.median(steps) * 1.15), 0, 3)) if len(steps) else 0
+        """How often a frame can be halved and still match the grid's detail."""
+        # Halving drops an odd last row or column, so the scale is exact.
+        source = map_points(resizing((1 << self.halvings,) * 2, (1, 1)), source)
+        small = np.array(self._size) >> self.halvings
+        source = np.where(self.seen[..., None], np.clip(source, 0, small - 1), -10).astype(np.float32)
+        self._maps = cv2.convertMaps(source, None, cv2.CV_16SC2)
+
+    def __call__(self, frame: Array) -> Array:
+        """`frame` may come halved already. Pixels that the frame camera does not see are black."""
+        if self._is_identity:
+            return frame
+        while frame.shape[1] > (self._size[0] >> self.halvings) + 1:
+            frame = halve(frame)
+        return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR)
+
+
+class EventWarp:
+    """Event images to the grid, by the nearest sensor pixel, so that values are never blended."""
+
+    def __init__(self, calibration: Calibration) -> None:
+        size, grid = calibration.base_camera.size, pixel_grid(calibration.grid_size)
+        source = calibration.grid_to_event(grid)
+        self.seen: Array = inside(source, size)
+        self._is_identity = size == calibration.grid_size and np.allclose(source, grid, atol=1e-3)
+        self._map = np.where(self.seen[..., None], np.floor(source + 0.5), -1).astype(np.int16)
+
+    def __call__(self, image: Array, blank: float = 0) -> Array:
+        """An image of shape (rows, columns) or (rows, columns, 3)."""
+        if self._is_identity:
+            return image
+        return cv2.remap(image, self._map, None, cv2.INTER_NEAREST, borderValue=(blank,) * 3)
+
+
+def halve(image: Array) -> Array:
+    rows, columns = image.shape[0] // 2, image.shape[1] // 2
+    return cv2.resize(image[: 2 * rows, : 2 * columns], (columns, rows), interpolation=cv2.INTER_AREA)
+
+
+def shrink(image: Array, longest_side: int) -> Array:
+    size = shrunk_size((image.shape[1], image.shape[0]), longest_side)
+    return image if size == image.shape[1::-1] else cv2.resize(image, size, interpolation=cv2.INTER_AREA)
+
+
+def shrunk_size(size: Size, longest_side: int) -> Size:
+    scale = min(longest_side / max(size), 1)
+    return max(round(size[0] * scale), 1), max(round(size[1] * scale), 1)
+
+
+def grey(image: Array) -> Array:
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2GRAY)
