@@ -1,0 +1,139 @@
+"""Recordings held in memory, with the homography that is true for them."""
+
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Events
+from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
+from evmill.calibration.evidence import Evidence, choose_pairs, log_changes
+from evmill.errors import Notes
+from evmill.events import representations
+from evmill.events.cleaning import Cleaner, FilterSettings
+from evmill.events.filters import find_hot_pixels
+from evmill.events.flicker import BLOCK_US
+from evmill.events.windows import blocks
+from evmill.formats.event_files import EventFile
+from evmill.formats.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.formats.source import EventOptions
+from evmill.geometry.transforms import centre, inside, map_points, similarity
+from evmill.simulation.rigs import Scenario, SimulatedRig
+from evmill.simulation.sensor import EventSensor, SensorModel
+from support.shared import real
+
+
+def verdicts_of(events, size, settings=None):
+    span = int(events.t[0]), int(events.t[-1]) + 1
+    hot = find_hot_pixels(representations.counts(events, size).sum(axis=0), span[1] - span[0], 10)
+    cleaner = Cleaner(size, hot, settings or FilterSettings())
+    return np.concatenate([cleaner.judge(part, start, end) for start, end, part in blocks([events], *span, BLOCK_US)])
+
+
+@dataclass
+class Recording:
+    events: Events
+    size: tuple
+    frames: list
+    t_us: np.ndarray
+    event_H_frame: np.ndarray
+
+    @property
+    def frame_size(self):
+        return self.frames[0].shape[1::-1]
+
+    def cleaned(self):
+        return replace(self, events=self.events[verdicts_of(self.events, self.size) == 0])
+
+    def events_before(self, t_us):
+        return np.searchsorted(self.events.t, t_us)
+
+    def evidence(self, count=40):
+        covered = np.flatnonzero((self.t_us >= self.events.t[0]) & (self.t_us <= self.events.t[-1]))
+        pairs = covered[choose_pairs(self.t_us[covered], self.events_before, count)]
+        changes = list(log_changes((self.frames[i] for i in np.unique(pairs)), pairs))
+
+        def event_sum(start, end):
+            return representations.signed_sum(self.events.between(start, end), self.size)
+
+        return Evidence(changes, self.t_us[pairs], self.frame_size, self.size, event_sum)
+
+    def offsets_to_try(self):
+        pairs = np.arange(len(self.frames) - 1)[:, None] + [0, 1]
+        activities = np.array([frame_activity(change) for change in log_changes(self.frames, pairs, 240)])
+        likely = likely_offsets(self.t_us, activities, self.events_before, self.events.t[[0, -1]], (-2e6, 2e6))
+        return offsets_to_try(likely, 0, 1e6)
+
+    def error_px(self, event_H_frame):
+        """Averaged where events fall, within the frame camera's view."""
+        some = self.events[:: len(self.events) // 20000 + 1]
+        points = np.column_stack([some.x, some.y]).astype(float)
+        source = map_points(np.linalg.inv(self.event_H_frame), points)
+        errors = np.linalg.norm(map_points(event_H_frame, source) - points, axis=1)
+        return float(errors[inside(source, self.frame_size)].mean())
+
+    def save(self, folder, **settings):
+        import yaml
+
+        (folder / "frames").mkdir(parents=True)
+        np.save(folder / "events.npy", self.events.records())
+        for index, frame in enumerate(self.frames):
+            cv2.imwrite(str(folder / "frames" / f"{index}.jpg"), frame)
+        np.savetxt(folder / "frames.txt", self.t_us, fmt="%d")
+        events = {"size": list(self.size), "time_unit": "us"}
+        (folder / "sequence.yaml").write_text(yaml.safe_dump({"events": events, **settings}))
+        return folder
+
+
+def simulated(**scenario):
+    rig = SimulatedRig(Scenario(**scenario))
+    events = Events.join([part for _, part, _ in rig.events()])
+    frames = list(rig.frames())
+    return Recording(events, rig.scenario.event_size, frames, rig.frame_times_us, rig.calibration.event_H_frame)
+
+
+def random_rig(seed, **more):
+    """Scale 0.25 to 1, roll up to 10 degrees, partial overlap, wind, and every third rig at night."""
+    rng = np.random.default_rng(seed)
+    scale = rng.uniform(0.25, 1)
+    width = round(346 / scale * rng.uniform(0.85, 1.3) / 2) * 2
+    turn_deg = (rng.uniform(-5, 5), rng.uniform(-7, 7), rng.uniform(-10, 10))
+    scenario = {"seconds": 3, "seed": seed, "scenery_seed": seed, "night": seed % 3 == 2, "wind_m": 0.12}
+    scenario |= {"event_size": (346, 260), "frame_size": (width, width * 5 // 8), "scale": scale, "turn_deg": turn_deg}
+    return simulated(**scenario | more)
+
+
+def known_homography(frame_size, event_size, scale, roll_deg=4.0):
+    tilt = np.array([[1, 0, 0], [0, 1, 0], [3e-5, -4e-5, 1]])
+    return tilt @ similarity(scale, roll_deg, centre(frame_size), centre(event_size) + np.array([7, -5]))
+
+
+def video_frames(name, first, count):
+    video = cv2.VideoCapture(str(real(name)))
+    frames = [video.read()[1] for _ in range(first + count)][first:]
+    return frames, np.rint(np.arange(count) * 1e6 / video.get(cv2.CAP_PROP_FPS)).astype(np.int64)
+
+
+def from_video(name="video-counting/input_video.mp4", first=0, count=150, size=(346, 260), scale=0.62):
+    """Events simulated from a real video, as seen through a known homography."""
+    frames, t_us = video_frames(name, first, count)
+    event_H_frame = known_homography(frames[0].shape[1::-1], size, scale)
+    sensor, parts = EventSensor(size, SensorModel(), 0), []
+    for frame, t in zip(frames, t_us.tolist(), strict=True):
+        grey = cv2.GaussianBlur(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY).astype(np.float32) / 255, (0, 0), 0.4 / scale)
+        parts.append(sensor.see(t, cv2.warpPerspective(grey, event_H_frame, size))[0])
+    return Recording(Events.join(parts), size, frames, t_us, event_H_frame)
+
+
+def warped_davis(name, frame_size=(640, 480)):
+    """A real DAVIS recording whose frames are warped, as if a second camera had taken them."""
+    path = real(name)
+    options = FrameOptions(path.with_name("images.txt")) if path.suffix == ".txt" else FrameOptions()
+    source = path.with_name("images") if path.suffix == ".txt" else path
+    listed = list_frames(source, options, Notes())
+    frames = list(FrameReader(source, options, listed).read(listed.frame))
+    size = frames[0].shape[1::-1]
+    event_H_frame = known_homography(frame_size, size, 0.92 * size[0] / frame_size[0])
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    frames = [cv2.warpPerspective(frame, event_H_frame, frame_size, flags=flags) for frame in frames]
+    return Recording(Events.join(list(EventFile(path, EventOptions()))), size, frames, listed.t_us, event_H_frame)

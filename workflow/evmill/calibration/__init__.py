@@ -1,0 +1,1 @@
+"""Algorithms that relate two sensors in space and time."""

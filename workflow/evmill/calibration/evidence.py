@@ -1,0 +1,89 @@
+"""What both cameras saw change between two frames.
+
+The signed sum of a pixel's events follows the change of its log intensity, so the two are pictures of one thing.
+"""
+
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.geometry.transforms import resizing
+from evmill.geometry.warp import grey, shrink
+
+FRAME_SIDE = 960
+"""Frames are shrunk to this longest side."""
+_LEAST_SPAN_US = 30_000
+_LOG = np.log(np.arange(256, dtype=np.float32) + 8)  # the constant keeps noise in the dark from dominating
+
+
+@dataclass(frozen=True)
+class Evidence:
+    changes: list[Array]
+    """Change of log intensity over each pair of frames, undistorted and shrunk."""
+    spans_us: Array
+    """Start and end of each pair, on the event clock as far as it is known."""
+    frame_size: Size
+    event_size: Size
+    event_sum: Callable[[int, int], Array]
+    """The signed sum of events in a window, undistorted."""
+
+    def __len__(self) -> int:
+        return len(self.changes)
+
+    def shifted(self, offsets_us: Array | float) -> "Evidence":
+        return replace(self, spans_us=self.spans_us + np.rint(offsets_us).astype(np.int64).reshape(-1, 1))
+
+    def subset(self, count: int) -> "Evidence":
+        rows = np.unique(np.linspace(0, len(self) - 1, count).round().astype(int))
+        return replace(self, changes=[self.changes[row] for row in rows], spans_us=self.spans_us[rows])
+
+    def event_sums(self) -> list[Array]:
+        return [compress(self.event_sum(start_us, end_us), 3) for start_us, end_us in self.spans_us.tolist()]
+
+
+def choose_pairs(t_us: Array, activity: Callable[[Array], Array], count: int) -> Array:
+    """Rows of two frame positions: the busiest pair in each of `count` equal parts of the recording.
+
+    `activity` gives the number of events before each time.
+    """
+    if len(t_us) < 2:
+        return np.empty((0, 2), np.int64)
+    period_us = float(np.median(np.diff(t_us)))
+    gap = min(max(round(_LEAST_SPAN_US / period_us), 1), len(t_us) - 1)
+    before = activity(t_us)
+    busy = np.where(t_us[gap:] - t_us[:-gap] < 2.5 * gap * period_us, before[gap:] - before[:-gap], 0)
+    firsts = [part[busy[part].argmax()] for part in np.array_split(np.arange(len(busy)), min(count, len(busy)))]
+    return np.array([(first, first + gap) for first in firsts if busy[first] > 0], np.int64).reshape(-1, 2)
+
+
+def log_changes(frames: Iterable[Array], pairs: Array, side: int = FRAME_SIDE) -> Iterator[Array]:
+    """`frames` are those at `np.unique(pairs)`, in order."""
+    held: dict[int, Array] = {}
+    for position, frame in zip(np.unique(pairs).tolist(), frames, strict=True):
+        held[position] = cv2.LUT(shrink(grey(frame), side), _LOG)
+        for first in pairs[pairs[:, 1] == position, 0].tolist():
+            change = held[position] - held[first]
+            yield compress(change - np.median(change[::4, ::4]), 0.5)  # the median is auto-exposure
+            held = {place: image for place, image in held.items() if place > first}
+
+
+def compress(image: Array, knee: float) -> Array:
+    """Keeps a few very strong edges, such as headlights, from outvoting the rest."""
+    return image / np.sqrt(1 + np.abs(image) * np.float32(1 / knee))
+
+
+def smoothed(image: Array, size: Size, sigma_px: float) -> tuple[Array, Array]:
+    """An image that shows `size` pixels, with detail of about `sigma_px` of them left, and its `small_H_full`.
+
+    Coarser structure goes too: it is shadow and lighting more often than it is an edge.
+    """
+    step = max(sigma_px / 1.2, size[0] / image.shape[1])
+    small_size = max(round(size[0] / step), 8), max(round(size[1] / step), 8)
+    small = image if small_size == image.shape[::-1] else cv2.resize(image, small_size, interpolation=cv2.INTER_AREA)
+    sigma = np.sqrt(max((sigma_px / step) ** 2 - 1 / 12, 0.1))
+    fine = cv2.GaussianBlur(small, (0, 0), sigma)
+    reach = 2 * round(4 * sigma) + 1
+    return fine - cv2.blur(fine, (reach, reach)), resizing(size, small_size)

@@ -1,0 +1,12 @@
+"""Whether a frame is exposed well enough to label."""
+
+from evmill.arrays import Array
+
+
+def exposure_shares(grey: Array) -> tuple[float, float]:
+    """The shares of pixels that are nearly black and nearly white."""
+    return float((grey < 16).mean()), float((grey > 250).mean())
+
+
+def exposure_flags(dark_share: float, bright_share: float) -> list[str]:
+    return ["dark"] * bool(dark_share > 0.9) + ["overexposed"] * bool(bright_share > 0.4)

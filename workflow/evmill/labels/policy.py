@@ -1,0 +1,79 @@
+"""From detections to labels, by the settings of params.yaml."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from evmill.arrays import Array
+from evmill.labels.fusion import simple_late_fusion, trustworthy
+from evmill.labels.table import join
+from evmill.labels.tracks import between_boxes, confident_tracks, with_track_ids, without_doubles
+
+_HIGH_SCORE = 0.5
+
+
+@dataclass(frozen=True)
+class Policy:
+    confidence: float = 0.8
+    policy: str = "tracks"
+    tracker: str = "emot"
+    confident_frames: int = 2
+    weak_confidence: float = 0.15
+    max_gap_ms: float = 300
+    event_confidence: float = 0.3
+    fusion: str = "none"
+    fusion_confidence: float = 0.3
+    fusion_distance_px: float = 50
+    fusion_event_weight: float = 0.4
+    fusion_trust: float = 0.77
+
+
+@dataclass(frozen=True)
+class Timeline:
+    frames: Array
+    t_us: Array
+    examined: Array
+    """For each frame, whether the detector saw it."""
+
+    @property
+    def step_us(self) -> float:
+        times_us = self.t_us[self.examined]
+        return float(np.median(np.diff(times_us))) if len(times_us) > 1 else 1.0
+
+
+def label_detections(detections: pd.DataFrame, timeline: Timeline, policy: Policy) -> tuple[pd.DataFrame, Array]:
+    """The labels of one detector, and for each frame whether it counts as labelled."""
+    least = policy.confidence if policy.policy == "threshold" else min(policy.weak_confidence, policy.confidence)
+    tracked = _tracked(without_doubles(detections[detections["confidence"] >= least]), timeline, policy, policy.tracker)
+    if policy.policy == "threshold":
+        return tracked, timeline.examined
+    accepted = confident_tracks(
+        tracked, policy.confidence, min(policy.confident_frames, max(timeline.examined.sum(), 1))
+    )
+    reach_us = max(policy.max_gap_ms * 1000, 0) + 1.5 * timeline.step_us
+    filled = between_boxes(accepted, timeline.frames, timeline.t_us, reach_us)
+    # A frame that a stride skipped is labelled by the tracks that pass through it.
+    seen_us = np.concatenate([[-(2**61)], timeline.t_us[timeline.examined], [2**61]])
+    after = np.searchsorted(seen_us, timeline.t_us)
+    labelled = timeline.examined | (seen_us[after] - seen_us[after - 1] <= 1.5 * timeline.step_us)
+    return join([accepted, filled[filled["frame"].isin(timeline.frames[labelled])]]), labelled
+
+
+def label_by_fusion(rgb: pd.DataFrame, event: pd.DataFrame, timeline: Timeline, policy: Policy) -> pd.DataFrame:
+    """`rgb` has its `moving` column set from the motion mask. The paper tracks with SORT."""
+    rgb = without_doubles(rgb[rgb["confidence"] >= policy.fusion_confidence])
+    event = event[
+        (event["confidence"] >= policy.event_confidence) & event["frame"].isin(timeline.frames[timeline.examined])
+    ]
+    fused = simple_late_fusion(rgb, without_doubles(event), policy.fusion_distance_px, policy.fusion_event_weight)
+    tracked = _tracked(fused, timeline, policy, "sort")
+    return (trustworthy(tracked, policy.fusion_trust) if policy.fusion == "stlf" else tracked).drop(
+        columns="seen_by_events"
+    )
+
+
+def _tracked(detections: pd.DataFrame, timeline: Timeline, policy: Policy, tracker: str) -> pd.DataFrame:
+    patience = max(round(max(policy.max_gap_ms * 1000, 500_000) / timeline.step_us), 1)
+    high = min(_HIGH_SCORE, 0.99 * policy.confidence)
+    return with_track_ids(detections, timeline.frames[timeline.examined], tracker, patience, high)

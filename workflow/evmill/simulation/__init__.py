@@ -1,0 +1,1 @@
+"""Scenes with exact ground truth, written in real file formats."""
