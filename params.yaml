@@ -1,0 +1,96 @@
+# Every setting, at its default. A missing key takes its default too.
+# What holds for one recording goes into data/raw/<sequence>/sequence.yaml.
+
+dataset:                       # for the report, the dataset card and Croissant
+  name:
+  description:
+  creator:
+  license:
+  url:                         # of this project's git repository
+
+filters:                       # 0 switches one off; the stored events stay unfiltered
+  hot_pixel_ratio: 10          # a pixel is hot if it fires this many times as often as its neighbours
+  flicker_hz: [100, 120]       # twice the mains frequency; [] for none
+  refractory_us: 0             # least time between two events of one pixel
+  background_us: 0             # an event needs a neighbouring one this recent; try 5000
+  neighbourhood_events: 0      # TUMTraf Event's eq. 9: least events in the box below; the paper takes 30
+  neighbourhood_radius_px: 5
+  neighbourhood_us: 5000
+
+event_images:                  # back-to-back windows from the first event on
+  windows_ms: [10, 20, 30]
+  style: grey                  # grey | polarity (red and blue)
+
+triplets:                      # at each frame: event image, frame in the event view, and their blend
+  window_ms: 5
+  anchor: end                  # start | middle | end: which point of the window lies at mid-exposure
+  period_ms: 40                # between samples, in a sequence without frames
+  rgb_weight: 0.5              # in the blend
+  image_format: jpeg           # jpeg | png; event images are always PNG
+  jpeg_quality: 95
+
+# More pictures at each sample: grey, polarity, counts, time_surface, voxel_grid, histogram, ranges.
+# With options: {kind: voxel_grid, name: voxels, window_ms: 50, anchor: end, bins: 5}; also decay_ms and ranges_ms.
+representations: []
+
+calibration:                   # for rigs that have no calibration file and are no DAVIS
+  method: correlation          # correlation | clusters (TUMTraf Event's)
+  max_error_px: 1.5            # a worse calibration is refused
+  instance_weights:            # an Ultralytics segmentation model, for clusters
+  rigs:                        # the sequences that calibrate a rig, as in {gantry: [noon]}; by default its first
+    mast: [morning]  # demo
+
+labels:
+  detector: auto               # yolo | motion | none; auto is yolo if there are weights, else motion
+  weights:                     # path of a .pt file, or the name of an Ultralytics model
+  confidence: 0.8
+  classes:                     # the dataset's classes, each with the detector's other names for it
+    pedestrian: [person]
+    bicycle: []
+    car: []
+    motorcycle: []
+    bus: []
+    truck: []
+    trailer: []
+  image_size: 640              # the network's input; raise it for small objects in large frames
+  device: cpu                  # or a GPU, such as cuda:0
+  batch: 8
+  stride: 1                    # detect in every nth frame; tracks fill the rest
+  policy: tracks               # tracks | threshold (the papers': each box by its own confidence)
+  tracker: emot                # emot | sort
+  confident_frames: 2          # a track is kept whole if this many of its boxes reach the confidence
+  weak_confidence: 0.15        # boxes below this are not tracked
+  max_gap_ms: 300              # gaps in a track are filled up to this length
+  event_detector: auto         # yolo | clusters | none; labels sequences without frames, and feeds fusion
+  event_weights:
+  event_confidence: 0.3
+  fusion: none                 # none | slf | stlf: TUMTraf Event's late fusion, in place of the policy
+  fusion_confidence: 0.3       # of RGB boxes that enter it
+  fusion_distance_px: 50
+  fusion_event_weight: 0.4
+  fusion_trust: 0.77           # stlf keeps a box that events never saw only above this
+  # Flags that keep a sample out of the splits:
+  # missing_events, dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
+  exclude: []
+
+splits:
+  by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits.yaml
+  fractions: {train: 0.7, val: 0.15, test: 0.15}
+  stratify: []                 # with `by: sequence`, tags to balance, as in [time, area]
+  gap_s: 0.5                   # between blocks; it grows to cover event windows, clips and LiDAR windows
+  clip_frames: 3
+  rules: []                    # these come first, as in [{tags: {time: night}, split: test}]
+  sequences:                   # and before them these, as in {north: val}
+    morning: train  # demo
+    noon: val  # demo
+    dusk: test  # demo
+
+# openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
+# With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
+exports: [openlabel, yolo]
+
+# Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}.
+simulate:
+  morning: {seconds: 5, seed: 0, rig: mast}  # demo
+  noon: {seconds: 2, seed: 3, rig: mast, encoding: evt2}  # demo
+  dusk: {seconds: 2, seed: 7, rig: mast, time: night, sync: trigger}  # demo

@@ -1,0 +1,3 @@
+from evmill.cli.main import main
+
+main()

@@ -1,0 +1,1 @@
+"""The commands. Each one parses arguments, calls the project layer and prints."""

@@ -1,0 +1,89 @@
+"""build and status, and the two stages that `dvc repro` calls."""
+
+import os
+from typing import Annotated
+
+import typer
+
+from evmill.cli.printing import warn
+
+stages = typer.Typer(help="The stages of dvc.yaml.")
+
+Cores = Annotated[int | None, typer.Option(min=1, envvar="EVMILL_CORES", help="By default, all.")]
+Profile = Annotated[
+    str | None, typer.Option(envvar="EVMILL_PROFILE", help="`slurm`, or a folder with a Snakemake profile.")
+]
+
+
+def build(
+    dry_run: Annotated[bool, typer.Option("--dry-run", "-n", help="List the jobs, and run none.")] = False,
+    cores: Cores = None,
+    profile: Profile = None,
+) -> None:
+    """Build what is stale, and record it in DVC."""
+    if dry_run:
+        raise typer.Exit(_show_stale("would run"))
+    _build(cores, profile, record=True)
+
+
+def status() -> None:
+    """Show what is stale, and why."""
+    _show_stale("stale")
+
+
+@stages.command("plan")
+def plan_stage() -> None:
+    from evmill.project.digests import Digests
+    from evmill.project.plan import make_plan
+    from evmill.project.versioning import write_plan
+
+    digests = Digests()
+    write_plan(make_plan(digests, may_fetch=True))
+    digests.save()
+
+
+@stages.command("build")
+def build_stage(cores: Cores = None, profile: Profile = None) -> None:
+    _build(cores, profile, record=False)
+
+
+def _build(cores: int | None, profile: str | None, record: bool) -> None:
+    from evmill.cli.progress import Display
+    from evmill.cli.summary import summarise
+    from evmill.project import build as building
+    from evmill.project.layout import enter_project
+    from evmill.project.runner import Execution
+
+    profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
+    origin = enter_project()
+    with Display() as display:
+        outcome = building.build(Execution(cores, profile), display, record)
+    summarise(outcome, origin, display.seconds)
+    raise typer.Exit(0 if outcome.is_complete else 1)
+
+
+def _show_stale(verb: str) -> int:
+    """Returns 1 if some sequence cannot be built."""
+    from evmill.project import outputs
+    from evmill.project.digests import Digests
+    from evmill.project.layout import enter_project
+    from evmill.project.plan import make_plan
+
+    enter_project()
+    digests = Digests()
+    plan = make_plan(digests)
+    stale, leftovers = outputs.stale_jobs(plan.jobs, digests), outputs.unplanned(plan)
+    digests.save()
+    width = max((len(job.title) for job in stale), default=0)
+    for job, reason in stale.items():
+        print(f"{job.title:<{width}}  {reason}")
+    for path in leftovers:
+        print(f"{path} is no longer needed")
+    for name, problem in plan.problems.items():
+        print(f"{name} cannot be built: {problem}")
+    warn(plan.warnings)
+    if stale:
+        print(f"{len(stale)} of {len(plan.jobs)} jobs {verb}.")
+    elif not leftovers and not plan.problems:
+        print("Everything is up to date; nothing to do.")
+    return int(bool(plan.problems))

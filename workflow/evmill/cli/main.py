@@ -1,0 +1,48 @@
+"""The `evmill` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
+
+import errno
+import os
+import sys
+
+import typer
+
+from evmill import __version__
+from evmill.cli import building, recordings, releasing, reviewing, scoring
+from evmill.errors import EvmillError
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"evmill {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _evmill(version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version.")) -> None:
+    """Build versioned datasets from event-camera, frame-camera and LiDAR recordings."""
+
+
+for _command in (recordings.init, recordings.add, recordings.inspect, building.build, building.status):
+    app.command()(_command)
+app.add_typer(reviewing.app, name="review")
+app.add_typer(scoring.app, name="evaluate")
+for _other in (releasing.release, releasing.diff, releasing.verify):
+    app.command()(_other)
+app.add_typer(building.stages, name="stage", hidden=True)
+
+
+def main() -> None:
+    os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
+    os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "0")
+    try:
+        app(prog_name="evmill")
+    except EvmillError as error:
+        sys.exit(str(error))
+    except OSError as error:
+        if error.errno in (errno.ENOSPC, errno.EDQUOT):
+            sys.exit("The disk is full. Free some space and try again; finished work is kept.")
+        if error.filename is None:
+            raise
+        sys.exit(f"{error.filename}: {error.strerror}.")

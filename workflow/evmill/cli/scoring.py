@@ -1,0 +1,89 @@
+"""evaluate boxes, tracks, depth and flow."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from evmill.cli.printing import AsJson, show, warn
+from evmill.errors import EvmillError, Notes
+
+app = typer.Typer(help="Score a result against the truth. Each is a file, a folder or a project.", no_args_is_help=True)
+
+AnyClass = Annotated[bool, typer.Option("--any-class", help="Take all classes as one.")]
+Moving = Annotated[bool, typer.Option("--moving", help="Score moving objects alone (L-EB).")]
+Split = Annotated[str | None, typer.Option(help="Score only this split of the project.")]
+Pixels = Annotated[str | None, typer.Option("--size", help="WIDTHxHEIGHT of the images, for YOLO files.")]
+
+
+@app.command()
+def boxes(
+    truth: Path,
+    result: Path,
+    as_json: AsJson = False,
+    any_class: AnyClass = False,
+    moving: Moving = False,
+    split: Split = None,
+    size: Pixels = None,
+) -> None:
+    """Precision, recall, AP50, AP75, mAP, AP by size, and frame and video mAP."""
+    _score("boxes", truth, result, as_json, any_class, moving, split, size)
+
+
+@app.command()
+def tracks(
+    truth: Path,
+    result: Path,
+    as_json: AsJson = False,
+    any_class: AnyClass = False,
+    moving: Moving = False,
+    split: Split = None,
+    size: Pixels = None,
+) -> None:
+    """MOTA, MOTP, IDF1, IDP, IDR, MT, PT, ML, switches and HOTA."""
+    _score("tracks", truth, result, as_json, any_class, moving, split, size)
+
+
+@app.command()
+def depth(truth: Path, result: Path, as_json: AsJson = False) -> None:
+    """Mean absolute error up to 10, 20 and 30 m, and relative error."""
+    from evmill.dataset.evaluation.dense import depth_scores, paired_maps
+
+    show(depth_scores(paired_maps("depth", truth, result)), as_json)
+
+
+@app.command()
+def flow(
+    truth: Path,
+    result: Path,
+    as_json: AsJson = False,
+    scale: Annotated[int, typer.Option(min=1, help="PNG steps per pixel: 64 for KITTI, 128 for DSEC.")] = 64,
+) -> None:
+    """End-point error and outlier rate."""
+    from evmill.dataset.evaluation.dense import flow_scores, paired_maps
+
+    show(flow_scores(paired_maps("flow", truth, result, scale)), as_json)
+
+
+def _score(
+    kind: str,
+    truth: Path,
+    result: Path,
+    as_json: bool,
+    any_class: bool,
+    moving: bool,
+    split: str | None,
+    size: str | None,
+) -> None:
+    from evmill.dataset.evaluation.boxes import box_scores
+    from evmill.dataset.evaluation.pairs import by_tag, load_pairs
+    from evmill.dataset.evaluation.tracks import track_scores
+
+    width, _, height = (size or "0x0").lower().partition("x")
+    if not (width.isdecimal() and height.isdecimal()):
+        raise EvmillError(f"--size is {size}, but should look like 640x480.")
+    notes = Notes()
+    pairs = load_pairs(truth, result, notes, any_class, moving, split, (int(width), int(height)) if size else None)
+    scores = by_tag(box_scores if kind == "boxes" else track_scores, pairs)
+    warn(notes.warnings)
+    show(scores, as_json)

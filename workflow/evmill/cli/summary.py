@@ -1,0 +1,44 @@
+"""What a build says when it ends."""
+
+import os
+import sys
+from pathlib import Path
+
+from evmill.cli.printing import warn
+from evmill.formats.stored import read_json
+from evmill.project.build import Outcome
+from evmill.project.outputs import read_stamp
+
+_MOST_WARNINGS = 20
+
+
+def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
+    """Paths are shown from `origin`, the folder where the user typed the command."""
+    stamps = ((job, read_stamp(job.stamp) or {}) for job in outcome.ran)
+    warnings = outcome.warnings + [
+        f"{job.title}: {text}" for job, stamp in stamps for text in stamp.get("warnings", [])
+    ]
+    warn(
+        warnings[:_MOST_WARNINGS]
+        + [f"{len(warnings) - _MOST_WARNINGS} more are in the report."] * (len(warnings) > _MOST_WARNINGS)
+    )
+    total = len(outcome.plan.jobs)
+    if outcome.ran or not outcome.is_complete:
+        print(f"Ran {len(outcome.ran)} of {total} jobs in {seconds:.0f} s.")
+    else:
+        print(f"Everything is up to date; nothing to do ({total} jobs).")
+    for job in (job for job in outcome.plan.jobs if job.rule in ("dataset", "export", "report") and job.stamp.exists()):
+        place = os.path.relpath(job.folder / "report.html" if job.rule == "report" else job.folder, origin)
+        if job.rule == "dataset":
+            index = read_json(job.folder / "index.json")
+            samples = ", ".join(f"{count:,} {split}" for split, count in index["samples"].items())
+            place += f"  ({len(index['sequences'])} sequences; samples: {samples})"
+        print(f"  {job.rule:<8} {place}")
+    sys.stdout.flush()
+    for job, cause in outcome.failures.items():
+        print(f"\n{job.title} failed:\n{cause}", file=sys.stderr)
+    for name, problem in outcome.plan.problems.items():
+        print(f"\n{name} cannot be built:\n{problem}", file=sys.stderr)
+    if not outcome.is_complete:
+        lacking = f" It lacks {', '.join(list(outcome.missing)[:10])}." if outcome.missing else ""
+        print(f"\nThe build is incomplete, and is not recorded in DVC.{lacking}", file=sys.stderr)

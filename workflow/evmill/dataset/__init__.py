@@ -1,0 +1,1 @@
+"""The finished dataset: splits, the reading API, exports and the report."""

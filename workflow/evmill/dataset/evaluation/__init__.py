@@ -1,0 +1,1 @@
+"""Scores of boxes, tracks, depth and flow against a truth."""

@@ -1,0 +1,1 @@
+"""Writers of the dataset in other tools' layouts."""

@@ -1,0 +1,105 @@
+"""Opens a built dataset: in a project's folder, or at a revision of its git repository."""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Protocol
+
+import pandas as pd
+
+from evmill.dataset.sequence import Sequence
+from evmill.errors import EvmillError, EvmillWarning
+from evmill.formats.stored import read_json
+from evmill.formats.tables import read_table
+
+
+class Store(Protocol):
+    def folder(self, place: str, key: str | None) -> Path:
+        """The local folder of data/build/<place>, made by the job with this key."""
+
+
+@dataclass(frozen=True)
+class LocalStore:
+    build: Path
+
+    def folder(self, place: str, key: str | None) -> Path:
+        folder = self.build / place
+        if not ((folder / f"{key}.done").exists() if key else any(folder.glob("*.done"))):
+            raise EvmillError(f"{folder} is missing, or is from an unfinished build. Run `evmill build` or `dvc pull`.")
+        return folder
+
+
+@dataclass(frozen=True, eq=False)
+class _Folders(Mapping[str, Path]):
+    """Asks the store for a step's output only when it is needed."""
+
+    store: Store
+    steps: dict[str, list[str]]
+
+    def __getitem__(self, step: str) -> Path:
+        return self.store.folder(*self.steps[step])
+
+    def __contains__(self, step: object) -> bool:
+        return step in self.steps
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.steps)
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+
+class Dataset:
+    def __init__(self, store: Store) -> None:
+        self._store, self._folder = store, store.folder("dataset", None)
+        self._index = read_json(self._folder / "index.json")
+        self.sequences: list[str] = list(self._index["sequences"])
+        self.classes: list[str] = self._index["classes"]
+        self.missing: dict[str, str] = self._index["missing"]
+        """Sequences of the project that failed to build, and why."""
+
+    def __repr__(self) -> str:
+        return f"<evmill dataset: {len(self.sequences)} sequences>"
+
+    @cached_property
+    def splits(self) -> pd.DataFrame:
+        """sequence, frame and split. Excluded samples and those in the gaps between splits have no row."""
+        return pd.DataFrame(read_table(self._folder / "splits.parquet"))
+
+    def sequence(self, name: str) -> Sequence:
+        if name not in self._index["sequences"]:
+            cause = f" It failed to build: {self.missing[name]}" if name in self.missing else ""
+            raise KeyError(f"The dataset has no sequence {name!r}, only {', '.join(self.sequences[:20])}.{cause}")
+        entry, right = self._index["sequences"][name], None
+        if "right" in entry:
+            right = Sequence(f"{name}@right", _Folders(self._store, entry["right"]), entry["tags"])
+        return Sequence(name, _Folders(self._store, entry["steps"]), entry["tags"], right)
+
+    def views(self) -> Iterator[Sequence]:
+        """Every sequence, and after a stereo one its right-hand view."""
+        for sequence in map(self.sequence, self.sequences):
+            yield from [sequence] if sequence.right is None else [sequence, sequence.right]
+
+    def rig(self, name: str) -> str:
+        return str(self._index["sequences"][name]["rig"])
+
+
+def open_dataset(source: str | PathLike[str] = ".", rev: str | None = None) -> Dataset:
+    """`source` is a project's folder or a git URL. With a URL or a `rev`, files are fetched as they are needed."""
+    path = Path(source)
+    if rev is None and path.is_dir() and not (path / "HEAD").is_file():
+        build = path / "data" / "build" if (path / "data").is_dir() or not (path / "dataset").is_dir() else path
+        dataset = Dataset(LocalStore(build.resolve()))
+    elif path.exists() or ":" in str(source):
+        from evmill.dataset.remote import RemoteStore
+
+        dataset = Dataset(RemoteStore(str(path.resolve() if path.exists() else source), rev))
+    else:
+        raise EvmillError(f"{source} is no folder and no git URL.")
+    if dataset.missing:
+        message = f"This dataset is incomplete: {', '.join(dataset.missing)} failed to build."
+        warnings.warn(message, EvmillWarning, stacklevel=2)
+    return dataset

@@ -1,0 +1,225 @@
+"""One built sequence, and its samples. Images are decoded only when asked for."""
+
+import operator
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError
+from evmill.formats import dense_maps, images
+from evmill.formats.calibration_file import read_calibration
+from evmill.formats.stored import read_json
+from evmill.formats.tables import ImageTable, read_table
+from evmill.geometry.rig import Calibration
+
+
+class Sequence:
+    """A list of samples. `folders` maps each step that was run to its output."""
+
+    def __init__(
+        self,
+        name: str,
+        folders: Mapping[str, Path],
+        tags: Mapping[str, str] | None = None,
+        right: "Sequence | None" = None,
+    ) -> None:
+        self.name, self.folders, self.tags = name, folders, dict(tags or {})
+        self.right = right
+        """The right-hand view of a stereo sequence."""
+        self._image_tables: dict[tuple[str, str], ImageTable] = {}
+
+    def __len__(self) -> int:
+        return len(self._samples["frame"])
+
+    def __getitem__(self, index: int) -> "Sample":
+        row = range(len(self))[operator.index(index)]
+        return Sample(self, row, int(self._samples["frame"][row]), int(self._samples["t_us"][row]))
+
+    def __iter__(self) -> Iterator["Sample"]:
+        return (self[row] for row in range(len(self)))
+
+    def __repr__(self) -> str:
+        return f"<evmill sequence {self.name!r}: {len(self)} samples>"
+
+    @cached_property
+    def calibration(self) -> Calibration:
+        return read_calibration(self.folders["samples"] / "calibration.yaml")
+
+    @cached_property
+    def frames(self) -> pd.DataFrame:
+        """One row a sample: frame, t_us, exposure_us, labelled, reviewed, flags, and gnss_t_us where it is known."""
+        verdicts = read_table(self.folders["labels"] / "frames.parquet")
+        return pd.DataFrame(self._samples | verdicts).drop(columns="missing_events", errors="ignore")
+
+    @cached_property
+    def boxes(self) -> pd.DataFrame:
+        """Every object (L-RGB); the rows with `moving` are L-EB."""
+        return self.table("labels", "boxes")
+
+    @cached_property
+    def classes(self) -> list[str]:
+        return list(self.info("labels")["classes"])
+
+    @cached_property
+    def mask(self) -> Array:
+        """True where all of the sequence's cameras see. Outside it, no label does not mean no object."""
+        return _pixels((self.folders["triplets"] / "mask.png").read_bytes()) > 0
+
+    @property
+    def imu(self) -> pd.DataFrame | None:
+        return self._optional_table("tables", "imu")
+
+    @property
+    def gnss(self) -> pd.DataFrame | None:
+        return self._optional_table("tables", "gnss")
+
+    def events(self, start_us: int, end_us: int, filtered: bool = True) -> Array:
+        """The events of [start, end) in the sensor's raw pixels, with the fields of `evmill.read_events`."""
+        return self.event_store(filtered).window(start_us, end_us).records()
+
+    def event_store(self, filtered: bool = True) -> Any:
+        from evmill.formats.event_store import EventStore
+
+        if "events" not in self.folders:
+            raise EvmillError(f"The sequence {self.name} has no events.")
+        return EventStore(
+            self.folders["events"] / "events.h5", self.folders["filter"] / "verdicts.h5" if filtered else None
+        )
+
+    def windows(self, window_ms: float) -> "Windows":
+        """The image sequence of one of the lengths in `event_images.windows_ms`."""
+        name = f"{window_ms:g}ms"
+        if not self._has("event_images", name):
+            raise EvmillError(f"The sequence {self.name} has no {name} images. See `event_images.windows_ms`.")
+        tables = (self.table("window_labels", f"{kind}_{name}") for kind in ("frames", "boxes"))
+        return Windows(self.image_table("event_images", name), *tables)
+
+    def table(self, step: str, name: str) -> pd.DataFrame:
+        return pd.DataFrame(read_table(self.folders[step] / f"{name}.parquet"))
+
+    def info(self, step: str) -> dict[str, Any]:
+        return read_json(self.folders[step] / "info.json")
+
+    def image_table(self, step: str, name: str | None = None) -> ImageTable:
+        key = step, name or step
+        if key not in self._image_tables:
+            self._image_tables[key] = ImageTable(self.folders[step] / f"{key[1]}.parquet")
+        return self._image_tables[key]
+
+    @cached_property
+    def _samples(self) -> dict[str, Array]:
+        return read_table(self.folders["samples"] / "samples.parquet")
+
+    def _has(self, step: str, name: str) -> bool:
+        return step in self.folders and (self.folders[step] / f"{name}.parquet").exists()
+
+    def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
+        return self.table(step, name) if self._has(step, name) else None
+
+
+@dataclass(frozen=True)
+class Windows:
+    """A list of event images. In its tables, `frame` is the window's index and `t_us` its middle."""
+
+    stored: ImageTable
+    frames: pd.DataFrame
+    boxes: pd.DataFrame
+
+    def __len__(self) -> int:
+        return len(self.stored)
+
+    def __getitem__(self, index: int) -> Array:
+        return _pixels(self.stored.cell(range(len(self))[index], "image"))
+
+
+@dataclass(frozen=True)
+class Sample:
+    """All of its images share one pixel grid. What the sequence's sensors cannot give is None."""
+
+    sequence: Sequence
+    index: int
+    frame: int
+    """Index in the raw recording."""
+    t_us: int
+    """Mid-exposure, on the event clock."""
+
+    @cached_property
+    def rgb(self) -> Array | None:
+        return self._image("rgb")
+
+    @cached_property
+    def event_image(self) -> Array | None:
+        """uint8 of shape (rows, columns): 255 for a positive event, 0 for a negative one, 128 for none."""
+        return self._image("event_image")
+
+    @cached_property
+    def fused(self) -> Array | None:
+        return self._image("fused")
+
+    @property
+    def mask(self) -> Array:
+        return self.sequence.mask
+
+    @property
+    def boxes(self) -> pd.DataFrame:
+        first, last = self.sequence.boxes["frame"].searchsorted([self.frame, self.frame + 1])
+        return self.sequence.boxes.iloc[first:last]
+
+    @property
+    def labelled(self) -> bool:
+        """False if nothing looked for objects here, which is not the same as finding none."""
+        return bool(self.sequence.frames["labelled"].iloc[self.index])
+
+    @property
+    def flags(self) -> list[str]:
+        return list(self.sequence.frames["flags"].iloc[self.index].split())
+
+    @cached_property
+    def depth_m(self) -> Array | None:
+        """float32 along the optical axis, NaN where unlabelled."""
+        if "depth" not in self.sequence.folders:
+            return None
+        return dense_maps.decode_depth(self.sequence.image_table("depth").cell(self.index, "depth"))
+
+    @cached_property
+    def flow_px(self) -> Array | None:
+        """float32 (rows, columns, 2) to the next sample, NaN where unlabelled."""
+        return self._flow("forward")[0]
+
+    @cached_property
+    def backward_flow_px(self) -> Array | None:
+        return self._flow("backward")[0]
+
+    @property
+    def occluded(self) -> Array | None:
+        """True where a pixel with a forward flow is hidden, or out of view, in the next sample."""
+        return self._flow("forward")[1]
+
+    def representation(self, name: str) -> Array:
+        """One of the `representations` in params.yaml."""
+        if not self.sequence._has("representations", name):
+            raise EvmillError(f"The sequence {self.sequence.name} has no `{name}`. Add it to `representations`.")
+        table = self.sequence.image_table("representations", name)
+        data = table.cell(self.index, table.columns[-1])
+        return _pixels(data) if table.columns[-1] == "image" else images.unpack_array(data)
+
+    def _image(self, kind: str) -> Array | None:
+        table = self.sequence.image_table("triplets")
+        return _pixels(table.cell(self.index, kind)) if kind in table.columns else None
+
+    def _flow(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
+        data = "flow" in self.sequence.folders and self.sequence.image_table("flow").cell(self.index, direction)
+        return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE) if data else (None, None)
+
+
+def _pixels(data: bytes) -> Array:
+    image = images.decode(data)
+    if image is None:
+        raise EvmillError("A stored image is damaged. Run `evmill build` or `dvc pull --force`.")
+    return image if image.ndim == 2 else np.ascontiguousarray(image[..., ::-1])

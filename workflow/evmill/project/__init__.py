@@ -1,0 +1,1 @@
+"""A dataset project: its settings, its recordings, the plan of jobs, and DVC."""

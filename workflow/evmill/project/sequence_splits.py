@@ -1,0 +1,50 @@
+"""Which sequences go whole into one split. Those that evmill dealt out are pinned, so a new one moves none."""
+
+import hashlib
+from collections import Counter, defaultdict
+
+from evmill.formats.yaml_file import read_mapping, write_mapping
+from evmill.project.discovery import Recording
+from evmill.project.layout import SPLITS
+from evmill.project.params import Split, Splits
+from evmill.project.schema import validated
+
+
+class SequenceSplits:
+    """A sequence that is in no entry of `chosen` is divided by time."""
+
+    def __init__(self, recordings: list[Recording], settings: Splits) -> None:
+        self._pinned = (
+            validated(Splits, {"sequences": read_mapping(SPLITS)}, SPLITS).sequences if SPLITS.exists() else {}
+        )
+        self._dealt: dict[str, Split] = {}
+        self.chosen: dict[str, Split] = {}
+        strata = defaultdict(list)
+        for recording in recordings:
+            name, tags = recording.name, recording.manifest.tags
+            by_rule = next((rule.split for rule in settings.rules if rule.tags.items() <= tags.items()), None)
+            pinned = self._pinned.get(name) if settings.by == "sequence" else None
+            if split := settings.sequences.get(name) or by_rule or pinned:
+                self.chosen[name] = split
+            strata[tuple(tags.get(tag) for tag in settings.stratify)].append(name)
+        for names in strata.values() if settings.by == "sequence" else ():
+            self._deal(names, settings.fractions)
+
+    def _deal(self, names: list[str], fractions: dict[Split, float]) -> None:
+        """Each new sequence goes where its stratum is furthest short; ties go where the whole dataset is."""
+        for name in sorted(set(names) - set(self.chosen), key=lambda name: hashlib.sha256(name.encode()).digest()):
+            counts = (
+                Counter(self.chosen[other] for other in names if other in self.chosen),
+                Counter(self.chosen.values()),
+            )
+            shortfalls = {
+                split: [round(share * (count.total() + 1) - count[split], 6) for count in counts]
+                for split, share in fractions.items()
+                if share
+            }
+            self.chosen[name] = self._dealt[name] = max(shortfalls, key=shortfalls.__getitem__)
+
+    def pin(self) -> None:
+        if self._dealt:
+            comment = "The split that each sequence was dealt. Commit it; delete it to deal all of them again."
+            write_mapping(SPLITS, dict(sorted((self._pinned | self._dealt).items())), comment, inline=False)

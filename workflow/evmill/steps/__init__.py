@@ -1,0 +1,1 @@
+"""One module per Snakemake rule: read inputs, call the algorithms, write outputs."""

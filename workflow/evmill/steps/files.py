@@ -1,0 +1,47 @@
+"""Which files count as a job's inputs and outputs, and how they are recognised again."""
+
+import hashlib
+import os
+from collections.abc import Iterator
+from pathlib import Path
+
+from evmill.formats.sniff import is_junk
+
+
+def sha256(path: str | Path) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def signature(status: os.stat_result) -> str:
+    """The change time is part of it, since no tool can set that back."""
+    return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
+
+
+def source_files(path: Path, everything: bool = False) -> list[str]:
+    """A file, or the data files directly in a folder. With `everything`, all files below it."""
+    if not path.is_dir():
+        return [str(path)]
+    names = _walk(str(path), "", deep=everything)
+    return sorted(f"{path}/{name}" for name in names if everything or name != "sequence.yaml")
+
+
+def raw_signature(path: Path, everything: bool = False) -> str:
+    lines = [f"{file} {signature(os.stat(file))}" for file in source_files(path, everything)]
+    return hashlib.sha256(os.fsencode("\n".join(lines))).hexdigest()
+
+
+def output_files(folder: Path, shares_folder: bool) -> list[str]:
+    """Relative names, without the stamp and the caches that training tools leave behind."""
+    names = _walk(str(folder), "", deep=not shares_folder)
+    return sorted(name for name in names if not name.endswith((".done", ".cache")))
+
+
+def _walk(folder: str, prefix: str, deep: bool) -> Iterator[str]:
+    for entry in os.scandir(folder):
+        if is_junk(entry.name):
+            continue
+        if not entry.is_dir():
+            yield prefix + entry.name
+        elif deep:
+            yield from _walk(entry.path, f"{prefix}{entry.name}/", deep)

@@ -1,0 +1,41 @@
+"""Labels for the fixed-window image sequences, interpolated along tracks to the middle of each window."""
+
+import numpy as np
+import pandas as pd
+
+from evmill.formats.stored import read_json
+from evmill.formats.tables import read_table, write_table
+from evmill.labels.table import FRAME_BOX, join
+from evmill.labels.tracks import between_boxes
+from evmill.steps.job import Job
+
+
+def run(job: Job) -> None:
+    events, frames = read_json(job.inputs["events"] / "info.json"), read_table(job.inputs["labels"] / "frames.parquet")
+    boxes, t_us = pd.DataFrame(read_table(job.inputs["labels"] / "boxes.parquet")), frames["t_us"]
+    reach_us = 1.5 * np.median(np.diff(t_us)) if len(t_us) > 1 else 0
+    for window_ms in job.params["windows_ms"]:
+        length_us = round(window_ms * 1000)
+        windows = np.arange((events["end_us"] - events["start_us"]) // length_us)
+        middles_us = events["start_us"] + windows * length_us + length_us // 2
+        before, after = np.searchsorted(t_us, middles_us, "right") - 1, np.searchsorted(t_us, middles_us, "left")
+        is_within = (before >= 0) & (after < len(t_us))
+        before, after = before.clip(0), after.clip(max=len(t_us) - 1)
+        labelled = (
+            is_within
+            & frames["labelled"][before]
+            & frames["labelled"][after]
+            & (t_us[after] - t_us[before] <= reach_us)
+        )
+        exact = boxes[boxes["t_us"].isin(middles_us)]
+        exact = exact.assign(frame=np.searchsorted(middles_us, exact["t_us"]))
+        table = join([exact, between_boxes(boxes, windows, middles_us, reach_us)]).drop(columns=FRAME_BOX)
+        table = (
+            table[table["frame"].isin(windows[labelled])]
+            .sort_values(["frame", "track_id"])
+            .round(dict.fromkeys("xywh", 2))
+        )
+        write_table(job.out / f"boxes_{window_ms:g}ms.parquet", {name: table[name].to_numpy() for name in table})
+        nearest = np.where(middles_us - t_us[before] <= t_us[after] - middles_us, before, after)
+        columns = {"frame": windows, "t_us": middles_us, "labelled": labelled, "sample": frames["frame"][nearest]}
+        write_table(job.out / f"frames_{window_ms:g}ms.parquet", columns | {"flags": frames["flags"][nearest]})

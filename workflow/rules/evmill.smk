@@ -1,0 +1,27 @@
+# A job's one declared output is a stamp named by its key, and its inputs are ancient, so Snakemake asks only whether
+# a file exists. The key is all that reaches the shell; the job looks up the rest.
+RUN = "{params.python:q} -P -m evmill.steps {wildcards.key} {threads} > {log:q}"
+
+# Jobs run in the Python that runs Snakemake. With --sdm conda, this names your existing environment that holds it.
+ENVIRONMENT = "evmill"
+
+
+wildcard_constraints:
+    name="[^/]+",
+    key="[0-9a-f]{20}",
+
+
+include: "recordings.smk"
+include: "alignment.smk"
+include: "images.smk"
+include: "labels.smk"
+include: "lidar.smk"
+include: "dataset.smk"
+
+
+onstart:
+    PIPELINE.start()
+
+
+onsuccess:
+    PIPELINE.finish()
