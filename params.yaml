@@ -69,7 +69,21 @@ labels:
   fusion_distance_px: 50
   fusion_event_weight: 0.4
   fusion_trust: 0.77           # stlf keeps a box that events never saw only above this
-  # Flags that keep a sample out of the splits:
+  # Flags that keep a sample out of the lidar:
+  sweeps: 11                   # fused around each frame
+  min_range_m: 2               # nearer points are the vehicle itself
+  max_depth_m: 80
+  drop_moving: true            # take moving objects from the nearest sweep alone,
+  moving_age_ms: 15            # and only if measured this near to the frame's time
+  drop_hidden: true
+  reference: auto              # none | stereo | model; auto takes a sequence's own maps, else the weights, else none
+  reference_weights:           # an Ultralytics depth model, or an ONNX file such as Metric3D
+  reference_input: bytes       # what the ONNX model takes: bytes (0 to 255) | unit (0 to 1) | imagenet
+  reference_tolerance: 0.2     # a label further than this fraction from the reference is dropped
+  night_fusion: auto           # always | never; auto fuses events into dark frames before the reference
+  refine: false                # refine the LiDAR's rotation against the frames of each rig's first sequence
+
+splits:
   # missing_events, dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
   exclude: []
 
@@ -82,15 +96,17 @@ splits:
   rules: []                    # these come first, as in [{tags: {time: night}, split: test}]
   sequences:                   # and before them these, as in {north: val}
     morning: train  # demo
+    night: test  # demo
     noon: val  # demo
-    dusk: test  # demo
+    ride: train  # demo
 
 # openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
 # With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
 exports: [openlabel, yolo]
 
-# Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}.
+# Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.
 simulate:
   morning: {seconds: 5, seed: 0, rig: mast}  # demo
   noon: {seconds: 2, seed: 3, rig: mast, encoding: evt2}  # demo
-  dusk: {seconds: 2, seed: 7, rig: mast, time: night, sync: trigger}  # demo
+  night: {seconds: 1.5, seed: 7, rig: mast, time: night, sync: trigger}  # demo
+  ride: {seconds: 0.6, seed: 2, scene: drive, frame_hz: 10}  # demo

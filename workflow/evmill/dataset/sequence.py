@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -49,7 +49,10 @@ class Sequence:
 
     @cached_property
     def calibration(self) -> Calibration:
-        return read_calibration(self.folders["samples"] / "calibration.yaml")
+        calibration = read_calibration(self.folders["samples"] / "calibration.yaml")
+        if "lidar_calibration" not in self.folders:
+            return calibration
+        return replace(calibration, frame_T_lidar=np.array(self.info("depth")["frame_T_lidar"]))
 
     @cached_property
     def frames(self) -> pd.DataFrame:

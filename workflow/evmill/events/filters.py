@@ -15,9 +15,16 @@ def find_hot_pixels(counts: Array, duration_us: int, ratio: float) -> Array:
     """
     rows, columns = counts.shape
     padded = np.pad(counts, 1)
-    around = [padded[dy : dy + rows, dx : dx + columns] for dy in range(3) for dx in range(3) if (dy, dx) != (1, 1)]
-    second_busiest = np.partition(np.stack(around), -2, axis=0)[-2]
-    return (counts > ratio * (second_busiest + 1.0)) & (counts > max(20, 10 * duration_us / 1e6))
+    beside = [padded[dy : dy + rows, dx : dx + columns] for dy in range(3) for dx in range(3) if (dy, dx) != (1, 1)]
+    second_busiest = np.partition(np.stack(beside), -2, axis=0)[-2]
+    # At the rim of a lamp's light, scattered pixels flicker. Hot pixels do not come in such crowds.
+    sums = np.pad(counts, ((6, 5), (6, 5))).cumsum(axis=0, dtype=np.int64).cumsum(axis=1)
+    around = sums[11:, 11:] - sums[:-11, 11:] - sums[11:, :-11] + sums[:-11, :-11] - counts
+    return (
+        (counts > ratio * (second_busiest + 1.0))
+        & (counts > ratio * around / 60)
+        & (counts > max(20, 10 * duration_us / 1e6))
+    )
 
 
 class Refractory:

@@ -93,9 +93,9 @@ class EventStore:
     """Stored events by time. With `verdicts`, only those that passed the filters."""
 
     def __init__(self, path: Path, verdicts: Path | None = None) -> None:
-        file = _open(path)
+        file = open_file(path)
         self._columns = [file["events"][name] for name in "txyp"]
-        self._removed_by = _open(verdicts)["removed_by"] if verdicts else None
+        self._removed_by = open_file(verdicts)["removed_by"] if verdicts else None
         self.ms_to_idx: Array = file["ms_to_idx"][:].astype(np.int64)
         self.size: Size = int(file.attrs["width"]), int(file.attrs["height"])
         self.start_us = int(file["t_offset"][()])
@@ -120,7 +120,7 @@ class EventStore:
             yield Events(np.add(t, np.int64(self.start_us), dtype=np.int64), x, y, p).between(start_us, end_us)
 
 
-def _open(path: Path) -> h5py.File:
+def open_file(path: Path) -> h5py.File:
     file = h5py.File(path, "r", locking=False, rdcc_nbytes=4 << 20)
     check_version(path, file.attrs.get("evmill_format_version"))
     return file

@@ -64,7 +64,10 @@ def load_rig(
         sides[prefix] = _with_homography(path, replace(side, **cameras, right=None, rectification=None, verdict={}))
     if not any(role.startswith("right") for role in sizes):
         return replace(sides[""], right_T_left=None)
-    return replace(sides[""], right=sides["right_"])
+    left, right = sides.values()
+    if left.right_T_left is not None and left.frame_T_lidar is not None and right.frame_T_lidar is None:
+        right = replace(right, frame_T_lidar=left.right_T_left @ left.frame_T_lidar)
+    return replace(left, right=right)
 
 
 def _only_camera(path: Path) -> Camera:

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 from rosbags import rosbag1, rosbag2
-from rosbags.typesys import Stores, get_typestore
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from evmill.arrays import Array, Events, trigger_table
 from evmill.errors import EvmillError
@@ -31,7 +31,7 @@ _IMAGES = {"sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"}
 _IMU, _FIX = "sensor_msgs/msg/Imu", "sensor_msgs/msg/NavSatFix"
 
 
-class _Bag:
+class Bag:
     def __init__(self, path: Path) -> None:
         self.path = path
         with (path / "metadata.yaml" if path.is_dir() else path).open("rb") as file:
@@ -87,11 +87,16 @@ class _Bag:
 
 @cache
 def _types(cdr: bool) -> Any:
-    return get_typestore(Stores.ROS2_HUMBLE if cdr else Stores.ROS1_NOETIC)
+    store = get_typestore(Stores.ROS2_HUMBLE if cdr else Stores.ROS1_NOETIC)
+    packet = f"{'builtin_interfaces/Time' if cdr else 'time'} stamp\nuint8[1206] data"
+    store.register(get_types_from_msg(packet, "velodyne_msgs/msg/VelodynePacket"))
+    scan = "std_msgs/Header header\nvelodyne_msgs/VelodynePacket[] packets"
+    store.register(get_types_from_msg(scan, "velodyne_msgs/msg/VelodyneScan"))
+    return store
 
 
 def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
-    bag = _Bag(path)
+    bag = Bag(path)
     found.format = "ROS 2 bag" if bag.cdr else "ROS 1 bag"
     offered = bag.topics(_PACKETS | _ARRAYS)
     trigger_topics = {name for name in offered if name.rsplit("/", 1)[-1].startswith("trigger")}
@@ -115,24 +120,24 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
 
 
 def frame_times(path: Path, stream: str | None) -> Iterator[int]:
-    bag = _Bag(path)
+    bag = Bag(path)
     return ((ros_messages.header_stamp_ns(raw, bag.cdr) + 500) // 1000 for _, _, raw in _frame_messages(bag, stream))
 
 
 def has_frames(path: Path) -> bool:
-    return bool(_Bag(path).topics(_IMAGES))
+    return bool(Bag(path).topics(_IMAGES))
 
 
 def read_frames(path: Path, stream: str | None, wanted: list[int]) -> Iterator[Array | bytes]:
     """Grey or BGR pixels, or the bytes of a compressed image."""
-    bag, chosen = _Bag(path), set(wanted)
+    bag, chosen = Bag(path), set(wanted)
     for index, (_, kind, raw) in enumerate(_frame_messages(bag, stream)):
         if index in chosen:
             image = bag.parse(raw, kind)
             yield image.data.tobytes() if "Compressed" in kind else _pixels(path, image)
 
 
-def _frame_messages(bag: _Bag, stream: str | None) -> Iterator[tuple[str, str, bytes]]:
+def _frame_messages(bag: Bag, stream: str | None) -> Iterator[tuple[str, str, bytes]]:
     if offered := bag.topics(_IMAGES):
         yield from bag.messages({choose_stream(bag.path, "frames", offered, stream)})
 

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array
+from evmill.labels.optical_flow import camera_moves
 
 CLASSLESS = "object"
 MOTION_SIDE = 480
@@ -28,6 +29,10 @@ def moving_objects(frames: list[Array]) -> Iterator[Array | None]:
     steps = [cv2.absdiff(frames[i], frames[i - 1])[::4, ::4] for i in picks[1:]]
     noise = 1.5 * float(np.median([np.mean(np.minimum(step, 6)) for step in steps])) if steps else 1.0
     threshold = float(np.clip(max(4 * noise, 0.11 * background.mean()), 6, 22))
+    pairs = [[cv2.cvtColor(frames[j], cv2.COLOR_BGR2GRAY) for j in (i, max(i - 2, 0))] for i in picks[1:]]
+    if sum(camera_moves(*pair) for pair in pairs) > len(pairs) / 3:
+        yield from [None] * len(frames)
+        return
     for index, frame in enumerate(frames):
         neighbour = frames[index - 2 if index >= 2 else min(index + 2, len(frames) - 1)]
         exposure = float(np.median((frame[::8, ::8, 1] + 8.0) / (background[::8, ::8, 1] + 8.0)))

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 import pandas as pd
 
@@ -10,12 +9,12 @@ from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners, pixel_slices
 from evmill.labels.blobs import background_share
 from evmill.labels.ego_motion import fit_ego_motion
+from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
 
 BASELINE_US = 80_000
 """Flow is measured over about this time."""
 LEAST_SUPPORT = 0.004
 
-_NOISE_PX = 0.25
 _LEAST_SPEED = 0.04  # box sizes a second
 _MOVING_SHARE = 0.35
 _VOTE_REACH_US = 400_000
@@ -34,13 +33,13 @@ def flow_votes(boxes: Array, grey: Array, other: Array, seconds: float, K: Array
     probes = (boxes[:, None, :2] + boxes[:, None, 2:] * _PROBES).reshape(-1, 2)
     owners = np.repeat(np.arange(len(boxes)), len(_PROBES))
     is_visible = ~(_covers(boxes, probes) & _in_front(boxes)[:, owners]).any(axis=0)
-    scenery = _corners_by_tile(grey)
+    scenery = corners_by_tile(grey)
     scenery = scenery[~_covers(boxes, scenery).any(axis=0)]
     points, owners = np.vstack([probes[is_visible], scenery]), np.append(owners[is_visible], np.full(len(scenery), -1))
-    flows, is_tracked = _track(grey, other, points)
+    flows, is_tracked = track(grey, other, points)
     points, flows, owners = points[is_tracked], flows[is_tracked], owners[is_tracked]
     behind = owners < 0
-    least_px = np.maximum(_LEAST_SPEED * np.sqrt(areas(boxes)) * abs(seconds), 1.5 * _NOISE_PX)
+    least_px = np.maximum(_LEAST_SPEED * np.sqrt(areas(boxes)) * abs(seconds), 1.5 * NOISE_PX)
     # Shake and slow drift move the whole picture alike (the paper's eq. 4); travel does not.
     design = np.column_stack([points, np.ones(len(points))])
     shake = np.zeros((3, 2))
@@ -50,7 +49,7 @@ def flow_votes(boxes: Array, grey: Array, other: Array, seconds: float, K: Array
         calm = behind & (errors <= np.percentile(errors[behind], 70))
         shake = np.linalg.lstsq(design[calm], flows[calm])[0]
     own_px = np.linalg.norm(flows - design @ shake, axis=1)
-    if behind.sum() >= 30 and np.median(own_px[behind]) > 1.5 * _NOISE_PX:
+    if behind.sum() >= 30 and np.median(own_px[behind]) > 1.5 * NOISE_PX:
         return FlowVerdict(_votes_while_travelling(boxes, points, flows, owners, K), True)
     votes = np.zeros(len(boxes))
     for box in np.unique(owners[~behind]):
@@ -95,7 +94,7 @@ def _votes_while_travelling(boxes: Array, points: Array, flows: Array, owners: A
     The second test is the one that catches traffic in the camera's own direction.
     """
     focal_px = K[0, 0]
-    rays, noise = (points + flows / 2 - K[:2, 2]) / focal_px, _NOISE_PX / focal_px
+    rays, noise = (points + flows / 2 - K[:2, 2]) / focal_px, NOISE_PX / focal_px
     ego = fit_ego_motion(rays[owners < 0], flows[owners < 0] / focal_px, noise)
     along, across, lever = ego.split(rays, flows / focal_px)
     feet = (np.column_stack([centres(boxes)[:, 0], corners(boxes)[:, 3]]) - K[:2, 2]) / focal_px
@@ -124,26 +123,3 @@ def _in_front(boxes: Array) -> Array:
     """[i, j] if box i ends lower in the image than box j: things on the ground that do are nearer."""
     bottoms = corners(boxes)[:, 3]
     return bottoms[:, None] > bottoms[None]
-
-
-def _corners_by_tile(grey: Array) -> Array:
-    """The best corner in each tile, so that faint road texture is heard beside strong facades."""
-    small = cv2.pyrDown(grey)
-    strength = cv2.cornerMinEigenVal(small, 5)
-    side = max(small.shape[1] // 24, 4)
-    rows, columns = small.shape[0] // side, small.shape[1] // side
-    tiles = strength[: rows * side, : columns * side].reshape(rows, side, columns, side).swapaxes(1, 2)
-    y, x = np.divmod(tiles.reshape(rows, columns, side * side).argmax(axis=-1), side)
-    return 2.0 * np.stack([x + np.arange(columns) * side, y + np.arange(rows)[:, None] * side], axis=-1).reshape(-1, 2)
-
-
-def _track(grey: Array, other: Array, points: Array) -> tuple[Array, Array]:
-    """Lucas-Kanade there and back; a point that does not return is not believed."""
-    if not len(points):
-        return np.empty((0, 2)), np.empty(0, bool)
-    start, options = points.astype(np.float32), {"winSize": (11, 11), "maxLevel": 3, "minEigThreshold": 2e-4}
-    there, found, _ = cv2.calcOpticalFlowPyrLK(grey, other, start, None, **options)
-    back, returned, _ = cv2.calcOpticalFlowPyrLK(other, grey, there, None, **options)
-    flows = (there - start).astype(np.float64)
-    is_true = np.linalg.norm(back - start, axis=1) < 0.4 + 0.05 * np.linalg.norm(flows, axis=1)
-    return flows, is_true & (found.ravel() > 0) & (returned.ravel() > 0)

@@ -12,6 +12,8 @@ _PACKAGE = Path(__file__).parents[1]
 _DISTRIBUTIONS = {
     "cv2": ("opencv-python", "opencv-python-headless", "opencv-contrib-python", "opencv-contrib-python-headless"),
     "sklearn": ("scikit-learn",),
+    "kiss_icp": ("kiss-icp",),
+    "velodyne_decoder": ("velodyne-decoder",),
     "yaml": ("pyyaml",),
     "ultralytics": ("ultralytics", "torch", "torchvision"),
 }

@@ -10,7 +10,7 @@ from evmill.project.sequence_plan import View
 
 _PUBLISHED = (
     *("events", "filter", "samples", "triplets", "event_images", "representations", "tables"),
-    *("labels", "window_labels", "poses", "depth", "flow", "splits"),
+    *("labels", "window_labels", "poses", "lidar_calibration", "depth", "flow", "splits"),
 )
 _BY_SEQUENCE = ("openlabel", "yolo", "coco")
 """These exports have a folder for each sequence. The others put the split first."""
@@ -63,7 +63,7 @@ def _export(maker: JobMaker, export: Export, views: list[View], dataset: Job) ->
     folder, is_by_sequence = BUILD / "exports" / export.folder, export.format in _BY_SEQUENCE
     roles = ["samples", "triplets", "labels", *([] if is_by_sequence else ["splits"])]
     roles += ["event_images", "window_labels"] * bool(export.window_ms)
-    roles += ["events", "filter"] * (export.format in _WITH_EVENTS) + ["depth", "flow"] * (
+    roles += ["events", "filter"] * (export.format in _WITH_EVENTS) + ["lidar_calibration", "depth", "flow"] * (
         export.format in ("dsec", "cosec")
     )
     parts = {}

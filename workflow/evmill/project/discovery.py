@@ -63,6 +63,8 @@ def describe(name: str, folder: Path, digests: Digests) -> Recording:
             raise EvmillError(f"{path}: `{key}` names {named}, which is not in {folder}. Mend the path, or `dvc pull`.")
     for side in filter(None, (manifest, manifest.right)):
         _complete(recording, side, path, digests)
+    if manifest.lidar and manifest.lidar.path is None:
+        raise EvmillError(f"{path}: found no LiDAR sweeps in {folder}. Name them with `lidar: {{path: ...}}`.")
     if not manifest.events and not manifest.frames:
         raise EvmillError(f"{folder} holds no events or frames that evmill can find. Name them in {path}.")
     if manifest.right and (not manifest.right.events, not manifest.right.frames) != (
@@ -75,14 +77,21 @@ def describe(name: str, folder: Path, digests: Digests) -> Recording:
 
 def simulated(name: str, simulation: Simulation) -> Recording:
     """A sequence that a rule will make, in the same files as a real one."""
-    content = {
+    content: dict[str, Any] = {
         "rig": simulation.rig,
-        "tags": {"time": simulation.time, "source": "simulated"},
+        "tags": {"time": simulation.time, "scene": simulation.scene, "source": "simulated"},
         "events": {"path": "events.raw"},
         "frames": {"path": "frames", "timestamps": "frames.csv"},
         "sync": simulation.sync,
         "calibration": "calibration.yaml" if simulation.calibration == "file" else None,
     }
+    if simulation.stereo:
+        content["right"] = {
+            "events": "events_right.raw",
+            "frames": {"path": "frames_right", "timestamps": "frames.csv"},
+        }
+    if simulation.scene == "drive":
+        content["lidar"] = {"path": "lidar", "timestamps": "lidar.txt", "poses": "poses.txt"}
     return Recording(name, BUILD / "simulate" / name / "recording", Manifest.model_validate(content), simulation)
 
 
@@ -93,7 +102,7 @@ def _merge(draft: dict[str, Any], stated: dict[str, Any]) -> dict[str, Any]:
         before = draft.get(key)
         if value in ("none", False):
             merged[key] = {"path": ""} if key == "frames" else None
-        elif isinstance(value, str) and key in ("events", "frames") and isinstance(before, dict):
+        elif isinstance(value, str) and key in ("events", "frames", "lidar") and isinstance(before, dict):
             merged[key] = before | {"path": value}
         elif isinstance(before, dict) and isinstance(value, dict):
             merged[key] = _merge(before, value) if key == "right" else before | value
@@ -107,7 +116,7 @@ def _named_paths(content: dict[str, Any], prefix: str) -> list[tuple[str, str]]:
     for key, value in content.items():
         if isinstance(value, dict) and key != "tags":
             paths += _named_paths(value, f"{prefix}{key}.")
-        elif key in ("path", "timestamps", "exposures", "poses"):
+        elif key in ("path", "timestamps", "exposures", "poses", "reference_depth"):
             paths.append((prefix + key, value))
     return paths
 

@@ -26,7 +26,7 @@ _EVENT_SUFFIXES = {
     ".parquet",
 }
 _TABLE_SUFFIXES = {".txt", ".csv", ".tsv"}
-_NOT_EVENTS = re.compile(r"bbox|tracks|rectify_map|label|pose|calib", re.IGNORECASE)
+_NOT_EVENTS = re.compile(r"bbox|tracks|rectify_map|label|pose|calib|lidar|\.pcap$|^imu|^gnss", re.IGNORECASE)
 _TIME_LIST = re.compile(r"frames?|images?|times|stamps|ts|.*time_?stamps?.*|(frame|image)s?_times", re.IGNORECASE)
 _NOT_FRAMES = re.compile(r"depth|disparity|flow|mask|segment|label|truth", re.IGNORECASE)
 
@@ -95,7 +95,8 @@ def _kitti(folder: Path) -> Draft:
         camera = "image_02" if name == "left" else "image_03"
         return {"frames": timed(camera)} if (folder / camera / "data").is_dir() else {}
 
-    return _stereo(side, calibration={"path": _first(folder, "calib_cam_to_cam.txt")})
+    lidar = timed("velodyne_points") if (folder / "velodyne_points" / "data").is_dir() else None
+    return _stereo(side, calibration={"path": _first(folder, "calib_cam_to_cam.txt")}, lidar=lidar)
 
 
 def _loose_files(folder: Path, stated: Draft) -> Draft:
@@ -113,6 +114,11 @@ def _loose_files(folder: Path, stated: Draft) -> Draft:
         lists = [path for path in lists if not re.search("lidar|flow|exposure|event", path.stem, re.IGNORECASE)]
         if times := _only(folder, lists, "lists of times", "frames: {timestamps: NAME}"):
             draft.setdefault("frames", {})["timestamps"] = times.name
+    if (sweeps := _first(folder, "lidar", "velodyne", "*.pcap")) or stated.get("lidar"):
+        stamps = (
+            _first(folder, "lidar.txt", "lidar.csv", "lidar_time*") if not _states(stated, "lidar", "rate_hz") else None
+        )
+        draft["lidar"] = {"path": sweeps, "timestamps": stamps, "poses": _first(folder, "poses.txt", "poses.csv")}
     draft["calibration"] = {"path": _first(folder, "calibration.y*ml", "calibration.json", "*camchain*.yaml")}
     return draft | {name: _first(folder, f"{name}.csv", f"{name}.txt") for name in ("imu", "gnss")}
 

@@ -45,6 +45,15 @@ class LidarSource(Section):
     path: Text | None = None
     timestamps: Text | None = None
     poses: Text | None = None
+    poses_of: Literal["lidar", "camera"] = "lidar"
+    time_unit: TimeUnit | None = None
+    rate_hz: Annotated[float, Field(gt=0.001, le=1000)] | None = None
+    stream: Text | None = None
+    columns: list[str] | None = None
+    metres_per_unit: Annotated[float, Field(gt=0)] = 1.0
+    clock: Literal["frames", "events", "gnss"] = "frames"
+    reference_depth: Text | None = None
+    trust_extrinsic: bool = False
 
 
 class Table(Section):
@@ -128,7 +137,7 @@ class Manifest(Cameras):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        uses_gnss = self.sync.method == "pps" or any(t and t.clock == "gnss" for t in (self.imu, self.gnss))
+        uses_gnss = self.sync.method == "pps" or any(t and t.clock == "gnss" for t in (self.imu, self.gnss, self.lidar))
         if uses_gnss and self.pps is None:
             raise ValueError("GNSS time needs `pps: {first_second: ...}`, the second that the first pulse marks.")
         return self

@@ -126,6 +126,29 @@ class Labels(Section):
         return self
 
 
+class Lidar(Section):
+    sweeps: Annotated[int, Field(ge=1, le=101)] = 11
+    min_range_m: Annotated[float, Field(ge=0)] = 2.0
+    max_depth_m: Annotated[float, Field(gt=1, le=255)] = 80.0
+    drop_moving: bool = True
+    moving_age_ms: Annotated[float, Field(ge=0, le=1000)] = 15.0
+    drop_hidden: bool = True
+    reference: Literal["auto", "none", "stereo", "model"] = "auto"
+    reference_weights: Text | None = None
+    reference_input: Literal["bytes", "unit", "imagenet"] = "bytes"
+    reference_tolerance: Annotated[float, Field(gt=0)] = 0.2
+    night_fusion: Literal["auto", "always", "never"] = "auto"
+    refine: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.reference == "model" and not self.reference_weights:
+            raise ValueError(
+                "`reference: model` needs `reference_weights`: an Ultralytics depth model or an ONNX file."
+            )
+        return self
+
+
 class SplitRule(Section):
     tags: dict[Text, Text]
     split: Split
@@ -181,6 +204,8 @@ class Export(Section):
 class Simulation(Section):
     seconds: Annotated[float, Field(ge=0.2, le=3600)] = 3.0
     seed: Annotated[int, Field(ge=0)] = 0
+    scene: Literal["roadside", "drive"] = "roadside"
+    stereo: bool = False
     time: Literal["day", "night"] = "day"
     rig: Name | None = None
     calibration: Literal["targetless", "file"] = "targetless"
@@ -189,6 +214,13 @@ class Simulation(Section):
     event_size: tuple[Annotated[Side, Field(ge=64, le=2048)], Annotated[Side, Field(ge=48, le=2048)]] = (480, 360)
     frame_size: tuple[Annotated[Side, Field(ge=64)], Annotated[Side, Field(ge=48)]] = (960, 600)
     step_ms: Annotated[float, Field(ge=0.5, le=20)] = 10.0
+    frame_hz: Annotated[float, Field(ge=5, le=100)] = 25.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.scene == "drive" or self.stereo:
+            self.calibration = "file"  # they need intrinsics
+        return self
 
 
 class About(Section):
@@ -207,6 +239,7 @@ class Params(Section):
     representations: Annotated[list[Representation], _LISTED, _DISTINCT] = []
     calibration: CalibrationParams = Field(default_factory=CalibrationParams)
     labels: Labels = Field(default_factory=Labels)
+    lidar: Lidar = Field(default_factory=Lidar)
     splits: Splits = Field(default_factory=Splits)
     exports: Annotated[list[Export], _LISTED, _DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
     simulate: dict[Name, Simulation] = {}

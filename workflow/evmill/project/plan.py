@@ -9,6 +9,7 @@ from evmill.project.digests import Digests
 from evmill.project.discovery import Recording, find_recordings, simulated
 from evmill.project.jobs import Job, JobMaker
 from evmill.project.layout import PARAMS, RAW
+from evmill.project.lidar_plan import LidarPlanner
 from evmill.project.params import Params, load_params
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.sequence_plan import SequencePlanner, View
@@ -50,7 +51,8 @@ def make_plan(digests: Digests, may_fetch: bool = False, failed: dict[str, str] 
         raise EvmillError(f"{RAW} holds no sequences yet. Add a recording with `evmill add PATH`.")
     plan = Plan(params, recordings, Rigs(recordings, params), _weights(params, may_fetch), problems)
     maker = JobMaker(digests)
-    _plan_sequences(plan, SequencePlanner(maker, params, plan.weights))
+    _plan_sequences(plan, SequencePlanner(maker, params, plan.weights), LidarPlanner(maker, params.lidar, plan.weights))
+    plan.views.sort(key=lambda view: view.name)
     missing = plan.problems | (failed or {})
     if usable := [view for view in plan.views if view.recording.name not in missing]:
         plan.splits = SequenceSplits([view.recording for view in usable if not view.is_right], params.splits)
@@ -64,12 +66,15 @@ def _weights(params: Params, may_fetch: bool) -> dict[str, Path]:
     wanted = {
         "labels.weights": labels.weights if labels.detector == "yolo" else None,
         "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
+        "lidar.reference_weights": params.lidar.reference_weights
+        if params.lidar.reference in ("auto", "model")
+        else None,
         "calibration.instance_weights": calibration.instance_weights if calibration.method == "clusters" else None,
     }
     return {key.partition(".")[2]: find_weights(key, value, may_fetch) for key, value in wanted.items() if value}
 
 
-def _plan_sequences(plan: Plan, planner: SequencePlanner) -> None:
+def _plan_sequences(plan: Plan, planner: SequencePlanner, lidar: LidarPlanner) -> None:
     sensors: dict[str, list[View]] = {}
     for recording in plan.recordings:
         try:
@@ -77,7 +82,9 @@ def _plan_sequences(plan: Plan, planner: SequencePlanner) -> None:
         except OSError as error:
             plan.problems[recording.name] = f"{error.filename}: {error.strerror}."
     calibrations: dict[str, Job] = {}
-    for recording in (recording for recording in plan.recordings if recording.name in sensors):
+    # A rig's own sequences come first, since the others build on what is measured there.
+    leaders = {source.name for sources in plan.rigs.sources.values() for source in sources[:1]}
+    for recording in sorted((r for r in plan.recordings if r.name in sensors), key=lambda r: r.name not in leaders):
         name, sources = recording.rig, plan.rigs.sources.get(recording.rig, [])
         is_source = any(source is recording for source in sources)
         if states_calibration(recording) and not is_source:
@@ -90,6 +97,7 @@ def _plan_sequences(plan: Plan, planner: SequencePlanner) -> None:
             if recording.manifest.calibration.method != "checkerboard":
                 for view in sensors[recording.name]:
                     planner.products(view, calibrations[name], is_source)
+                lidar.products(sensors[recording.name], sensors[sources[0].name])
                 plan.views += sensors[recording.name]
         except EvmillError as error:
             plan.problems[recording.name] = str(error)

@@ -8,8 +8,8 @@ from evmill.errors import EvmillError
 from evmill.project.layout import PARAMS, WEIGHTS
 
 
-def need_models(purpose: str) -> None:
-    if missing := [name for name in ("torch", "ultralytics") if find_spec(name) is None]:
+def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics")) -> None:
+    if missing := [name for name in libraries if find_spec(name) is None]:
         raise EvmillError(
             f"{purpose} needs the `models` extra ({missing[0]} is not installed). "
             'Install it with `pip install ".[models]"` in a checkout of evmill.'
@@ -18,7 +18,8 @@ def need_models(purpose: str) -> None:
 
 def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """A file; or the name of an Ultralytics model, which is fetched once into weights/."""
-    need_models(f"{PARAMS}: `{setting}`")
+    is_onnx_depth = value.endswith(".onnx") and setting.startswith("lidar")
+    need_models(f"{PARAMS}: `{setting}`", ("onnxruntime",) if is_onnx_depth else ("torch", "ultralytics"))
     path = Path(value).expanduser()
     for candidate in (path, WEIGHTS / path):
         if candidate.is_file():

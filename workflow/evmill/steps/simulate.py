@@ -15,9 +15,11 @@ def run(job: Job) -> None:
         event_size=event_size,
         frame_size=frame_size,
         scale=1.1 * event_size[0] / frame_size[0],
+        drives=params["scene"] == "drive",
+        frame_hz=params["frame_hz"],
         step_us=round(params["step_ms"] * 1000),
     )
-    recorder = Recorder(SimulatedRig(scenario), params["sync"], params["encoding"], job.progress)
+    recorder = Recorder(SimulatedRig(scenario), params["sync"], params["encoding"], params["stereo"], job.progress)
     recorder.write_recording(job.out / "recording", with_calibration=params["calibration"] == "file")
     recorder.write_truth(job.out / "truth")
     job.notes.remark("This sequence is simulated.")

@@ -1,0 +1,1 @@
+"""Algorithms on LiDAR sweeps: poses, moving points, depth and flow."""

@@ -1,0 +1,35 @@
+"""A sweep, with the motion of its own sensor undone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.geometry.trajectory import Trajectory
+
+_SLICE_US = 500
+
+
+@dataclass(frozen=True)
+class Sweep:
+    t_us: int
+    world_T_sweep: Array
+    """The LiDAR's pose at `t_us`."""
+    points: Array
+    """float32 metres in that pose. Each is where it was at its own time."""
+    origins: Array
+    """Where the LiDAR was when it measured each point."""
+    delay_us: Array
+
+
+def deskew(t_us: int, points: Array, delay_us: Array, path: Trajectory) -> Sweep:
+    world_T_sweep = path.at(t_us)
+    if not delay_us.any():
+        return Sweep(t_us, world_T_sweep, points, np.zeros_like(points), delay_us)
+    first = int(delay_us.min()) // _SLICE_US
+    slices = delay_us // _SLICE_US - first
+    times_us = t_us + (first + np.arange(int(slices.max()) + 1)) * _SLICE_US + _SLICE_US // 2
+    sweep_T_lidar = (np.linalg.inv(world_T_sweep) @ path.at(times_us)).astype(np.float32)
+    origins = sweep_T_lidar[:, :3, 3][slices]
+    moved = np.einsum("nij,nj->ni", sweep_T_lidar[:, :3, :3][slices], points) + origins
+    return Sweep(t_us, world_T_sweep, moved, origins, delay_us)

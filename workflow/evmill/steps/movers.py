@@ -1,0 +1,34 @@
+"""Undoes the motion within each sweep, and tells its points apart: ground, still or moving."""
+
+from functools import lru_cache
+
+import numpy as np
+
+from evmill.formats.stored import read_json, write_json
+from evmill.formats.sweep_store import SweepWriter
+from evmill.lidar.movers import MOVING, Scan, classify
+from evmill.steps._lidar import deskewed, sweep_store, trajectory
+from evmill.steps.job import Job
+
+_LAGS_US = (100_000, 300_000, 600_000)
+"""A short lag catches fast objects while they are in view, and a long one slow objects."""
+
+
+def run(job: Job) -> None:
+    store, (path, stretches) = sweep_store(job), trajectory(job)
+    period_us = read_json(job.inputs["sweeps"] / "info.json")["period_us"]
+    lags = sorted({sign * max(round(lag_us / period_us), 1) for lag_us in _LAGS_US for sign in (-1, 1)})
+    scan = lru_cache(2 * lags[-1] + 8)(lambda index: Scan(deskewed(store, index, path)))
+    moving = alone = 0
+    with SweepWriter(job.out / "clouds.h5") as writer:
+        for index in job.counting(range(len(store)), len(store)):
+            peers = np.flatnonzero(stretches == stretches[index])
+            others = {int(np.clip(index + lag, peers[0], peers[-1])) for lag in lags} & set(peers.tolist()) - {index}
+            others = others if stretches[index] >= 0 else set()
+            kinds, own = classify(scan(index), [scan(other) for other in sorted(others)]), scan(index)
+            axes = dict(zip("xyz", own.sweep.points.T, strict=True))
+            writer.add(own.sweep.t_us, **axes, kind=kinds, gap_m=own.gaps_m.astype(np.float16))
+            moving, alone = moving + int((kinds == MOVING).sum()), alone + (not others and stretches[index] >= 0)
+    if alone:
+        job.notes.warn(f"{alone:,} sweeps have no other to compare with, so their moving points count as still.")
+    write_json(job.out / "info.json", {"moving_points": moving})
