@@ -13,3 +13,5 @@ stages:
     outs:
       - data/build:
           persist: true
+metrics:
+  - data/build/report/metrics.json

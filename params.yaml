@@ -69,7 +69,11 @@ labels:
   fusion_distance_px: 50
   fusion_event_weight: 0.4
   fusion_trust: 0.77           # stlf keeps a box that events never saw only above this
-  # Flags that keep a sample out of the lidar:
+  # Flags that keep a sample out of the splits:
+  # missing_events, dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
+  exclude: []
+
+lidar:
   sweeps: 11                   # fused around each frame
   min_range_m: 2               # nearer points are the vehicle itself
   max_depth_m: 80
@@ -84,10 +88,6 @@ labels:
   refine: false                # refine the LiDAR's rotation against the frames of each rig's first sequence
 
 splits:
-  # missing_events, dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
-  exclude: []
-
-splits:
   by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits.yaml
   fractions: {train: 0.7, val: 0.15, test: 0.15}
   stratify: []                 # with `by: sequence`, tags to balance, as in [time, area]
@@ -97,16 +97,29 @@ splits:
   sequences:                   # and before them these, as in {north: val}
     morning: train  # demo
     night: test  # demo
-    noon: val  # demo
-    ride: train  # demo
+    noon: test  # demo
+    ride: val  # demo
 
 # openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
 # With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
 exports: [openlabel, yolo]
 
+baselines:                     # for `evmill baseline NAME`; a plain build trains nothing
+  size: small                  # small (trains on two cores) | paper
+  steps:                       # of training; by default, what suits the size
+  device: cpu
+  workers: 0                   # processes that load data
+  seed: 0
+  yolo_weights:                # to start event-yolo and fused-yolo from; by default from scratch
+  window_ms: 20                # emot: one of event_images.windows_ms
+  mcd: true                    # emot: MCD blocks, or plain residual ones
+  motion_cues: true            # emot: Hybrid-SORT's cues, or ByteTrack alone
+  modality: both               # renet: both | rgb | events
+  ranges_ms: [15, 30, 50]      # renet: its three event ranges
+
 # Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.
 simulate:
-  morning: {seconds: 5, seed: 0, rig: mast}  # demo
+  morning: {seconds: 8, seed: 0, rig: mast}  # demo
   noon: {seconds: 2, seed: 3, rig: mast, encoding: evt2}  # demo
   night: {seconds: 1.5, seed: 7, rig: mast, time: night, sync: trigger}  # demo
   ride: {seconds: 0.6, seed: 2, scene: drive, frame_hz: 10}  # demo

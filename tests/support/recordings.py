@@ -81,7 +81,7 @@ class Recording:
             cv2.imwrite(str(folder / "frames" / f"{index}.jpg"), frame)
         np.savetxt(folder / "frames.txt", self.t_us, fmt="%d")
         events = {"size": list(self.size), "time_unit": "us"}
-        (folder / "sequence.yaml").write_text(yaml.safe_dump({"events": events, **settings}))
+        (folder / "sequence.yaml").write_text(yaml.safe_dump({"events": events} | settings))
         return folder
 
 

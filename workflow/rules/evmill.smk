@@ -17,6 +17,7 @@ include: "images.smk"
 include: "labels.smk"
 include: "lidar.smk"
 include: "dataset.smk"
+include: "baselines.smk"
 
 
 onstart:

@@ -79,19 +79,28 @@ def match_scores(evidence: Evidence, homographies: Sequence[Array]) -> list[floa
 def _finish(evidence: Evidence, rough: list[tuple[float, Alignment]], model: str | None, with_time: bool) -> Result:
     """Refines the best rough alignment. Steady traffic fits a wrong clock with a shifted image, so rivals are noted."""
     best_score, best = max(rough, key=lambda entry: entry[0])
-    result = _fine(evidence, best, model, with_time)
+    results = [_fine(evidence, best, model, with_time)]
     if not with_time:
-        return result
+        return results[0]
 
-    def differs(other: Alignment) -> bool:
-        return abs(other.offset_us - result.alignment.offset_us) > _SAME_CLOCK_US
+    def is_new(other: Alignment) -> bool:
+        return all(abs(other.offset_us - result.alignment.offset_us) > _SAME_CLOCK_US for result in results)
 
-    rivals = [
-        _fine(evidence, other, model, True) for score, other in rough if score > 0.85 * best_score and differs(other)
-    ]
-    rival_agreement = max((rival.verdict.agreement for rival in rivals if differs(rival.alignment)), default=0)
-    is_unique = result.verdict.agreement >= max(0.75, rival_agreement + 0.1)
-    return replace(result, verdict=replace(result.verdict, clock_is_unique=is_unique))
+    if results[0].verdict.shows_same_scene:
+        beside = [replace(best, offset_us=best.offset_us + step_us) for step_us in (-50_000, 50_000)]
+        for score, other in rough + [_rough(evidence, start, model or "similarity", True) for start in beside]:
+            if (
+                score > 0.85 * best_score
+                and is_new(other)
+                and is_new((rival := _fine(evidence, other, model, True)).alignment)
+            ):
+                results.append(rival)
+    most = max(result.verdict.agreement for result in results)
+    winner, *rivals = sorted(
+        (r for r in results if r.verdict.agreement > most - 0.1), key=lambda r: r.verdict.held_out_error_px
+    )
+    is_unique = most >= 0.75 and all(r.verdict.held_out_error_px > 2 * winner.verdict.held_out_error_px for r in rivals)
+    return replace(winner, verdict=replace(winner.verdict, clock_is_unique=is_unique))
 
 
 def _rough(evidence: Evidence, alignment: Alignment, model: str, with_time: bool) -> tuple[float, Alignment]:

@@ -1,11 +1,13 @@
 """build and status, and the two stages that `dvc repro` calls."""
 
 import os
+import sys
+from contextlib import redirect_stdout
 from typing import Annotated
 
 import typer
 
-from evmill.cli.printing import warn
+from evmill.cli.printing import AsJson, show, warn
 
 stages = typer.Typer(help="The stages of dvc.yaml.")
 
@@ -24,6 +26,28 @@ def build(
     if dry_run:
         raise typer.Exit(_show_stale("would run"))
     _build(cores, profile, record=True)
+
+
+def baseline(
+    name: Annotated[str, typer.Argument(help="emot, renet, event-yolo, fused-yolo, fused-yolo-moving or table.")],
+    as_json: AsJson = False,
+    cores: Cores = None,
+    profile: Profile = None,
+) -> None:
+    """Build what it needs, train a reference network, and print its scores on the test split."""
+    from evmill.formats.stored import read_json
+    from evmill.project.layout import BUILD
+
+    with redirect_stdout(sys.stderr):
+        _build(cores, profile, record=True, baseline=name)
+    scores = read_json(BUILD / "baselines" / name / "scores.json")
+    if name == "table" and not as_json:
+        scores = {
+            method: {"all": found["ap50"]} | {tag: part["ap50"] for tag, part in found.get("by_tag", {}).items()}
+            for method, found in scores.items()
+        }
+        print("AP50 on all objects of the test split")
+    show(scores, as_json)
 
 
 def status() -> None:
@@ -47,7 +71,7 @@ def build_stage(cores: Cores = None, profile: Profile = None) -> None:
     _build(cores, profile, record=False)
 
 
-def _build(cores: int | None, profile: str | None, record: bool) -> None:
+def _build(cores: int | None, profile: str | None, record: bool, baseline: str | None = None) -> None:
     from evmill.cli.progress import Display
     from evmill.cli.summary import summarise
     from evmill.project import build as building
@@ -57,9 +81,10 @@ def _build(cores: int | None, profile: str | None, record: bool) -> None:
     profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
     origin = enter_project()
     with Display() as display:
-        outcome = building.build(Execution(cores, profile), display, record)
+        outcome = building.build(Execution(cores, profile), display, record, baseline)
     summarise(outcome, origin, display.seconds)
-    raise typer.Exit(0 if outcome.is_complete else 1)
+    if not outcome.is_complete:
+        raise typer.Exit(1)
 
 
 def _show_stale(verb: str) -> int:

@@ -24,7 +24,14 @@ def _evmill(version: bool = typer.Option(False, "--version", callback=_show_vers
     """Build versioned datasets from event-camera, frame-camera and LiDAR recordings."""
 
 
-for _command in (recordings.init, recordings.add, recordings.inspect, building.build, building.status):
+for _command in (
+    recordings.init,
+    recordings.add,
+    recordings.inspect,
+    building.build,
+    building.status,
+    building.baseline,
+):
     app.command()(_command)
 app.add_typer(reviewing.app, name="review")
 app.add_typer(scoring.app, name="evaluate")

@@ -1,6 +1,5 @@
 """A release's dataset card, and its Croissant 1.0 metadata."""
 
-import json
 import re
 from pathlib import Path
 from typing import Any
@@ -33,13 +32,9 @@ _BOX_FIELDS = {"frame": "Integer", "t_us": "Integer", "track_id": "Integer", "la
 _BOX_FIELDS |= {"moving": "Boolean", **dict.fromkeys(("x", "y", "w", "h", "confidence"), "Float")}
 
 
-def dataset_card(dataset: Dataset, about: dict[str, Any], settings: dict[str, Any]) -> str:
+def dataset_card(dataset: Dataset, about: dict[str, Any], settings: dict[str, Any], scores: dict[str, Any]) -> str:
     environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True)
     environment.filters |= {"n": lambda value: f"{value:,.0f}", "cell": _as_text}
-    scores = {
-        path.parent.name: json.loads(path.read_bytes())
-        for path in sorted(Path("data/build/baselines").glob("*/scores.json"))
-    }
     context = {"dataset": dataset, "about": about, "labels": settings["labels"], "statistics": measure(dataset)}
     return environment.get_template("card.md.j2").render(context, scores=scores)
 

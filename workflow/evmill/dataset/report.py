@@ -23,7 +23,12 @@ _OVERLAYS = 24
 
 
 def render(
-    dataset: Dataset, title: str, notes: list[dict[str, str]], exports: list[str], graph: list[list[str]]
+    dataset: Dataset,
+    title: str,
+    notes: list[dict[str, str]],
+    exports: list[str],
+    graph: list[list[str]],
+    scores: dict[str, Any],
 ) -> str:
     statistics = measure(dataset)
     shown = [dataset.sequences[i] for i in _spread(len(dataset.sequences), _PREVIEWS)]
@@ -34,7 +39,7 @@ def render(
     )
     environment.filters |= {"n": lambda value: f"{value:,.0f}", "ranges": _ranges}
     context = {"title": title, "dataset": dataset, "statistics": statistics, "notes": notes, "exports": exports}
-    context |= {"viewer": viewer, "rigs": _rigs(dataset), "graph": _layout(graph), "meanings": FLAGS}
+    context |= {"viewer": viewer, "rigs": _rigs(dataset), "graph": _layout(graph), "meanings": FLAGS, "scores": scores}
     return environment.get_template("report.html.j2").render(context)
 
 

@@ -22,7 +22,7 @@ def find_hot_pixels(counts: Array, duration_us: int, ratio: float) -> Array:
     around = sums[11:, 11:] - sums[:-11, 11:] - sums[11:, :-11] + sums[:-11, :-11] - counts
     return (
         (counts > ratio * (second_busiest + 1.0))
-        & (counts > ratio * around / 60)
+        & (counts > ratio * around / 30)
         & (counts > max(20, 10 * duration_us / 1e6))
     )
 

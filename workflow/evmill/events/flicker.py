@@ -14,6 +14,7 @@ _PHASES = 16
 _LEAST_CYCLES = 4
 _LEAST_SHARE_OF_CYCLES = 0.4
 _LEAST_COHERENCE = 0.45
+_LEAST_POWER = 4.0
 
 
 def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequency_hz: float) -> Array:
@@ -34,25 +35,35 @@ def _find(
     angles = (np.arange(_PHASES) + 0.5) * (2 * np.pi / _PHASES)
     cos, sin = np.cos(angles).astype(np.float32), np.sin(angles).astype(np.float32)
 
-    # Per pixel: the sum of polarity times phase, the count, and the number of cycles with an event.
+    # Per pixel: the sum of polarity times phase, the count, and how often the polarity changed.
     sums = np.zeros((height * width, 4), np.float32)
-    last_cycle = np.full(height * width, -1, np.int8)
+    last_sign = np.zeros(height * width, np.int8)
     for i in range(len(t)):
         if x[i] < width and y[i] < height:
             pixel, tick = np.uint64(y[i] * width + x[i]), np.int64((t[i] - start) * rate)
-            sign, cycle = np.float32(2 * (p[i] & 1) - 1), tick // _PHASES & 63
+            sign = np.float32(2 * (p[i] & 1) - 1)
             sums[pixel, 0] += sign * cos[tick % _PHASES]
             sums[pixel, 1] += sign * sin[tick % _PHASES]
             sums[pixel, 2] += 1
-            sums[pixel, 3] += last_cycle[pixel] != cycle
-            last_cycle[pixel] = cycle
+            sums[pixel, 3] += last_sign[pixel] != sign
+            last_sign[pixel] = sign
 
     slots, used = np.full(height * width, -1, np.int32), 0
     for k in range(height * width):
-        if sums[k, 3] >= least and sums[k, 0] ** 2 + sums[k, 1] ** 2 >= (_LEAST_COHERENCE * sums[k, 2]) ** 2:
+        power, count = sums[k, 0] ** 2 + sums[k, 1] ** 2, sums[k, 2]
+        # Random phases give a power of about the count, so few events must be more coherent than many.
+        if sums[k, 3] >= 2 * least - 1 and power >= max((_LEAST_COHERENCE * count) ** 2, _LEAST_POWER * count):
             slots[k], used = used, used + 1
     if used == 0:
         return
+
+    # A pixel that an object covers for part of the block shows fewer cycles, so sure pixels nearby vouch for it.
+    sure = used
+    for k in range(2 * width + 2, (height - 2) * width - 2):
+        if slots[k] < 0 and sums[k, 3] >= 3:
+            for near in (k - 2, k + 2, k - 2 * width, k + 2 * width):
+                if 0 <= slots[near] < sure and slots[k] < 0:
+                    slots[k], used = used, used + 1
 
     # Per suspect pixel, polarity and phase: one bit for each cycle in which it fired at or beside that phase.
     fired = np.zeros((used, 2, _PHASES), np.int64)
@@ -66,7 +77,7 @@ def _find(
                 bits, repeats = fired[slot, p[i] & 1, tick % _PHASES], 0
                 while bits:
                     bits, repeats = bits & (bits - 1), repeats + 1
-                out[i] = repeats >= least - 1
+                out[i] = repeats >= 2
             else:
                 for near in range(tick - 2, tick + 3):
                     fired[slot, p[i] & 1, near % _PHASES] |= 1 << (near // _PHASES & 63)

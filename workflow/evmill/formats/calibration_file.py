@@ -158,5 +158,5 @@ def _check_keys(path: Path, place: str, content: Any, known: tuple[str, ...]) ->
         raise EvmillError(f"{path}: {place} must be a mapping with keys among {', '.join(known)}.")
     for key in content:
         if key not in known:
-            nearest = difflib.get_close_matches(str(key), known, 1, 0)[0]
+            nearest = max(known, key=lambda name: difflib.SequenceMatcher(None, name.lower(), str(key).lower()).ratio())
             raise EvmillError(f"{path}: unknown key `{key}` in {place}. Did you mean `{nearest}`?")

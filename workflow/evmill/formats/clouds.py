@@ -146,7 +146,8 @@ def _delays(place: str, name: str, times: Array, t_us: int) -> Array:
     units = [stated] if (stated := unit_in_name(name)) else list(MICROSECONDS)
     for unit in (unit for unit in units if _SWEEP_US[0] <= np.ptp(known) * MICROSECONDS[unit] <= _SWEEP_US[1]):
         times_us = np.nan_to_num(times, nan=known[0]) * MICROSECONDS[unit]
-        delays_us = times_us - (t_us if abs(times_us.mean() - t_us) < abs(times_us.mean()) else 0)
+        from_zero = abs(times_us.mean()) < max(0.6 * np.ptp(times_us), abs(times_us.mean() - t_us))
+        delays_us = times_us - (0 if from_zero else t_us)
         if np.abs(delays_us).max() > 2 * _SWEEP_US[1]:
             raise EvmillError(
                 f"{place}: its points' times start at {times_us.min() / 1e6:,.3f} s, but the sweep's time is "

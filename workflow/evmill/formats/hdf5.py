@@ -29,8 +29,9 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
             blocks = ([column[i : i + step] for column in columns] for i in range(0, len(columns[0]), step))
         else:
             names = list(_readable(path, node).dtype.names or ())
+            fields = tuple(names)
             tables = (node[i : i + step] for i in range(0, len(node), step))
-            blocks = ([rows[name] for name in names] if names else list(rows.T) for rows in tables)
+            blocks = ([rows[name] for name in fields] if fields else list(rows.T) for rows in tables)
             if found.format == "HDF5 (MVSEC)":
                 names = ["x", "y", "t", "p"]
         offset_us = int(file["t_offset"][()].item()) if "t_offset" in file else 0

@@ -81,7 +81,7 @@ class Layout:
     def cells(self, line: str) -> list[str]:
         """The cells of a line, with numbers in Python's spelling; none for a blank line or a comment."""
         line = line.replace("\u2212", "-").replace("\xa0", " ").strip(" \r\n\ufeff\x1a")
-        if line.startswith(("#", "%")):
+        if line.startswith(("#", "%")) or not line.strip(",;\t"):
             return []
         if is_date(line):
             return [line]

@@ -6,16 +6,18 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import areas, centres, corners, pixel_slices
+from evmill.geometry.boxes import areas, centres, corners, overlaps, pixel_slices
 from evmill.labels.blobs import background_share
 from evmill.labels.ego_motion import fit_ego_motion
 from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
+from evmill.labels.table import BOX, rows_by_frame
 
 BASELINE_US = 80_000
 """Flow is measured over about this time."""
 LEAST_SUPPORT = 0.004
 
 _LEAST_SPEED = 0.04  # box sizes a second
+_MARGIN_PX = 6  # half a Lucas-Kanade window
 _MOVING_SHARE = 0.35
 _VOTE_REACH_US = 400_000
 _PROBES = np.array([(u, v) for u in np.linspace(0.15, 0.85, 6) for v in np.linspace(0.15, 0.85, 6)])
@@ -78,14 +80,24 @@ def decide_moving(table: pd.DataFrame, votes: Array, camera_travels: Array) -> A
     support = np.nan_to_num(table["event_support"].to_numpy(), nan=LEAST_SUPPORT)
     from_events = np.clip(np.log(np.maximum(support, 1e-4) / LEAST_SUPPORT), -1, 1) * ~camera_travels
     # Events also come from shadows and passers-by, so their absence says more than their presence.
-    evidence = votes + from_events * np.where(from_events > 0, 0.2, 0.4)
+    evidence = votes + from_events * np.where(from_events > 0, 0.2 * _open_shares(table) ** 2, 0.4)
     t_us, moving = table["t_us"].to_numpy(), np.zeros(len(table), bool)
     for rows in table.groupby("track_id").indices.values():
         reach_us = _VOTE_REACH_US * (3 if camera_travels[rows].any() else 1)
         totals = np.concatenate([[0], np.cumsum(evidence[rows])])
         first, last = np.searchsorted(t_us[rows], [t_us[rows] - reach_us, t_us[rows] + reach_us + 1])
-        moving[rows] = totals[last] - totals[first] > 0
+        # Where the object is hidden for longer than that, the rest of its track tips the scale.
+        moving[rows] = (totals[last] - totals[first]) / (last - first) + 0.2 * totals[-1] / len(rows) > 0
     return moving
+
+
+def _open_shares(table: pd.DataFrame) -> Array:
+    """How much of each box is clear of nearer ones."""
+    boxes, shares = table[BOX].to_numpy(), np.ones(len(table))
+    for rows in rows_by_frame(table).values():
+        grown = boxes[rows] + _MARGIN_PX * np.array([-1, -1, 2, 2])
+        shares[rows] -= (overlaps(grown, boxes[rows]) * _in_front(boxes[rows])).sum(axis=0) / areas(boxes[rows])
+    return shares.clip(0)
 
 
 def _votes_while_travelling(boxes: Array, points: Array, flows: Array, owners: Array, K: Array) -> Array:
@@ -116,7 +128,7 @@ def _votes_while_travelling(boxes: Array, points: Array, flows: Array, owners: A
 
 def _covers(boxes: Array, points: Array) -> Array:
     spans = corners(boxes)[:, None]
-    return np.asarray(((points >= spans[..., :2] - 3) & (points <= spans[..., 2:] + 3)).all(axis=-1))
+    return np.asarray(((points >= spans[..., :2] - _MARGIN_PX) & (points <= spans[..., 2:] + _MARGIN_PX)).all(axis=-1))
 
 
 def _in_front(boxes: Array) -> Array:

@@ -56,20 +56,28 @@ def label_depth(
     """Depth along the optical axis of a pinhole camera; the nearest point in a pixel wins.
 
     Each upright point stands for a patch of surface as large as the gaps between beams, and hides what lies behind
-    it. Moving points label from the nearest sweep alone; those of the sweeps on both sides of the frame hide.
+    it. Moving points label from the nearest sweep alone; if that is too old, those of the next one hide too.
     """
     depth_m, moving = np.full(size[::-1], np.inf, np.float32), np.zeros(size[::-1], np.bool_)
     front_m = np.full([-(-side // FRONT_SCALE) for side in size[::-1]], np.inf, np.float32)
-    ages_us = np.abs([cloud.t_us + int(cloud.delay_us[len(cloud.delay_us) // 2]) - t_us for cloud in clouds])
+    projections = [(K @ (camera_T_world @ cloud.world_T_sweep)[:3]).astype(np.float32) for cloud in clouds]
+    ages_us = np.abs([_time_in_view(*pair, size) - t_us for pair in zip(clouds, projections, strict=True)])
+    hiding = 1 if ages_us.min(initial=2**62) <= rules.moving_age_us else 2
     ranks, trails = np.argsort(np.argsort(ages_us, kind="stable")), 0
-    for cloud, rank in zip(clouds, ranks, strict=True):
-        projection = (K @ (camera_T_world @ cloud.world_T_sweep)[:3]).astype(np.float32)
+    for cloud, projection, rank in zip(clouds, projections, ranks, strict=True):
         age_us = np.inf if not rules.drop_moving else rules.moving_age_us if rank == 0 else -1.0
         columns = cloud.points, cloud.kinds, cloud.gaps_m, cloud.delay_us
-        limits = float(K[0, 0]), rules.max_depth_m, float(t_us - cloud.t_us), float(age_us), bool(rank < 2)
+        limits = float(K[0, 0]), rules.max_depth_m, float(t_us - cloud.t_us), float(age_us), bool(rank < hiding)
         trails += _project(*columns, projection, *limits, depth_m, moving, front_m)
     hidden = _drop_hidden(depth_m, front_m if rules.drop_hidden else np.full_like(front_m, np.inf))
     return DepthMap(depth_m, moving, front_m, {"moving": trails, "hidden": hidden})
+
+
+def _time_in_view(cloud: Cloud, projection: Array, size: Size) -> int:
+    """When the beams swept through the camera's view."""
+    u, _, z = projection[:, :3] @ cloud.points[::61].T + projection[:, 3:]
+    delays_us = cloud.delay_us[::61][(z > _NEAREST_M) & (u >= 0) & (u < size[0] * z)]
+    return cloud.t_us + (int(np.median(delays_us)) if len(delays_us) else 0)
 
 
 def is_behind(depth_m: Array, front_m: Array) -> Array:

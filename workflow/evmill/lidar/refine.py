@@ -98,7 +98,7 @@ def refine_rotation(views: Sequence[tuple[Array, Array, Array]], K: Array) -> Re
     for view in edges:
         view.smooth(0.6)
     grid = sorted(map(np.array, product(_SEARCH_DEG, repeat=3)), key=lambda angles: -score(angles, False, 8000))
-    candidates = [np.zeros(3), *grid[:3]]
+    candidates = [np.zeros(3), *grid[:6]]
     for sigma_deg in (0.6, 0.25, 0.1):
         for view in edges:
             view.smooth(sigma_deg)

@@ -24,26 +24,27 @@ class Outcome:
         return not self.failures and not self.missing
 
 
-def build(execution: Execution, watcher: Watcher, record: bool = True) -> Outcome:
+def build(execution: Execution, watcher: Watcher, record: bool = True, baseline: str | None = None) -> Outcome:
     """Without `record`, DVC is left alone: `dvc repro` is the caller, and records the result itself."""
     with take_lock():
         if record:
             versioning.need_dvc()
         watcher.phase("Planning")
         digests = Digests(lambda path: watcher.phase(f"Hashing {path}"))
-        plan = make_plan(digests, may_fetch=True)
+        plan = make_plan(digests, may_fetch=True, baseline=baseline)
         stale = list(outputs.stale_jobs(plan.jobs, digests))
         leftovers = outputs.unplanned(plan)
         digests.save()
         if stale or leftovers:
             versioning.forget_build()
+        retired = outputs.retire_baselines(leftovers)
         outputs.remove([*leftovers, *(job.stamp for job in stale)])
         failures = run_jobs(stale, execution, watcher) if stale else {}
         missing = _missing(plan, failures)
         if missing != plan.problems:
             plan = _finish_without(missing, digests, stale, failures, execution, watcher)
         plan.pin_choices()
-        warnings = plan.warnings
+        warnings = plan.warnings + retired
         if not failures and not missing:
             versioning.write_plan(plan)
             if record:
@@ -73,7 +74,8 @@ def _finish_without(
     plan = make_plan(digests, failed=missing)
     tried = {job.key for job in stale}
     rest = [job for job in outputs.stale_jobs(plan.jobs, digests) if job.key not in tried]
-    outputs.remove([*outputs.unplanned(plan), *(job.stamp for job in rest)])
+    outputs.retire_baselines(leftovers := outputs.unplanned(plan))
+    outputs.remove([*leftovers, *(job.stamp for job in rest)])
     if rest and not any(
         other.key in tried and not other.stamp.exists() for job in rest for other in job.inputs.values()
     ):

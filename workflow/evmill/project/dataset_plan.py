@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import Any
 
+from evmill.project.baseline_plan import BaselinePlanner
 from evmill.project.jobs import Job, JobMaker
 from evmill.project.layout import BUILD
 from evmill.project.params import Export, Params
@@ -18,7 +19,12 @@ _WITH_EVENTS = ("dsec", "dsec-mod", "cosec", "prophesee")
 
 
 def plan_dataset(
-    maker: JobMaker, params: Params, views: list[View], whole: Mapping[str, str], missing: dict[str, str]
+    maker: JobMaker,
+    params: Params,
+    views: list[View],
+    whole: Mapping[str, str],
+    missing: dict[str, str],
+    baselines: BaselinePlanner,
 ) -> None:
     """`whole` gives the split of sequences that are not divided; `missing` names those that could not be built."""
     described, splits = {}, {}
@@ -42,6 +48,7 @@ def plan_dataset(
     for export in sorted(params.exports, key=lambda export: export.folder):
         job = inputs[f"/{export.folder}"] = _export(maker, export, views, dataset)
         inputs |= {f"/{export.folder}/{role}": part for role, part in job.inputs.items() if part is not dataset}
+    inputs |= {f"baseline:{job.name}": job for job in baselines.plan(views, dataset)}
     edges = {(other.rule, job.rule) for job in maker.jobs for other in job.inputs.values()}
     settings = {
         "graph": sorted(edges | {("export" if params.exports else "dataset", "report")}),

@@ -58,7 +58,9 @@ class JobMaker:
         """This is the one place where a job's inputs are declared, for the key, the rule and the step alike."""
         given_inputs = {role: job for role, job in (inputs or {}).items() if job}
         given_files = {role: path for role, path in (files or {}).items() if path}
-        code, libraries = self._code.of_step(rule, uses_models=any("weights" in role for role in given_files))
+        code, libraries = self._code.of_step(
+            rule, uses_models=rule.startswith("baseline") or any("weights" in role for role in given_files)
+        )
         recipe = {
             "format_version": FORMAT_VERSION,
             "rule": rule,

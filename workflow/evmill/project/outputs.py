@@ -8,12 +8,9 @@ from typing import Any
 
 from evmill.project.digests import Digests
 from evmill.project.jobs import Job
-from evmill.project.layout import BUILD
+from evmill.project.layout import BUILD, STATE
 from evmill.project.plan import Plan
 from evmill.steps.files import output_files
-
-_KEPT = ("baselines",)
-"""Built on request only, and too costly to drop."""
 
 
 def stale_jobs(jobs: list[Job], digests: Digests) -> dict[Job, str]:
@@ -61,8 +58,7 @@ def unplanned(plan: Plan) -> list[Path]:
 
     def is_held(path: Path) -> bool:
         if path.parent == BUILD:
-            held = path.is_dir() and any(is_held(child) for child in path.iterdir())
-            return path.name in _KEPT or held
+            return path.is_dir() and any(is_held(child) for child in path.iterdir())
         is_step = path.parent.parent == BUILD and path.parent.name != "exports" and path.is_dir()
         name = path.name.partition("@")[0]
         return is_step and (
@@ -72,6 +68,23 @@ def unplanned(plan: Plan) -> list[Path]:
     if BUILD.is_dir():
         visit(str(BUILD))
     return sorted(found)
+
+
+def retire_baselines(leftovers: list[Path]) -> list[str]:
+    """Scores of an older dataset must not pass for this one's, but their weights are too costly to delete."""
+    folders = [
+        folder for path in leftovers for folder in (path, *path.glob("*")) if folder.parent == BUILD / "baselines"
+    ]
+    messages = []
+    for stamp in (stamp for folder in folders for stamp in list(folder.glob("*.done"))):
+        target = STATE / "retired" / f"{stamp.parent.name}-{stamp.stem}"
+        remove([target])
+        target.parent.mkdir(parents=True, exist_ok=True)
+        shutil.move(stamp.parent, target)
+        messages.append(
+            f"The baseline {stamp.parent.name} no longer fits the dataset or its settings. It is now in {target}."
+        )
+    return messages
 
 
 def remove(paths: list[Path]) -> None:

@@ -223,6 +223,20 @@ class Simulation(Section):
         return self
 
 
+class Baselines(Section):
+    size: Literal["small", "paper"] = "small"
+    steps: Annotated[int, Field(ge=1)] | None = None
+    device: Text = "cpu"
+    workers: Annotated[int, Field(ge=0, le=64)] = 0
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    yolo_weights: Text | None = None
+    window_ms: Milliseconds = 20.0
+    mcd: bool = True
+    motion_cues: bool = True
+    modality: Literal["both", "rgb", "events"] = "both"
+    ranges_ms: tuple[Milliseconds, Milliseconds, Milliseconds] = (15.0, 30.0, 50.0)
+
+
 class About(Section):
     name: Text | None = None
     description: Text | None = None
@@ -242,6 +256,7 @@ class Params(Section):
     lidar: Lidar = Field(default_factory=Lidar)
     splits: Splits = Field(default_factory=Splits)
     exports: Annotated[list[Export], _LISTED, _DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
+    baselines: Baselines = Field(default_factory=Baselines)
     simulate: dict[Name, Simulation] = {}
 
     @model_validator(mode="after")

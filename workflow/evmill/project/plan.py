@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evmill.errors import EvmillError
+from evmill.project.baseline_plan import BaselinePlanner
 from evmill.project.dataset_plan import plan_dataset
 from evmill.project.digests import Digests
 from evmill.project.discovery import Recording, find_recordings, simulated
@@ -38,8 +39,10 @@ class Plan:
             self.splits.pin()
 
 
-def make_plan(digests: Digests, may_fetch: bool = False, failed: dict[str, str] | None = None) -> Plan:
-    """Sequences in `failed` keep their own jobs, and stay out of the dataset."""
+def make_plan(
+    digests: Digests, may_fetch: bool = False, failed: dict[str, str] | None = None, baseline: str | None = None
+) -> Plan:
+    """Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well."""
     params = load_params()
     recordings, problems = find_recordings(digests)
     for name, simulation in params.simulate.items():
@@ -56,7 +59,14 @@ def make_plan(digests: Digests, may_fetch: bool = False, failed: dict[str, str] 
     missing = plan.problems | (failed or {})
     if usable := [view for view in plan.views if view.recording.name not in missing]:
         plan.splits = SequenceSplits([view.recording for view in usable if not view.is_right], params.splits)
-        plan_dataset(maker, params, usable, plan.splits.chosen, dict(sorted(missing.items())))
+        plan_dataset(
+            maker,
+            params,
+            usable,
+            plan.splits.chosen,
+            dict(sorted(missing.items())),
+            BaselinePlanner(maker, params, baseline),
+        )
     plan.jobs, plan.warnings = maker.jobs, _warnings(plan)
     return plan
 

@@ -11,7 +11,7 @@ from evmill.formats.stored import dump_json
 from evmill.project import versioning
 from evmill.project.changes import LEVELS, compare
 from evmill.project.digests import Digests
-from evmill.project.layout import CORRECTIONS, PARAMS, PLAN, RAW, RELEASES, RIGS, SPLITS, write_atomically
+from evmill.project.layout import BUILD, CORRECTIONS, PARAMS, PLAN, RAW, RELEASES, RIGS, SPLITS, write_atomically
 from evmill.project.lock import take_lock
 from evmill.project.plan import Plan
 from evmill.project.release_manifest import finished_plan, make_manifest, manifest_at, released, version_numbers
@@ -82,7 +82,9 @@ def _describe(version: str, numbers: tuple[int, ...], plan: Plan, digests: Diges
     dataset, today = open_dataset(), datetime.now(UTC).date().isoformat()
     files = {
         "manifest.json": dump_json(manifest),
-        "README.md": dataset_card(dataset, about, manifest["settings"]),
+        "README.md": dataset_card(
+            dataset, about, manifest["settings"], json.loads((BUILD / "report" / "metrics.json").read_bytes())
+        ),
         "croissant.json": dump_json(croissant(dataset, about, manifest["outputs"], today)),
         "CHANGES.md": f"# Changes in {version}\n\n{history}",
     }

@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from evmill.errors import EvmillError
-from evmill.project.layout import PARAMS, WEIGHTS
+from evmill.project.layout import BUILD, PARAMS, WEIGHTS
 
 
 def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics")) -> None:
@@ -22,6 +22,8 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     need_models(f"{PARAMS}: `{setting}`", ("onnxruntime",) if is_onnx_depth else ("torch", "ultralytics"))
     path = Path(value).expanduser()
     for candidate in (path, WEIGHTS / path):
+        if candidate.resolve().is_relative_to(BUILD.resolve()):
+            raise EvmillError(f"{PARAMS}: `{setting}` lies in {BUILD}, which a build rewrites. Copy it to {WEIGHTS}/.")
         if candidate.is_file():
             if candidate.suffix not in (".pt", ".onnx") or not candidate.stat().st_size:
                 raise EvmillError(f"{PARAMS}: `{setting}` names {value}, which is no .pt or .onnx file of weights.")

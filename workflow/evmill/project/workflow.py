@@ -71,7 +71,8 @@ class Pipeline:
                 raise WorkflowError("\n".join(plan.problems.values()))
 
         def start() -> None:
-            outputs.remove(outputs.unplanned(plan))
+            outputs.retire_baselines(leftovers := outputs.unplanned(plan))
+            outputs.remove(leftovers)
             schedule.write_schedule(plan.jobs)
 
         def finish() -> None:

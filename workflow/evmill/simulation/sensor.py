@@ -86,12 +86,18 @@ def _fire(
             flickers = depth * max(lamp0[y, x] / a, lamp1[y, x] / b) > 0.3 * threshold
             if a == b and not flickers:
                 continue
-            steps, cause = fine if flickers else 1, FLICKER if flickers and abs(b - a) < 0.005 * a else SCENE
+            steps = fine if flickers else 1
             before = np.log(a + (lamp0[y, x] * waves[0] if flickers else 0))
             for step in range(1, steps + 1):
                 share = step / steps
                 lamp = (lamp0[y, x] + share * (lamp1[y, x] - lamp0[y, x])) * waves[step] if flickers else 0
                 after = np.log(a + share * (b - a) + lamp)
+                # The cause is whichever changed the pixel's light more in this step.
+                cause = (
+                    FLICKER
+                    if flickers and abs(lamp1[y, x] * (waves[step] - waves[step - 1])) * steps > abs(b - a)
+                    else SCENE
+                )
                 while abs(after - levels[y, x]) >= threshold:
                     rises = after > levels[y, x]
                     levels[y, x] += threshold if rises else -threshold

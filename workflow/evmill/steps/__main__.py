@@ -32,6 +32,7 @@ def main(key: str, threads: int) -> int:
     try:
         _build(key, order, partial, threads)
         _swap_in(partial, folder, order["shares_folder"])
+        shutil.rmtree(JOBS.with_name("scratch") / key, ignore_errors=True)
     except KeyboardInterrupt:
         return 130
     except Exception as error:
@@ -52,7 +53,7 @@ def _build(key: str, order: dict[str, Any], partial: Path, threads: int) -> None
     recipe = order["recipe"]
     inputs, files = ({role: Path(path) for role, path in order[kind].items()} for kind in ("inputs", "files"))
     job = Job(recipe["name"], recipe["params"], inputs, files, partial, threads, progress_file=JOBS / f"{key}.progress")
-    job.input_keys = recipe["inputs"]
+    job.input_keys, job.scratch = recipe["inputs"], JOBS.with_name("scratch") / key
     job.progress(0)
     partial.mkdir(parents=True)
     gc.disable()  # collecting while modules load takes a fifth of a short job

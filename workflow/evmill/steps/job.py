@@ -27,6 +27,8 @@ class Job:
     notes: Notes = field(default_factory=Notes)
     progress_file: Path | None = None
     input_keys: dict[str, str] = field(default_factory=dict)
+    scratch: Path = Path()
+    """Outlives a killed job, for checkpoints. It is removed when the job succeeds."""
     _told_at: float = 0.0
 
     def progress(self, share: float) -> None:

@@ -4,6 +4,7 @@ import json
 
 from evmill.dataset.reader import Dataset, LocalStore
 from evmill.dataset.report import render
+from evmill.formats.stored import dump_json, read_json
 from evmill.steps.job import Job
 
 
@@ -17,5 +18,11 @@ def run(job: Job) -> None:
         ]
     exports = [role[1:] for role in job.inputs if role.startswith("/") and role.count("/") == 1]
     dataset = Dataset(LocalStore(job.inputs["dataset"].parent))
-    html = render(dataset, job.params["title"] or "evmill dataset", notes, exports, job.params["graph"])
+    scores = {
+        role[9:]: read_json(folder / "scores.json")
+        for role, folder in job.inputs.items()
+        if role.startswith("baseline:")
+    }
+    (job.out / "metrics.json").write_text(dump_json(scores))
+    html = render(dataset, job.params["title"] or "evmill dataset", notes, exports, job.params["graph"], scores)
     (job.out / "report.html").write_text(html, encoding="utf-8")

@@ -9,15 +9,18 @@ from evmill.formats.yaml_file import write_mapping
 
 
 def write_sequence(view: View, out: Path) -> None:
-    (width, height), classes = view.size, view.sequence.classes
     view.write_images(out / "images")
     for frame in view.labelled["frame"].tolist():
-        rows = [
-            f"{classes.index(box.label)} {(box.left + box.w / 2) / width:.6f} {(box.top + box.h / 2) / height:.6f} "
-            f"{box.w / width:.6f} {box.h / height:.6f}\n"
-            for box in view.boxes_by_frame[frame]
-        ]
-        write(out / "labels" / f"{frame:06d}.txt", "".join(rows))
+        write(out / "labels" / f"{frame:06d}.txt", label_text(view, frame))
+
+
+def label_text(view: View, frame: int) -> str:
+    (width, height), classes = view.size, view.sequence.classes
+    return "".join(
+        f"{classes.index(box.label)} {(box.left + box.w / 2) / width:.6f} {(box.top + box.h / 2) / height:.6f} "
+        f"{box.w / width:.6f} {box.h / height:.6f}\n"
+        for box in view.boxes_by_frame[frame]
+    )
 
 
 def write_index(dataset: Dataset, choice: Choice, out: Path) -> None:

@@ -1,0 +1,38 @@
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+export DVC_NO_ANALYTICS := 1
+
+.PHONY: demo test lint test-long benchmark
+
+demo: .venv/core
+	$(BIN)/evmill build
+
+test: lint
+	$(BIN)/pytest --numprocesses auto --dist loadfile
+
+lint: .venv/all
+	$(BIN)/ruff check
+	$(BIN)/ruff format --check
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+	$(BIN)/snakefmt --check Snakefile workflow/rules
+	$(BIN)/snakemake --lint
+
+test-long: .venv/all
+	$(BIN)/pytest -m long
+
+benchmark: .venv/all
+	$(BIN)/python benchmarks/run.py $(ONLY)
+
+$(BIN)/python:
+	$(PYTHON) -m venv .venv
+
+.venv/core: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable .
+	touch $@
+
+.venv/all: pyproject.toml constraints.txt | $(BIN)/python
+	$(INSTALL) --editable '.[models,s3,dev]'
+	touch $@ .venv/core

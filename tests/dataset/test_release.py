@@ -1,0 +1,148 @@
+"""The three jobs of the guide, run as it gives them, and releases to a folder and to S3."""
+
+import json
+import re
+import shlex
+import socket
+
+import mlcroissant
+import pytest
+
+import evmill
+from support.project import Project
+from support.shared import ROOT
+from support.tiny import save_tiny
+
+
+def guide(heading):
+    section = (ROOT / "docs" / "guide.md").read_text().partition(f"## {heading}\n")[2].partition("\n## ")[0]
+    return [line for block in re.findall(r"```sh\n(.*?)```", section, re.DOTALL) for line in block.splitlines()]
+
+
+def follow(project, heading, folder):
+    commands = guide(heading)
+    assert commands
+    for command in commands:
+        words = [word.replace("/mnt", str(folder)) for word in shlex.split(command, comments=True)]
+        if words[0] == "cd":
+            project.root = project.root / words[1]
+        else:
+            project.run(*words)
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("release")
+    for seed, name in enumerate(("north", "south")):
+        save_tiny(folder / "recordings" / name, seed)
+    project = Project(folder)
+    follow(project, "Build a dataset from raw recordings", folder)
+    project = Project(project.root)
+    project.files_at = {"v1.0.0": project.files()}
+    project.set(dataset={"license": "CC-BY-4.0", "creator": "A lab", "url": "https://example.org/data.git"})
+    assert "dvc remote add" in project.run("evmill", "release", "v1.0.0", ok=False)
+    follow(project, "Publish a release", folder)
+    before = {path: path.stat().st_mtime_ns for path in project.built.rglob("*") if "north" in path.parts}
+    (project.root / "notes.txt").write_text("mine")
+    follow(project, "Add a sequence", folder)
+    assert before == {path: path.stat().st_mtime_ns for path in before}, "another sequence's files were rewritten"
+    project.files_at["v1.1.0"] = project.files()
+    return project
+
+
+def test_a_fresh_clone_gets_both_releases_and_rebuilds_the_first(released, tmp_path):
+    clone = released.clone(tmp_path / "clone")
+    for version in ("v1.1.0", "v1.0.0"):
+        clone.run("git", "checkout", "--quiet", version)
+        clone.run("dvc", "pull", "--force")
+        assert clone.files() == released.files_at[version]
+    clone.run("rm", "-r", "data/build")
+    assert "is missing" in clone.run("evmill", "verify", ok=False)
+    assert len(clone.build()) > 10
+    assert "against v1.0.0: no faults" in clone.run("evmill", "verify")
+
+
+def test_a_consumer_needs_no_raw_data(released, tmp_path, monkeypatch):
+    monkeypatch.setenv("EVMILL_CACHE", str(tmp_path / "cache"))
+    assert evmill.open_dataset(released.root.as_uri(), rev="v1.0.0").sequences == ["north"]
+    sample = evmill.open_dataset(released.root.as_uri(), rev="v1.1.0").sequence("south")[2]
+    assert (sample.rgb == released.open().sequence("south")[2].rgb).all()
+    assert len(list((tmp_path / "cache").rglob("triplets.parquet"))) == 1, "only what was asked for is fetched"
+    assert not list((tmp_path / "cache").rglob("events.*"))
+    Project(tmp_path).run("dvc", "get", released.root.as_uri(), "data/build/labels/north", "--rev", "v1.0.0")
+    assert (tmp_path / "north" / "boxes.parquet").exists()
+
+
+def test_the_card_the_changes_and_croissant(released):
+    folder = released.root / "releases" / "v1.1.0"
+    assert "model-labelled" in (folder / "README.md").read_text()
+    assert "Sequence added: south" in (folder / "CHANGES.md").read_text()
+    assert json.loads(released.run("evmill", "diff", "v1.0.0", "v1.1.0", "--json"))["level"] == "minor"
+    described = mlcroissant.Dataset(folder / "croissant.json")
+    assert len(list(described.records("splits"))) == len(released.open().splits)
+    assert {"name", "description", "license", "url", "creator", "datePublished"} <= set(
+        json.loads((folder / "croissant.json").read_text())
+    )
+
+
+def test_refusals_a_failed_push_and_an_understated_number(released, tmp_path):
+    project = released.copy(tmp_path / "project")
+    assert "exists already" in project.run("evmill", "release", "v1.0.0", ok=False)
+    assert "no version" in project.run("evmill", "release", "latest", ok=False)
+    project.set(splits={"sequences": {"south": "test"}})
+    assert "stale or damaged" in project.run("evmill", "release", "v1.2.0", ok=False)
+    project.build()
+    assert "12 samples moved between splits" in project.run("evmill", "diff", "v1.1.0", "build")
+    assert "not committed, so the release could not be rebuilt: params.yaml" in project.run(
+        "evmill", "release", "v1.2.0", ok=False
+    )
+    project.run("dvc", "remote", "modify", "storage", "url", tmp_path / "remote")
+    project.commit()
+    # Files in the place of half of the remote's folders make the push fail midway.
+    (tmp_path / "remote" / "files" / "md5").mkdir(parents=True)
+    blockers = [tmp_path / "remote" / "files" / "md5" / f"{prefix:02x}" for prefix in range(128)]
+    for blocker in blockers:
+        blocker.touch()
+    assert "Nothing was tagged" in project.run("evmill", "release", "v1.2.0", ok=False)
+    assert project.run("git", "tag").split() == ["v1.0.0", "v1.1.0"]
+    for blocker in blockers:
+        blocker.unlink()
+    (project.root / "notes.txt").write_text("still mine")
+    project.run("git", "add", "notes.txt")
+    assert "understates the change since v1.1.0, which is major" in project.run("evmill", "release", "v1.2.0")
+    assert project.run("git", "status", "--porcelain") == "M  notes.txt\n"
+
+
+def test_releases_on_s3(released, tmp_path):
+    import boto3
+    from moto.server import ThreadedMotoServer
+
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        port = probe.getsockname()[1]
+    server, url = ThreadedMotoServer("127.0.0.1", port, verbose=False), f"http://127.0.0.1:{port}"
+    server.start()
+    try:
+        boto3.client(
+            "s3", "us-east-1", endpoint_url=url, aws_access_key_id="test", aws_secret_access_key="test"
+        ).create_bucket(Bucket="data")
+        project = released.clone(tmp_path / "project")
+        project.environment |= {
+            "AWS_ACCESS_KEY_ID": "test",
+            "AWS_SECRET_ACCESS_KEY": "test",
+            "AWS_DEFAULT_REGION": "us-east-1",
+        }
+        for old, new in (("v1.0.0", "v2.0.0"), ("v1.1.0", "v2.1.0")):
+            project.run("git", "checkout", "--quiet", old)
+            project.run("dvc", "pull", "--force")
+            project.run("dvc", "remote", "add", "--default", "cloud", "s3://data/store")
+            project.run("dvc", "remote", "modify", "cloud", "endpointurl", url)
+            project.commit()
+            project.run("evmill", "release", new)
+        clone = project.clone(tmp_path / "clone")
+        for old, new in (("v1.0.0", "v2.0.0"), ("v1.1.0", "v2.1.0")):
+            clone.run("git", "checkout", "--quiet", new)
+            clone.run("dvc", "pull", "--force")
+            assert clone.files() == released.files_at[old]
+    finally:
+        server.stop()

@@ -1,0 +1,134 @@
+import numpy as np
+import pytest
+
+from evmill.labels.blobs import event_clusters
+from evmill.labels.corrections import apply_corrections
+from evmill.labels.exposure import exposure_flags, exposure_shares
+from evmill.labels.fusion import simple_late_fusion, trustworthy
+from evmill.labels.policy import Policy, Timeline, label_detections
+from evmill.labels.quality import has_unlabelled_motion
+from evmill.labels.table import BOX, box_table, join, named
+from evmill.labels.tracking import track_emot, track_sort
+from support.labelling import fusion_scores, moving_flag_results, policy_scores
+
+
+def track(frames, scores, label="car", x=10, y=10, speed=4, **more):
+    frames = np.array(frames)
+    return box_table(
+        frame=frames,
+        t_us=40_000 * frames,
+        x=x + speed * frames,
+        y=y,
+        w=40,
+        h=20,
+        confidence=scores,
+        label=label,
+        **more,
+    )
+
+
+def timeline(count, stride=1):
+    return Timeline(np.arange(count), 40_000 * np.arange(count), np.arange(count) % stride == 0)
+
+
+@pytest.mark.parametrize("tracker", ["emot", "sort"])
+def test_a_track_keeps_its_weak_boxes_votes_its_class_and_fills_its_gap(tracker):
+    car = track([0, 1, 2, 3, 6, 7], [0.3, 0.9, 0.85, 0.4, 0.6, 0.2], ["car", "car", "truck", "car", "car", "car"])
+    boxes, _ = label_detections(
+        join([car, track([2, 3, 4], [0.5, 0.95, 0.5], y=200)]), timeline(8), Policy(tracker=tracker)
+    )
+    assert (set(boxes["label"]), boxes["track_id"].nunique()) == ({"car"}, 1)
+    assert boxes["x"].tolist() == pytest.approx([10 + 4 * frame for frame in range(8)])
+    assert boxes["frame"][boxes["source"] == "interpolated"].tolist() == [4, 5]
+
+
+def test_the_papers_threshold_and_the_frames_that_a_stride_skips():
+    detections = track([0, 2, 4], [0.9, 0.5, 0.9])
+    boxes, labelled = label_detections(detections, timeline(5, 2), Policy(policy="threshold"))
+    assert (boxes["frame"].tolist(), labelled.tolist()) == ([0, 4], [True, False, True, False, True])
+    boxes, labelled = label_detections(detections, timeline(5, 2), Policy())
+    assert (boxes["frame"].tolist(), labelled.all()) == ([0, 1, 2, 3, 4], True)
+
+
+@pytest.mark.parametrize("tracker", [lambda frames: track_sort(frames, 10), lambda frames: track_emot(frames, 10, 0.5)])
+def test_crossing_objects_and_a_parked_one_keep_their_ids(tracker):
+    frames = [
+        (np.array([[5.0 * i, 0, 30, 30], [150 - 5 * i, 4, 30, 30], [300, 0, 30, 30]]), np.ones(3)) for i in range(30)
+    ]
+    assert {tuple(ids) for ids in tracker(frames)} == {(0, 1, 2)}
+
+
+def test_motion_cues_hold_an_object_that_stops_while_hidden():
+    places = [*range(0, 80, 8), *[None] * 6, 72, 72]
+    frames = [
+        (np.array([[x, 0, 30, 30]] * (x is not None), float).reshape(-1, 4), np.ones(int(x is not None)))
+        for x in places
+    ]
+    assert [track_emot(frames, 10, 0.5, motion_cues=cues)[-1][0] for cues in (True, False)] == [0, 1]
+
+
+@pytest.mark.parametrize("tracker", ["emot", "sort"])
+def test_tracks_gain_recall_at_no_cost_in_precision(tracker):
+    plain, tracked = policy_scores([0, 1], policy="threshold"), policy_scores([0, 1], tracker=tracker)
+    assert tracked["recall"] >= plain["recall"] + 0.1
+    assert tracked["precision"] >= plain["precision"]
+
+
+def test_the_moving_flag():
+    truth, decided = np.hstack([moving_flag_results(seed, night=seed == 2) for seed in (0, 1, 2)])
+    assert 0.1 < truth.mean() < 0.9
+    assert (truth == decided).mean() >= 0.97
+
+
+def test_on_a_moving_vehicle_parked_cars_stand_and_traffic_moves():
+    truth, decided = moving_flag_results(2, drives=True)
+    assert decided[~truth].mean() < 0.05
+    assert decided[truth].mean() > 0.5
+
+
+def test_simple_late_fusion_by_eq_11():
+    rgb = box_table(
+        frame=[0, 0], label="car", moving=[True, False], **named(BOX, [[100, 100, 40, 20], [300, 100, 40, 20]])
+    )
+    event = box_table(
+        frame=[0, 0, 0], label="bus", **named(BOX, [[110, 105, 50, 30], [302, 100, 40, 20], [170, 100, 40, 20]])
+    )
+    fused = simple_late_fusion(rgb, event, 50, 0.4)
+    assert fused[["label", "source", *BOX]].iloc[0].tolist() == ["car", "fused", 104, 102, 44, 24]
+    assert fused["source"].tolist() == ["fused", "detected", "detected", "detected"], "only moving objects are fused"
+
+
+def test_stlf_trusts_a_track_from_when_events_first_saw_it():
+    tracked = track([0, 1, 2, 3], [0.9, 0.5, 0.5, 0.5], track_id=1).assign(seen_by_events=[False, False, True, False])
+    assert trustworthy(tracked, 0.77)["frame"].tolist() == [0, 2, 3]
+
+
+def test_at_night_slf_raises_recall_and_stlf_cuts_its_false_boxes():
+    scores = fusion_scores([0])
+    assert scores["slf"]["recall"] > scores["rgb"]["recall"] + 0.1
+    assert scores["stlf"]["false"] < scores["slf"]["false"] / 2
+
+
+def test_a_correction_replaces_its_frame_and_joins_the_models_track():
+    model = join([track([0, 1, 2], 0.9, track_id=5), track([1], 0.9, y=90, track_id=6)])
+    boxes = apply_corrections(model, track([1], 1.0, "bus", x=12, track_id=6), np.array([1, 2]))
+    assert boxes[["frame", "track_id", "label", "source"]].to_numpy().tolist() == [
+        [0, 5, "car", "detected"],
+        [1, 5, "bus", "corrected"],
+    ]
+
+
+def test_clusters_of_events_are_found_in_noise_and_flagged_if_unlabelled():
+    fired = np.random.default_rng(0).random((260, 346)) < 0.01
+    fired[100:130, 50:110] |= np.random.default_rng(1).random((30, 60)) < 0.5
+    boxes, _ = event_clusters(fired)
+    assert boxes.tolist() == [pytest.approx([49.5, 99.5, 60, 30], abs=3)]
+    assert [has_unlabelled_motion(fired, known) for known in (boxes, boxes[:0])] == [False, True]
+
+
+def test_exposure():
+    assert [exposure_flags(*exposure_shares(np.full(9, level))) for level in (3, 120, 255)] == [
+        ["dark"],
+        [],
+        ["overexposed"],
+    ]
