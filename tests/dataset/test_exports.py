@@ -110,7 +110,8 @@ from evmill.labels.yolo import quiet_ultralytics
 from evmill.baselines.yolo import without_downloads
 model = quiet_ultralytics().YOLO("yolov8n.yaml")
 without_downloads()
-model.train(data={str(built.exports / "yolo" / "data.yaml")!r}, epochs=1, imgsz=96, workers=0, plots=False, amp=False, project={str(tmp_path)!r})
+data = {str(built.exports / "yolo" / "data.yaml")!r}
+model.train(data=data, epochs=1, imgsz=96, workers=0, plots=False, amp=False, project={str(tmp_path)!r})
 labels = model.trainer.train_loader.dataset.labels
 print("RESULT", len(labels), *labels[3]["bboxes"][0] * [96, 64, 96, 64], labels[3]["im_file"], sep="|")
 """

@@ -33,7 +33,8 @@ def built(tmp_path_factory):
 
 def browse(page, tmp_path, *flags):
     need(browser := shutil.which("chromium") or shutil.which("chromium-browser"), "chromium on PATH")
-    quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync"
+    quiet = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
+    quiet += " --disable-component-update --disable-sync"
     command = [
         browser,
         *quiet.split(),

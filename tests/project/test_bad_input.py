@@ -14,7 +14,8 @@ from support.tiny import save_tiny
 
 MESSAGES = {
     "cut": "events.raw is cut or damaged after 500 good events",
-    "no-size": "gives no sensor size, and events reach x=63, y=47.\nAdd `events: {size: [width, height]}` to data/raw/no-size/sequence.yaml",
+    "no-size": "gives no sensor size, and events reach x=63, y=47.\n"
+    "Add `events: {size: [width, height]}` to data/raw/no-size/sequence.yaml",
     "outside": "lies outside the 32x48 sensor; events reach x=63",
     "backwards": "at event 10,001, time goes from",
     "absurd": "max_gap_s",

@@ -36,7 +36,7 @@ def scores_of(predictions: Predictions, one_class: bool = False, with_tracks: bo
 
 
 def write_predictions(folder: Path, predictions: Predictions) -> None:
-    """<sequence>/boxes.json in COCO's form, by sample. Of a fixed-window sequence, each sample takes its nearest window."""
+    """<sequence>/boxes.json in COCO's form, by sample. Of fixed windows, each sample takes its nearest."""
     found: dict[str, list[pd.DataFrame]] = {}
     for view, run, boxes in predictions:
         times_us = view.sequence.frames.set_index("frame")["t_us"]
