@@ -4,7 +4,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 
 export DVC_NO_ANALYTICS := 1
 
-.PHONY: demo test lint test-long benchmark
+.PHONY: demo test lint test-long test-slurm benchmark
 
 demo: .venv/core
 	$(BIN)/evmill build
@@ -22,6 +22,11 @@ lint: .venv/all
 
 test-long: .venv/all
 	$(BIN)/pytest -m long
+
+# The plugin stays out of .venv's own packages, since it slows every start of Snakemake where there is no Slurm.
+test-slurm: .venv/all
+	$(INSTALL) --upgrade --target .venv/slurm snakemake-executor-plugin-slurm
+	$(BIN)/pytest -m slurm
 
 benchmark: .venv/all
 	$(BIN)/python benchmarks/run.py $(ONLY)

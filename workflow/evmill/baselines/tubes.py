@@ -36,7 +36,7 @@ def link_tubelets(clips: Iterable[tuple[Array, Array]], frames: Array) -> pd.Dat
     keys = sorted(votes)
     tables = [np.array(votes[key]) for key in keys]
     boxes = np.array([np.average(table[:, :4], 0, table[:, 4]) for table in tables])
-    scores = [table[:, 4].sum() / last_boxes.shape[1] for table in tables]
+    scores = np.array([table[:, 4].sum() / last_boxes.shape[1] for table in tables])
     return box_table(
         frame=frames[[row for row, _ in keys]],
         track_id=[number for _, number in keys],

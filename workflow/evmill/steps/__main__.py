@@ -4,6 +4,7 @@ import errno
 import gc
 import json
 import os
+import resource
 import shutil
 import socket
 import sys
@@ -115,5 +116,8 @@ def _stop_when_orphaned(owner: list[Any]) -> None:
 
 if __name__ == "__main__":
     status = main(sys.argv[1], int(sys.argv[2]))
-    sys.stdout.flush()
+    used = resource.getrusage(resource.RUSAGE_SELF)
+    peak_mb = used.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
+    with suppress(OSError):
+        print(f"It took {used.ru_utime + used.ru_stime:.2f} s of CPU and {peak_mb:.0f} MB.", flush=True)
     os._exit(status)  # all files are closed, and tearing down the libraries is slow

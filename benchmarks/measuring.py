@@ -1,0 +1,59 @@
+"""Timers, tables and scratch space."""
+
+import re
+import shutil
+import subprocess
+import sys
+import time
+from collections import defaultdict
+from contextlib import contextmanager
+from pathlib import Path
+
+HERE = Path(__file__).parent
+WORK = HERE.parent / ".evmill" / "benchmarks"
+
+
+def table(header, rows):
+    lines = [header, ["---"] * len(header), *rows]
+    print("", *(f"| {' | '.join(map(_cell, line))} |" for line in lines), sep="\n", flush=True)
+
+
+def _cell(value):
+    return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+
+def seconds(work, *arguments):
+    start = time.perf_counter()
+    work(*arguments)
+    return time.perf_counter() - start
+
+
+@contextmanager
+def scratch():
+    """An empty folder, on the checkout's disk since a temporary one may be in memory."""
+    folder = WORK / "scratch"
+    shutil.rmtree(folder, ignore_errors=True)
+    folder.mkdir(parents=True)
+    yield folder
+    shutil.rmtree(folder)
+
+
+def job_usage(project):
+    """By rule, from the jobs' logs: summed CPU seconds, and the highest peak of memory in MB."""
+    usage = defaultdict(lambda: (0.0, 0.0))
+    for log in sorted((project.root / ".evmill" / "logs").rglob("*.log")):
+        rule = log.relative_to(project.root).parts[2]
+        cpu_s, peak_mb = map(float, re.search(r"([\d.]+) s of CPU and ([\d.]+) MB", log.read_text()).groups())
+        usage[rule] = usage[rule][0] + cpu_s, max(usage[rule][1], peak_mb)
+    return usage
+
+
+def run_peer(script, *arguments):
+    """Runs one of peers/*.py in an environment of its own, since some peers are GPL."""
+    folder, wanted = WORK / "peers", (HERE / "peers" / "requirements.txt").read_text()
+    if not (folder / "installed").exists() or (folder / "installed").read_text() != wanted:
+        subprocess.run([sys.executable, "-m", "venv", "--clear", folder], check=True)
+        subprocess.run([folder / "bin" / "pip", "install", "--quiet", *wanted.split()], check=True)
+        (folder / "installed").write_text(wanted)
+    command = [folder / "bin" / "python", HERE / "peers" / script, *arguments]
+    return subprocess.run(list(map(str, command)), check=True, stdout=subprocess.PIPE, text=True).stdout

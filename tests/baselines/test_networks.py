@@ -1,0 +1,150 @@
+"""Each block against its paper's equations, the papers' sizes, and learning itself."""
+
+import cv2
+import numpy as np
+import pytest
+import torch
+from torch.nn import functional
+from torchvision.ops import box_iou
+
+from evmill.baselines import training
+from evmill.baselines.data import Objects
+from evmill.baselines.emot import EmotDetector, McdBlock, Pafpn
+from evmill.baselines.renet import BiDirectionalCalibration, ETma, RENet
+from evmill.baselines.training import Training, train
+from evmill.baselines.tubes import link_tubelets
+
+
+@pytest.fixture(autouse=True)
+def _seeded():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+def pass_through(convolution):
+    torch.nn.init.dirac_(convolution.weight)
+    if convolution.bias is not None:
+        torch.nn.init.zeros_(convolution.bias)
+
+
+@torch.no_grad()
+def test_an_mcd_block_adds_its_pooled_context_back():
+    block = McdBlock(1).eval()
+    pass_through(block.conv)
+    block.deconv.weight.fill_(1)
+    x = torch.tensor([[1.0, 2, -4, -3], [0, 5, -2, -1]])[None, None]
+    assert block(x)[0, 0].numpy() == pytest.approx(np.array([[6, 7, -4.01, -3.01], [5, 10, -2.01, -1.01]]), abs=1e-4)
+
+
+def test_the_pafpn_lets_every_level_hear_every_other():
+    levels = [torch.rand(1, 4, side, side, requires_grad=True) for side in (8, 4, 2)]
+    for output in Pafpn((4, 4, 4)).eval()(levels):
+        assert all(gradient.any() for gradient in torch.autograd.grad(output.sum(), levels, retain_graph=True))
+
+
+def test_the_mcd_switch():
+    kinds = [{type(module) for module in EmotDetector("small", 1, mcd).modules()} for mcd in (True, False)]
+    assert [McdBlock in found for found in kinds] == [True, False]
+
+
+@torch.no_grad()
+def test_e_tma_pools_a_longer_range_more_coarsely():
+    block, ranges = ETma(1, 3).eval(), torch.zeros(1, 6, 16, 16)
+    pass_through(block.project[0])
+    pass_through(block.merge)
+    ranges[0, ::2, 9, 1] = torch.tensor([1.0, 2, 3])
+    expected = np.zeros((3, 8, 8))
+    expected[0, 4, 0], expected[1, 4:6, :2], expected[2, 4:, :4] = 1, 2, 3
+    assert block(ranges)[0].numpy() == pytest.approx(expected, abs=1e-4)
+
+
+@torch.no_grad()
+def test_bi_directional_calibration_by_eq_4_to_8():
+    """With the attentions' weights at zero, each is a half, except the one that is set to pass the events' maximum."""
+    block = BiDirectionalCalibration(1, 1)
+    for parameter in block.parameters():
+        parameter.zero_()
+    for convolution in (block.from_rgb, block.from_events):
+        pass_through(convolution)
+    block.spatial[1].conv.weight[0, 1, 3, 3] = 0.1
+    block.merge.weight[0, :, 1, 1] = torch.tensor([1.0, 100])
+    # r = 2 and e = 3 activate to 8 and 9, and channel attention makes them 12 and 13.5.
+    r, e = 12 * (1 + 1 / (1 + np.exp(-1.35))), 13.5 * 1.5
+    assert block(torch.full((1, 1, 1, 1), 2.0), torch.full((1, 1, 1, 1), 3.0)).item() == pytest.approx(r * e + 100 * r)
+
+
+@pytest.mark.parametrize(("modality", "heard"), [("both", [1, 1]), ("rgb", [1, 0]), ("events", [0, 1])])
+def test_renet_hears_the_chosen_modalities(modality, heard):
+    clips = torch.rand(2, 3, 9, 32, 32, requires_grad=True)
+    RENet("small", modality)(clips)[0].square().sum().backward()
+    assert [int(part.any()) for part in clips.grad.split([3, 6], 2)] == heard
+
+
+def scenes(frames, channels):
+    """Four clips, each of one outlined box that moves 3 px a frame."""
+    starts = np.array([[6, 8, 30, 24], [30, 30, 50, 58], [10, 36, 40, 56], [28, 4, 52, 22]])
+    boxes = starts[:, None] + 3 * np.arange(frames)[:, None] * [1, 0, 1, 0]
+    drawn = [[cv2.rectangle(np.zeros((64, 64)), b[:2], b[2:] - 1, 1, 2) for b in clip] for clip in boxes]
+    clips = torch.tensor(np.array(drawn), dtype=torch.float32)[:, :, None].repeat(1, 1, channels, 1, 1)
+    return clips, [Objects(torch.tensor(clip[None]).float(), torch.tensor([i % 2])) for i, clip in enumerate(boxes)]
+
+
+@pytest.mark.parametrize(
+    ("make", "frames", "channels", "millions"),
+    [(lambda: EmotDetector("paper", 2), 1, 2, (40, 130)), (lambda: RENet("paper"), 3, 9, (55, 200))],
+)
+def test_forward_and_backward_at_the_papers_size(make, frames, channels, millions):
+    model, (clips, objects) = make(), scenes(frames, channels)
+    model.loss(clips[:2], objects[:2]).backward()
+    assert millions[0] < sum(parameter.numel() for parameter in model.parameters()) / 1e6 < millions[1]
+    assert all(parameter.grad.isfinite().all() for parameter in model.parameters())
+
+
+def fitted(model, batch, steps, checkpoint, progress=lambda share: None):
+    train(model, [batch] * steps, Training(steps, 5e-3), checkpoint, progress)
+    return model
+
+
+def test_emot_overfits(tmp_path):
+    clips, objects = scenes(1, 2)
+    model = fitted(EmotDetector("small", 2), (clips, objects), 150, tmp_path / "state.pt")
+    for clip, truth in zip(clips, objects, strict=True):
+        boxes, scores, classes = model.detect(clip[None])
+        assert (box_iou(boxes[:1], truth.boxes[:, 0]) > 0.7, scores[0] > 0.3, classes[0]) == (True, True, truth.classes)
+
+
+def test_renet_overfits(tmp_path):
+    clips, objects = scenes(3, 9)
+    model = fitted(RENet("small"), (clips, objects), 120, tmp_path / "state.pt")
+    for clip, truth in zip(clips, objects, strict=True):
+        tubelets, scores = model.tubelets(model.features(clip))
+        assert (box_iou(tubelets[0], truth.boxes[0]).diag().min() > 0.7, scores[0] > 0.3) == (True, True)
+
+
+def test_a_resumed_training_ends_with_the_same_weights(tmp_path, monkeypatch):
+    monkeypatch.setattr(training, "_CHECKPOINT_S", 0)
+
+    def weights(name, progress=lambda share: None):
+        torch.manual_seed(0)
+        model = fitted(EmotDetector("small", 2), scenes(1, 2), 6, tmp_path / name, progress)
+        return torch.cat([tensor.flatten().float() for tensor in model.state_dict().values()])
+
+    def stop_midway(share):
+        if share >= 0.5:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        weights("killed.pt", stop_midway)
+    shares = []
+    assert functional.l1_loss(weights("killed.pt", shares.append), weights("whole.pt")) == 0
+    assert shares == [4 / 6, 5 / 6]
+
+
+def test_tubelets_are_linked_and_averaged():
+    def clip(first, jitter):
+        moving = [[10 * (first + step) + jitter, 0, 40, 40] for step in range(3)]
+        return np.array([moving, [[300, 0, 40, 40]] * 3], float), np.array([0.9, 0.6])
+
+    tubes = link_tubelets([clip(0, 0), clip(1, 2)], np.array([7, 8, 9, 10]))
+    assert tubes.groupby("track_id")["x"].apply(list).tolist() == [pytest.approx([0, 11, 21, 32]), [300] * 4]
+    assert tubes["frame"].unique().tolist() == [7, 8, 9, 10]
