@@ -1,6 +1,9 @@
 """How evmill speaks up: errors that the user can mend, and notes on what was repaired, dropped or guessed."""
 
+import errno
 from dataclasses import dataclass, field
+
+DISK_FULL = "The disk is full. Free some space and try again; finished jobs are kept."
 
 
 class EvmillError(Exception):
@@ -9,6 +12,12 @@ class EvmillError(Exception):
 
 class EvmillWarning(UserWarning):
     """A result that is usable, but rests on a repair or a guess."""
+
+
+def is_disk_full(fault: BaseException | str) -> bool:
+    """HDF5, SQLite and child processes say so only in words."""
+    signs = ("No space left", "Disk quota exceeded", "disk is full")
+    return getattr(fault, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or any(sign in str(fault) for sign in signs)
 
 
 @dataclass

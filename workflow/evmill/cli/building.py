@@ -80,8 +80,12 @@ def _build(cores: int | None, profile: str | None, record: bool, baseline: str |
 
     profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
     origin = enter_project()
-    with Display() as display:
-        outcome = building.build(Execution(cores, profile), display, record, baseline)
+    try:
+        with Display() as display:
+            outcome = building.build(Execution(cores, profile), display, record, baseline)
+    except KeyboardInterrupt:
+        print("Stopped. Build again to go on; finished jobs are kept.", file=sys.stderr)
+        raise typer.Exit(130) from None
     summarise(outcome, origin, display.seconds)
     if not outcome.is_complete:
         raise typer.Exit(1)

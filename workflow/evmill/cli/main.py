@@ -1,6 +1,5 @@
 """The `evmill` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
 
-import errno
 import os
 import sys
 
@@ -8,7 +7,7 @@ import typer
 
 from evmill import __version__
 from evmill.cli import building, recordings, releasing, reviewing, scoring
-from evmill.errors import EvmillError
+from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
 
@@ -48,8 +47,8 @@ def main() -> None:
     except EvmillError as error:
         sys.exit(str(error))
     except OSError as error:
-        if error.errno in (errno.ENOSPC, errno.EDQUOT):
-            sys.exit("The disk is full. Free some space and try again; finished work is kept.")
+        if is_disk_full(error):
+            sys.exit(DISK_FULL)
         if error.filename is None:
             raise
         sys.exit(f"{error.filename}: {error.strerror}.")

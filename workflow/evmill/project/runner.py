@@ -9,11 +9,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
-from evmill.errors import EvmillError
+from evmill.errors import DISK_FULL, EvmillError
 from evmill.project.jobs import Job
 from evmill.project.layout import STATE, shipped
 from evmill.project.schedule import write_schedule
-from evmill.project.tools import environment
+from evmill.project.tools import die_with_parent, environment, failure
 from evmill.steps.job import JOBS
 
 LOG = STATE / "snakemake.log"
@@ -47,7 +47,7 @@ def run_jobs(jobs: list[Job], execution: Execution, watcher: Watcher) -> dict[Jo
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
-            preexec_fn=_die_with_parent if sys.platform == "linux" else None,
+            preexec_fn=die_with_parent,
         )
         try:
             while True:
@@ -63,10 +63,10 @@ def run_jobs(jobs: list[Job], execution: Execution, watcher: Watcher) -> dict[Jo
                     process.wait()
     for job in list(by_key.values()):
         if (JOBS / f"{job.key}.progress").exists():
-            failures[job] = f"Its process was killed, perhaps for lack of memory or time. See {LOG}."
+            failures[job] = str(failure(f"Its process was killed, perhaps for lack of memory or time. See {LOG}.", ""))
             watcher.ended(job, failures[job])
     if (process.returncode or by_key) and not failures:
-        raise EvmillError(f"Snakemake stopped. The end of {LOG}:\n{LOG.read_text(errors='replace')[-1500:]}")
+        raise failure(f"Snakemake stopped. The end of {LOG}:\n", LOG.read_text(errors="replace"))
     return failures
 
 
@@ -97,17 +97,9 @@ def _follow(waiting: dict[str, Job], failures: dict[Job, str], watcher: Watcher)
             continue
         job = waiting[key]
         if kind == "failed":
-            failures[job] = (JOBS / name).read_text(
-                encoding="utf-8"
-            ) or "It failed, and the disk is too full to say why."
+            failures[job] = (JOBS / name).read_text(encoding="utf-8") or DISK_FULL
         if kind == "failed" or job.stamp.exists():
             watcher.ended(waiting.pop(key), failures.get(job))
         elif kind == "progress":
             shares[job] = float((JOBS / name).read_text() or 0)
     watcher.running({job: share for job, share in shares.items() if job.key in waiting})
-
-
-def _die_with_parent() -> None:
-    import ctypes
-
-    ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG

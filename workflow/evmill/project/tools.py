@@ -2,17 +2,35 @@
 
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
 
-from evmill.errors import EvmillError
+from evmill.errors import DISK_FULL, EvmillError, is_disk_full
+
+_LEAST_FREE_BYTES = 1 << 16
 
 
 def environment() -> dict[str, str]:
     """For child processes. It finds this installation's commands even where it is not activated."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
     return {**os.environ, "PATH": path, "DVC_NO_ANALYTICS": "1"}
+
+
+def die_with_parent() -> None:
+    """Runs in a child before its program does. A child that outlived a killed build would write without the lock."""
+    if sys.platform == "linux":
+        import ctypes
+
+        ctypes.CDLL(None).prctl(1, signal.SIGKILL)  # PR_SET_PDEATHSIG
+
+
+def failure(heading: str, output: str) -> EvmillError:
+    """Of a child process. With the project's disk full, its last words may be lost or beside the point."""
+    if shutil.disk_usage(".").free < _LEAST_FREE_BYTES:
+        return EvmillError(DISK_FULL)
+    return EvmillError(f"{DISK_FULL}\n" * is_disk_full(output) + heading + output.strip()[-2000:])
 
 
 def git(*arguments: str | Path, cwd: Path | None = None, check: bool = True) -> str:
@@ -28,8 +46,14 @@ def dvc(*arguments: str | Path, cwd: Path | None = None, check: bool = True) -> 
 def _run(name: str, command: list[str | Path], cwd: Path | None, check: bool, skip: int = 1) -> str:
     quiet = {"CI": "1"} if name == "dvc" else {}  # the one switch for its update check that needs no repository
     done = subprocess.run(
-        command, cwd=cwd, env=environment() | quiet, capture_output=True, text=True, stdin=subprocess.DEVNULL
+        command,
+        cwd=cwd,
+        env=environment() | quiet,
+        capture_output=True,
+        text=True,
+        stdin=subprocess.DEVNULL,
+        preexec_fn=die_with_parent if name == "dvc" else None,  # a killed git would leave its index locked
     )
     if check and done.returncode:
-        raise EvmillError(f"`{name} {command[skip]}` failed: {(done.stderr or done.stdout).strip()[-2000:]}")
+        raise failure(f"`{name} {command[skip]}` failed: ", done.stderr or done.stdout)
     return done.stdout

@@ -44,6 +44,7 @@ def record(plan: Plan, changed: bool) -> list[str]:
     warnings = [
         f"{path} is a link, so DVC does not version what it points to." for path in sources if path.is_symlink()
     ]
+    _drop_empty([Path("dvc.lock"), *(Path(f"{path}.dvc") for path in sources)])
     untracked = [p for p in sources if not p.is_symlink() and recorded.get(str(p)) != _state(p, Path(f"{p}.dvc"))]
     if untracked:
         in_git = {
@@ -66,6 +67,13 @@ def forget_build() -> None:
     """Called before jobs run, so that a build killed before its end is recorded by the next one."""
     if _RECORDED.exists():
         write_atomically(_RECORDED, json.dumps(json.loads(_RECORDED.read_bytes()) | {"build": None}))
+
+
+def _drop_empty(records: list[Path]) -> None:
+    """DVC empties a record before it writes it, and refuses to start if it was killed in between."""
+    for path in records:
+        if path.is_file() and not path.stat().st_size:
+            path.unlink()
 
 
 def _is_inside_tracked(path: Path) -> bool:

@@ -1,6 +1,5 @@
 """Runs one job: `python -m evmill.steps KEY THREADS`. It builds aside, stamps the result, and swaps it in."""
 
-import errno
 import gc
 import json
 import os
@@ -16,7 +15,7 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any
 
-from evmill.errors import EvmillError
+from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 from evmill.steps.files import output_files, raw_signature, sha256
 from evmill.steps.job import JOBS, Job
 
@@ -26,6 +25,8 @@ def main(key: str, threads: int) -> int:
         os.environ[f"{name}_NUM" if name.startswith("OPENCV") else f"{name}_NUM_THREADS"] = str(threads)
     # Blosc's threads write their blocks in the order that they finish, which changes a file's bytes.
     os.environ |= {"BLOSC_NTHREADS": "1", "OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
+    if not os.access(Path(__file__).parent, os.W_OK):
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(JOBS.with_name("numba").resolve()))
     order = json.loads((JOBS / f"{key}.json").read_bytes())
     folder = Path(order["folder"])
     partial = folder.with_name(f".partial-{key}-{os.getpid()}")
@@ -37,13 +38,14 @@ def main(key: str, threads: int) -> int:
     except KeyboardInterrupt:
         return 130
     except Exception as error:
-        traceback.print_exc(file=sys.stdout)
         shutil.rmtree(partial, ignore_errors=True)
         cause = _changed_input(order) or _cause(error)
-        print(cause, file=sys.stderr)
         with suppress(OSError):
             (JOBS / f"{key}.failing").write_text(cause, encoding="utf-8")
         (JOBS / f"{key}.failing").rename(JOBS / f"{key}.failed")
+        with suppress(OSError):
+            traceback.print_exc(file=sys.stdout)
+            print(cause, file=sys.stderr)
         return 1
     finally:
         shutil.rmtree(partial, ignore_errors=True)
@@ -96,8 +98,8 @@ def _changed_input(order: dict[str, Any]) -> str | None:
 def _cause(error: Exception) -> str:
     if isinstance(error, EvmillError):
         return str(error)
-    if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or "No space left" in str(error):
-        return "The disk is full. Free some space and build again; finished jobs are kept."
+    if is_disk_full(error) or is_disk_full(error.__context__ or ""):
+        return DISK_FULL
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return f"This is a fault in evmill; please report it.\n{traceback.format_exc()}"
