@@ -1,0 +1,62 @@
+"""A project of 1,000 small sequences: a build with nothing to do, and one that adds a sequence."""
+
+import os
+import subprocess
+import sys
+import time
+from contextlib import chdir
+from multiprocessing import Pool
+
+from evmill.project.digests import Digests
+from evmill.project.plan import make_plan
+from evmill.project.schedule import write_schedule
+from measuring import job_usage, scratch, seconds, table
+from support.project import Project, random_events, save_events
+
+COUNT = 1000
+
+
+def run():
+    with scratch() as folder:
+        project = Project.create(folder / "project", event_images={"windows_ms": [30]}, exports=["yolo"])
+        for number in range(COUNT):
+            _save(project, number)
+        subprocess.run([sys.executable, "-m", "suites.many", project.root], check=True, env=_with_own_path())
+        project.run("evmill", "build")
+        time.sleep(2)  # younger files are hashed anew each time
+        project.run("evmill", "build")
+        rows = [("Nothing to do", seconds(project.run, "evmill", "build"))]
+        for log in (project.root / ".evmill" / "logs").rglob("*.log"):
+            log.unlink()
+        _save(project, COUNT)
+        rows.append(("One sequence more", seconds(project.run, "evmill", "build")))
+        usage = job_usage(project)
+        own_s = sum(cpu_s for rule, (cpu_s, _) in usage.items() if rule not in ("dataset", "export", "report"))
+        table(["Build", "Seconds"], [*rows, ("Of those, CPU of its own jobs", own_s)])
+        print(f"\nThe report has {(project.built / 'report' / 'report.html').stat().st_size / 1e6:.1f} MB.")
+
+
+def _save(project, number):
+    save_events(project.raw / f"s{number:04d}", random_events(number, 2000, span_us=100_000))
+
+
+def _with_own_path():
+    return os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)}
+
+
+def _fill(root):
+    """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
+    from evmill.steps.__main__ import main
+
+    with chdir(root):
+        jobs, depths = make_plan(Digests()).jobs, {}
+        write_schedule(jobs)
+        for job in jobs:
+            depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)
+        for depth in sorted(set(depths.values())):
+            with Pool(2, maxtasksperchild=8) as pool:
+                assert not any(pool.starmap(main, [(job.key, 1) for job in jobs if depths[job] == depth]))
+
+
+if __name__ == "__main__":
+    _fill(sys.argv[1])
