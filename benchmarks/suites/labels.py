@@ -39,7 +39,10 @@ def _real_detector(folder):
             project.set(labels={"confidence": confidence, "policy": policy})
             project.run("evmill", "stage", "build")
             project.run("evmill", "evaluate", "boxes", truth.parent, ".", "--json", "--any-class")
-            scores, lengths = json.loads(project.stdout), project.open().sequence("video").boxes.groupby("track_id").size()
+            scores, lengths = (
+                json.loads(project.stdout),
+                project.open().sequence("video").boxes.groupby("track_id").size(),
+            )
             rows.append((confidence, policy, lengths.sum(), len(lengths), lengths.median()))
             rows[-1] += (scores["precision"], scores["recall"])
     table(["Confidence", "Policy", "Boxes", "Tracks", "Median length", "DGP precision", "DGP recall"], rows)

@@ -39,7 +39,9 @@ def run():
         kitti = project.open().sequence("kitti")
         found = {"KITTI": kitti.info("depth")["held_out"] | kitti.info("flow")["against_images"]}
         found["Argoverse 2 moving points"] = av2_moving_points()
-        table(["Real data", "Value"], [(f"{name}, {key}", value) for name in found for key, value in found[name].items()])
+        table(
+            ["Real data", "Value"], [(f"{name}, {key}", value) for name in found for key, value in found[name].items()]
+        )
 
 
 def _filters(project):
