@@ -46,7 +46,7 @@ def _with_own_path():
 
 def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
-    from evmill.steps.__main__ import main
+    from evmill.steps.running import run_job
 
     with chdir(root):
         jobs, depths = make_plan(Digests()).jobs, {}
@@ -55,7 +55,7 @@ def _fill(root):
             depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)
         for depth in sorted(set(depths.values())):
             with Pool(2, maxtasksperchild=8) as pool:
-                assert not any(pool.starmap(main, [(job.key, 1) for job in jobs if depths[job] == depth]))
+                assert not any(pool.starmap(run_job, [(job.key, 1) for job in jobs if depths[job] == depth]))
 
 
 if __name__ == "__main__":

@@ -16,6 +16,9 @@ import trackeval
 from pycocotools.coco import COCO
 
 import evmill
+from evmill.dataset.exports.view import Choice, View
+from evmill.dataset.exports.writers import writer_of
+from evmill.dataset.sequence import Sequence
 from evmill.dataset.torch_dataset import SampleDataset, collate
 from evmill.formats.box_files import read_boxes
 from support.project import Project
@@ -223,3 +226,15 @@ def test_torch_clips_with_workers(built, start):
     assert batches[0]["boxes"][0][1].tolist() == [
         pytest.approx(built.sequence[frames[1]].boxes[["x", "y", "w", "h"]].iloc[0].tolist())
     ]
+
+
+@pytest.mark.parametrize("name", EXPORTS)
+def test_an_unlabelled_sequence_gives_no_labels_and_no_fault(built, name, tmp_path, monkeypatch):
+    frames, boxes = built.sequence.frames.assign(labelled=False), built.sequence.boxes[:0]
+    monkeypatch.setattr(Sequence, "frames", frames)
+    monkeypatch.setattr(Sequence, "boxes", boxes)
+    writer, dataset = writer_of(name), built.open()
+    writer.write_sequence(View(dataset.sequence("a b"), Choice(name)), tmp_path)
+    if hasattr(writer, "write_index"):
+        writer.write_index(dataset, Choice(name), tmp_path)
+    assert any(tmp_path.rglob("*.[jp][pn]g")) == (name in ("dsec", "cosec")), "only these need no labels"

@@ -11,6 +11,7 @@ from typing import Protocol
 
 from evmill.errors import DISK_FULL, EvmillError
 from evmill.project.jobs import Job
+from evmill.project.launching import launcher
 from evmill.project.layout import STATE, shipped
 from evmill.project.schedule import write_schedule
 from evmill.project.tools import die_with_parent, environment, failure
@@ -40,10 +41,10 @@ def run_jobs(jobs: list[Job], execution: Execution, watcher: Watcher) -> dict[Jo
     write_schedule(jobs)
     watcher.scheduled(jobs)
     by_key, failures = {job.key: job for job in jobs}, dict[Job, str]()
-    with LOG.open("w") as log:
+    with LOG.open("w") as log, launcher([] if execution.profile else jobs) as address:
         process = subprocess.Popen(
             _command(execution),
-            env=environment() | {"EVMILL_SCHEDULED": "1"},
+            env=environment() | address | {"EVMILL_SCHEDULED": "1"},
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,

@@ -143,4 +143,5 @@ def views_with_splits(dataset: Any, choice: Choice) -> Iterator[tuple[View, pd.D
     tables = dict(list(dataset.splits.groupby("sequence")))
     for view in (View(sequence, choice) for sequence in dataset.views()):
         if view.is_possible and view.name in tables:
-            yield view, view.labelled.assign(split=view.splits(tables[view.name])).dropna(subset="split")
+            frames = view.frames.assign(split=view.splits(tables[view.name]))
+            yield view, frames[frames["labelled"]].dropna(subset="split")
