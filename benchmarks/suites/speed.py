@@ -1,7 +1,6 @@
 """A whole build of 60 s of the papers' load, beside decoding its JPEGs and beside a plain script."""
 
 import os
-import shutil
 
 import cv2
 
@@ -28,16 +27,10 @@ def run():
         project.run("evmill", "add", raw)
         cv2.setNumThreads(1)
         decode_s = seconds(lambda: [cv2.imread(str(path)).shape for path in (raw / "frames").iterdir()])
-        rounds = []
-        for _ in range(3):
-            for path in (project.built, project.root / ".dvc" / "cache", folder / "plain"):
-                shutil.rmtree(path, ignore_errors=True)
-            (project.root / ".evmill" / "digests.json").unlink(missing_ok=True)
-            os.sync()
-            build_s = seconds(project.run, "evmill", "build")
-            os.sync()
-            rounds.append((build_s, seconds(run_peer, "plain_build.py", raw, folder / "plain")))
-        build_s, plain_s = (sorted(times)[1] for times in zip(*rounds, strict=True))
+        os.sync()
+        build_s = seconds(project.run, "evmill", "build")
+        os.sync()
+        plain_s = seconds(run_peer, "plain_build.py", raw, folder / "plain")
         times = {"`evmill build`": build_s, "One core decoding the JPEGs": decode_s, "The plain script": plain_s}
         rows = [(name, value, build_s / value) for name, value in (times | {"The recording": 60.0}).items()]
         table(["", "Seconds", "The build takes this share of it"], rows)

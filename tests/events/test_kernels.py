@@ -87,7 +87,7 @@ def test_kernels_ignore_events_outside_the_sensor():
     assert (representations.grey(stray, SIZE) == 128).all()
     assert not representations.voxel_grid(stray, SIZE, 0, 10, 3).any()
     assert not representations.time_surface(stray, SIZE, 10, 5).any()
-    assert not find_flicker(stray, SIZE, 0, 100_000, 100).any()
+    assert not find_flicker(stray, SIZE, 0, 100_000, [100]).any()
     for removes in (
         filters.Refractory(SIZE, 1),
         filters.BackgroundActivity(SIZE, 9),

@@ -8,6 +8,7 @@ rule event_images:
         ".evmill/logs/event_images/{name}/{key}.log",
     conda:
         ENVIRONMENT
+    threads: PIPELINE.spare_threads("event_images", 4)
     resources:
         mem_mb=1000,
         runtime=240,
@@ -46,6 +47,7 @@ rule triplets:
         ".evmill/logs/triplets/{name}/{key}.log",
     conda:
         ENVIRONMENT
+    threads: PIPELINE.spare_threads("triplets", 4)
     resources:
         mem_mb=1000,
         runtime=240,

@@ -27,6 +27,7 @@ rule events:
         ".evmill/logs/events/{name}/{key}.log",
     conda:
         ENVIRONMENT
+    threads: PIPELINE.spare_threads("events", 2)
     resources:
         mem_mb=1000,
         runtime=240,
@@ -46,6 +47,7 @@ rule filter:
         ".evmill/logs/filter/{name}/{key}.log",
     conda:
         ENVIRONMENT
+    threads: PIPELINE.spare_threads("filter", 4)
     resources:
         mem_mb=1000,
         runtime=240,

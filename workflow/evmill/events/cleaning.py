@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
-from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory
+from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory, on_pixels
 from evmill.events.flicker import find_flicker
 
 FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood")
@@ -41,12 +41,18 @@ class Cleaner:
 
     def judge(self, events: Events, start_us: int, end_us: int) -> Array:
         """The verdict on each event of the next block of time, which is `flicker.BLOCK_US` long or up to twice that."""
-        verdicts = np.zeros(len(events), np.uint8)
-        # These two work pixel by pixel, so neither needs the other's result.
-        for frequency_hz in self._frequencies_hz:
-            verdicts[find_flicker(events, self._size, start_us, end_us, frequency_hz)] = 1 + FILTERS.index("flicker")
+        return self.judge_in_turn(events, self.judge_by_pixel(events, start_us, end_us))
+
+    def judge_by_pixel(self, events: Events, start_us: int, end_us: int) -> Array:
+        """Hot pixels and flicker. Neither needs the other's result, or any other block."""
+        flickers = find_flicker(events, self._size, start_us, end_us, self._frequencies_hz)
+        verdicts = flickers.view(np.uint8) * np.uint8(1 + FILTERS.index("flicker"))
         if self._hot.any():
-            verdicts[self._hot.ravel().take(events.y.astype(np.int32) * self._size[0] + events.x)] = 1
+            verdicts[on_pixels(events, self._hot)] = 1 + FILTERS.index("hot_pixels")
+        return verdicts
+
+    def judge_in_turn(self, events: Events, verdicts: Array) -> Array:
+        """Adds the verdicts of the filters that remember earlier blocks."""
         for name, removes in self._streaming.items():
             kept = np.flatnonzero(verdicts == 0)
             verdicts[kept[removes(events[kept])]] = 1 + FILTERS.index(name)

@@ -4,6 +4,8 @@ A lamp makes a pixel fire with the same polarity at the same phase, cycle after 
 cycle or two, so events of an object in front of a flickering road mostly survive.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 from numba import njit
 
@@ -15,69 +17,86 @@ _LEAST_CYCLES = 4
 _LEAST_SHARE_OF_CYCLES = 0.4
 _LEAST_COHERENCE = 0.45
 _LEAST_POWER = 4.0
+_LEAST_RUNS = 3
+_ANGLES = (np.arange(_PHASES) + 0.5) * (2 * np.pi / _PHASES)
+_DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
 
 
-def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequency_hz: float) -> Array:
+def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequencies_hz: Sequence[float]) -> Array:
     """Which events of one block flicker. A block holds 4 to 60 cycles; in a shorter one nothing is found."""
-    cycles = (end_us - start_us) * frequency_hz / 1e6
     flickers = np.zeros(len(events), np.bool_)
-    if _LEAST_CYCLES <= cycles <= 63:
-        least = max(_LEAST_CYCLES, round(_LEAST_SHARE_OF_CYCLES * min(cycles, 12)))
-        rate = frequency_hz * _PHASES / 1e6
-        _find(events.t, events.x, events.y, events.p, size[0], size[1], start_us, rate, least, flickers)
+    if not frequencies_hz:
+        return flickers
+    rows, owners, slots, pixels, runs = _restless(events, size)
+    for frequency_hz in frequencies_hz:
+        if _LEAST_CYCLES <= (cycles := (end_us - start_us) * frequency_hz / 1e6) <= 63:
+            least = max(_LEAST_CYCLES, round(_LEAST_SHARE_OF_CYCLES * min(cycles, 12)))
+            ticks = ((events.t[rows] - start_us) * (frequency_hz * _PHASES / 1e6)).astype(np.int64)
+            polarities = events.p[rows] & 1
+            sums = np.zeros((len(runs), 3), np.float32)
+            _add_phases(ticks, polarities, owners, _DIRECTIONS, sums)
+            power, count = sums[:, 0] ** 2 + sums[:, 1] ** 2, sums[:, 2].astype(np.float64)
+            # Random phases give a power of about the count, so few events must be more coherent than many.
+            is_coherent = power >= np.maximum((_LEAST_COHERENCE * count) ** 2, _LEAST_POWER * count)
+            is_sure = (runs >= 2 * least - 1) & is_coherent
+            if is_sure.any():
+                is_suspect = _with_neighbours(is_sure, pixels, slots, size[0])
+                numbers = np.where(is_suspect, np.cumsum(is_suspect) - 1, -1)[owners]
+                fired = np.zeros((is_suspect.sum(), 2, _PHASES), np.int64)
+                _mark_recurring(ticks, polarities, numbers, rows, fired, flickers)
     return flickers
 
 
+def _restless(events: Events, size: Size) -> tuple[Array, Array, Array, Array, Array]:
+    """Only a pixel whose polarity goes back and forth can flicker, and most do not. Each that does gets a slot.
+
+    Returns the rows of their events and each row's slot; every pixel's slot or -1; and each slot's pixel and its
+    number of runs of one polarity.
+    """
+    places, states = np.empty(len(events), np.uint32), np.zeros(size[0] * size[1] + 1, np.uint8)
+    _count_runs(events.x, events.y, events.p, size[0], size[1], places, states)
+    pixels, slots = np.flatnonzero(states[:-1] >= 2 * _LEAST_RUNS), np.full(len(states), -1, np.int32)
+    slots[pixels], states[-1] = np.arange(len(pixels)), 0
+    rows = np.flatnonzero(states.take(places) >= 2 * _LEAST_RUNS)
+    return rows, slots[places[rows]], slots[:-1], pixels, states[pixels] >> 1
+
+
+def _with_neighbours(is_sure: Array, pixels: Array, slots: Array, width: int) -> Array:
+    """A pixel that an object covers for part of the block shows fewer cycles, so sure pixels nearby vouch for it."""
+    near = (pixels[is_sure, None] + np.array([-2, 2, -2 * width, 2 * width])).ravel()
+    vouched = slots[near[(near >= 2 * width + 2) & (near < len(slots) - 2 * width - 2)]]
+    is_suspect = is_sure.copy()
+    is_suspect[vouched[vouched >= 0]] = True
+    return is_suspect
+
+
 @njit(cache=True, nogil=True)
-def _find(
-    t: Array, x: Array, y: Array, p: Array, width: int, height: int, start: int, rate: float, least: int, out: Array
-) -> None:
-    angles = (np.arange(_PHASES) + 0.5) * (2 * np.pi / _PHASES)
-    cos, sin = np.cos(angles).astype(np.float32), np.sin(angles).astype(np.float32)
+def _count_runs(x: Array, y: Array, p: Array, width: int, height: int, places: Array, states: Array) -> None:
+    """A pixel's state is twice its runs, plus its last polarity. The last state is that of all outside the sensor."""
+    for i in range(len(x)):
+        place = np.uint32(y[i] * width + x[i] if x[i] < width and y[i] < height else width * height)
+        state, polarity = np.int64(states[place]), np.int64(p[i] & 1)
+        places[i] = place
+        states[place] = min((state >> 1) + ((state == 0) | (state & 1 != polarity)), 127) << 1 | polarity
 
-    # Per pixel: the sum of polarity times phase, the count, and how often the polarity changed.
-    sums = np.zeros((height * width, 4), np.float32)
-    last_sign = np.zeros(height * width, np.int8)
-    for i in range(len(t)):
-        if x[i] < width and y[i] < height:
-            pixel, tick = np.uint64(y[i] * width + x[i]), np.int64((t[i] - start) * rate)
-            sign = np.float32(2 * (p[i] & 1) - 1)
-            sums[pixel, 0] += sign * cos[tick % _PHASES]
-            sums[pixel, 1] += sign * sin[tick % _PHASES]
-            sums[pixel, 2] += 1
-            sums[pixel, 3] += last_sign[pixel] != sign
-            last_sign[pixel] = sign
 
-    slots, used = np.full(height * width, -1, np.int32), 0
-    for k in range(height * width):
-        power, count = sums[k, 0] ** 2 + sums[k, 1] ** 2, sums[k, 2]
-        # Random phases give a power of about the count, so few events must be more coherent than many.
-        if sums[k, 3] >= 2 * least - 1 and power >= max((_LEAST_COHERENCE * count) ** 2, _LEAST_POWER * count):
-            slots[k], used = used, used + 1
-    if used == 0:
-        return
+@njit(cache=True, nogil=True)
+def _add_phases(ticks: Array, polarities: Array, owners: Array, directions: Array, sums: Array) -> None:
+    for i in range(len(ticks)):
+        slot, phase, sign = np.uint32(owners[i]), ticks[i] % _PHASES, np.float32(2 * polarities[i] - 1)
+        sums[slot, 0] += sign * directions[phase, 0]
+        sums[slot, 1] += sign * directions[phase, 1]
+        sums[slot, 2] += 1
 
-    # A pixel that an object covers for part of the block shows fewer cycles, so sure pixels nearby vouch for it.
-    sure = used
-    for k in range(2 * width + 2, (height - 2) * width - 2):
-        if slots[k] < 0 and sums[k, 3] >= 3:
-            for near in (k - 2, k + 2, k - 2 * width, k + 2 * width):
-                if 0 <= slots[near] < sure and slots[k] < 0:
-                    slots[k], used = used, used + 1
 
-    # Per suspect pixel, polarity and phase: one bit for each cycle in which it fired at or beside that phase.
-    fired = np.zeros((used, 2, _PHASES), np.int64)
-    for judging in (False, True):
-        for i in range(len(t)):
-            slot = slots[y[i] * width + x[i]] if x[i] < width and y[i] < height else -1
-            if slot < 0:
-                continue
-            tick = np.int64((t[i] - start) * rate)
-            if judging:
-                bits, repeats = fired[slot, p[i] & 1, tick % _PHASES], 0
-                while bits:
-                    bits, repeats = bits & (bits - 1), repeats + 1
-                out[i] = repeats >= 2
-            else:
-                for near in range(tick - 2, tick + 3):
-                    fired[slot, p[i] & 1, near % _PHASES] |= 1 << (near // _PHASES & 63)
+@njit(cache=True, nogil=True)
+def _mark_recurring(ticks: Array, polarities: Array, numbers: Array, rows: Array, fired: Array, out: Array) -> None:
+    """`fired` gets a bit for each cycle in which a suspect pixel fired at or beside a phase. Two bits mark an event."""
+    for i in range(len(ticks)):
+        if numbers[i] >= 0:
+            for near in range(ticks[i] - 2, ticks[i] + 3):
+                fired[numbers[i], polarities[i], near % _PHASES] |= 1 << (near // _PHASES & 63)
+    for i in range(len(ticks)):
+        if numbers[i] >= 0:
+            bits = fired[numbers[i], polarities[i], ticks[i] % _PHASES]
+            out[rows[i]] |= bits & (bits - 1) != 0

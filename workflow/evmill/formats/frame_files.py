@@ -1,7 +1,8 @@
 """Frames from a folder of images, a video, or the recording that also holds the events."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -190,30 +191,41 @@ class FrameReader:
 
     def read(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
         """The frames with these rising indices. A JPEG comes halved `halvings` times, which is faster."""
-        for pixels in self.read_as_stored(wanted, halvings):
-            if pixels.dtype == np.uint16:
-                pixels = np.minimum(pixels >> ((self._options.bit_depth or 16) - 8), 255).astype(np.uint8)
-            channels = 1 if pixels.ndim == 2 else pixels.shape[2]
-            yield cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR) if channels == 1 else np.ascontiguousarray(pixels[..., :3])
+        return (decode() for decode in self.decoders(wanted, halvings))
+
+    def decoders(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Callable[[], Array]]:
+        """For each frame of `read`, a call that gives it, and that may run in another thread."""
+        return (partial(self._as_bgr, index, data, halvings) for index, data in self._fetched(wanted))
 
     def read_as_stored(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
+        return (self._decoded(index, data, halvings) for index, data in self._fetched(wanted))
+
+    def _as_bgr(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
+        pixels = self._decoded(index, data, halvings)
+        if pixels.dtype == np.uint16:
+            pixels = np.minimum(pixels >> ((self._options.bit_depth or 16) - 8), 255).astype(np.uint8)
+        channels = 1 if pixels.ndim == 2 else pixels.shape[2]
+        return cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR) if channels == 1 else np.ascontiguousarray(pixels[..., :3])
+
+    def _decoded(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
+        shift = halvings if isinstance(data, bytes) and images.suffix_of(data) == ".jpg" else 0
+        pixels = images.decode(data, shift) if isinstance(data, bytes) else data
+        place = self.path / self._files[index] if self._files[index] else f"{self.path}, frame {index}"
+        if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
+            raise EvmillError(
+                f"{place} is cut, damaged or no 8- or 16-bit image. Replace it, or remove it and its time."
+            )
+        self.size = self.size or (pixels.shape[1], pixels.shape[0])
+        if pixels.shape[1::-1] != tuple(-(-side >> shift) for side in self.size):
+            raise EvmillError(
+                f"{place} is not {self.size[0]}x{self.size[1]} like the first frame. Remove it and its time."
+            )
+        return pixels
+
+    def _fetched(self, wanted: Sequence[int] | Array) -> Iterator[tuple[int, Array | bytes | None]]:
         indices = [int(index) for index in wanted]
         stored = self._stored(indices)
-        for index in indices:
-            data = next(stored, None)
-            shift = halvings if isinstance(data, bytes) and images.suffix_of(data) == ".jpg" else 0
-            pixels = images.decode(data, shift) if isinstance(data, bytes) else data
-            place = self.path / self._files[index] if self._files[index] else f"{self.path}, frame {index}"
-            if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
-                raise EvmillError(
-                    f"{place} is cut, damaged or no 8- or 16-bit image. Replace it, or remove it and its time."
-                )
-            self.size = self.size or (pixels.shape[1], pixels.shape[0])
-            if pixels.shape[1::-1] != tuple(-(-side >> shift) for side in self.size):
-                raise EvmillError(
-                    f"{place} is not {self.size[0]}x{self.size[1]} like the first frame. Remove it and its time."
-                )
-            yield pixels
+        return ((index, next(stored, None)) for index in indices)
 
     def _stored(self, wanted: list[int]) -> Iterator[Array | bytes | None]:
         match frame_kind(self.path):

@@ -35,7 +35,7 @@ def decode(data: bytes, halvings: int = 0) -> Array | None:
     """Pixels as stored, with no EXIF turn; None if the data is damaged. A JPEG comes halved `halvings` times."""
     is_jpeg = data.startswith(_JPEG_START)
     # libjpeg fills a cut image with grey, and only warns.
-    if not data or (is_jpeg and data.rfind(b"\xff\xd9") < data.rfind(b"\xff\xda")):
+    if not data or (is_jpeg and data.find(b"\xff\xda", max(data.rfind(b"\xff\xd9"), 0)) >= 0):
         return None
     flags = _REDUCED[halvings] | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and halvings else cv2.IMREAD_UNCHANGED
     try:

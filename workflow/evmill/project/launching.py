@@ -11,6 +11,9 @@ from evmill.project.jobs import Job
 from evmill.project.tools import die_with_parent, environment
 from evmill.steps.running import runs_network
 
+# glibc otherwise hands each freed chunk of events back to the system, and faults the next one in page by page.
+_KEEP_FREED_MEMORY = {"MALLOC_MMAP_THRESHOLD_": str(32 << 20), "MALLOC_TRIM_THRESHOLD_": str(128 << 20)}
+
 
 @contextmanager
 def launcher(jobs: list[Job]) -> Iterator[dict[str, str]]:
@@ -25,7 +28,7 @@ def launcher(jobs: list[Job]) -> Iterator[dict[str, str]]:
         listener.listen()
         process = subprocess.Popen(
             [sys.executable, "-P", "-m", "evmill.steps.launcher", str(listener.fileno()), *rules],
-            env=environment(),
+            env=_KEEP_FREED_MEMORY | environment(),
             pass_fds=[listener.fileno()],
             preexec_fn=die_with_parent,
             stdin=subprocess.DEVNULL,

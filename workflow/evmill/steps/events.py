@@ -14,6 +14,7 @@ from evmill.formats.event_store import EventWriter, new_file
 from evmill.formats.source import EventOptions, Found, join_columns
 from evmill.formats.stored import read_json, write_json
 from evmill.steps.job import Job
+from evmill.threads import read_ahead
 
 
 def run(job: Job) -> None:
@@ -25,8 +26,9 @@ def run(job: Job) -> None:
     source, repairs = EventFile(path, options, Found(notes=job.notes)), Repairs()
     totals: Array | None = None
     fingerprinter = Fingerprinter()
-    with new_file(job.out / "events.h5") as file:
-        writer = EventWriter(file)
+
+    def counted() -> Iterator[Events]:
+        nonlocal totals
         for events in _ordered(job, source, max_gap_us, repairs):
             if source.size is None:
                 raise EvmillError(
@@ -36,6 +38,11 @@ def run(job: Job) -> None:
             totals = np.zeros(source.size[::-1], np.int64) if totals is None else totals
             add_totals(events, totals)
             fingerprinter.add(events)
+            yield events
+
+    with new_file(job.out / "events.h5") as file:
+        writer = EventWriter(file)
+        for events in read_ahead(counted(), job.threads):
             writer.append(events)
             last_us = int(events.t[-1])
             job.progress(source.share_read)

@@ -10,6 +10,7 @@ from evmill.events.windows import blocks
 from evmill.formats.event_store import Column, EventStore, new_file
 from evmill.formats.stored import write_json
 from evmill.steps.job import Job
+from evmill.threads import in_threads
 
 
 def run(job: Job) -> None:
@@ -23,9 +24,10 @@ def run(job: Job) -> None:
     cleaner, removed = Cleaner(store.size, hot, settings), dict.fromkeys(FILTERS, 0)
     with new_file(job.out / "verdicts.h5") as file:
         column = Column(file, "removed_by", "u1")
-        for start_us, end_us, events in blocks(store.chunks(), store.start_us, store.end_us, BLOCK_US):
-            verdicts = cleaner.judge(events, start_us, end_us)
-            column.append(verdicts)
+        parts = blocks(store.chunks(), store.start_us, store.end_us, BLOCK_US)
+        judged = in_threads(lambda part: (*part, cleaner.judge_by_pixel(part[2], *part[:2])), parts, job.threads)
+        for _, end_us, events, verdicts in judged:
+            column.append(cleaner.judge_in_turn(events, verdicts))
             for number, name in enumerate(FILTERS, 1):
                 removed[name] += int(np.count_nonzero(verdicts == number))
             job.progress((end_us - store.start_us) / duration_us)

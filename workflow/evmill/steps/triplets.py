@@ -1,7 +1,8 @@
 """Each sample's event image, its frame in the same view, and their blend (TUMTraf Event, eq. 10)."""
 
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 
 import cv2
 import numpy as np
@@ -16,6 +17,7 @@ from evmill.labels.exposure import exposure_shares
 from evmill.steps._frames import frame_reader
 from evmill.steps._inputs import filtered_events, samples
 from evmill.steps.job import Job
+from evmill.threads import in_threads
 
 
 def run(job: Job) -> None:
@@ -26,24 +28,32 @@ def run(job: Job) -> None:
     if calibration.frame_camera:
         warp = FrameWarp(calibration)
         seen &= warp.seen
-        sources["rgb"] = map(warp, frame_reader(job).read(table["frame"], warp.halvings))
-    kinds, weight, exposures = [*sources, *["fused"] * (len(sources) == 2)], job.params["rgb_weight"], []
-    marks = []
+        sources["rgb"] = frame_reader(job).decoders(table["frame"], warp.halvings)
+    kinds, weight = [*sources, *["fused"] * (len(sources) == 2)], job.params["rgb_weight"]
+
+    def triplet(makers: tuple[Callable[[], Array], ...]) -> tuple[list[bytes], tuple[float, float], int | None]:
+        """Its files, its shares of dark and bright pixels, and the mark of a frame that has no events."""
+        pictures, exposure, mark = [make() for make in makers], (0.0, 0.0), None
+        if "rgb" in kinds:
+            rgb = pictures[-1] = warp(pictures[-1])
+            exposure = exposure_shares(grey(rgb[::4, ::4])[seen[::4, ::4]])
+        if "fused" in kinds:
+            pictures.append(cv2.addWeighted(cv2.cvtColor(pictures[0], cv2.COLOR_GRAY2BGR), 1 - weight, rgb, weight, 0))
+        if kinds == ["rgb"] and rgb[::8, ::8].std() > 5:  # blank frames recur by chance
+            mark = zlib.crc32(rgb.data) << 31 ^ zlib.adler32(rgb.data)
+        return [_encoded(job, picture) for picture in pictures], exposure, mark
+
+    exposures, marks, triplets = [], [], in_threads(triplet, zip(*sources.values(), strict=True), job.threads)
     with ImageTableWriter(job.out / "triplets.parquet", ["frame", "t_us"], kinds) as out:
-        rows = zip(table["frame"].tolist(), table["t_us"].tolist(), *sources.values(), strict=True)
-        for frame, t_us, *pictures in job.counting(rows, len(table["frame"])):
-            if "fused" in kinds:
-                event_image, rgb = cv2.cvtColor(pictures[0], cv2.COLOR_GRAY2BGR), pictures[1]
-                pictures.append(cv2.addWeighted(event_image, 1 - weight, rgb, weight, 0))
-            if "rgb" in kinds:
-                exposures.append(exposure_shares(grey(pictures[kinds.index("rgb")][::4, ::4])[seen[::4, ::4]]))
-            if kinds == ["rgb"] and pictures[0][::8, ::8].std() > 5:  # blank frames recur by chance
-                marks.append((zlib.crc32(pictures[0]) << 31 ^ zlib.adler32(pictures[0]), t_us))
-            out.add(frame, t_us, *(_encoded(job, picture) for picture in pictures))
+        rows = zip(table["frame"].tolist(), table["t_us"].tolist(), triplets, strict=True)
+        for frame, t_us, (files, exposure, mark) in job.counting(rows, len(table["frame"])):
+            out.add(frame, t_us, *files)
+            exposures.append(exposure)
+            marks += [(mark, t_us)] * (mark is not None)
     if kinds == ["rgb"]:  # otherwise the events tell a recording that was added twice
         np.save(job.out / "fingerprints.npy", np.array(marks, np.int64).reshape(-1, 2))
     (job.out / "mask.png").write_bytes(images.sparse_png(seen.astype(np.uint8) * 255))
-    dark, bright = np.array(exposures or [(0.0, 0.0)] * len(table["frame"])).T
+    dark, bright = np.array(exposures).T
     write_table(job.out / "exposure.parquet", {"frame": table["frame"], "dark_share": dark, "bright_share": bright})
     if seen.mean() < 0.99:
         job.notes.remark(
@@ -51,7 +61,7 @@ def run(job: Job) -> None:
         )
 
 
-def _event_images(job: Job, times_us: Array, calibration: Calibration, seen: Array) -> Iterator[Array]:
+def _event_images(job: Job, times_us: Array, calibration: Calibration, seen: Array) -> Iterator[Callable[[], Array]]:
     from evmill.events.representations import NO_EVENT
     from evmill.events.representations import grey as paint
 
@@ -60,7 +70,7 @@ def _event_images(job: Job, times_us: Array, calibration: Calibration, seen: Arr
     windows = (
         anchored(t_us, round(job.params["window_ms"] * 1000), job.params["anchor"]) for t_us in times_us.tolist()
     )
-    return (warp(paint(store.window(*window), store.size), NO_EVENT) for window in windows)
+    return (partial(lambda events: warp(paint(events, store.size), NO_EVENT), store.window(*span)) for span in windows)
 
 
 def _encoded(job: Job, picture: Array) -> bytes:
