@@ -185,3 +185,29 @@ def test_bad_yaml_is_refused(content, message, tmp_path):
     (tmp_path / "a.yaml").write_bytes(content)
     with pytest.raises(EvmillError, match=message):
         read_mapping(tmp_path / "a.yaml")
+
+
+@pytest.mark.parametrize("cell", ["NaN", "inf", "n/a", "#DIV/0!", "about 1.02", "\uff11.02"])
+@pytest.mark.parametrize("row", ["{},0", "0,{},1.5"])
+def test_a_spoilt_first_row_is_no_title(cell, row, tmp_path):
+    header, rest = ("time_s,index", "1.06,1\n1.1,2") if row[0] == "{" else ("index,time_s,exposure_ms", "1,1.06,1.5")
+    (tmp_path / "t.csv").write_text(f"{header}\n{row.format(cell)}\n{rest}\n", encoding="utf-8")
+    with pytest.raises(EvmillError, match="line 2"):
+        read_times(tmp_path / "t.csv", "frames", None, Notes())
+
+
+def test_a_row_of_totals_is_no_frame(tmp_path):
+    (tmp_path / "t.csv").write_text("index,time_s,exposure_ms\n0,1.02,1\n1,1.06,1\nTotal,2.08,2\n")
+    with pytest.raises(EvmillError, match="line 4: 'Total'"):
+        read_times(tmp_path / "t.csv", "frames", None, Notes())
+
+
+def test_a_sensor_table_keeps_a_first_row_that_has_a_gap(tmp_path):
+    (tmp_path / "imu.csv").write_text("t_us,ax,ay\n1000,NaN,2\n2000,1,2\n")
+    assert read_sensor_table(tmp_path / "imu.csv", "imu", None, Notes())["t_us"].tolist() == [1000, 2000]
+
+
+def test_event_times_with_thousands_points_are_refused(tmp_path):
+    (tmp_path / "e.csv").write_text("t_us;x;y;p\n1.000;1;2;0\n1.137;3;4;1\n")
+    with pytest.raises(EvmillError, match="thousands mark"):
+        events_of(tmp_path / "e.csv")

@@ -55,6 +55,8 @@ def table_events(
         places = _places(path, options.columns or names, sample, found)
         stated_unit = unit_in_name(names[places["t"]]) if names else None
         unit = options.time_unit or stated_unit or known_unit or event_time_unit(path, sample[places["t"]], found.notes)
+        if unit in ("us", "ns") and np.abs(times := sample[places["t"]]).max() < 1000 and (times % 1).any():
+            raise EvmillError(f"{path}: {times.max()} {unit} may hold a thousands mark. Save plain numbers.")
         first = 0
         for block in chain(head, blocks):
             t, x, y, p = (block[places[role]] for role in "txyp")

@@ -25,6 +25,7 @@ _MARKS = {
 _NUMBER = re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?")
 _INTEGER = re.compile(r"[-+]?[0-9]{1,19}")
 _DATE = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d(\.\d+)?Z?")
+_SPREADSHEET_ERROR = re.compile(r"#(DIV/0!|N/A|VALUE!|REF!|NUM!|NAME\?|NULL!)")
 _TRUTH = {"true": "1", "false": "0"}
 _IMAGE_NAME = re.compile(r".*\.(png|jpe?g|bmp|tiff?|pgm|ppm|webp)", re.IGNORECASE)
 
@@ -81,7 +82,7 @@ class Layout:
     def cells(self, line: str) -> list[str]:
         """The cells of a line, with numbers in Python's spelling; none for a blank line or a comment."""
         line = line.replace("\u2212", "-").replace("\xa0", " ").strip(" \r\n\ufeff\x1a")
-        if line.startswith(("#", "%")) or not line.strip(",;\t"):
+        if (line.startswith(("#", "%")) and not _SPREADSHEET_ERROR.match(line)) or not line.strip(",;\t"):
             return []
         if is_date(line):
             return [line]
@@ -115,14 +116,17 @@ def find_layout(path: Path, one_column: bool = False) -> Layout:
     first = next(i for i, row in enumerate(rows) if _is_data(row) and (len(row) == width or i > 0 or len(row) != 2))
     preamble = [line.strip() for line in head[:first] if line.strip(" \t\r\n,;")]
     for number, row in enumerate(rows[:first], 1):
-        if len(row) == width and all(re.match(r"[-+]?\.?[0-9]", cell) for cell in row):
+        # A first row with a spoilt cell must not pass for a title.
+        numeric = sum(bool(re.match(r"[-+]?\.?\d", cell)) for cell in row)
+        if len(row) == width and numeric >= (width / 2 if number == first else width):
             raise EvmillError(f"{path}, line {number}: {head[number - 1].strip()[:80]!r} is no row of numbers.")
     return Layout(best.delimiter, first, width, _names(best, preamble, width), tuple(preamble))
 
 
 def _is_data(cells: list[str]) -> bool:
     values = [is_number(cell) or is_date(cell) or is_image_name(cell) for cell in cells]
-    return any(values) and (all(values) or sum(values) > len(values) / 2 + 0.5)
+    count = sum(values) + sum(cell.lower() == "nan" for cell in cells)
+    return any(values) and (count == len(cells) or count > len(cells) / 2 + 0.5)
 
 
 def _names(layout: Layout, preamble: list[str], width: int) -> tuple[str, ...] | None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
-from evmill.formats.text import Layout, find_layout, is_date, is_image_name, lines_of, number_column, rows_of
+from evmill.formats.text import Layout, find_layout, is_date, is_image_name, is_number, lines_of, number_column, rows_of
 from evmill.formats.units import periodic_time_unit, to_microseconds, unit_in_name
 
 Rows = list[tuple[int, list[str]]]
@@ -31,6 +31,8 @@ def read_times(path: Path, section: str, unit: str | None, notes: Notes) -> Time
     first = rows[0][1]
     files = next(([PureWindowsPath(r[i]).name for _, r in rows] for i, c in enumerate(first) if is_image_name(c)), None)
     places = [i for i, cell in enumerate(first) if not is_image_name(cell)]
+    for place in (i for i in places if is_number(first[i])):
+        number_column(path, rows, place)  # even an index that is not used shows a row of totals
     words = {i: name_words(layout.names[i]) if layout.names else set() for i in places}
     exposure_place = next((i for i in places if "exposure" in words[i] and not words[i] & _SPAN_WORDS), None)
     places = [i for i in places if i != exposure_place]
