@@ -64,7 +64,7 @@ def test_events_alone_are_labelled_by_clusters_or_by_a_file_and_fusion_joins_bot
     boxes = [{"image_id": 2, "category_id": 1, "bbox": [10, 20, 12, 12]}]
     content = {"images": [{"id": 1}, {"id": 2}], "categories": [{"id": 1, "name": "Person"}], "annotations": boxes}
     (project.raw / "imported" / "boxes.json").write_text(json.dumps(content))
-    save_tiny(project.raw / "fused", 3)
+    save_tiny(project.raw / "fused", 3, sync={"offset_us": 5000})  # so that an edge sweeps three pixels of a window
     project.set(
         exports=[], event_images={"windows_ms": []}, labels={"fusion": "stlf", "exclude": ["unlabelled_motion"]}
     )

@@ -10,7 +10,10 @@ from evmill.lidar.flow import label_flow
 from evmill.lidar.ground import on_ground
 from evmill.lidar.movers import STILL, Scan, classify
 from evmill.lidar.night import NightFusion
+from evmill.lidar.odometry import estimate_poses, polished_path
 from evmill.lidar.reference import aligned, disagrees, stereo_depth
+from evmill.simulation import lidar
+from evmill.simulation.rigs import Scenario, SimulatedRig
 from support.driving import av2_moving_points, opencalib_views, refined_after, simulated_views
 
 K, SIZE = np.array([[100.0, 0, 50], [0, 100, 40], [0, 0, 1]]), (100, 80)
@@ -143,3 +146,18 @@ def test_refinement_keeps_the_published_calibration_of_a_real_rig():
 
 def test_real_moving_points_are_found_far_above_chance():
     assert av2_moving_points()["precision"] > 0.3  # 2% of the points are dynamic
+
+
+@pytest.mark.parametrize("seed", [4, 5])
+def test_odometry_has_the_speed_from_the_first_sweep_of_a_flying_start(seed):
+    rig = SimulatedRig(Scenario(1, seed, seed, drives=True))
+    sweeps = []
+    for t_us in range(0, 400_000, 100_000):
+        points = lidar.sweep(rig, t_us)[0]
+        sweeps.append(
+            (t_us, np.column_stack([points[axis] for axis in "xyz"]), (points["time"] * 1e6).astype(np.int32))
+        )
+    rough = Trajectory(*map(np.array, zip(*estimate_poses(sweeps, 100), strict=True)))
+    path = polished_path((deskew(*sweep, rough) for sweep in sweeps), 0)
+    true_m = np.linalg.norm(lidar.world_T_lidar(rig, 100_000)[:3, 3] - lidar.world_T_lidar(rig, 0)[:3, 3])
+    assert np.diff(path.poses[:, 0, 3]) == pytest.approx([true_m] * 3, rel=0.15)

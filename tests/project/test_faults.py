@@ -37,6 +37,7 @@ def fresh(unbuilt, tmp_path):
 
 def start(project):
     options = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True, "start_new_session": True}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background shell ignores it
     return subprocess.Popen(["evmill", "build"], cwd=project.root, env=project.env(), **options)
 
 

@@ -12,7 +12,8 @@ def label_flow(
 ) -> tuple[Array, Array]:
     """Flow to the other frame, NaN where unlabelled or moving, and where the point is hidden or out of view there."""
     height, width = depth_m.shape
-    places = np.flatnonzero(~np.isnan(depth_m) & ~moving)
+    # Feet, and the side of a walker that faces a wall, are often missed, so what borders on a moving point gets none.
+    places = np.flatnonzero(~np.isnan(depth_m) & (cv2.dilate(moving.view(np.uint8), np.ones((5, 5), np.uint8)) == 0))
     rows, columns = (values.astype(np.float32) for values in np.divmod(places, width))
     z = depth_m.ravel()[places]
     turn, shift = (K @ other_T_camera[:3, :3] @ np.linalg.inv(K)).astype(np.float32), K @ other_T_camera[:3, 3]

@@ -2,16 +2,21 @@
 
 from collections.abc import Iterable, Iterator
 
+import cv2
 import numpy as np
 from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
+from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import move_points, rigid
 from evmill.lidar.cloud import Sweep
 from evmill.lidar.ground import on_ground
 
 _FIT_M = 0.3
+_PLAN_CELL_M, _PLAN_CELLS = 0.2, 512
+_MOST_SHIFT_M = 5.0
+_LEAST_GAIN = 1.02
 
 
 def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: float) -> Iterator[tuple[int, Array]]:
@@ -25,6 +30,11 @@ def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: floa
     odometry = KissICP(config)
     last_us = interval_us = 0
     for number, (t_us, points, delay_us) in enumerate(sweeps):
+        # It starts from standing still, and in a street it would take a dozen sweeps to catch up with a moving rig.
+        if number == 0:
+            first = points
+        elif number == 1:
+            odometry.last_delta = rigid(np.eye(3), best_shift(first, points, np.eye(4))[0])
         if number > 1 and (periods := round((t_us - last_us) / interval_us)) > 1:
             odometry.last_pose = odometry.last_pose @ np.linalg.matrix_power(odometry.last_delta, periods - 1)
         else:
@@ -36,13 +46,53 @@ def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: floa
         yield t_us + int(delay_us.max()), np.array(odometry.last_pose)
 
 
-def polished_step(earlier: Sweep, later: Sweep) -> Array:
+def best_shift(earlier: Array, later: Array, earlier_T_later: Array) -> tuple[Array, float]:
+    """The further level shift of the later points that fits both best as seen from above, and how many times better it fits.
+
+    Walls along a street fit whatever the speed, and hide a wrong one from ICP. A search over all shifts is not misled.
+    """
+    plans = _plan(earlier[~on_ground(earlier)]), _plan(move_points(earlier_T_later, later[~on_ground(later)]))
+    reach = round(_MOST_SHIFT_M / _PLAN_CELL_M)
+    scores = cv2.matchTemplate(np.pad(plans[0], reach), plans[1], cv2.TM_CCORR)
+    scores[reach, reach] += 1e-3  # with nothing upright, no shift
+    row, column = np.unravel_index(scores.argmax(), scores.shape)
+    unshifted = scores[reach - 1 : reach + 2, reach - 1 : reach + 2].max()
+    return np.array([column - reach, row - reach, 0]) * _PLAN_CELL_M, float((scores.max() + 1) / (unshifted + 1))
+
+
+def _plan(points: Array) -> Array:
+    plan, cells = np.zeros((_PLAN_CELLS,) * 2, np.float32), np.floor(points[:, :2] / _PLAN_CELL_M) + _PLAN_CELLS // 2
+    columns, rows = cells[((cells >= 0) & (cells < _PLAN_CELLS)).all(axis=1)].astype(int).T
+    plan[rows, columns] = 1
+    return cv2.GaussianBlur(plan, (0, 0), 0.7)
+
+
+def polished_path(sweeps: Iterable[Sweep], end_us: int) -> Trajectory:
+    """Poses at the sweeps' stamps, and at `end_us` as if the last step went on."""
+    times_us, poses, last, step = list[int](), [np.eye(4)], None, np.eye(4)
+    for sweep in sweeps:
+        if last is not None:
+            step = _polished_step(last, sweep)
+            poses.append(poses[-1] @ step)
+        times_us.append(sweep.t_us)
+        last = sweep
+    if len(times_us) > 1 and end_us > times_us[-1]:
+        share = (end_us - times_us[-1]) / (times_us[-1] - times_us[-2])
+        turn = Rotation.from_rotvec(share * Rotation.from_matrix(step[:3, :3]).as_rotvec())
+        poses.append(poses[-1] @ rigid(turn.as_matrix(), share * step[:3, 3]))
+        times_us.append(end_us)
+    return Trajectory(np.array(times_us), np.array(poses))
+
+
+def _polished_step(earlier: Sweep, later: Sweep) -> Array:
     """`earlier_T_later`, refined point to plane.
 
     KISS-ICP matches point to point, so the rings that beams draw on the road, and traffic that keeps pace, both pull
     it towards standing still. Distances along normals ignore the rings, and a narrowing kernel lets go of the traffic.
     """
     earlier_T_later = np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep
+    shift_m, gain = best_shift(earlier.points, later.points, earlier_T_later)
+    earlier_T_later[:3, 3] += shift_m * (gain > _LEAST_GAIN)
     surface, probes = _thinned(earlier.points, 0.25), _thinned(later.points, 0.7).astype(np.float64)
     if min(len(surface), len(probes)) < 100:
         return earlier_T_later

@@ -44,7 +44,7 @@ def run_jobs(jobs: list[Job], execution: Execution, watcher: Watcher) -> dict[Jo
     with LOG.open("w") as log, launcher([] if execution.profile else jobs) as address:
         process = subprocess.Popen(
             _command(execution),
-            env=environment() | address | {"EVMILL_SCHEDULED": "1"},
+            env=environment() | _cache_place() | address | {"EVMILL_SCHEDULED": "1"},
             stdin=subprocess.DEVNULL,
             stdout=log,
             stderr=log,
@@ -80,6 +80,13 @@ def _command(execution: Execution) -> list[str]:
     # Stamps are written last and whole, so Snakemake's own locks and records of unfinished jobs add nothing.
     safeguards = ["--nolock", "--ignore-incomplete", "--drop-metadata", "--keep-going", "--rerun-triggers", "mtime"]
     return [sys.executable, "-m", "snakemake", "--profile", str(profile), *cores, *safeguards]
+
+
+def _cache_place() -> dict[str, str]:
+    """Snakemake stops unless it can write to the user's cache, which clusters and containers may forbid."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    is_writable = os.access(next(place for place in (cache, *cache.parents) if os.path.exists(place)), os.W_OK)
+    return {} if is_writable else {"XDG_CACHE_HOME": str((STATE / "cache").resolve())}
 
 
 def _wait(process: subprocess.Popen[bytes], seconds: float) -> bool:

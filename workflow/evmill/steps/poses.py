@@ -12,7 +12,7 @@ from evmill.formats.stored import read_json, write_json
 from evmill.formats.sweep_store import SweepStore
 from evmill.formats.tables import write_table
 from evmill.geometry.trajectory import Trajectory
-from evmill.lidar.odometry import agreement, estimate_poses, polished_step
+from evmill.lidar.odometry import agreement, estimate_poses, polished_path
 from evmill.steps._lidar import deskewed, raw_points, sweep_store
 from evmill.steps.job import Job
 
@@ -77,12 +77,7 @@ def _from_odometry(job: Job, store: SweepStore) -> Trajectory:
     poses = np.array([pose for _, pose in found])
     if not np.isfinite(poses).all():
         raise EvmillError(f"{job.name}: the odometry failed. Give poses with `lidar: {{poses: ...}}` in sequence.yaml.")
-    rough = Trajectory(np.array([t_us for t_us, _ in found]), poses)
-    polished = [np.eye(4)]
-    for pair in pairwise(deskewed(store, index, rough) for index in range(len(store))):
-        polished.append(polished[-1] @ polished_step(*pair))
-    # These hold at the sweeps' stamps. The path goes on to the last sweep's end as KISS-ICP has it.
-    if rough.t_us[-1] <= store.t_us[-1]:
-        return Trajectory(store.t_us, np.array(polished))
-    polished.append(polished[-1] @ np.linalg.inv(rough.at(int(store.t_us[-1]))) @ poses[-1])
-    return Trajectory(np.append(store.t_us, rough.t_us[-1]), np.array(polished))
+    path = Trajectory(np.array([t_us for t_us, _ in found]), poses)
+    for _ in range(2):  # each pass undoes the motion within the sweeps better for the next
+        path = polished_path((deskewed(store, index, path) for index in range(len(store))), found[-1][0])
+    return path
