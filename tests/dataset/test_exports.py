@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import re
 import subprocess
 import sys
 
@@ -22,7 +23,7 @@ from evmill.dataset.sequence import Sequence
 from evmill.dataset.torch_dataset import SampleDataset, collate
 from evmill.formats.box_files import read_boxes
 from support.project import Project
-from support.shared import real
+from support.shared import ROOT, real
 from support.tiny import save_tiny, square_at
 
 EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "emot", "dsec", "dsec-mod", "cosec", "prophesee"]
@@ -238,3 +239,12 @@ def test_an_unlabelled_sequence_gives_no_labels_and_no_fault(built, name, tmp_pa
     if hasattr(writer, "write_index"):
         writer.write_index(dataset, Choice(name), tmp_path)
     assert any(tmp_path.rglob("*.[jp][pn]g")) == (name in ("dsec", "cosec")), "only these need no labels"
+
+
+def test_the_manuals_examples_run(built, monkeypatch):
+    monkeypatch.chdir(built.root)
+    names = {}
+    for code in re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "dataset.md").read_text(), re.DOTALL):
+        exec(code, names)
+    assert names["batch"]["rgb"].shape == (2, 3, 3, 64, 96)
+    assert np.array_equal(cv2.imdecode(np.frombuffer(names["jpeg"], np.uint8), 1)[..., ::-1], names["sample"].fused)

@@ -96,7 +96,8 @@ def test_kitti_from_its_own_odometry(built):
 
 
 def test_dgp_depth_and_boxes(built):
-    assert 15 < np.nanmean(built.open().sequence("dgp")[1].depth_m) < 30
+    boot_of_the_car_ahead = built.open().sequence("dgp")[1].depth_m[750:950, 850:1250]
+    assert np.nanpercentile(boot_of_the_car_ahead, [1, 99]) == pytest.approx(6.6, abs=0.3)
     (built.root / "truth" / "dgp").mkdir(parents=True)
     shutil.copy(built.root / "dgp.json", built.root / "truth" / "dgp" / "boxes.json")
     built.run("evmill", "evaluate", "boxes", "truth", ".", "--json", "--any-class")

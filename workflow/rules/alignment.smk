@@ -6,8 +6,6 @@ rule sync:
         "data/build/sync/{name}/{key}.done",
     log:
         ".evmill/logs/sync/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -25,8 +23,6 @@ rule calibration:
         "data/build/calibration/{name}/{key}.done",
     log:
         ".evmill/logs/calibration/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,
@@ -44,8 +40,6 @@ rule samples:
         "data/build/samples/{name}/{key}.done",
     log:
         ".evmill/logs/samples/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,

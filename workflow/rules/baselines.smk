@@ -8,8 +8,6 @@ rule baseline_emot:
         ".evmill/logs/baseline_emot/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_emot"),
-    conda:
-        ENVIRONMENT
     threads: 8
     resources:
         mem_mb=16000,
@@ -31,8 +29,6 @@ rule baseline_renet:
         ".evmill/logs/baseline_renet/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_renet"),
-    conda:
-        ENVIRONMENT
     threads: 8
     resources:
         mem_mb=16000,
@@ -54,8 +50,6 @@ rule baseline_yolo:
         ".evmill/logs/baseline_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_yolo"),
-    conda:
-        ENVIRONMENT
     threads: 8
     resources:
         mem_mb=16000,
@@ -77,8 +71,6 @@ rule baseline_table:
         ".evmill/logs/baseline_table/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_table"),
-    conda:
-        ENVIRONMENT
     threads: 8
     resources:
         mem_mb=16000,

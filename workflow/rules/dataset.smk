@@ -6,8 +6,6 @@ rule splits:
         "data/build/splits/{name}/{key}.done",
     log:
         ".evmill/logs/splits/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -25,8 +23,6 @@ rule dataset:
         "data/build/dataset/{key}.done",
     log:
         ".evmill/logs/dataset/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,
@@ -46,8 +42,6 @@ rule export_sequence:
         ".evmill/logs/export_sequence/{name}/{key}.log",
     wildcard_constraints:
         name="exports/[^/]+/sequences/[^/]+|export_parts/[^/]+/[^/]+",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -65,8 +59,6 @@ rule export:
         "data/build/exports/{name}/{key}.done",
     log:
         ".evmill/logs/export/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,
@@ -84,8 +76,6 @@ rule report:
         "data/build/report/{key}.done",
     log:
         ".evmill/logs/report/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,

@@ -2,8 +2,9 @@
 # a file exists. The key is all that reaches the shell; the job looks up the rest.
 RUN = "{params.python:q} -P -m evmill.steps {wildcards.key} {threads} > {log:q}"
 
-# Jobs run in the Python that runs Snakemake. With --sdm conda, this names your existing environment that holds it.
-ENVIRONMENT = "evmill"
+
+# Jobs run in the Python that runs Snakemake. Only with --sdm apptainer, this names your own image that holds it.
+container: "evmill.sif"
 
 
 wildcard_constraints:

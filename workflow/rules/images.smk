@@ -6,8 +6,6 @@ rule event_images:
         "data/build/event_images/{name}/{key}.done",
     log:
         ".evmill/logs/event_images/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     threads: PIPELINE.spare_threads("event_images", 4)
     resources:
         mem_mb=1000,
@@ -26,8 +24,6 @@ rule representations:
         "data/build/representations/{name}/{key}.done",
     log:
         ".evmill/logs/representations/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -45,8 +41,6 @@ rule triplets:
         "data/build/triplets/{name}/{key}.done",
     log:
         ".evmill/logs/triplets/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     threads: PIPELINE.spare_threads("triplets", 4)
     resources:
         mem_mb=1000,

@@ -8,8 +8,6 @@ rule detect_yolo:
         ".evmill/logs/detect_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_yolo"),
-    conda:
-        ENVIRONMENT
     threads: 4
     resources:
         mem_mb=6000,
@@ -31,8 +29,6 @@ rule detect_motion:
         ".evmill/logs/detect_motion/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_motion"),
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -52,8 +48,6 @@ rule detect_event_yolo:
         ".evmill/logs/detect_event_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_event_yolo"),
-    conda:
-        ENVIRONMENT
     threads: 4
     resources:
         mem_mb=6000,
@@ -75,8 +69,6 @@ rule detect_event_clusters:
         ".evmill/logs/detect_event_clusters/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_event_clusters"),
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -94,8 +86,6 @@ rule labels:
         "data/build/labels/{name}/{key}.done",
     log:
         ".evmill/logs/labels/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -113,8 +103,6 @@ rule window_labels:
         "data/build/window_labels/{name}/{key}.done",
     log:
         ".evmill/logs/window_labels/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,

@@ -6,8 +6,6 @@ rule sweeps:
         "data/build/sweeps/{name}/{key}.done",
     log:
         ".evmill/logs/sweeps/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -25,8 +23,6 @@ rule poses:
         "data/build/poses/{name}/{key}.done",
     log:
         ".evmill/logs/poses/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -44,8 +40,6 @@ rule movers:
         "data/build/movers/{name}/{key}.done",
     log:
         ".evmill/logs/movers/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -63,8 +57,6 @@ rule lidar_calibration:
         "data/build/lidar_calibration/{name}/{key}.done",
     log:
         ".evmill/logs/lidar_calibration/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -82,8 +74,6 @@ rule reference_depth:
         "data/build/reference_depth/{name}/{key}.done",
     log:
         ".evmill/logs/reference_depth/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=6000,
         runtime=720,
@@ -102,8 +92,6 @@ rule depth:
         "data/build/depth/{name}/{key}.done",
     log:
         ".evmill/logs/depth/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=720,
@@ -121,8 +109,6 @@ rule flow:
         "data/build/flow/{name}/{key}.done",
     log:
         ".evmill/logs/flow/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,

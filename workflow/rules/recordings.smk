@@ -6,8 +6,6 @@ rule simulate:
         "data/build/simulate/{name}/{key}.done",
     log:
         ".evmill/logs/simulate/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=2000,
         runtime=240,
@@ -25,8 +23,6 @@ rule events:
         "data/build/events/{name}/{key}.done",
     log:
         ".evmill/logs/events/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     threads: PIPELINE.spare_threads("events", 2)
     resources:
         mem_mb=1000,
@@ -45,8 +41,6 @@ rule filter:
         "data/build/filter/{name}/{key}.done",
     log:
         ".evmill/logs/filter/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     threads: PIPELINE.spare_threads("filter", 4)
     resources:
         mem_mb=1000,
@@ -65,8 +59,6 @@ rule frames:
         "data/build/frames/{name}/{key}.done",
     log:
         ".evmill/logs/frames/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,
@@ -84,8 +76,6 @@ rule tables:
         "data/build/tables/{name}/{key}.done",
     log:
         ".evmill/logs/tables/{name}/{key}.log",
-    conda:
-        ENVIRONMENT
     resources:
         mem_mb=1000,
         runtime=240,

@@ -47,7 +47,7 @@ def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: floa
 
 
 def best_shift(earlier: Array, later: Array, earlier_T_later: Array) -> tuple[Array, float]:
-    """The further level shift of the later points that fits both best as seen from above, and how many times better it fits.
+    """The further shift of the later points that fits best as seen from above, and how many times better it fits.
 
     Walls along a street fit whatever the speed, and hide a wrong one from ICP. A search over all shifts is not misled.
     """
