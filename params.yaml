@@ -96,6 +96,7 @@ splits:
   rules: []                    # these come first, as in [{tags: {time: night}, split: test}]
   sequences:                   # and before them these, as in {north: val}
     morning: train  # demo
+    evening: val  # demo
     night: test  # demo
     noon: test  # demo
     ride: val  # demo
@@ -121,5 +122,6 @@ baselines:                     # for `evmill baseline NAME`; a plain build train
 simulate:
   morning: {seconds: 8, seed: 0, rig: mast}  # demo
   noon: {seconds: 2, seed: 3, rig: mast, encoding: evt2}  # demo
+  evening: {seconds: 1, seed: 5, rig: mast}  # demo
   night: {seconds: 1.5, seed: 7, rig: mast, time: night, sync: trigger}  # demo
   ride: {seconds: 0.6, seed: 2, scene: drive, frame_hz: 10}  # demo

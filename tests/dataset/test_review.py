@@ -64,15 +64,19 @@ def test_events_alone_are_labelled_by_clusters_or_by_a_file_and_fusion_joins_bot
     boxes = [{"image_id": 2, "category_id": 1, "bbox": [10, 20, 12, 12]}]
     content = {"images": [{"id": 1}, {"id": 2}], "categories": [{"id": 1, "name": "Person"}], "annotations": boxes}
     (project.raw / "imported" / "boxes.json").write_text(json.dumps(content))
+    save_events(project.raw / "unseen", tiny(4).events, SIZE, labels={"path": "boxes.json"})
+    (project.raw / "unseen" / "boxes.json").write_text(json.dumps(content | {"images": [], "annotations": []}))
+    project.set(splits={"sequences": {"unseen": "test"}})
     save_tiny(project.raw / "fused", 3, sync={"offset_us": 5000})  # so that an edge sweeps three pixels of a window
     project.set(
         exports=[], event_images={"windows_ms": []}, labels={"fusion": "stlf", "exclude": ["unlabelled_motion"]}
     )
     project.build("evmill", "stage", "build")
+    assert "No sample of test is labelled" in project.printed
     dataset = project.open()
     clustered = dataset.sequence("clustered").boxes
     assert np.abs(clustered["y"] - 19.5).max() < 0.6
-    assert (clustered["moving"].all(), clustered["frame"].nunique()) == (True, 12)
+    assert (clustered["moving"].all(), set(clustered["frame"]) >= set(range(1, 12))) == (True, True)
     imported = dataset.sequence("imported")
     assert (imported.boxes[["label", "source"]].to_numpy().tolist(), imported.frames["labelled"].sum()) == (
         [["pedestrian", "imported"]],

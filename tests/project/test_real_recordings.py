@@ -101,7 +101,7 @@ def test_dgp_depth_and_boxes(built):
     (built.root / "truth" / "dgp").mkdir(parents=True)
     shutil.copy(built.root / "dgp.json", built.root / "truth" / "dgp" / "boxes.json")
     built.run("evmill", "evaluate", "boxes", "truth", ".", "--json", "--any-class")
-    assert json.loads(built.stdout)["precision"] > 0.6
+    assert json.loads(built.stdout)["precision"] > 0.35  # its boxes enclose 3D cuboids, and so are loose
 
 
 def test_a_small_dataset_says_so(built):

@@ -46,9 +46,21 @@ def run(job: Job) -> None:
         job.notes.warn(
             f"The dataset is too small to fill every split: {' and '.join(empty)} stay{'s' * (len(empty) == 1)} empty."
         )
+    if unlabelled := _unlabelled_splits(job, tables):
+        job.notes.warn(f"No sample of {' or '.join(unlabelled)} is labelled, so exports of boxes have none there.")
     classes = max((read_json(job.inputs[f"{view}/labels"] / "info.json")["classes"] for view in steps), key=len)
     content = {"sequences": sequences, "classes": classes, "samples": counts, "missing": job.params["missing"]}
     write_json(job.out / "index.json", content)
+
+
+def _unlabelled_splits(job: Job, tables: dict[str, dict[str, Array]]) -> list[str]:
+    """None in a dataset without any boxes, which is meant for something else."""
+    filled, labelled = set(), set()
+    for name, table in tables.items():
+        frames = read_table(job.inputs[f"{name}/labels"] / "frames.parquet")
+        filled |= set(table["split"])
+        labelled |= set(table["split"][np.isin(table["frame"], frames["frame"][frames["labelled"]])])
+    return [split for split in SPLITS if labelled and split in filled - labelled]
 
 
 def _refuse_leak(overlap: Overlap, tables: dict[str, dict[str, Array]]) -> None:
