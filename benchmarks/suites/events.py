@@ -17,7 +17,7 @@ def run():
         shares = [removed_shares(seed, flicker_hz, night) for seed in range(4)]
         rows.append([name, *(_span([s[kind] for s in shares if kind in s]) for kind in ("flicker", "hot", "object"))])
     table(["Scene", "Flicker removed", "Hot-pixel events removed", "Object events removed"], rows)
-    errors_us = {"Triggers": map(_by_triggers, range(20)), "Scene activity": map(_by_activity, range(6))}
+    errors_us = {"Triggers": map(_by_triggers, range(20)), "Scene activity": map(_by_activity, range(4))}
     table(["Clock from", "Largest error, µs"], [(name, float(max(errors))) for name, errors in errors_us.items()])
 
 

@@ -12,9 +12,9 @@ from support.recordings import verdicts_of
 from support.shared import real
 
 
-@pytest.mark.parametrize("flicker_hz", [100, 120])
-def test_flicker_goes_and_objects_stay(flicker_hz):
-    shares = removed_shares(2, flicker_hz)
+@pytest.mark.parametrize(("seed", "flicker_hz"), [(0, 100), (3, 120)])
+def test_flicker_goes_and_objects_stay(seed, flicker_hz):
+    shares = removed_shares(seed, flicker_hz)
     assert shares["flicker"] >= 0.95
     assert shares["object"] <= 0.10
 

@@ -6,6 +6,7 @@ cycle or two, so events of an object in front of a flickering road mostly surviv
 
 from collections.abc import Sequence
 
+import cv2
 import numpy as np
 from numba import njit
 
@@ -18,6 +19,7 @@ _LEAST_SHARE_OF_CYCLES = 0.4
 _LEAST_COHERENCE = 0.45
 _LEAST_POWER = 4.0
 _LEAST_RUNS = 3
+_EDGE_STEPS = 3
 _ANGLES = (np.arange(_PHASES) + 0.5) * (2 * np.pi / _PHASES)
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
 
@@ -27,7 +29,7 @@ def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequen
     flickers = np.zeros(len(events), np.bool_)
     if not frequencies_hz:
         return flickers
-    rows, owners, slots, pixels, runs = _restless(events, size)
+    rows, owners, pixels, runs = _restless(events, size)
     for frequency_hz in frequencies_hz:
         if _LEAST_CYCLES <= (cycles := (end_us - start_us) * frequency_hz / 1e6) <= 63:
             least = max(_LEAST_CYCLES, round(_LEAST_SHARE_OF_CYCLES * min(cycles, 12)))
@@ -40,34 +42,33 @@ def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequen
             is_coherent = power >= np.maximum((_LEAST_COHERENCE * count) ** 2, _LEAST_POWER * count)
             is_sure = (runs >= 2 * least - 1) & is_coherent
             if is_sure.any():
-                is_suspect = _with_neighbours(is_sure, pixels, slots, size[0])
+                is_suspect = _with_neighbours(is_sure, pixels, size)
                 numbers = np.where(is_suspect, np.cumsum(is_suspect) - 1, -1)[owners]
                 fired = np.zeros((is_suspect.sum(), 2, _PHASES), np.int64)
-                _mark_recurring(ticks, polarities, numbers, rows, fired, flickers)
+                steps, recurs = np.zeros((len(fired), int(4 * cycles) + 5), np.int16), np.zeros(len(rows), bool)
+                _mark_recurring(ticks, polarities, numbers, fired, steps, recurs)
+                flickers[rows[recurs]] = True
     return flickers
 
 
-def _restless(events: Events, size: Size) -> tuple[Array, Array, Array, Array, Array]:
+def _restless(events: Events, size: Size) -> tuple[Array, Array, Array, Array]:
     """Only a pixel whose polarity goes back and forth can flicker, and most do not. Each that does gets a slot.
 
-    Returns the rows of their events and each row's slot; every pixel's slot or -1; and each slot's pixel and its
-    number of runs of one polarity.
+    Returns the rows of their events and each row's slot, and each slot's pixel and number of runs of one polarity.
     """
     places, states = np.empty(len(events), np.uint32), np.zeros(size[0] * size[1] + 1, np.uint8)
     _count_runs(events.x, events.y, events.p, size[0], size[1], places, states)
     pixels, slots = np.flatnonzero(states[:-1] >= 2 * _LEAST_RUNS), np.full(len(states), -1, np.int32)
     slots[pixels], states[-1] = np.arange(len(pixels)), 0
     rows = np.flatnonzero(states.take(places) >= 2 * _LEAST_RUNS)
-    return rows, slots[places[rows]], slots[:-1], pixels, states[pixels] >> 1
+    return rows, slots[places[rows]], pixels, states[pixels] >> 1
 
 
-def _with_neighbours(is_sure: Array, pixels: Array, slots: Array, width: int) -> Array:
+def _with_neighbours(is_sure: Array, pixels: Array, size: Size) -> Array:
     """A pixel that an object covers for part of the block shows fewer cycles, so sure pixels nearby vouch for it."""
-    near = (pixels[is_sure, None] + np.array([-2, 2, -2 * width, 2 * width])).ravel()
-    vouched = slots[near[(near >= 2 * width + 2) & (near < len(slots) - 2 * width - 2)]]
-    is_suspect = is_sure.copy()
-    is_suspect[vouched[vouched >= 0]] = True
-    return is_suspect
+    sure = np.zeros(size[::-1], np.uint8)
+    sure.ravel()[pixels[is_sure]] = 1
+    return np.asarray(cv2.dilate(sure, np.ones((9, 9), np.uint8)).ravel()[pixels] > 0)
 
 
 @njit(cache=True, nogil=True)
@@ -90,13 +91,20 @@ def _add_phases(ticks: Array, polarities: Array, owners: Array, directions: Arra
 
 
 @njit(cache=True, nogil=True)
-def _mark_recurring(ticks: Array, polarities: Array, numbers: Array, rows: Array, fired: Array, out: Array) -> None:
-    """`fired` gets a bit for each cycle in which a suspect pixel fired at or beside a phase. Two bits mark an event."""
+def _mark_recurring(ticks: Array, polarities: Array, numbers: Array, fired: Array, steps: Array, out: Array) -> None:
+    """`fired` gets a bit for each cycle in which a suspect pixel fired at or beside a phase. Two bits mark an event.
+
+    `steps` sums polarities by quarter cycle. A lamp's cancel over a whole one, so where they do not, an edge passes.
+    """
+    last = steps.shape[1] - 5
     for i in range(len(ticks)):
         if numbers[i] >= 0:
+            steps[numbers[i], min(max(ticks[i] // 4, 0), last) + 2] += 2 * polarities[i] - 1
             for near in range(ticks[i] - 2, ticks[i] + 3):
                 fired[numbers[i], polarities[i], near % _PHASES] |= 1 << (near // _PHASES & 63)
     for i in range(len(ticks)):
         if numbers[i] >= 0:
             bits = fired[numbers[i], polarities[i], ticks[i] % _PHASES]
-            out[rows[i]] |= bits & (bits - 1) != 0
+            around, first = steps[numbers[i]], min(max((ticks[i] + 2) // 4, 0), last + 1)
+            net = around[first] + around[first + 1] + around[first + 2] + around[first + 3]
+            out[i] = bits & (bits - 1) != 0 and net * (2 * polarities[i] - 1) < _EDGE_STEPS
