@@ -11,8 +11,32 @@ from evmill.dataset.exports.yolo import label_text
 from evmill.formats.yaml_file import write_mapping
 from evmill.labels.yolo import quiet_ultralytics
 
-SIZES = {"small": ("yolov8n.yaml", 8, 600), "paper": ("yolov8m.yaml", 16, 40_000)}
-"""Network, batch and steps. The paper trains YOLOv7, which Ultralytics lacks; YOLOv8m is of its size."""
+_SCHEDULES = {"small": (8, 500), "paper": (16, 40_000)}
+"""Batch and steps."""
+
+_PAPER_NETWORK = "yolov8m.yaml"
+"""The paper trains YOLOv7, which Ultralytics lacks; this is of its size."""
+
+_SMALL_NETWORK = {
+    "nc": 1,
+    "reg_max": 8,
+    "backbone": [
+        [-1, 1, "Conv", [8, 3, 2]],
+        [-1, 1, "Conv", [16, 3, 2]],
+        *([-1, 1, *layer] for width in (32, 48, 64) for layer in (("Conv", [width, 3, 2]), ("Bottleneck", [width]))),
+        [-1, 1, "SPPF", [64, 5]],
+    ],
+    "head": [
+        [-1, 1, "nn.Upsample", ["None", 2, "nearest"]],
+        [[-1, 5], 1, "Concat", [1]],
+        [-1, 1, "Conv", [48, 1, 1]],
+        [-1, 1, "nn.Upsample", ["None", 2, "nearest"]],
+        [[-1, 3], 1, "Concat", [1]],
+        [-1, 1, "Conv", [32, 1, 1]],
+        [[14, 11, 8], 1, "Detect", ["nc"]],
+    ],
+}
+"""In Ultralytics' notation. A step takes a quarter of the time of its smallest own network's."""
 
 
 def without_downloads() -> None:
@@ -42,7 +66,7 @@ def train_yolo(
     without_downloads()
     import torch
 
-    network, batch, steps = SIZES[settings["size"]]
+    batch, steps = _SCHEDULES[settings["size"]]
     count, last = _write_images(runs, classes, scratch), scratch / "run" / "weights" / "last.pt"
     try:
         is_begun = last.exists() and (saved := ultralytics.YOLO(last)).ckpt["epoch"] >= 0
@@ -50,6 +74,8 @@ def train_yolo(
             return last
     except Exception:  # killed while it was saving
         is_begun = False
+    write_mapping(scratch / "small.yaml", _SMALL_NETWORK)
+    network = scratch / "small.yaml" if settings["size"] == "small" else _PAPER_NETWORK
     model = saved if is_begun else ultralytics.YOLO(weights or network)
     epochs = math.ceil((settings["steps"] or steps) / math.ceil(count / batch))
     model.add_callback("on_train_batch_start", lambda _: torch.set_num_threads(threads))
@@ -61,7 +87,7 @@ def train_yolo(
     # Its defaults suit long runs: they would spend a short one warming up and gathering gradients.
     short = {
         "optimizer": "AdamW",
-        "lr0": 0.001 if weights else 0.003,
+        "lr0": 0.001 if weights else 0.006,
         "warmup_bias_lr": 0.0,
         "nbs": batch,
         "scale": 0.3,

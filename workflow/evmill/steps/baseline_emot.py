@@ -18,7 +18,7 @@ from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot
 from evmill.steps.job import Job
 
-_SCHEDULES = {"small": (1500, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
+_SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""
 
 

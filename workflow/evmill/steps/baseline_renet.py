@@ -23,7 +23,7 @@ from evmill.geometry.boxes import clip, from_corners
 from evmill.geometry.warp import EventWarp
 from evmill.steps.job import Job
 
-_SCHEDULES = {"small": (900, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
+_SCHEDULES = {"small": (550, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""
 _CAMERAS = {"both": ("event", "frame"), "rgb": ("frame",), "events": ("event",)}
 _COUNT_LEVELS = (255 * np.tanh(np.arange(65_536) / 4)).astype(np.uint8)
