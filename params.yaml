@@ -120,8 +120,8 @@ baselines:                     # for `evmill baseline NAME`; a plain build train
 
 # Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.
 simulate:
-  morning: {seconds: 8, seed: 0, rig: mast}  # demo
-  noon: {seconds: 2, seed: 3, rig: mast, encoding: evt2}  # demo
-  evening: {seconds: 1, seed: 5, rig: mast}  # demo
-  night: {seconds: 1.5, seed: 7, rig: mast, time: night, sync: trigger}  # demo
+  morning: {seconds: 8, seed: 0, rig: mast, traffic: light}  # demo
+  noon: {seconds: 2, seed: 3, rig: mast, traffic: light, encoding: evt2}  # demo
+  evening: {seconds: 1, seed: 5, rig: mast, traffic: light}  # demo
+  night: {seconds: 1.5, seed: 7, rig: mast, traffic: light, time: night, sync: trigger}  # demo
   ride: {seconds: 0.6, seed: 2, scene: drive, frame_hz: 10}  # demo

@@ -207,6 +207,7 @@ class Simulation(Section):
     scene: Literal["roadside", "drive"] = "roadside"
     stereo: bool = False
     time: Literal["day", "night"] = "day"
+    traffic: Literal["dense", "light"] = "dense"
     rig: Name | None = None
     calibration: Literal["targetless", "file"] = "targetless"
     sync: Literal["shared", "trigger", "estimate"] = "shared"

@@ -28,6 +28,7 @@ class Scenario:
     scenery_seed: int = 0
     night: bool = False
     wind_m: float = 0.04
+    quiet: bool = False
     drives: bool = False
     """The rig rides in the traffic; otherwise it is on a mast beside the road."""
     event_size: Size = (480, 360)
@@ -52,7 +53,7 @@ class SimulatedRig:
 
     def __init__(self, scenario: Scenario) -> None:
         self.scenario = s = scenario
-        self.street = Street(s.scenery_seed, s.seed, s.seconds, s.night, s.wind_m)
+        self.street = Street(s.scenery_seed, s.seed, s.seconds, s.night, s.wind_m, s.quiet)
         focal_px = s.frame_size[0] * (0.62 if s.drives else 0.85)
         frame, event = _camera(s.frame_size, focal_px), _camera(s.event_size, focal_px * s.scale)
         self.event_T_frame = rigid(turn(*s.turn_deg), (-s.baseline_m, 0, 0))

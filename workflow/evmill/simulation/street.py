@@ -59,12 +59,14 @@ class Body:
 class Street:
     """`scenery_seed` fixes the houses and trees, and `traffic_seed` all that drives, parks and walks."""
 
-    def __init__(self, scenery_seed: int, traffic_seed: int, seconds: float, night: bool, wind_m: float) -> None:
+    def __init__(
+        self, scenery_seed: int, traffic_seed: int, seconds: float, night: bool, wind_m: float, quiet: bool
+    ) -> None:
         self.night = night
         self.bodies: list[Body] = []
         self._road = models.road(*_ROAD_M, crossing_m=17).arrays()
         self._add_scenery(np.random.default_rng([scenery_seed, 1]), wind_m)
-        self._add_traffic(np.random.default_rng([traffic_seed, 2]), seconds)
+        self._add_traffic(np.random.default_rng([traffic_seed, 2]), seconds, quiet)
 
     def backdrop(self, eye: Array) -> Faces:
         """The road and the houses: they never move, and never hide anything else."""
@@ -104,7 +106,9 @@ class Street:
                 if side > 0 or abs(y) > 30:  # none stands in front of the roadside camera
                     self._add("tree", [models.tree(rng)], side * 6.9, y + rng.uniform(9, 14), sway_m=wind_m)
 
-    def _add_traffic(self, rng: np.random.Generator, seconds: float) -> None:
+    def _add_traffic(self, rng: np.random.Generator, seconds: float, quiet: bool) -> None:
+        """A quiet street has cars alone, one lane of them busy, and walkers in one direction: few hide each other."""
+
         def paint() -> tuple[float, float, float]:
             return models.PAINTS[rng.integers(len(models.PAINTS))]
 
@@ -113,13 +117,13 @@ class Street:
             first_m, last_m = sorted((0, -speed_m_s * seconds))
             y = first_m - 40 + rng.uniform(0, 15)
             while y < last_m + 120:
-                label = str(rng.choice(["car", "truck", "bus"], p=[0.76, 0.14, 0.1]))
+                label = str(rng.choice(["car", "truck", "bus"], p=[1, 0, 0] if quiet else [0.76, 0.14, 0.1]))
                 self._add(label, [models.vehicle(label, paint(), self.night)], side * 1.75, y, speed_m_s)
-                y += rng.uniform(18, 30)
+                y += rng.uniform(18, 30) * (2 if quiet and side < 0 else 1)
             for y in np.arange(-40.0, 110, 6.5):
                 if abs(y - 17) > 5 and rng.random() < (0.45 if side > 0 else 0.2):
                     self._add("car", [models.vehicle("car", paint(), False)], side * 4.8, y + rng.uniform(-0.5, 0.5))
-            for lane_m, heading in ((7.7, 1), (8.6, -1)):
+            for lane_m, heading in ((7.7, 1), (8.6, -1))[: 2 - quiet]:
                 pace_m_s = heading * rng.uniform(1.2, 1.7)
                 first_m, last_m = sorted((0, -pace_m_s * seconds))
                 for y in np.arange(first_m, last_m + 50, 16.0):

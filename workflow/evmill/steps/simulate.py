@@ -12,6 +12,7 @@ def run(job: Job) -> None:
         seconds=params["seconds"],
         seed=params["seed"],
         night=params["time"] == "night",
+        quiet=params["traffic"] == "light",
         event_size=event_size,
         frame_size=frame_size,
         scale=1.1 * event_size[0] / frame_size[0],
