@@ -50,9 +50,14 @@ def run():
             "background": (len(hd), lambda: BackgroundActivity(HD, 2000)(hd)),
             "neighbourhood": (len(vga), lambda: Neighbourhood(VGA, 5, 5000, 30)(vga)),
         }
-        theirs, rows = json.loads(run_peer("kernels.py", folder)), []
-        for task, (count, work) in ours.items():
-            own_s, peers = cpu_seconds(work), theirs.get(task)
+        # A shared machine's speed drifts, so the two sides take turns, and each keeps its best.
+        own, theirs, rows = {}, {}, []
+        for _ in range(3):
+            for task, peers in json.loads(run_peer("kernels.py", folder)).items():
+                theirs[task] = {peer: min(took_s, theirs.get(task, peers)[peer]) for peer, took_s in peers.items()}
+            own = {task: min(cpu_seconds(work), own.get(task, np.inf)) for task, (_, work) in ours.items()}
+        for task, (count, _) in ours.items():
+            own_s, peers = own[task], theirs.get(task)
             best = peers and min(peers, key=peers.get)
             beside = (best, count / peers[best] / 1e6, peers[best] / own_s) if peers else ("", "", "")
             rows.append((task, count / own_s / 1e6, *beside))

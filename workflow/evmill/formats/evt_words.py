@@ -17,6 +17,7 @@ WORD_TYPES = {"evt2": "<u4", "evt21": "<u8", "evt21-legacy": "<u8", "evt3": "<u2
 HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED = range(7)
 _MOST_EVENTS_IN_A_WORD = 32
 _TRIGGER_ROOM = 4096
+_LOWEST_BIT = np.array([(mask & -mask).bit_length() - 1 for mask in range(4096)], np.int8)
 
 
 class WordDecoder:
@@ -115,10 +116,15 @@ def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
     now = (wraps << 24) + (high << 12) + low
     used = count = edge_count = 0
     while used < len(words) and count + 12 <= len(t) and edge_count < len(edges):
-        word = np.int64(words[used]).item()
+        word, at = np.int64(words[np.uint64(used)]).item(), np.uint64(count)
         used += 1
         kind, bits = word >> 12, word & 4095
-        if kind == 8:
+        if kind <= 2 and high >= 0:
+            # Rows (0) and single events (2) follow each other at random, so they share a path without a branch.
+            t[at], x[at], y[at], p[at] = now, bits & 2047, row, bits >> 11
+            count += kind >> 1
+            row += (kind == 0) * ((bits & 2047) - row)
+        elif kind == 8:
             wraps = _wraps_after(wraps, high, bits, 1 << 12)
             if bits != high:
                 low = 0
@@ -128,21 +134,18 @@ def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
             row = bits & 2047
         elif high < 0:
             state[UNTIMED] += kind == 2 or kind == 4 or kind == 5
-        elif kind == 2:
-            t[count], x[count], y[count], p[count] = now, bits & 2047, row, bits >> 11
-            count += 1
         elif kind == 6:
             low = bits
             now = (wraps << 24) + (high << 12) + low
         elif kind == 3:
             base, polarity = bits & 2047, bits >> 11
         elif kind == 4 or kind == 5:
-            mask, column = bits if kind == 4 else bits & 255, base
+            mask = bits if kind == 4 else bits & 255
             while mask:
-                t[count], x[count], y[count], p[count] = now, column, row, polarity
-                count += mask & 1
-                mask >>= 1
-                column += 1
+                at = np.uint64(count)
+                t[at], x[at], y[at], p[at] = now, base + _LOWEST_BIT[np.uint64(mask)], row, polarity
+                count += 1
+                mask &= mask - 1
             # Capped, so that a damaged run of vectors cannot wrap round to a valid column.
             base = min(base + (12 if kind == 4 else 8), 60000)
         elif kind == 10:

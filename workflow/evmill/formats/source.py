@@ -31,7 +31,7 @@ class EventOptions:
     stream: str | None = None
     encoding: str | None = None
     keep_good_part: bool = False
-    chunk_events: int = 1 << 20
+    chunk_events: int = 1 << 18
 
 
 @dataclass
