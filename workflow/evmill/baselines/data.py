@@ -19,6 +19,9 @@ from evmill.geometry.transforms import map_points
 Picture = Callable[[View, int], Array]
 """A network's input for one row of a view: uint8 of shape (rows, columns, channels)."""
 
+_MOST_NOISE = 0.05
+"""The share of an event channel's pixels."""
+
 
 def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[str, ...]) -> list[tuple[View, Run]]:
     """Refuses, before any training, a split that cannot serve."""
@@ -63,9 +66,11 @@ class Crops(torch.utils.data.Dataset):
         side: int,
         seed: int,
         colour_channels: int = 0,
+        speck: int = 0,
     ) -> None:
-        """The first `colour_channels` are dimmed at random, as by night."""
-        self._colour_channels = colour_channels
+        """As by night, the first `colour_channels` are dimmed at random, and the others get noise events of the
+        value `speck`."""
+        self._colour_channels, self._speck = colour_channels, speck
         self._clips = [
             (view, run.frames.index[i : i + clip]) for view, run in runs for i in range(len(run.frames) - clip + 1)
         ]
@@ -81,10 +86,10 @@ class Crops(torch.utils.data.Dataset):
 
     def __getitem__(self, step: int) -> tuple[Any, list[Objects]]:
         rng = np.random.default_rng([self._seed, step])
-        pictures, objects = zip(*(self._crop(rng) for _ in range(self._batch)), strict=True)
+        pictures, objects = zip(*(self.crop(rng) for _ in range(self._batch)), strict=True)
         return as_input(np.stack(pictures)), list(objects)
 
-    def _crop(self, rng: np.random.Generator) -> tuple[Array, Objects]:
+    def crop(self, rng: np.random.Generator) -> tuple[Array, Objects]:
         view, rows = self._clips[rng.integers(len(self._clips))]
         frames = [{box.track_id: box for box in view.boxes_by_frame[frame]} for frame in view.frames["frame"][rows]]
         middle = frames[len(frames) // 2]
@@ -100,8 +105,13 @@ class Crops(torch.utils.data.Dataset):
         crop_H_grid[:2, 2] = rng.uniform(0.15, 0.85, 2) * self._side - scales * focus
         pictures = [self._warped(self._picture(view, row), crop_H_grid) for row in rows]
         gains = np.exp(rng.uniform(-1.8, 0.2) + rng.uniform(-0.2, 0.2, self._colour_channels))
+        noise = _MOST_NOISE * rng.random() ** 3
         for picture in pictures:
             picture[..., : len(gains)] = np.minimum(picture[..., : len(gains)] * gains.astype(np.float32), 255)
+            if self._speck:
+                events = picture[..., len(gains) :]
+                specks = tuple(rng.integers(length, size=round(noise * events.size)) for length in events.shape)
+                events[specks] = np.maximum(events[specks], self._speck)
         whole = geometry.map_boxes(lambda points: map_points(crop_H_grid, points), boxes).reshape(-1, len(rows), 4)
         within = geometry.clip(whole, (self._side, self._side))
         is_seen = (geometry.areas(within) > 0.2 * geometry.areas(whole))[:, len(rows) // 2] & (within[..., 2:] > 1).all(

@@ -30,7 +30,7 @@ def run(job: Job) -> None:
     torch.manual_seed(params["seed"])
     model, crops = (
         EmotDetector(params["size"], len(dataset.classes), params["mcd"]),
-        Crops(training, _polarities, dataset.classes, 1, batch, side, params["seed"]),
+        Crops(training, _polarities, dataset.classes, 1, batch, side, params["seed"], speck=255),
     )
     train(
         model,

@@ -23,7 +23,7 @@ from evmill.geometry.boxes import clip, from_corners
 from evmill.geometry.warp import EventWarp
 from evmill.steps.job import Job
 
-_SCHEDULES = {"small": (550, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
+_SCHEDULES = {"small": (650, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""
 _CAMERAS = {"both": ("event", "frame"), "rgb": ("frame",), "events": ("event",)}
 _COUNT_LEVELS = (255 * np.tanh(np.arange(65_536) / 4)).astype(np.uint8)
@@ -39,7 +39,7 @@ def run(job: Job) -> None:
     torch.manual_seed(params["seed"])
     model, crops = (
         RENet(params["size"], params["modality"]),
-        Crops(training, picture, None, CLIP, batch, side, params["seed"], colour_channels=3),
+        Crops(training, picture, None, CLIP, batch, side, params["seed"], colour_channels=3, speck=_COUNT_LEVELS[1]),
     )
     train(
         model,
