@@ -50,6 +50,8 @@ def test_positive_is_red_and_counts_saturate():
         [[0, 0, 255], [255, 0, 0], [255] * 3]
     ]
     assert representations.counts(Events.of(*np.zeros((4, 70_000))), SIZE).max() == 65_535
+    for count in (1023, 1024, 1025, 2500):
+        assert representations.counts(Events.of(*np.zeros((4, count))), SIZE).sum() == count
 
 
 @given(streams, steps, st.integers(1, 1500))

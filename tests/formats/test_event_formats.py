@@ -58,6 +58,20 @@ def test_triggers_keep_time_channel_and_edge(encoding, tmp_path):
     assert np.array_equal(np.concatenate(source.found.triggers), triggers)
 
 
+@pytest.mark.parametrize("chunk_events", [33, 100, 1 << 20])
+def test_evt2_runs_of_every_length_end_at_their_own_word(chunk_events, tmp_path):
+    words, expected = [], []
+    for length in range(100):
+        run = [(64 * length + k % 64, k % 64, length % 48, k % 2) for k in range(length)]
+        words += [8 << 28 | length, *(p << 28 | (t & 63) << 22 | x << 11 | y for t, x, y, p in run)]
+        words += [(10 << 28, 14 << 28, 15 << 28, 8 << 28 | length)[length % 4]]
+        expected += run
+    (tmp_path / "a.raw").write_bytes(event_bytes.header("EVT2") + np.array(words, "<u4").tobytes())
+    source = EventFile(tmp_path / "a.raw", EventOptions(chunk_events=chunk_events))
+    assert event_bytes.rows(Events.join(list(source))) == expected
+    assert np.concatenate(source.found.triggers).tolist() == [(t_us, 0, False) for t_us in range(0, 6400, 256)]
+
+
 def test_evt21_trigger_and_full_mask(tmp_path):
     halves = [(0, 8 << 28 | 2), (0xFFFFFFFF, 1 << 28 | 5 << 22 | 32 << 11 | 9), (0, 10 << 28 | 7 << 22 | 3 << 8 | 1)]
     (tmp_path / "a.raw").write_bytes(

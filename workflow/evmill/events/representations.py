@@ -74,11 +74,20 @@ def _paint(x: Array, y: Array, p: Array, image: Array) -> None:
 
 @njit(cache=True, nogil=True)
 def _count(x: Array, y: Array, p: Array, image: Array) -> None:
-    _, rows, columns = image.shape
-    for i in range(len(x)):
-        if x[i] < columns and y[i] < rows:
-            side = np.uint8(p[i] & 1)
-            image[side, y[i], x[i]] += image[side, y[i], x[i]] != 65535
+    """Finds the cells of a block of events in a loop of its own, which vectorises."""
+    cells, places = image.ravel(), np.empty(1024, np.uint32)
+    rows, columns, outside = np.uint32(image.shape[1]), np.uint32(image.shape[2]), np.uint32(len(cells))
+    for start in range(0, len(x), len(places)):
+        length = min(len(places), len(x) - start)
+        for k in range(length):
+            i = np.uint64(start + k)
+            column, row = x[i], y[i]
+            place = np.uint32(((p[i] & 1) * rows + row) * columns + column)
+            places[k] = place if (column < columns) & (row < rows) else outside
+        for k in range(length):
+            place = places[k]
+            if place < outside and cells[place] != 65535:
+                cells[place] += 1
 
 
 @njit(cache=True, nogil=True)

@@ -17,6 +17,7 @@ WORD_TYPES = {"evt2": "<u4", "evt21": "<u8", "evt21-legacy": "<u8", "evt3": "<u2
 HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED = range(7)
 _MOST_EVENTS_IN_A_WORD = 32
 _TRIGGER_ROOM = 4096
+_RUN = 32
 _LOWEST_BIT = np.array([(mask & -mask).bit_length() - 1 for mask in range(4096)], np.int8)
 
 
@@ -56,12 +57,28 @@ def _wraps_after(wraps: int, old: int, new: int, period: int) -> int:
     return wraps + 1 if old - new > period - period // 16 else wraps
 
 
+@njit(cache=True, inline="always")
+def _evt2_run(words: Array, used: int, count: int, now: int, t: Array, x: Array, y: Array, p: Array) -> int:
+    """Decodes `_RUN` words as if all were events, which vectorises, and returns how many at the start really are."""
+    length = np.uint32(_RUN)
+    for k in range(_RUN):
+        length = min(length, np.uint32(k) if words[np.uint64(used + k)] >> 29 else np.uint32(_RUN))
+    for k in range(_RUN):
+        word, at = words[np.uint64(used + k)], np.uint64(count + k)
+        t[at], x[at], y[at], p[at] = now + (word >> 22 & 63), word >> 11 & 2047, word & 2047, word >> 28
+    return int(length)
+
+
 @njit(cache=True, nogil=True)
 def _evt2(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
     high, wraps = state[HIGH], state[WRAPS]
     now = (wraps << 34) + (high << 6)
     used = count = edge_count = 0
     while used < len(words) and count < len(t) and edge_count < len(edges):
+        if high >= 0 and words[used] >> 29 == 0 and used + _RUN <= len(words) and count + _RUN <= len(t):
+            length = _evt2_run(words, used, count, now, t, x, y, p)
+            used, count = used + length, count + length
+            continue
         word = np.int64(words[used])
         used += 1
         kind = word >> 28
