@@ -47,7 +47,7 @@ def _summary(errors_px):
 
 def _errors(recording):
     evidence = recording.evidence()
-    result, candidates = calibrate(evidence), [H for H in _cluster_matches(recording, evidence) if H is not None]
+    result, candidates = calibrate(evidence), list(_cluster_matches(recording, evidence))
     theirs_px = recording.error_px(candidates[np.argmax(match_scores(evidence, candidates))]) if candidates else np.inf
     return recording.error_px(result.alignment.event_H_frame), bool(result.verdict.objection(1.5)), theirs_px
 
@@ -60,5 +60,5 @@ def _cluster_matches(recording, evidence):
         if len(frames) >= 3:
             fired = counts(recording.events.between(t_us - 5000, t_us), recording.size).any(axis=0)
             edges = clusters.frame_edges(frames)
-            found = clusters.match_clusters(clusters.event_edges(fired), edges)
-            yield found if found is None else found @ resizing(recording.frame_size, edges.shape[::-1])
+            for found in clusters.match_clusters(clusters.event_edges(fired), edges):
+                yield found @ resizing(recording.frame_size, edges.shape[::-1])

@@ -58,5 +58,5 @@ def test_the_papers_method_is_rougher_and_its_verdict_says_so(built, project):
     project.build("evmill", "stage", "build")
     calibration = project.open().sequence("a").calibration
     error_px = built.recording.error_px(calibration.event_H_frame)
-    assert 0.5 < error_px < 30
+    assert 0.5 < error_px < 15
     assert abs(np.log(calibration.verdict["held_out_error_px"] / error_px)) < np.log(2)

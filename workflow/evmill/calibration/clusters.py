@@ -21,6 +21,8 @@ _SHAKE_MARGIN_PX = 0.5
 _INSTANCE_MOTION, _INSTANCE_AREA = 0.2, 0.002
 _OUTLIER_EXTENSION = 0.5
 _CLUSTER_POINTS = 300
+# DBSCAN's radius as a share of the width. The first is the paper's for events (eq. 13); dense traffic needs less.
+_REACHES = (70 / 640, 1 / 20, 1 / 40)
 
 
 def event_edges(fired: Array) -> Array:
@@ -46,9 +48,13 @@ def frame_edges(frames: Sequence[Array], instances: Sequence[Array] = ()) -> Arr
     return (cv2.Canny(current, 50, 150) > 0) & moving
 
 
-def match_clusters(event_mask: Array, frame_mask: Array) -> Array | None:
-    """An affine `event_H_frame` from the two edge images (eq. 6 and 7, RANSAC, ICP); None if nothing matches."""
-    ours, theirs = _clusters(event_mask), _clusters(frame_mask)
+def match_clusters(event_mask: Array, frame_mask: Array) -> list[Array]:
+    """An affine `event_H_frame` (eq. 6 and 7, RANSAC, ICP) for each cluster radius at which the edge images match."""
+    return [found for reach in _REACHES if (found := _match(event_mask, frame_mask, reach)) is not None]
+
+
+def _match(event_mask: Array, frame_mask: Array, reach: float) -> Array | None:
+    ours, theirs = _clusters(event_mask, reach), _clusters(frame_mask, reach)
     if not ours or not theirs:
         return None
     centres = [
@@ -79,16 +85,15 @@ def _beyond_shake(previous: Array, current: Array) -> Array:
     return mask > 0
 
 
-def _clusters(mask: Array) -> list[Array]:
+def _clusters(mask: Array, reach: float) -> list[Array]:
     """The radius follows the image size, so that both cameras divide the scene alike."""
     from sklearn.cluster import DBSCAN
 
     points = np.argwhere(mask)[:, ::-1].astype(np.float64)
-    points = points[:: len(points) // 20_000 + 1]
+    points = points[:: len(points) // 5000 + 1]
     if len(points) < 30:
         return []
-    radius_px = mask.shape[1] / 40
-    labels = DBSCAN(eps=radius_px, min_samples=max(round(2.5 * radius_px), 5)).fit_predict(points)
+    labels = DBSCAN(eps=mask.shape[1] * reach, min_samples=2).fit_predict(points)
     clusters = [points[labels == label] for label in range(labels.max() + 1)]
     return [cluster for cluster in clusters if len(cluster) >= max(0.1 * max(map(len, clusters)), 20)]
 

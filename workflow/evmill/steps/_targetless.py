@@ -91,5 +91,5 @@ def _cluster_matches(source: Job, side: Calibration, evidence: Evidence, job: Jo
         fired = undistort_events(cv2.add(*counts(store.window(t_us - 5000, t_us), store.size))) > 0
         instances = network.instance_masks(frames[-1]) if network else []
         edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
-        if (event_H_small := clusters.match_clusters(clusters.event_edges(fired), edges)) is not None:
+        for event_H_small in clusters.match_clusters(clusters.event_edges(fired), edges):
             yield event_H_small @ resizing(side.frame_camera.size, edges.shape[::-1])
