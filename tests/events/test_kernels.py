@@ -165,3 +165,12 @@ def test_fingerprints_survive_a_cut_and_a_new_clock():
     expected = whole.marks()[whole.marks()[:, 1] > events.t[11_130]]
     assert len(expected) > 10
     assert np.array_equal(cut.marks()[-len(expected) :], expected + np.array([0, 5000]))
+
+
+def test_a_dense_stream_gives_about_a_thousand_fingerprints_a_second_and_keeps_them_when_cut():
+    events, whole, cut = random_events(0, 2_000_000, span_us=200_000), Fingerprinter(), Fingerprinter()
+    whole.add(events)
+    cut.add(events[777_777:])
+    assert 150 < len(whole.marks()) < 260
+    expected = whole.marks()[whole.marks()[:, 1] > events.t[790_000]]
+    assert np.array_equal(cut.marks()[-len(expected) :], expected)

@@ -15,8 +15,17 @@ _READ_ROWS = 1 << 20
 _BLOSC = hdf5plugin.Blosc("lz4", 5, hdf5plugin.Blosc.SHUFFLE)
 
 
+def with_small_cache(file: h5py.File) -> h5py.File:
+    """HDF5 would keep the index of every chunk that passes, and with it the freed memory around each entry."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = 1 << 16
+    file.id.set_mdc_config(config)
+    return file
+
+
 def new_file(path: Path) -> h5py.File:
-    file = h5py.File(path, "w", locking=False)
+    file = with_small_cache(h5py.File(path, "w", locking=False))
     file.attrs["evmill_format_version"] = FORMAT_VERSION
     return file
 
@@ -53,7 +62,7 @@ class EventWriter:
         self._file, self._group, self.offset_us = file, file.require_group(group), offset_us
         types = {"t": "<u4", "x": "<u2", "y": "<u2", "p": "u1"}
         self._columns = {name: Column(self._group, name, dtype) for name, dtype in types.items()}
-        self._index: list[Array] = []
+        self._index = bytearray()  # a small array kept from each chunk would fragment the heap
         self._next_ms = self.count = 0
 
     def append(self, events: Events) -> None:
@@ -67,14 +76,14 @@ class EventWriter:
         for name, column in self._columns.items():
             column.append(t if name == "t" else getattr(events, name))
         last_ms = int(t[-1]) // 1000
-        self._index.append(self.count + np.searchsorted(t, np.arange(self._next_ms, last_ms + 1) * 1000))
+        self._index += (self.count + np.searchsorted(t, np.arange(self._next_ms, last_ms + 1) * 1000)).tobytes()
         self._next_ms, self.count = last_ms + 1, self.count + len(events)
 
     def finish(self, size: Size) -> None:
         for column in self._columns.values():
             column.finish()
         # DSEC's own reader needs an entry past the last event.
-        index = np.concatenate([*self._index, [self.count]]).astype(np.uint64)
+        index = np.append(np.frombuffer(self._index, np.int64), self.count).astype(np.uint64)
         self._file.create_dataset("ms_to_idx", data=index, track_times=False)
         self._file.create_dataset("t_offset", data=np.int64(self.offset_us or 0), track_times=False)
         self._file.attrs["width"], self._file.attrs["height"] = size
@@ -121,6 +130,6 @@ class EventStore:
 
 
 def open_file(path: Path) -> h5py.File:
-    file = h5py.File(path, "r", locking=False, rdcc_nbytes=4 << 20)
+    file = with_small_cache(h5py.File(path, "r", locking=False, rdcc_nbytes=4 << 20))
     check_version(path, file.attrs.get("evmill_format_version"))
     return file

@@ -10,6 +10,7 @@ import numpy as np
 
 from evmill.arrays import Array, Events
 from evmill.errors import EvmillError
+from evmill.formats.event_store import with_small_cache
 from evmill.formats.event_table import named_columns, table_events
 from evmill.formats.source import IMU_COLUMNS, EventOptions, Found, choose_stream, timed_columns
 from evmill.formats.units import to_microseconds
@@ -70,7 +71,7 @@ def read_frames(path: Path, stream: str | None, wanted: list[int]) -> Iterator[A
 @contextmanager
 def _open(path: Path) -> Iterator[h5py.File]:
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with with_small_cache(h5py.File(path, "r", locking=False)) as file:
             yield file
     except (OSError, KeyError, RuntimeError, ValueError, TypeError) as error:
         raise EvmillError(f"{path}: the HDF5 file is cut or damaged ({error}). Copy it again.") from None

@@ -13,6 +13,7 @@ from evmill.arrays import Array
 from evmill.formats.stored import FORMAT_VERSION, check_version
 
 _METADATA = {b"evmill_format_version": str(FORMAT_VERSION).encode()}
+_GROUPS = 2048
 
 
 def write_table(path: Path, columns: Mapping[str, Array]) -> None:
@@ -27,16 +28,21 @@ def read_table(path: Path) -> dict[str, Array]:
 
 
 class ImageTableWriter:
-    """Rows of int64 numbers and encoded images. Small row groups let a reader fetch one row alone."""
+    """Rows of int64 numbers and encoded images. Small row groups let a reader fetch one row alone.
 
-    def __init__(self, path: Path, numbers: Sequence[str], images: Sequence[str], rows_per_group: int = 1) -> None:
+    Each group also costs the writer and every reader some kilobytes of memory, so a long table gets larger groups.
+    """
+
+    def __init__(
+        self, path: Path, numbers: Sequence[str], images: Sequence[str], expected_rows: int, least_group: int = 1
+    ) -> None:
         fields = [(name, pa.int64()) for name in numbers] + [(name, pa.binary()) for name in images]
         self._schema = pa.schema(fields, _METADATA)
         self._writer = pq.ParquetWriter(
             path, self._schema, compression="none", use_dictionary=False, write_statistics=False
         )
         self._rows: list[tuple[int | bytes, ...]] = []
-        self._rows_per_group = rows_per_group
+        self._rows_per_group = min(max(-(-expected_rows // _GROUPS), least_group), 32 * least_group)
 
     def add(self, *cells: int | bytes) -> None:
         self._rows.append(cells)

@@ -44,7 +44,8 @@ def run(job: Job) -> None:
         return result
 
     removed, stretches, densities, singles, errors = Counter[str](), [], [], [], []
-    with ImageTableWriter(job.out / "depth.parquet", ["frame", "t_us"], ["depth", "moving", "front"]) as out:
+    kinds = ["depth", "moving", "front"]
+    with ImageTableWriter(job.out / "depth.parquet", ["frame", "t_us"], kinds, len(times_us)) as out:
         for row in job.counting(range(len(times_us)), len(times_us)):
             clouds = [window.cloud(index) for index in window.around(int(times_us[row]))]
             result = label(row, clouds)

@@ -32,9 +32,10 @@ def run(job: Job) -> None:
         tables = {}
         for window_ms in job.params["windows_ms"]:
             length_us, path = round(window_ms * 1000), job.out / f"{window_ms:g}ms.parquet"
-            writer = ImageTableWriter(path, ["start_us", "end_us", "events"], ["image"], 16)
+            count = (store.end_us - store.start_us) // length_us
+            writer = ImageTableWriter(path, ["start_us", "end_us", "events"], ["image"], count, 16)
             tables[length_us] = files.enter_context(writer)
-            if length_us > store.end_us - store.start_us:
+            if not count:
                 job.notes.warn(f"The events last less than {window_ms:g} ms, so that image sequence is empty.")
         windows = _windows(store, list(tables))
         batches = iter(lambda: list(islice(windows, _BATCH)), [])

@@ -29,9 +29,8 @@ def run(job: Job) -> None:
         return cv2.imdecode(np.frombuffer(triplets.cell(row, "rgb"), np.uint8), cv2.IMREAD_GRAYSCALE)
 
     checks: list[dict[str, float]] = []
-    with ImageTableWriter(
-        job.out / "flow.parquet", ["frame", "t_us", "next_t_us", "previous_t_us"], ["forward", "backward"]
-    ) as out:
+    numbers = ["frame", "t_us", "next_t_us", "previous_t_us"]
+    with ImageTableWriter(job.out / "flow.parquet", numbers, ["forward", "backward"], len(t_us)) as out:
         for row in job.counting(range(len(t_us)), len(t_us)):
             depth_m, moving = (
                 decode_depth(depths.cell(row, "depth")),

@@ -37,7 +37,7 @@ def run(job: Job) -> None:
         found = _from_files(job, table["frame"], calibration) if "maps" in job.files else map(_model(job), _images(job))
         # Their scale is fitted to the LiDAR later, so any that suits the 16-bit encoding will do.
         maps = (depth * (10 / np.median(depth[depth > 0])) if (depth > 0).any() else depth for depth in found)
-    with ImageTableWriter(job.out / "reference.parquet", ["frame"], ["depth"]) as out:
+    with ImageTableWriter(job.out / "reference.parquet", ["frame"], ["depth"], len(table["frame"])) as out:
         for frame, depth_m in zip(table["frame"].tolist(), job.counting(maps, len(table["frame"])), strict=True):
             out.add(frame, encode_depth(depth_m))
     write_json(job.out / "info.json", {"source": job.params["source"], "focal_baseline": focal_baseline})

@@ -28,7 +28,8 @@ def run(job: Job) -> None:
             )
         is_picture, partial = entry["kind"] in ("grey", "polarity"), 0
         column = "image" if is_picture else "array"
-        with ImageTableWriter(job.out / f"{name}.parquet", ["frame", "start_us", "end_us"], [column]) as out:
+        numbers = ["frame", "start_us", "end_us"]
+        with ImageTableWriter(job.out / f"{name}.parquet", numbers, [column], len(table["frame"])) as out:
             rows = zip(*(table[key].tolist() for key in ("frame", "t_us", "exposure_us")), strict=True)
             for frame, t_us, exposure_us in job.counting(rows, len(table["frame"])):
                 windows = _windows(entry, t_us, exposure_us, period_us)

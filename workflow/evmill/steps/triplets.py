@@ -44,7 +44,7 @@ def run(job: Job) -> None:
         return [_encoded(job, picture) for picture in pictures], exposure, mark
 
     exposures, marks, triplets = [], [], in_threads(triplet, zip(*sources.values(), strict=True), job.threads)
-    with ImageTableWriter(job.out / "triplets.parquet", ["frame", "t_us"], kinds) as out:
+    with ImageTableWriter(job.out / "triplets.parquet", ["frame", "t_us"], kinds, len(table["frame"])) as out:
         rows = zip(table["frame"].tolist(), table["t_us"].tolist(), triplets, strict=True)
         for frame, t_us, (files, exposure, mark) in job.counting(rows, len(table["frame"])):
             out.add(frame, t_us, *files)
