@@ -21,7 +21,8 @@ def run():
         project = Project.create(folder / "project", event_images={"windows_ms": [30]}, exports=["yolo"])
         for number in range(COUNT):
             _save(project, number)
-        subprocess.run([sys.executable, "-m", "suites.many", project.root], check=True, env=_with_own_path())
+        command = [sys.executable, "-m", "suites.many", project.root]
+        subprocess.run(command, check=True, env=_with_own_path(), stdout=subprocess.DEVNULL)
         project.run("evmill", "build")
         time.sleep(2)  # younger files are hashed anew each time
         project.run("evmill", "build")
@@ -54,8 +55,8 @@ def _fill(root):
         for job in jobs:
             depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)
         for depth in sorted(set(depths.values())):
-            with Pool(2, maxtasksperchild=8) as pool:
-                assert not any(pool.starmap(run_job, [(job.key, 1) for job in jobs if depths[job] == depth]))
+            with Pool(2, maxtasksperchild=1) as pool:  # each job leaves a thread, so a process takes only 100
+                assert not any(pool.starmap(run_job, [(job.key, 1) for job in jobs if depths[job] == depth], 100))
 
 
 if __name__ == "__main__":
