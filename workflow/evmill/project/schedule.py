@@ -14,12 +14,16 @@ SCHEDULE = STATE / "schedule.json"
 
 
 def describe(jobs: list[Job]) -> dict[str, dict[str, Any]]:
-    """What the rules need to know of each job, by its key."""
+    """What the rules need to know of each job, by its key.
+
+    Inputs that are built already are left out, since Snakemake spends milliseconds on each and a report has thousands.
+    """
+    keys = {job.key for job in jobs}
     return {
         job.key: {
             "rule": job.rule,
             "stamp": str(job.stamp),
-            "inputs": sorted({str(other.stamp) for other in job.inputs.values()}),
+            "inputs": sorted({str(other.stamp) for other in job.inputs.values() if other.key in keys}),
             "gpus": int(str(job.recipe["params"].get("device", "cpu")) not in ("cpu", "mps")),
         }
         for job in jobs

@@ -43,7 +43,10 @@ class View:
         self.sequence, self.choice = sequence, choice
         self.name, _, side = sequence.name.partition("@")
         self.side = side or "left"
-        self.size: Size = sequence.calibration.grid_size
+
+    @property
+    def size(self) -> Size:
+        return self.sequence.calibration.grid_size
 
     @property
     def is_possible(self) -> bool:
