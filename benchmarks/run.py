@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("kernels", "speed", "memory", "many", "events", "calibration", "labels", "lidar", "baselines")
+NAMES = ("kernels", "speed", "memory", "many", "cosec", "events", "calibration", "labels", "lidar", "baselines")
 
 
 def main(names):
