@@ -32,7 +32,7 @@ def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
         if job.rule == "dataset":
             index = read_json(job.folder / "index.json")
             samples = ", ".join(f"{count:,} {split}" for split, count in index["samples"].items())
-            place += f"  ({len(index['sequences'])} sequences; samples: {samples})"
+            place += f"  (sequences: {len(index['sequences'])}; samples: {samples})"
         print(f"  {job.rule:<8} {place}")
     sys.stdout.flush()
     for job, cause in outcome.failures.items():
