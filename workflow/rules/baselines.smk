@@ -8,7 +8,7 @@ rule baseline_emot:
         ".evmill/logs/baseline_emot/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_emot"),
-    threads: 8
+    threads: PIPELINE.threads(8)
     resources:
         mem_mb=16000,
         runtime=2880,
@@ -29,7 +29,7 @@ rule baseline_renet:
         ".evmill/logs/baseline_renet/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_renet"),
-    threads: 8
+    threads: PIPELINE.threads(8)
     resources:
         mem_mb=16000,
         runtime=2880,
@@ -50,7 +50,7 @@ rule baseline_yolo:
         ".evmill/logs/baseline_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_yolo"),
-    threads: 8
+    threads: PIPELINE.threads(8)
     resources:
         mem_mb=16000,
         runtime=2880,
@@ -71,7 +71,7 @@ rule baseline_table:
         ".evmill/logs/baseline_table/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("baseline_table"),
-    threads: 8
+    threads: PIPELINE.threads(8)
     resources:
         mem_mb=16000,
         runtime=2880,

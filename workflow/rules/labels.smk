@@ -8,7 +8,7 @@ rule detect_yolo:
         ".evmill/logs/detect_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_yolo"),
-    threads: 4
+    threads: PIPELINE.threads(4)
     resources:
         mem_mb=6000,
         runtime=720,
@@ -48,7 +48,7 @@ rule detect_event_yolo:
         ".evmill/logs/detect_event_yolo/{name}/{key}.log",
     wildcard_constraints:
         key=PIPELINE.keys_of("detect_event_yolo"),
-    threads: 4
+    threads: PIPELINE.threads(4)
     resources:
         mem_mb=6000,
         runtime=720,

@@ -21,7 +21,9 @@ class Pipeline:
     def __init__(self, workflow: Any) -> None:
         self.rules = str(shipped() / "workflow" / "rules" / "evmill.smk")
         self.python = sys.executable
-        self._cores = workflow.resource_settings.cores or 1
+        self._cores: int = workflow.resource_settings.cores or 1
+        # A cluster's job reads the rules again, on a node with other cores than those that were asked for it.
+        self._granted = None if workflow.is_main_process else int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
         self._start: Callable[[], None] = lambda: None
         self._finish: Callable[[], None] = lambda: None
         if os.environ.get(SCHEDULED) or not workflow.is_main_process:
@@ -42,10 +44,13 @@ class Pipeline:
     def gpus(self, wildcards: Any) -> int:
         return int(self._jobs.get(wildcards.key, {}).get("gpus", 0))
 
+    def threads(self, most: int) -> int:
+        return min(self._granted or most, most)
+
     def spare_threads(self, rule: str, most: int) -> int:
         """Jobs side by side use cores better than threads do, so a job gets only those that would stand idle."""
         count = sum(job["rule"] == rule for job in self._jobs.values())
-        return int(max(min(self._cores // max(count, 1), most), 1))
+        return min(self._granted or max(self._cores // max(count, 1), 1), most)
 
     def keys_of(self, rule: str) -> str:
         """A constraint for rules that share a folder, such as the detectors."""
