@@ -9,6 +9,8 @@ from hypothesis import settings
 
 from support.project import Project
 
+_WHOLE_BUILDS = {"project", "engine", "versioning", "steps", "recordings", "exports", "report", "review", "baselines"}
+
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")
 
@@ -27,4 +29,4 @@ def here(tmp_path, monkeypatch):
 
 def pytest_collection_modifyitems(items):
     """Files that run whole builds go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.parent.name not in ("project", "dataset", "baselines"))
+    items.sort(key=lambda item: item.path.relative_to(Path(__file__).parent).parts[0] not in _WHOLE_BUILDS)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from evmill.formats.dense_maps import decode_depth, read_depth
-from evmill.formats.tables import ImageTable
+from evmill.formats.lidar.dense_maps import decode_depth, read_depth
 from evmill.geometry.transforms import rigid
 from evmill.lidar.depth import Cloud, DepthRules, label_depth
 from evmill.lidar.flow import label_flow
 from evmill.lidar.movers import GROUND, STILL
+from evmill.storage.tables import ImageTable
 from measuring import scratch, table
 from support.driving import against_truth, av2_moving_points, opencalib_views, refined_after, simulated_views
 from support.project import Project

@@ -7,9 +7,9 @@ import time
 from contextlib import chdir
 from multiprocessing import Pool
 
-from evmill.project.digests import Digests
+from evmill.engine.digests import Digests
+from evmill.engine.schedule import write_schedule
 from evmill.project.plan import make_plan
-from evmill.project.schedule import write_schedule
 from measuring import job_usage, scratch, seconds, table
 from support.project import Project, random_events, save_events
 
@@ -47,7 +47,7 @@ def _with_own_path():
 
 def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
-    from evmill.steps.running import run_job
+    from evmill.engine.running import run_job
 
     with chdir(root):
         jobs, depths = make_plan(Digests()).jobs, {}

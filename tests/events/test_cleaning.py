@@ -4,8 +4,8 @@ import pytest
 from evmill.arrays import Events
 from evmill.events.cleaning import FilterSettings
 from evmill.events.filters import find_hot_pixels
-from evmill.formats.event_files import EventFile
-from evmill.formats.source import EventOptions
+from evmill.formats.events.event_files import EventFile
+from evmill.formats.events.source import EventOptions
 from support.noise import removed_shares
 from support.project import random_events
 from support.recordings import verdicts_of

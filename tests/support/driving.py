@@ -9,8 +9,8 @@ import pandas as pd
 import yaml
 from scipy.spatial.transform import Rotation
 
-from evmill.formats import dense_maps
-from evmill.formats.clouds import read_cloud
+from evmill.formats.lidar import dense_maps
+from evmill.formats.lidar.clouds import read_cloud
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.trajectory import Trajectory

@@ -6,8 +6,8 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.dataset.evaluation.boxes import box_scores
-from evmill.dataset.evaluation.pairs import Pair
+from evmill.evaluation.boxes import box_scores
+from evmill.evaluation.pairs import Pair
 from evmill.events.representations import NO_EVENT, grey
 from evmill.labels import movement
 from evmill.labels.policy import Policy, Timeline, label_by_fusion, label_detections

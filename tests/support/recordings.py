@@ -14,9 +14,9 @@ from evmill.events.cleaning import Cleaner, FilterSettings
 from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
-from evmill.formats.event_files import EventFile
-from evmill.formats.frame_files import FrameOptions, FrameReader, list_frames
-from evmill.formats.source import EventOptions
+from evmill.formats.events.event_files import EventFile
+from evmill.formats.events.source import EventOptions
+from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_frames
 from evmill.geometry.transforms import centre, inside, map_points, similarity
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 
 from evmill.arrays import Array
-from evmill.dataset.exports.view import Choice, Run, View
 from evmill.dataset.reader import Dataset
 from evmill.errors import EvmillError
+from evmill.exports.view import Choice, Run, View
 from evmill.geometry import boxes as geometry
 from evmill.geometry.transforms import map_points
 

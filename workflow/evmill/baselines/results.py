@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evmill.dataset.evaluation.boxes import box_scores
-from evmill.dataset.evaluation.pairs import Pair, by_tag
-from evmill.dataset.evaluation.tracks import track_scores
-from evmill.dataset.exports.view import Run, View
-from evmill.formats.box_files import EDGE
-from evmill.formats.stored import dump_json
+from evmill.evaluation.boxes import box_scores
+from evmill.evaluation.pairs import Pair, by_tag
+from evmill.evaluation.tracks import track_scores
+from evmill.exports.view import Run, View
+from evmill.formats.boxes.box_files import EDGE
 from evmill.labels.table import join
+from evmill.storage.json_files import dump_json
 
 Predictions = list[tuple[View, Run, pd.DataFrame]]
 

@@ -11,11 +11,11 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.baselines.data import Crops
-from evmill.dataset.exports.view import Run, View, write
-from evmill.dataset.exports.yolo import label_text
-from evmill.formats.box_files import EDGE
-from evmill.formats.images import encode, suffix_of
-from evmill.formats.yaml_file import write_mapping
+from evmill.exports.view import Run, View, write
+from evmill.exports.yolo import label_text
+from evmill.formats.boxes.box_files import EDGE
+from evmill.formats.frames.images import encode, suffix_of
+from evmill.formats.text.yaml_file import write_mapping
 from evmill.labels.yolo import quiet_ultralytics
 
 _SCHEDULES = {"small": (8, 1500), "paper": (16, 40_000)}

@@ -35,8 +35,8 @@ def baseline(
     profile: Profile = None,
 ) -> None:
     """Build what it needs, train a reference network, and print its scores on the test split."""
-    from evmill.formats.stored import read_json
-    from evmill.project.layout import BUILD
+    from evmill.layout import BUILD
+    from evmill.storage.json_files import read_json
 
     with redirect_stdout(sys.stderr):
         _build(cores, profile, record=True, baseline=name)
@@ -57,9 +57,9 @@ def status() -> None:
 
 @stages.command("plan")
 def plan_stage() -> None:
-    from evmill.project.digests import Digests
+    from evmill.engine.digests import Digests
     from evmill.project.plan import make_plan
-    from evmill.project.versioning import write_plan
+    from evmill.versioning.records import write_plan
 
     digests = Digests()
     write_plan(make_plan(digests, may_fetch=True))
@@ -74,9 +74,9 @@ def build_stage(cores: Cores = None, profile: Profile = None) -> None:
 def _build(cores: int | None, profile: str | None, record: bool, baseline: str | None = None) -> None:
     from evmill.cli.progress import Display
     from evmill.cli.summary import summarise
+    from evmill.engine.runner import Execution
+    from evmill.layout import enter_project
     from evmill.project import build as building
-    from evmill.project.layout import enter_project
-    from evmill.project.runner import Execution
 
     profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
     origin = enter_project()
@@ -93,9 +93,9 @@ def _build(cores: int | None, profile: str | None, record: bool, baseline: str |
 
 def _show_stale(verb: str) -> int:
     """Returns 1 if some sequence cannot be built."""
-    from evmill.project import outputs
-    from evmill.project.digests import Digests
-    from evmill.project.layout import enter_project
+    from evmill.engine import outputs
+    from evmill.engine.digests import Digests
+    from evmill.layout import enter_project
     from evmill.project.plan import make_plan
 
     enter_project()

@@ -7,7 +7,7 @@ from typing import Self
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskID, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-from evmill.project.jobs import Job
+from evmill.engine.jobs import Job
 
 _QUIET_S = 15
 

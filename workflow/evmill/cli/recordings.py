@@ -15,7 +15,7 @@ def init(
     demo: Annotated[bool, typer.Option("--demo", help="Declare the simulated demo sequences.")] = False,
 ) -> None:
     """Make a dataset project, with git and DVC set up."""
-    from evmill.project.scaffold import init_project
+    from evmill.versioning.scaffold import init_project
 
     if kept := init_project(folder, demo):
         print(f"Kept your {', '.join(kept)}.")
@@ -27,11 +27,11 @@ def add(
     path: Path, name: Annotated[str | None, typer.Option(help="By default, the file's or folder's.")] = None
 ) -> None:
     """Copy a recording, a file or a folder, to data/raw/NAME and track it with DVC."""
-    from evmill.project import versioning
-    from evmill.project.digests import Digests
-    from evmill.project.discovery import describe
-    from evmill.project.layout import enter_project
-    from evmill.project.scaffold import copy_recording
+    from evmill.engine.digests import Digests
+    from evmill.layout import enter_project
+    from evmill.recordings.discovery import describe
+    from evmill.versioning import records as versioning
+    from evmill.versioning.scaffold import copy_recording
 
     source = (enter_project() / path).resolve()
     versioning.need_dvc()
@@ -49,7 +49,7 @@ def add(
 
 def inspect(path: Path, as_json: AsJson = False) -> None:
     """Show what a recording holds: a file, or a sequence's folder."""
-    from evmill.project import inspection
+    from evmill.recordings import inspection
 
     summary = inspection.inspect(path)
     if not as_json:

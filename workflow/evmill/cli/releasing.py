@@ -9,8 +9,8 @@ from evmill.cli.printing import AsJson, show, warn
 
 def release(version: Annotated[str, typer.Argument(help="Such as v1.0.0; it becomes the git tag.")]) -> None:
     """Describe the build, push it to the DVC remote, and tag it."""
-    from evmill.project.layout import enter_project
-    from evmill.project.release import make_release
+    from evmill.layout import enter_project
+    from evmill.versioning.release import make_release
 
     enter_project()
     folder, warnings = make_release(version)
@@ -24,9 +24,9 @@ def diff(
     as_json: AsJson = False,
 ) -> None:
     """Show what changed between two releases. `build` stands for the current build."""
-    from evmill.project.changes import compare
-    from evmill.project.layout import enter_project
-    from evmill.project.release_manifest import manifest_at
+    from evmill.layout import enter_project
+    from evmill.versioning.changes import compare
+    from evmill.versioning.release_manifest import manifest_at
 
     enter_project()
     changes = compare(manifest_at(first), manifest_at(second))
@@ -37,8 +37,8 @@ def verify(
     version: Annotated[str | None, typer.Argument(help="By default, the checkout's last release.")] = None,
 ) -> None:
     """Check every file against a release's manifest, or before any release against the build's stamps."""
-    from evmill.project.layout import enter_project
-    from evmill.project.verification import verify_files
+    from evmill.layout import enter_project
+    from evmill.versioning.verification import verify_files
 
     enter_project()
     result = verify_files(version)

@@ -13,8 +13,8 @@ View = Annotated[str | None, typer.Option(help="`frame` or `event`: whose raw pi
 @app.command("export")
 def export(sequence: str, folder: Path, view: View = None) -> None:
     """Write a sequence's raw images, and its boxes as MOT 1.1 and COCO."""
-    from evmill.project.layout import enter_project
-    from evmill.project.review import export_review
+    from evmill.layout import enter_project
+    from evmill.review.exchange import export_review
 
     count = export_review(sequence, (enter_project() / folder).resolve(), view)
     print(f"Wrote {count:,} images to {folder}/img1. Upload them with {folder}/cvat.zip (MOT 1.1) or coco.json.")
@@ -30,8 +30,8 @@ def import_(
     classes: Annotated[str | None, typer.Option(help="Names for the file's class numbers, such as car,bus.")] = None,
 ) -> None:
     """Store reviewed boxes in corrections/. They replace the model's in those frames, in every later build."""
-    from evmill.project.layout import enter_project
-    from evmill.project.review import import_review
+    from evmill.layout import enter_project
+    from evmill.review.exchange import import_review
 
     source = (enter_project() / path).resolve()
     stored, frame_count, box_count = import_review(

@@ -5,9 +5,9 @@ import sys
 from pathlib import Path
 
 from evmill.cli.printing import warn
-from evmill.formats.stored import read_json
+from evmill.engine.outputs import read_stamp
 from evmill.project.build import Outcome
-from evmill.project.outputs import read_stamp
+from evmill.storage.json_files import read_json
 
 _MOST_WARNINGS = 20
 

@@ -12,8 +12,8 @@ import pandas as pd
 
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, EvmillWarning
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table
 
 
 class Store(Protocol):

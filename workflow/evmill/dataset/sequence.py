@@ -12,11 +12,12 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats import dense_maps, images
-from evmill.formats.calibration_file import read_calibration
-from evmill.formats.stored import read_json
-from evmill.formats.tables import ImageTable, read_table
+from evmill.formats.calibration.calibration_file import read_calibration
+from evmill.formats.frames import images
+from evmill.formats.lidar import dense_maps
 from evmill.geometry.rig import Calibration
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import ImageTable, read_table
 
 
 class Sequence:
@@ -87,7 +88,7 @@ class Sequence:
         return self.event_store(filtered).window(start_us, end_us).records()
 
     def event_store(self, filtered: bool = True) -> Any:
-        from evmill.formats.event_store import EventStore
+        from evmill.storage.event_store import EventStore
 
         if "events" not in self.folders:
             raise EvmillError(f"The sequence {self.name} has no events.")

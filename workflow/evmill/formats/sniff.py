@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from evmill.errors import EvmillError
-from evmill.formats.text import encoding_of
+from evmill.formats.text.lines import encoding_of
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
 VIDEO_SUFFIXES = {".mp4", ".avi", ".mkv", ".mov", ".m4v", ".webm", ".mpg", ".mpeg"}

@@ -7,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats.box_files import BoxFile, FileBox, frame_in_name
+from evmill.formats.boxes.box_files import BoxFile, FileBox, frame_in_name
 
 
 def frames_of_images(found: BoxFile, frames: Array, t_us: Array, files: Sequence[str]) -> dict[int | str, int]:

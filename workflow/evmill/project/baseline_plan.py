@@ -1,9 +1,9 @@
 """Baseline jobs. One is planned when it is asked for, and stays in the plan for as long as its result is current."""
 
+from evmill.config.params import Params
+from evmill.engine.jobs import Job, JobMaker
 from evmill.errors import EvmillError
-from evmill.project.jobs import Job, JobMaker
-from evmill.project.layout import BUILD, PARAMS
-from evmill.project.params import Params
+from evmill.layout import BUILD, PARAMS
 from evmill.project.sequence_plan import View
 from evmill.project.weights import find_weights, need_models
 

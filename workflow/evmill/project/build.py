@@ -2,12 +2,13 @@
 
 from dataclasses import dataclass
 
-from evmill.project import outputs, versioning
-from evmill.project.digests import Digests
-from evmill.project.jobs import Job
-from evmill.project.lock import take_lock
+from evmill.engine import outputs
+from evmill.engine.digests import Digests
+from evmill.engine.jobs import Job
+from evmill.engine.lock import take_lock
+from evmill.engine.runner import Execution, Watcher, run_jobs
 from evmill.project.plan import Plan, make_plan
-from evmill.project.runner import Execution, Watcher, run_jobs
+from evmill.versioning import records as versioning
 
 
 @dataclass(frozen=True)

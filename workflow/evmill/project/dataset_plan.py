@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from typing import Any
 
+from evmill.config.exports import Export
+from evmill.config.params import Params
+from evmill.engine.jobs import Job, JobMaker
+from evmill.layout import BUILD
 from evmill.project.baseline_plan import BaselinePlanner
-from evmill.project.jobs import Job, JobMaker
-from evmill.project.layout import BUILD
-from evmill.project.params import Export, Params
 from evmill.project.sequence_plan import View
 
 _PUBLISHED = (

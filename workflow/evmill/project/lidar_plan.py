@@ -2,9 +2,9 @@
 
 from pathlib import Path
 
+from evmill.config.lidar import Lidar
+from evmill.engine.jobs import Job, JobMaker
 from evmill.errors import EvmillError
-from evmill.project.jobs import Job, JobMaker
-from evmill.project.params import Lidar
 from evmill.project.sequence_plan import View
 
 

@@ -3,19 +3,19 @@
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from evmill.config.params import Params, load_params
+from evmill.engine.digests import Digests
+from evmill.engine.jobs import Job, JobMaker
 from evmill.errors import EvmillError
+from evmill.layout import PARAMS, RAW
 from evmill.project.baseline_plan import BaselinePlanner
 from evmill.project.dataset_plan import plan_dataset
-from evmill.project.digests import Digests
-from evmill.project.discovery import Recording, find_recordings, simulated
-from evmill.project.jobs import Job, JobMaker
-from evmill.project.layout import PARAMS, RAW
 from evmill.project.lidar_plan import LidarPlanner
-from evmill.project.params import Params, load_params
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.sequence_plan import SequencePlanner, View
 from evmill.project.sequence_splits import SequenceSplits
 from evmill.project.weights import find_weights
+from evmill.recordings.discovery import Recording, find_recordings, simulated
 
 
 @dataclass

@@ -2,11 +2,12 @@
 
 from collections import defaultdict
 
-from evmill.formats.yaml_file import read_mapping, write_mapping
-from evmill.project.discovery import Recording
-from evmill.project.layout import PARAMS, RIGS
-from evmill.project.params import CalibrationParams, Params
-from evmill.project.schema import validated
+from evmill.config.calibration import CalibrationParams
+from evmill.config.params import Params
+from evmill.config.schema import validated
+from evmill.formats.text.yaml_file import read_mapping, write_mapping
+from evmill.layout import PARAMS, RIGS
+from evmill.recordings.discovery import Recording
 
 
 def states_calibration(recording: Recording) -> bool:

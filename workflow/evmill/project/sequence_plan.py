@@ -4,11 +4,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from evmill.project.discovery import Recording
-from evmill.project.jobs import Job, JobMaker
-from evmill.project.layout import BUILD, CORRECTIONS
-from evmill.project.manifest import Cameras
-from evmill.project.params import Params
+from evmill.config.manifest import Cameras
+from evmill.config.params import Params
+from evmill.engine.jobs import Job, JobMaker
+from evmill.layout import BUILD, CORRECTIONS
+from evmill.recordings.discovery import Recording
 
 _ROLES = ("frame_camera", "event_camera", "right_frame_camera", "right_event_camera")
 _FRAME_FILES = {"path", "timestamps", "exposures"}

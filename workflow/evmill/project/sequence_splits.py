@@ -3,11 +3,11 @@
 import hashlib
 from collections import Counter, defaultdict
 
-from evmill.formats.yaml_file import read_mapping, write_mapping
-from evmill.project.discovery import Recording
-from evmill.project.layout import SPLITS
-from evmill.project.params import Split, Splits
-from evmill.project.schema import validated
+from evmill.config.schema import validated
+from evmill.config.splits import Split, Splits
+from evmill.formats.text.yaml_file import read_mapping, write_mapping
+from evmill.layout import SPLITS
+from evmill.recordings.discovery import Recording
 
 
 class SequenceSplits:

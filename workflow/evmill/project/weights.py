@@ -5,7 +5,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from evmill.errors import EvmillError
-from evmill.project.layout import BUILD, PARAMS, WEIGHTS
+from evmill.layout import BUILD, PARAMS, WEIGHTS
 
 
 def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics")) -> None:

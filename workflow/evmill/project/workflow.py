@@ -9,7 +9,7 @@ from typing import Any
 from snakemake.exceptions import WorkflowError
 
 from evmill.errors import EvmillError
-from evmill.project.layout import STATE, shipped
+from evmill.layout import STATE, shipped
 
 SCHEDULED = "EVMILL_SCHEDULED"
 """Set by `evmill build`, which has planned already and holds the lock."""
@@ -63,9 +63,9 @@ class Pipeline:
         self._finish()
 
     def _plan(self, is_dry: bool) -> None:
-        from evmill.project import outputs, schedule
-        from evmill.project.digests import Digests
-        from evmill.project.lock import take_lock
+        from evmill.engine import outputs, schedule
+        from evmill.engine.digests import Digests
+        from evmill.engine.lock import take_lock
         from evmill.project.plan import make_plan
 
         self._lock = None if is_dry else take_lock()

@@ -8,7 +8,7 @@ import sys
 def main(key: str, threads: str) -> int:
     if (status := _through_launcher(f"{key} {threads}")) is not None:
         return status
-    from evmill.steps.running import run_job
+    from evmill.engine.running import run_job
 
     return run_job(key, int(threads))
 

@@ -8,14 +8,14 @@ from evmill.arrays import Array
 from evmill.calibration.checkerboard import Board, Intrinsics, calibrate_camera, calibrate_pair
 from evmill.errors import EvmillError
 from evmill.events.intensity import Integrator
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.warp import grey
 from evmill.steps._frames import frame_reader
 from evmill.steps._inputs import filtered_events
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table
 
 _VIEWS = 40
 _FADE_US = 1_000_000

@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from evmill.formats.stored import read_json
-from evmill.formats.sweep_store import SweepStore
 from evmill.lidar.depth import Cloud
 from evmill.steps._lidar import sweep_store, trajectory
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.sweep_store import SweepStore
 
 
 class CloudWindow:

@@ -5,9 +5,9 @@ from collections.abc import Iterable, Sequence
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.formats.stored import write_json
-from evmill.formats.tables import write_table
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.tables import write_table
 
 Found = tuple[Array, Array, Sequence[str]]
 """One frame's boxes, scores and class names."""

@@ -9,13 +9,13 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
 from evmill.events.representations import signed_sum
-from evmill.formats.event_store import EventStore
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.steps._frames import frame_reader, halvings_for
 from evmill.steps._inputs import filtered_events
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventStore
 
 _SEQUENCE_SPACING_US = 1 << 42
 

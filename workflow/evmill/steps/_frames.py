@@ -1,9 +1,9 @@
 """Opens a sequence's raw frames, as the frames step listed them."""
 
-from evmill.formats.frame_files import FrameList, FrameOptions, FrameReader
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table
+from evmill.formats.frames.frame_files import FrameList, FrameOptions, FrameReader
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table
 
 
 def frame_reader(job: Job) -> FrameReader:

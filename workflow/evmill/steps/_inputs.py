@@ -1,11 +1,11 @@
 """Opens the outputs of earlier steps."""
 
 from evmill.arrays import Array
-from evmill.formats.calibration_file import read_calibration
-from evmill.formats.event_store import EventStore
-from evmill.formats.tables import read_table
+from evmill.formats.calibration.calibration_file import read_calibration
 from evmill.geometry.rig import Calibration
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventStore
+from evmill.storage.tables import read_table
 
 
 def filtered_events(job: Job) -> EventStore:

@@ -8,16 +8,16 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats.box_files import FileBox, read_boxes
-from evmill.formats.corrections_file import read_corrections
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table
+from evmill.formats.boxes.box_files import FileBox, read_boxes
+from evmill.formats.boxes.corrections_file import read_corrections
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.rig import Calibration
 from evmill.labels.imported import dataset_class, frames_of_images
 from evmill.labels.table import BOX, FRAME_BOX, box_table, join, named
 from evmill.labels.tracks import class_lookup
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table
 
 
 @dataclass

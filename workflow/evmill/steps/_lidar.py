@@ -7,14 +7,14 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.calibration.pulses import Clock
 from evmill.errors import EvmillError
-from evmill.formats.stored import read_json
-from evmill.formats.sweep_store import SweepStore
-from evmill.formats.tables import read_table
 from evmill.geometry.rig import Calibration
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import inside, move_points
 from evmill.lidar.cloud import Sweep, deskew
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.sweep_store import SweepStore
+from evmill.storage.tables import read_table
 
 _LEAST_IN_VIEW = 0.005
 

@@ -12,8 +12,6 @@ from evmill.calibration.evidence import FRAME_SIDE, Evidence
 from evmill.calibration.targetless import calibrate, match_scores, realign
 from evmill.errors import EvmillError
 from evmill.events.representations import counts
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import resizing
 from evmill.geometry.warp import grey, shrink
@@ -21,6 +19,8 @@ from evmill.steps._evidence import gather, pooled, undistorter
 from evmill.steps._frames import frame_reader
 from evmill.steps._inputs import filtered_events
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table
 
 _PAIRS = 40
 _CLUSTER_INSTANTS = 12

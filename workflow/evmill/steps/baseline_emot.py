@@ -9,14 +9,14 @@ from evmill.baselines.data import Crops, as_input, labelled_runs
 from evmill.baselines.emot import EmotDetector
 from evmill.baselines.results import SURE, scores_of, write_predictions
 from evmill.baselines.training import Training, train
-from evmill.dataset.exports.view import Choice, Run, View
 from evmill.dataset.reader import Dataset, LocalStore
-from evmill.formats.images import decode
-from evmill.formats.stored import write_json
+from evmill.exports.view import Choice, Run, View
+from evmill.formats.frames.images import decode
 from evmill.geometry.boxes import clip, from_corners
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
 
 _SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""

@@ -14,14 +14,14 @@ from evmill.baselines.renet import CLIP, RENet
 from evmill.baselines.results import scores_of, write_predictions
 from evmill.baselines.training import Training, train
 from evmill.baselines.tubes import link_tubelets
-from evmill.dataset.exports.view import Choice, Run, View
 from evmill.dataset.reader import Dataset, LocalStore
 from evmill.events.representations import counts
 from evmill.events.windows import anchored
-from evmill.formats.stored import write_json
+from evmill.exports.view import Choice, Run, View
 from evmill.geometry.boxes import clip, from_corners
 from evmill.geometry.warp import EventWarp
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
 
 _SCHEDULES = {"small": (650, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""

@@ -7,11 +7,10 @@ import pandas as pd
 
 from evmill.baselines.data import labelled_runs
 from evmill.baselines.results import Predictions, scores_of, write_predictions
-from evmill.dataset.exports.view import Choice, Run, View
 from evmill.dataset.reader import Dataset, LocalStore
 from evmill.errors import EvmillError
-from evmill.formats.box_files import read_boxes
-from evmill.formats.stored import write_json
+from evmill.exports.view import Choice, Run, View
+from evmill.formats.boxes.box_files import read_boxes
 from evmill.geometry.boxes import areas, clip
 from evmill.geometry.warp import grey
 from evmill.labels.fusion import in_motion_mask
@@ -19,6 +18,7 @@ from evmill.labels.policy import Policy, Timeline, label_by_fusion
 from evmill.labels.table import BOX, box_table, named, rows_by_frame
 from evmill.steps._label_sources import LabelSources
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
 
 _TRAINED = {"EB": "event-yolo", "EF-1": "fused-yolo-moving", "EF-2": "fused-yolo"}
 

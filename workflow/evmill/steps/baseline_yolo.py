@@ -9,12 +9,12 @@ from evmill.baselines.data import labelled_runs
 from evmill.baselines.results import scores_of, write_predictions
 from evmill.baselines.training import check_device
 from evmill.baselines.yolo import input_size, train_yolo
-from evmill.dataset.exports.view import Choice
 from evmill.dataset.reader import Dataset, LocalStore
-from evmill.formats.stored import write_json
+from evmill.exports.view import Choice
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.yolo import Network
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
 
 
 def run(job: Job) -> None:

@@ -6,11 +6,11 @@ import numpy as np
 
 from evmill.calibration.rectify import rectify
 from evmill.errors import EvmillError
-from evmill.formats.calibration_file import write_calibration, write_kalibr, write_opencv
-from evmill.formats.rig_files import ROLES, load_rig
-from evmill.formats.stored import read_json
+from evmill.formats.calibration.calibration_file import write_calibration, write_kalibr, write_opencv
+from evmill.formats.calibration.rig_files import ROLES, load_rig
 from evmill.geometry.rig import Calibration
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
 
 _DAVIS_SIZES = {(240, 180), (346, 260)}
 

@@ -8,9 +8,9 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.dataset.splits import SPLITS, Overlap, find_overlaps
 from evmill.errors import EvmillError
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.tables import read_table, write_table
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.tables import read_table, write_table
 
 
 def run(job: Job) -> None:

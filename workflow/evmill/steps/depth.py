@@ -8,10 +8,8 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats.dense_maps import decode_depth, encode_depth
-from evmill.formats.images import sparse_png
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.tables import ImageTable, ImageTableWriter, write_table
+from evmill.formats.frames.images import sparse_png
+from evmill.formats.lidar.dense_maps import decode_depth, encode_depth
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
 from evmill.lidar.reference import aligned, disagrees
@@ -19,6 +17,8 @@ from evmill.steps._clouds import CloudWindow
 from evmill.steps._inputs import samples
 from evmill.steps._lidar import on_lidar_clock, place_lidar
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.tables import ImageTable, ImageTableWriter, write_table
 
 _CHECKED_SAMPLES = 20
 

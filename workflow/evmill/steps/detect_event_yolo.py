@@ -2,11 +2,11 @@
 
 import cv2
 
-from evmill.formats.images import decode
-from evmill.formats.tables import ImageTable, read_table
+from evmill.formats.frames.images import decode
 from evmill.labels.yolo import Network
 from evmill.steps._detections import write_detections
 from evmill.steps.job import Job
+from evmill.storage.tables import ImageTable, read_table
 
 
 def run(job: Job) -> None:

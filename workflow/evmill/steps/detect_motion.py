@@ -6,7 +6,7 @@ from itertools import islice
 
 import numpy as np
 
-from evmill.formats.frame_files import FrameReader
+from evmill.formats.frames.frame_files import FrameReader
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.transforms import map_points, resizing
 from evmill.geometry.warp import shrink

@@ -7,12 +7,12 @@ from itertools import islice
 from evmill.arrays import Events
 from evmill.events.representations import NO_EVENT, grey, red_and_blue
 from evmill.events.windows import WindowCutter
-from evmill.formats.event_store import EventStore
-from evmill.formats.images import sparse_png
-from evmill.formats.tables import ImageTableWriter
+from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
 from evmill.steps._inputs import filtered_events, rig_side
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventStore
+from evmill.storage.tables import ImageTableWriter
 from evmill.threads import in_threads
 
 _BATCH = 32

@@ -9,11 +9,11 @@ from evmill.errors import EvmillError
 from evmill.events.fingerprints import Fingerprinter
 from evmill.events.order import Repairs, in_order
 from evmill.events.representations import add_totals
-from evmill.formats.event_files import EventFile
-from evmill.formats.event_store import EventWriter, new_file
-from evmill.formats.source import EventOptions, Found, join_columns
-from evmill.formats.stored import read_json, write_json
+from evmill.formats.events.event_files import EventFile
+from evmill.formats.events.source import EventOptions, Found, join_columns
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventWriter, new_file
+from evmill.storage.json_files import read_json, write_json
 from evmill.threads import read_ahead
 
 
@@ -81,7 +81,7 @@ def _size_stated_elsewhere(job: Job) -> Size | None:
         size = read_json(job.inputs["frames"] / "info.json")["size"]
         job.notes.remark(f"The event sensor is taken to be {size[0]}x{size[1]}, like the frames that share its pixels.")
     elif "calibration" in job.files:
-        from evmill.formats.rig_files import stated_event_size
+        from evmill.formats.calibration.rig_files import stated_event_size
 
         role, name = job.params["camera"]
         size = stated_event_size(job.files["calibration"], name, role)
@@ -95,6 +95,6 @@ def _write_side_streams(job: Job, found: Found) -> None:
         triggers = triggers[np.argsort(triggers["t_us"], kind="stable")]
         tables["triggers"] = {name: triggers[name] for name in ("t_us", "channel", "rising")}
     for name, columns in tables.items():
-        from evmill.formats.tables import write_table
+        from evmill.storage.tables import write_table
 
         write_table(job.out / f"{name}.parquet", columns)

@@ -4,10 +4,10 @@ import os
 import shutil
 from pathlib import Path
 
-from evmill.dataset.exports.view import Choice
-from evmill.dataset.exports.writers import writer_of
 from evmill.dataset.reader import Dataset, LocalStore
-from evmill.steps.files import output_files
+from evmill.engine.files import output_files
+from evmill.exports.view import Choice
+from evmill.exports.writers import writer_of
 from evmill.steps.job import Job
 
 

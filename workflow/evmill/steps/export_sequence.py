@@ -1,8 +1,8 @@
 """One sequence's files in one export."""
 
-from evmill.dataset.exports.view import Choice, View
-from evmill.dataset.exports.writers import writer_of
 from evmill.dataset.sequence import Sequence
+from evmill.exports.view import Choice, View
+from evmill.exports.writers import writer_of
 from evmill.steps.job import Job
 
 

@@ -7,9 +7,9 @@ from evmill.events.cleaning import FILTERS, Cleaner, FilterSettings
 from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
-from evmill.formats.event_store import Column, EventStore, new_file
-from evmill.formats.stored import write_json
 from evmill.steps.job import Job
+from evmill.storage.event_store import Column, EventStore, new_file
+from evmill.storage.json_files import write_json
 from evmill.threads import in_threads
 
 

@@ -6,12 +6,12 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.formats.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow
-from evmill.formats.images import decode
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.tables import ImageTable, ImageTableWriter, read_table
+from evmill.formats.frames.images import decode
+from evmill.formats.lidar.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow
 from evmill.lidar.flow import against_images, label_flow
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.tables import ImageTable, ImageTableWriter, read_table
 
 _CHECKED_SAMPLES = 20
 

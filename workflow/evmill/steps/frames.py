@@ -5,10 +5,10 @@ from dataclasses import replace
 import numpy as np
 
 from evmill.errors import EvmillError, Notes
-from evmill.formats.frame_files import FrameOptions, FrameReader, NoTimesError, list_frames
-from evmill.formats.stored import write_json
-from evmill.formats.tables import write_table
+from evmill.formats.frames.frame_files import FrameOptions, FrameReader, NoTimesError, list_frames
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.tables import write_table
 
 _PLACEHOLDER_HZ = 1.0
 

@@ -9,8 +9,6 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.formats.stored import write_json
-from evmill.formats.tables import ImageTable, read_table, write_table
 from evmill.geometry import boxes as geometry
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre
@@ -26,6 +24,8 @@ from evmill.steps._fired import fired_pixels
 from evmill.steps._inputs import samples
 from evmill.steps._label_sources import LabelSources
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.tables import ImageTable, read_table, write_table
 
 _LEAST_SIDE_PX = 2
 _DOUBTFUL_SHARE = 0.6  # of the confidence threshold

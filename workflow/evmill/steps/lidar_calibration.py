@@ -3,8 +3,6 @@
 import cv2
 import numpy as np
 
-from evmill.formats.stored import write_json
-from evmill.formats.tables import ImageTable
 from evmill.geometry.transforms import move_points
 from evmill.lidar.movers import MOVING
 from evmill.lidar.refine import refine_rotation
@@ -12,6 +10,8 @@ from evmill.steps._clouds import CloudWindow
 from evmill.steps._inputs import samples
 from evmill.steps._lidar import on_lidar_clock, place_lidar
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.tables import ImageTable
 
 _VIEWS = 6
 

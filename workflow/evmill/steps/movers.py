@@ -4,11 +4,11 @@ from functools import lru_cache
 
 import numpy as np
 
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.sweep_store import SweepWriter
 from evmill.lidar.movers import MOVING, Scan, classify
 from evmill.steps._lidar import deskewed, sweep_store, trajectory
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.sweep_store import SweepWriter
 
 _LAGS_US = (100_000, 300_000, 600_000)
 """A short lag catches fast objects while they are in view, and a long one slow objects."""

@@ -6,15 +6,15 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats.calibration_file import read_calibration
-from evmill.formats.pose_files import read_poses, tum_text
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.sweep_store import SweepStore
-from evmill.formats.tables import write_table
+from evmill.formats.calibration.calibration_file import read_calibration
+from evmill.formats.lidar.pose_files import read_poses, tum_text
 from evmill.geometry.trajectory import Trajectory
 from evmill.lidar.odometry import agreement, estimate_poses, polished_path
 from evmill.steps._lidar import deskewed, raw_points, sweep_store
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.sweep_store import SweepStore
+from evmill.storage.tables import write_table
 
 _ODOMETRY_RANGE_M = 100
 _LEAST_AGREEMENT = 0.5

@@ -7,11 +7,9 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.formats.box_files import frame_in_name
-from evmill.formats.dense_maps import encode_depth, read_depth
-from evmill.formats.images import decode
-from evmill.formats.stored import write_json
-from evmill.formats.tables import ImageTable, ImageTableWriter, read_table
+from evmill.formats.boxes.box_files import frame_in_name
+from evmill.formats.frames.images import decode
+from evmill.formats.lidar.dense_maps import encode_depth, read_depth
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.geometry.warp import EventWarp, grey
@@ -19,6 +17,8 @@ from evmill.lidar.night import NightFusion, brightened
 from evmill.lidar.reference import stereo_depth
 from evmill.steps._inputs import filtered_events, samples
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.tables import ImageTable, ImageTableWriter, read_table
 
 _DARK_LEVEL = 60
 

@@ -3,9 +3,9 @@
 import json
 
 from evmill.dataset.reader import Dataset, LocalStore
-from evmill.dataset.report import render
-from evmill.formats.stored import dump_json, read_json
+from evmill.report.page import render
 from evmill.steps.job import Job
+from evmill.storage.json_files import dump_json, read_json
 
 
 def run(job: Job) -> None:

@@ -8,12 +8,12 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.events import representations as draw
 from evmill.events.windows import anchored
-from evmill.formats.event_store import EventStore
-from evmill.formats.images import pack_array, sparse_png
-from evmill.formats.tables import ImageTableWriter
+from evmill.formats.frames.images import pack_array, sparse_png
 from evmill.geometry.warp import EventWarp
 from evmill.steps._inputs import filtered_events, samples
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventStore
+from evmill.storage.tables import ImageTableWriter
 
 
 def run(job: Job) -> None:

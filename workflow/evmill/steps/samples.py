@@ -9,13 +9,13 @@ from evmill.arrays import Array
 from evmill.calibration.pulses import Clock
 from evmill.errors import EvmillError
 from evmill.events.windows import anchored, dropouts
-from evmill.formats.calibration_file import write_calibration
-from evmill.formats.event_store import EventStore
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.tables import read_table, write_table
+from evmill.formats.calibration.calibration_file import write_calibration
 from evmill.geometry.rig import Calibration
 from evmill.steps._inputs import filtered_events, rig_side
 from evmill.steps.job import Job
+from evmill.storage.event_store import EventStore
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.tables import read_table, write_table
 
 
 def run(job: Job) -> None:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from evmill.dataset.splits import split_by_time
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table, write_table
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table, write_table
 
 _LEAST_GAP_US = 100_000  # exports keep 50 ms of events on each side of a block
 

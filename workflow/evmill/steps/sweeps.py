@@ -3,11 +3,11 @@
 import numpy as np
 
 from evmill.errors import EvmillError
-from evmill.formats.clouds import CloudOptions, read_sweeps
-from evmill.formats.stored import write_json
-from evmill.formats.sweep_store import SweepWriter
-from evmill.formats.timestamps import check_rising
+from evmill.formats.lidar.clouds import CloudOptions, read_sweeps
+from evmill.formats.text.timestamps import check_rising
 from evmill.steps.job import Job
+from evmill.storage.json_files import write_json
+from evmill.storage.sweep_store import SweepWriter
 
 _LEAST_POINTS = 100
 _MEDIAN_RANGE_M = 0.5, 150.0

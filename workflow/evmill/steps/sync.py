@@ -7,9 +7,9 @@ import numpy as np
 from evmill.arrays import Array, trigger_table
 from evmill.calibration.pulses import Clock, gnss_clock, match_pulses, pulse_times
 from evmill.errors import EvmillError
-from evmill.formats.stored import read_json, write_json
-from evmill.formats.tables import read_table, write_table
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json, write_json
+from evmill.storage.tables import read_table, write_table
 
 _ACTIVITY_FRAMES = 600
 _ACTIVITY_SIDE = 240
@@ -50,7 +50,7 @@ def _clock(job: Job, frames: dict[str, Array], info: dict[str, Any]) -> Clock:
     if job.params["offset_us"] is not None:
         return Clock(job.params["offset_us"], 0, first_us)
     if "calibration" in job.files:
-        from evmill.formats.calibration_file import stated_clock
+        from evmill.formats.calibration.calibration_file import stated_clock
 
         if any(stated := stated_clock(job.files["calibration"])):
             return Clock(*stated, first_us)

@@ -4,10 +4,10 @@ import numpy as np
 
 from evmill.calibration.pulses import Clock
 from evmill.errors import EvmillError
-from evmill.formats.sensor_tables import read_sensor_table
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table, write_table
+from evmill.formats.lidar.sensor_tables import read_sensor_table
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table, write_table
 
 
 def run(job: Job) -> None:

@@ -9,14 +9,14 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.events.windows import anchored
-from evmill.formats import images
-from evmill.formats.tables import ImageTableWriter, write_table
+from evmill.formats.frames import images
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import EventWarp, FrameWarp, grey
 from evmill.labels.exposure import exposure_shares
 from evmill.steps._frames import frame_reader
 from evmill.steps._inputs import filtered_events, samples
 from evmill.steps.job import Job
+from evmill.storage.tables import ImageTableWriter, write_table
 from evmill.threads import in_threads
 
 

@@ -3,11 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from evmill.formats.stored import read_json
-from evmill.formats.tables import read_table, write_table
 from evmill.labels.table import FRAME_BOX, join
 from evmill.labels.tracks import between_boxes
 from evmill.steps.job import Job
+from evmill.storage.json_files import read_json
+from evmill.storage.tables import read_table, write_table
 
 
 def run(job: Job) -> None:

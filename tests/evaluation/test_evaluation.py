@@ -1,0 +1,83 @@
+import json
+
+import numpy as np
+import pytest
+
+from evmill.errors import EvmillError
+from evmill.formats.boxes.box_files import read_boxes
+from support.project import Project
+from support.shared import real
+
+
+def evaluate(folder, *arguments):
+    return json.loads(Project(folder).run("evmill", "evaluate", *arguments, "--json"))
+
+
+def test_tud_campus(tmp_path):
+    folder = real("labels/mot/TUD-Campus")
+    scores = evaluate(tmp_path, "tracks", folder / "gt.txt", folder / "test.txt")
+    assert [scores["mota"], scores["idf1"]] == pytest.approx([0.526462, 0.557659], abs=1e-6)
+    assert [scores[key] for key in ("fp", "fn", "switches", "mt", "pt", "ml")] == [13, 150, 7, 1, 6, 1]
+    assert 0.3 < scores["hota"] < 0.5
+
+
+def test_boxes_worked_by_hand(tmp_path):
+    """Two true tracks of two frames. One is found; one false box scores above it."""
+    (tmp_path / "truth.txt").write_text("1,1,11,11,40,40\n2,1,11,11,40,40\n1,2,101,11,40,40\n2,2,101,11,40,40\n")
+    (tmp_path / "result.txt").write_text("1,7,11,11,40,40,0.8\n2,7,11,11,40,28,0.8\n1,8,201,11,40,40,0.9\n")
+    scores = evaluate(tmp_path, "boxes", "truth.txt", "result.txt")
+    assert [scores[key] for key in ("precision", "recall", "ap50", "video_map50")] == pytest.approx(
+        [2 / 3, 0.5, 2 / 3 * 51 / 101, 0.25]
+    )
+    assert (scores["ap75"], scores["ap_large"]) == (pytest.approx(0.5 * 26 / 101), None)
+
+
+def test_a_list_of_coco_results_speaks_in_the_truths_ids(tmp_path):
+    box = {"image_id": 42, "category_id": 3, "bbox": [5, 5, 50, 50]}
+    truth = {
+        "images": [{"id": 42, "file_name": "left.jpg"}],
+        "categories": [{"id": 3, "name": "car"}],
+        "annotations": [box],
+    }
+    (tmp_path / "truth.json").write_text(json.dumps(truth))
+    (tmp_path / "result.json").write_text(json.dumps([box | {"score": 0.9}]))
+    assert evaluate(tmp_path, "boxes", "truth.json", "result.json")["map"] == pytest.approx(1)
+
+
+def test_depth_and_flow_worked_by_hand(tmp_path):
+    np.save(tmp_path / "a.npy", [[5, 15, 25, 50, np.nan, 8]])
+    np.save(tmp_path / "b.npy", [[6, 12, 25, 60, 3, np.nan]])
+    scores = evaluate(tmp_path, "depth", "a.npy", "b.npy")
+    assert [scores[key] for key in ("mae_10m", "mae_20m", "mae_30m", "abs_rel", "coverage")] == pytest.approx(
+        [1, 2, 4 / 3, 0.15, 0.8]
+    )
+    np.save(tmp_path / "a.npy", [[[0, 0], [100, 0], [1, 1]]])
+    np.save(tmp_path / "b.npy", [[[3, 4], [104, 0], [1, 1]]])
+    scores = evaluate(tmp_path, "flow", "a.npy", "b.npy")
+    assert [scores["epe"], scores["outlier_rate"]] == pytest.approx([3, 1 / 3])
+
+
+def test_real_label_files():
+    path = real("labels/openlabel/openlabel100_kitti_tracking_0003.json")
+    assert {"Car", "Van"} <= {box.label for box in read_boxes(path).boxes}
+    box = read_boxes(real("ev-pedro-labelled/yolo/val"), classes=["person"], size=(346, 260)).boxes[0]
+    text = real(f"ev-pedro-labelled/xml/val/{box.image}.xml").read_text()
+    left, right = (float(text.partition(f"<{key}>")[2].partition("<")[0]) for key in ("xmin", "xmax"))
+    assert [box.box[0], box.box[2]] == pytest.approx([left, right - left], abs=1.6)
+
+
+@pytest.mark.parametrize(
+    ("name", "text", "message"),
+    [
+        ("a.txt", "1,1,5,5,9,9\n2,1,5,five,9,9\n", "line 2: 'five' is not a number"),
+        ("a.txt", "1,1,5,5,9,9\n1,1,6,5,9,9\n", "line 2: frame 1 has id 1 twice"),
+        ("a.txt", "0,1,5,5,9,9\n", "line 1.*count from 1"),
+        ("a.txt", "1,1,5,5,-9,9\n", "line 1.*above 0"),
+        ("a.json", '{"images": [],\n "annotations": [}', "line 2: not valid JSON"),
+        ("a.json", '{"annotations": [{"image_id": 1}]}', "key 'bbox' is missing"),
+    ],
+)
+def test_malformed_labels_name_their_place(name, text, message, tmp_path):
+    (tmp_path / name).write_text(text)
+    with pytest.raises(EvmillError, match=f"{name}.*{message}"):
+        read_boxes(tmp_path / name)

@@ -1,0 +1,22 @@
+"""Settings of the reference networks."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from evmill.config.fields import Milliseconds, Text
+from evmill.config.schema import Section
+
+
+class Baselines(Section):
+    size: Literal["small", "paper"] = "small"
+    steps: Annotated[int, Field(ge=1)] | None = None
+    device: Text = "cpu"
+    workers: Annotated[int, Field(ge=0, le=64)] = 0
+    seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    yolo_weights: Text | None = None
+    window_ms: Milliseconds = 20.0
+    mcd: bool = True
+    motion_cues: bool = True
+    modality: Literal["both", "rgb", "events"] = "both"
+    ranges_ms: tuple[Milliseconds, Milliseconds, Milliseconds] = (15.0, 30.0, 50.0)

@@ -1,0 +1,37 @@
+"""Kinds of value that several settings take."""
+
+from typing import Annotated, Any, Literal
+
+from pydantic import AfterValidator, BeforeValidator, Field
+
+from evmill.errors import EvmillError
+from evmill.layout import check_name
+
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
+Share = Annotated[float, Field(ge=0, le=1)]
+Side = Annotated[int, Field(ge=1, le=8192)]
+Milliseconds = Annotated[float, Field(ge=0.1, le=10_000)]
+Microseconds = Annotated[int, Field(ge=0, le=10_000_000)]
+Anchor = Literal["start", "middle", "end"]
+TimeUnit = Annotated[
+    Literal["s", "ms", "us", "ns"], BeforeValidator(lambda unit: "us" if unit in ("µs", "μs") else unit)
+]
+
+
+def _named(name: str) -> str:
+    try:
+        return check_name(name, "folder")
+    except EvmillError as error:
+        raise ValueError(str(error)) from None
+
+
+def distinct(values: list[Any]) -> list[Any]:
+    names = [getattr(value, "folder", value) for value in values]
+    if repeated := [name for name in names if names.count(name) > 1]:
+        raise ValueError(f"{repeated[0]} is there twice.")
+    return values
+
+
+Name = Annotated[Text, AfterValidator(_named)]
+LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [] if value is None else [value])
+DISTINCT = AfterValidator(distinct)

@@ -1,0 +1,55 @@
+"""Settings of detectors, trackers and late fusion."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BeforeValidator, Field, model_validator
+
+from evmill.config.fields import LISTED, Share, Text
+from evmill.config.schema import Section
+
+Flag = Literal["missing_events", "dark", "overexposed", "doubtful_label", "unlabelled_motion", "unsupported_label"]
+
+
+def _class_map(value: Any) -> Any:
+    return {name: [] for name in value} if isinstance(value, list) and all(isinstance(v, str) for v in value) else value
+
+
+class Labels(Section):
+    detector: Literal["auto", "yolo", "motion", "none"] = "auto"
+    weights: Text | None = None
+    confidence: Annotated[float, Field(ge=0.05, le=1)] = 0.8
+    classes: Annotated[dict[Text, Annotated[list[Text], LISTED]], BeforeValidator(_class_map), Field(min_length=1)] = {
+        "pedestrian": ["person"],
+        **{name: [] for name in ("bicycle", "car", "motorcycle", "bus", "truck", "trailer")},
+    }
+    image_size: Annotated[int, Field(ge=32, le=4096, multiple_of=32)] = 640
+    device: Text = "cpu"
+    batch: Annotated[int, Field(ge=1, le=512)] = 8
+    stride: Annotated[int, Field(ge=1, le=100)] = 1
+    policy: Literal["tracks", "threshold"] = "tracks"
+    tracker: Literal["emot", "sort"] = "emot"
+    confident_frames: Annotated[int, Field(ge=1)] = 2
+    weak_confidence: Annotated[float, Field(ge=0.05, le=1)] = 0.15
+    max_gap_ms: Annotated[float, Field(ge=0, le=10_000)] = 300.0
+    event_detector: Literal["auto", "yolo", "clusters", "none"] = "auto"
+    event_weights: Text | None = None
+    event_confidence: Annotated[float, Field(ge=0.05, le=1)] = 0.3
+    fusion: Literal["none", "slf", "stlf"] = "none"
+    fusion_confidence: Annotated[float, Field(ge=0.05, le=1)] = 0.3
+    fusion_distance_px: Annotated[float, Field(gt=0)] = 50.0
+    fusion_event_weight: Share = 0.4
+    fusion_trust: Share = 0.77
+    exclude: Annotated[list[Flag], LISTED] = []
+
+    @model_validator(mode="after")
+    def _resolve(self) -> Self:
+        if self.detector == "auto":
+            self.detector = "yolo" if self.weights else "motion"
+        if self.event_detector == "auto":
+            self.event_detector = "yolo" if self.event_weights else "none" if self.detector == "none" else "clusters"
+        for detector, weights in (("detector", "weights"), ("event_detector", "event_weights")):
+            if getattr(self, detector) == "yolo" and not getattr(self, weights):
+                raise ValueError(f"`{detector}: yolo` needs `{weights}`: the path of a .pt file, or a model's name.")
+        if self.fusion != "none" and "none" in (self.detector, self.event_detector):
+            raise ValueError("late fusion needs both a `detector` and an `event_detector`.")
+        return self

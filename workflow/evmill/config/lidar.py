@@ -1,0 +1,31 @@
+"""Settings of depth and flow labels."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from evmill.config.fields import Text
+from evmill.config.schema import Section
+
+
+class Lidar(Section):
+    sweeps: Annotated[int, Field(ge=1, le=101)] = 11
+    min_range_m: Annotated[float, Field(ge=0)] = 2.0
+    max_depth_m: Annotated[float, Field(gt=1, le=255)] = 80.0
+    drop_moving: bool = True
+    moving_age_ms: Annotated[float, Field(ge=0, le=1000)] = 15.0
+    drop_hidden: bool = True
+    reference: Literal["auto", "none", "stereo", "model"] = "auto"
+    reference_weights: Text | None = None
+    reference_input: Literal["bytes", "unit", "imagenet"] = "bytes"
+    reference_tolerance: Annotated[float, Field(gt=0)] = 0.2
+    night_fusion: Literal["auto", "always", "never"] = "auto"
+    refine: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.reference == "model" and not self.reference_weights:
+            raise ValueError(
+                "`reference: model` needs `reference_weights`: an Ultralytics depth model or an ONNX file."
+            )
+        return self

@@ -1,0 +1,31 @@
+"""Where a sequence's sweeps, IMU and GNSS lie, and how to read them."""
+
+from typing import Annotated, Literal
+
+from pydantic import Field
+
+from evmill.config.fields import Text, TimeUnit
+from evmill.config.schema import Section
+
+
+class LidarSource(Section):
+    shorthand = "path"
+    path: Text | None = None
+    timestamps: Text | None = None
+    poses: Text | None = None
+    poses_of: Literal["lidar", "camera"] = "lidar"
+    time_unit: TimeUnit | None = None
+    rate_hz: Annotated[float, Field(gt=0.001, le=1000)] | None = None
+    stream: Text | None = None
+    columns: list[str] | None = None
+    metres_per_unit: Annotated[float, Field(gt=0)] = 1.0
+    clock: Literal["frames", "events", "gnss"] = "frames"
+    reference_depth: Text | None = None
+    trust_extrinsic: bool = False
+
+
+class Table(Section):
+    shorthand = "path"
+    path: Text
+    time_unit: TimeUnit | None = None
+    clock: Literal["frames", "events", "gnss"] = "frames"

@@ -1,0 +1,64 @@
+"""The keys of a sequence's sequence.yaml, which docs/recordings.md explains."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from evmill.config.calibration import CalibrationSource, Pps, Sync
+from evmill.config.exports import LabelSource
+from evmill.config.fields import Anchor, Name, Side, Text, TimeUnit
+from evmill.config.lidar_sources import LidarSource, Table
+from evmill.config.schema import Section
+
+
+class EventSource(Section):
+    shorthand = "path"
+    path: Text | None = None
+    size: tuple[Side, Side] | None = None
+    time_unit: TimeUnit | None = None
+    columns: list[str] | None = None
+    stream: Text | None = None
+    encoding: Literal["evt2", "evt21", "evt21-legacy", "evt3"] | None = None
+    keep_good_part: bool = False
+    max_gap_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
+
+
+class FrameSource(Section):
+    shorthand = "path"
+    path: Text | None = None
+    timestamps: Text | None = None
+    exposures: Text | None = None
+    time_unit: TimeUnit | None = None
+    rate_hz: Annotated[float, Field(gt=0.001, le=100_000)] | None = None
+    exposure_us: Annotated[int, Field(gt=0, le=10_000_000)] | None = None
+    stamp: Anchor = "middle"
+    stream: Text | None = None
+    bit_depth: Annotated[int, Field(ge=8, le=16)] | None = None
+    keep_good_part: bool = False
+
+
+class Cameras(Section):
+    """An event camera and a frame camera. A stereo rig has a second pair, on the right."""
+
+    events: EventSource | None = None
+    frames: FrameSource | None = None
+
+
+class Manifest(Cameras):
+    rig: Name | None = None
+    tags: dict[Text, Text] = {}
+    right: Cameras | None = None
+    lidar: LidarSource | None = None
+    imu: Table | None = None
+    gnss: Table | None = None
+    sync: Sync = Field(default_factory=Sync)
+    pps: Pps | None = None
+    calibration: CalibrationSource = Field(default_factory=CalibrationSource)
+    labels: LabelSource | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        uses_gnss = self.sync.method == "pps" or any(t and t.clock == "gnss" for t in (self.imu, self.gnss, self.lidar))
+        if uses_gnss and self.pps is None:
+            raise ValueError("GNSS time needs `pps: {first_second: ...}`, the second that the first pulse marks.")
+        return self

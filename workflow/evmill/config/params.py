@@ -1,0 +1,50 @@
+"""The settings of params.yaml, whose comments say what each one does."""
+
+from typing import Annotated, Self
+
+from pydantic import Field, model_validator
+
+from evmill.config.baselines import Baselines
+from evmill.config.calibration import CalibrationParams
+from evmill.config.exports import Export
+from evmill.config.fields import DISTINCT, LISTED, Name, distinct
+from evmill.config.images import EventImages, Filters, Representation, Triplets
+from evmill.config.labels import Labels
+from evmill.config.lidar import Lidar
+from evmill.config.publishing import About
+from evmill.config.schema import Section, validated
+from evmill.config.simulation import Simulation
+from evmill.config.splits import Splits
+from evmill.formats.text.yaml_file import read_mapping
+from evmill.layout import PARAMS
+
+
+class Params(Section):
+    dataset: About = Field(default_factory=About)
+    filters: Filters = Field(default_factory=Filters)
+    event_images: EventImages = Field(default_factory=EventImages)
+    triplets: Triplets = Field(default_factory=Triplets)
+    representations: Annotated[list[Representation], LISTED, DISTINCT] = []
+    calibration: CalibrationParams = Field(default_factory=CalibrationParams)
+    labels: Labels = Field(default_factory=Labels)
+    lidar: Lidar = Field(default_factory=Lidar)
+    splits: Splits = Field(default_factory=Splits)
+    exports: Annotated[list[Export], LISTED, DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
+    baselines: Baselines = Field(default_factory=Baselines)
+    simulate: dict[Name, Simulation] = {}
+
+    @model_validator(mode="after")
+    def _expand_exports(self) -> Self:
+        """`emot` stands for one export at each window length."""
+        windows_ms, expanded = self.event_images.windows_ms, []
+        for export in self.exports:
+            wanted = windows_ms if export.format == "emot" and export.window_ms is None else [export.window_ms]
+            if not wanted or any(window_ms not in (None, *windows_ms) for window_ms in wanted):
+                raise ValueError(f"the export {export.folder} needs its window among `event_images.windows_ms`.")
+            expanded += [export.model_copy(update={"window_ms": window_ms}) for window_ms in wanted]
+        self.exports = distinct(expanded)
+        return self
+
+
+def load_params() -> Params:
+    return validated(Params, read_mapping(PARAMS), PARAMS)

@@ -1,0 +1,31 @@
+"""Settings of a simulated sequence."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from evmill.config.fields import Name, Side
+from evmill.config.schema import Section
+
+
+class Simulation(Section):
+    seconds: Annotated[float, Field(ge=0.2, le=3600)] = 3.0
+    seed: Annotated[int, Field(ge=0)] = 0
+    scene: Literal["roadside", "drive"] = "roadside"
+    stereo: bool = False
+    time: Literal["day", "night"] = "day"
+    traffic: Literal["dense", "light"] = "dense"
+    rig: Name | None = None
+    calibration: Literal["targetless", "file"] = "targetless"
+    sync: Literal["shared", "trigger", "estimate"] = "shared"
+    encoding: Literal["evt2", "evt3"] = "evt3"
+    event_size: tuple[Annotated[Side, Field(ge=64, le=2048)], Annotated[Side, Field(ge=48, le=2048)]] = (480, 360)
+    frame_size: tuple[Annotated[Side, Field(ge=64)], Annotated[Side, Field(ge=48)]] = (960, 600)
+    step_ms: Annotated[float, Field(ge=0.5, le=20)] = 10.0
+    frame_hz: Annotated[float, Field(ge=5, le=100)] = 25.0
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.scene == "drive" or self.stereo:
+            self.calibration = "file"  # they need intrinsics
+        return self

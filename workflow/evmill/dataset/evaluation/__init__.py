@@ -1,1 +1,0 @@
-"""Scores of boxes, tracks, depth and flow against a truth."""

@@ -1,1 +1,0 @@
-"""Writers of the dataset in other tools' layouts."""

@@ -1,0 +1,1 @@
+"""The dataset in the layouts that other tools read."""

@@ -1,0 +1,1 @@
+"""Event recordings, in the formats of cameras and of public datasets."""

@@ -1,0 +1,143 @@
+"""Reads events from a file of any format, and checks them against the sensor."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from os import PathLike
+from pathlib import Path
+
+from evmill.arrays import MAX_SENSOR_SIDE, Array, Events, Size
+from evmill.errors import EvmillError, EvmillWarning
+from evmill.formats.events.source import CutFileError, EventOptions, Found
+from evmill.formats.sniff import sniff
+from evmill.formats.text.units import MICROSECONDS
+
+
+def read_events(
+    path: str | PathLike[str],
+    *,
+    chunk_events: int = 1 << 20,
+    size: Size | None = None,
+    time_unit: str | None = None,
+    columns: Sequence[str] | None = None,
+    stream: str | None = None,
+    encoding: str | None = None,
+    keep_good_part: bool = False,
+) -> Iterator[Array]:
+    """The events of a recording in file order, as structured arrays of at most `chunk_events` rows.
+
+    The fields are `t` (int64 µs on the file's own clock), `x`, `y` and `p` (0 or 1). The other arguments are the
+    `events` keys of sequence.yaml. A fault raises `EvmillError`, and a guess gives an `EvmillWarning`.
+    """
+    if chunk_events < 1 or time_unit not in (None, *MICROSECONDS):
+        raise ValueError("chunk_events must be at least 1, and time_unit one of s, ms, us and ns")
+    names = tuple(columns) if columns else None
+    options = EventOptions(size, time_unit, names, stream, encoding, keep_good_part, chunk_events)
+    source = EventFile(Path(path), options)
+    said = 0
+
+    def pass_on_warnings() -> None:
+        nonlocal said
+        for message in source.found.notes.warnings[said:]:
+            warnings.warn(message, EvmillWarning, stacklevel=3)
+        said = len(source.found.notes.warnings)
+
+    for events in source:
+        pass_on_warnings()
+        yield events.records()
+    pass_on_warnings()
+
+
+class EventFile:
+    """One pass over a recording. Every chunk holds events, and all lie inside the sensor if its size is known."""
+
+    def __init__(self, path: Path, options: EventOptions, found: Found | None = None) -> None:
+        self.path, self.options, self.found = path, options, found or Found()
+        self.count = 0
+        self.extent: Size = (0, 0)
+        """The smallest sensor that holds the events so far."""
+
+    @property
+    def size(self) -> Size | None:
+        return self.found.size or self.options.size
+
+    @property
+    def share_read(self) -> float:
+        """Rough, for progress: most formats take two to eight bytes an event."""
+        return 1 - 2 ** (-8 * self.count / max(self.path.stat().st_size, 1))
+
+    def __iter__(self) -> Iterator[Events]:
+        step = self.options.chunk_events
+        pending: list[Events] = []
+        held = 0
+        for events in self._checked():
+            pending.append(events)
+            held += len(events)
+            if held >= max(step // 4, 1):
+                yield from _cut(Events.join(pending), step)
+                pending, held = [], 0
+        yield from _cut(Events.join(pending), step)
+
+    def _checked(self) -> Iterator[Events]:
+        try:
+            for events in _reader(self.path)(self.path, self.options, self.found):
+                if len(events):
+                    self._check(events)
+                    self.count += len(events)
+                    yield events
+        except CutFileError as error:
+            fault = f"{self.path} is cut or damaged after {self.count:,} good events: {error}."
+            if not self.options.keep_good_part:
+                raise EvmillError(
+                    f"{fault} Copy it again, or set `events: {{keep_good_part: true}}` in sequence.yaml."
+                ) from None
+            self.found.notes.warn(f"{fault} The good part is kept.")
+
+    def _check(self, events: Events) -> None:
+        if self.found.size == (0, 0):
+            self.found.size = None  # some drivers leave the size fields empty
+        if self.found.size and self.options.size and tuple(self.options.size) != self.found.size:
+            raise EvmillError(
+                f"{self.path} says that its sensor is {self.found.size[0]}x{self.found.size[1]}, but the sequence "
+                f"gives {self.options.size[0]}x{self.options.size[1]}. Mend `events: {{size: ...}}` or the calibration."
+            )
+        width, height = self.size or (MAX_SENSOR_SIDE, MAX_SENSOR_SIDE)
+        if max(width, height) > MAX_SENSOR_SIDE:
+            raise EvmillError(
+                f"{self.path}: a sensor of {width}x{height} is past the limit of {MAX_SENSOR_SIDE} a side."
+            )
+        self.extent = max(self.extent[0], int(events.x.max()) + 1), max(self.extent[1], int(events.y.max()) + 1)
+        if self.extent[0] > width or self.extent[1] > height:
+            first = self.count + int(((events.x >= width) | (events.y >= height)).argmax()) + 1
+            sensor = f"the {width}x{height} sensor" if self.size else "any sensor"
+            raise EvmillError(
+                f"{self.path}: event {first:,} lies outside {sensor}; events reach x={self.extent[0] - 1}, "
+                f"y={self.extent[1] - 1}. Check `events: {{size: ...}}` and the column order, or copy the file again."
+            )
+
+
+def _cut(events: Events, step: int) -> Iterator[Events]:
+    return (events[start : start + step] for start in range(0, len(events), step))
+
+
+def _reader(path: Path) -> Callable[[Path, EventOptions, Found], Iterator[Events]]:
+    """Imports one format's libraries alone."""
+    match kind := sniff(path):
+        case "prophesee":
+            from evmill.formats.events.prophesee import read
+        case "aedat2":
+            from evmill.formats.events.aedat2 import read
+        case "aedat4":
+            from evmill.formats.events.aedat4 import read
+        case "hdf5":
+            from evmill.formats.events.hdf5 import read
+        case "numpy":
+            from evmill.formats.events.numpy_events import read
+        case "parquet":
+            from evmill.formats.events.parquet_events import read
+        case "ros":
+            from evmill.formats.bags.ros_bag import read
+        case "text":
+            from evmill.formats.events.text_events import read
+        case _:
+            raise EvmillError(f"{path} holds {kind} data, not events. Name it under `frames` in sequence.yaml.")
+    return read

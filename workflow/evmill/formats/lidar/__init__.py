@@ -1,0 +1,1 @@
+"""Point clouds, poses, IMU and GNSS tables, and maps of depth and flow."""

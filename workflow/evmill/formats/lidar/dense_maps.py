@@ -1,0 +1,76 @@
+"""Depth, disparity and flow as 16-bit PNGs, in the encodings of KITTI and DSEC."""
+
+from pathlib import Path
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError
+from evmill.formats.frames.images import decode, sparse_png
+
+KITTI_FLOW_SCALE = 64
+DSEC_FLOW_SCALE = 128
+OCCLUDED = 2
+"""evmill's own flow maps hold this in place of KITTI's 1 where the point is hidden in the other frame."""
+
+
+def encode_depth(depth_m: Array) -> bytes:
+    """256 steps a metre (or a pixel, for disparity). NaN and what is out of range become 0, which means no label."""
+    steps = np.rint(depth_m * np.float32(256))
+    return sparse_png(np.where((steps > 0) & (steps < 65536), steps, 0).astype(np.uint16))
+
+
+def decode_depth(data: bytes, place: object = "a depth map") -> Array:
+    steps = _sixteen_bits(data, 2, place)
+    return np.where(steps > 0, steps / np.float32(256), np.float32("nan"))
+
+
+def encode_flow(flow_px: Array, scale: int, occluded: Array | None = None) -> bytes:
+    """Red is x, green is y and blue marks a label. A flow out of range loses its label, and never wraps."""
+    rows, columns = np.nonzero(~np.isnan(flow_px[..., 0]))
+    steps = np.rint(flow_px[rows, columns].astype(np.float64) * scale) + 32768
+    fits = ((steps >= 0) & (steps < 65536)).all(axis=1)
+    rows, columns = rows[fits], columns[fits]
+    image = np.zeros((*flow_px.shape[:2], 3), np.uint16)
+    image[rows, columns, 1:] = steps[fits, ::-1]
+    image[rows, columns, 0] = 1 if occluded is None else np.where(occluded[rows, columns], OCCLUDED, 1)
+    return sparse_png(image)
+
+
+def decode_flow(data: bytes, scale: int, place: object = "a flow map") -> tuple[Array, Array]:
+    """Flow in pixels, NaN where unlabelled, and the mask of occluded pixels."""
+    image = _sixteen_bits(data, 3, place)
+    flow_px = (image[..., :0:-1].astype(np.float32) - 32768) / scale
+    flow_px[image[..., 0] == 0] = np.nan
+    return flow_px, image[..., 0] == OCCLUDED
+
+
+def _sixteen_bits(data: bytes, dimensions: int, place: object) -> Array:
+    image = decode(data)
+    if image is None or image.dtype != np.uint16 or image.ndim != dimensions or image.shape[2:] not in ((), (3,)):
+        kind = "three channels" if dimensions == 3 else "one channel"
+        raise EvmillError(f"{place} is no 16-bit PNG with {kind}. An 8-bit copy has lost its values; use the original.")
+    return image
+
+
+def read_depth(path: Path) -> Array:
+    """A 16-bit PNG, or a .npy in metres."""
+    if path.suffix.lower() != ".npy":
+        return decode_depth(path.read_bytes(), path)
+    depth_m = _floats(path, 2)
+    return np.where(np.isfinite(depth_m) & (depth_m > 0), depth_m, np.float32("nan"))
+
+
+def read_flow(path: Path, scale: int) -> Array:
+    """A 16-bit PNG, or a .npy of shape (rows, columns, 2) in pixels."""
+    return _floats(path, 3) if path.suffix.lower() == ".npy" else decode_flow(path.read_bytes(), scale, path)[0]
+
+
+def _floats(path: Path, dimensions: int) -> Array:
+    try:
+        array = np.load(path, allow_pickle=False, mmap_mode="r")
+        if array.ndim == dimensions and array.shape[2:] in ((), (2,)):
+            return np.array(array, np.float32)
+    except (ValueError, EOFError, AttributeError):
+        pass
+    raise EvmillError(f"{path} is no array of numbers with the shape (rows, columns{', 2' * (dimensions == 3)}).")

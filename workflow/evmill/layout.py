@@ -1,0 +1,57 @@
+"""Where things lie in a project. All paths are relative to its root, which is the working directory of every job."""
+
+import os
+import re
+from pathlib import Path
+
+from evmill.errors import EvmillError
+
+PARAMS = Path("params.yaml")
+RIGS = Path("rigs.yaml")
+SPLITS = Path("splits.yaml")
+RELEASES = Path("releases")
+RAW = Path("data/raw")
+BUILD = Path("data/build")
+PLAN = Path("data/plan.json")
+CORRECTIONS = Path("corrections")
+WEIGHTS = Path("weights")
+STATE = Path(".evmill")
+"""Caches, logs and locks. Nothing in it is versioned, and it is safe to delete between builds."""
+
+_NAME = re.compile(r"\w(?:[\w .,+=()\-\u0300-\u036f]{0,98}[\w)\u0300-\u036f])?")
+
+
+def shipped() -> Path:
+    """The templates and `workflow/`: inside an installed wheel, or at the root of a checkout."""
+    package = Path(__file__).parent
+    return package / "shipped" if (package / "shipped").is_dir() else package.parents[1]
+
+
+def enter_project() -> Path:
+    """Changes to the project that holds the working directory, and returns where the user was."""
+    here = Path.cwd()
+    for folder in (here, *here.parents):
+        if (folder / PARAMS).is_file() and (folder / "Snakefile").is_file():
+            os.chdir(folder)
+            return here
+    raise EvmillError(f"{here} is in no evmill project. Change to one, or make one with `evmill init DIR`.")
+
+
+def check_name(name: str, kind: str = "sequence") -> str:
+    """Names become folders, Snakemake wildcards and DVC targets, so characters special to those are out."""
+    if not _NAME.fullmatch(name) or name.endswith(".dvc") or len(name.encode()) > 150:
+        raise EvmillError(
+            f"{name!r} cannot be the name of a {kind}. Start with a letter or digit, and use at most 100 of those, "
+            "spaces and _ - . , + = ( )."
+        )
+    return name
+
+
+def write_atomically(path: Path, text: str) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    try:
+        partial.write_text(text, encoding="utf-8")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)

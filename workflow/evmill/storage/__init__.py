@@ -1,0 +1,1 @@
+"""The containers that built data is kept in, each with its format version."""

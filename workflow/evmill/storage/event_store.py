@@ -1,0 +1,135 @@
+"""evmill's stored events: HDF5 in the DSEC layout, and beside it the filters' verdict on each event."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import h5py
+import hdf5plugin
+import numpy as np
+
+from evmill.arrays import Array, Events, Size
+from evmill.storage.json_files import FORMAT_VERSION, check_version
+
+_CHUNK_ROWS = 1 << 16
+_READ_ROWS = 1 << 20
+_BLOSC = hdf5plugin.Blosc("lz4", 5, hdf5plugin.Blosc.SHUFFLE)
+
+
+def with_small_cache(file: h5py.File) -> h5py.File:
+    """HDF5 would keep the index of every chunk that passes, and with it the freed memory around each entry."""
+    config = file.id.get_mdc_config()
+    config.set_initial_size = True
+    config.initial_size = config.min_size = config.max_size = 1 << 16
+    file.id.set_mdc_config(config)
+    return file
+
+
+def new_file(path: Path) -> h5py.File:
+    file = with_small_cache(h5py.File(path, "w", locking=False))
+    file.attrs["evmill_format_version"] = FORMAT_VERSION
+    return file
+
+
+class Column:
+    """A growing dataset. It writes whole chunks only, so the file's bytes do not depend on how rows arrive."""
+
+    def __init__(self, file: h5py.Group, name: str, dtype: str) -> None:
+        self.dataset = file.create_dataset(
+            name, (0,), dtype, maxshape=(None,), chunks=(_CHUNK_ROWS,), track_times=False, **_BLOSC
+        )
+        self._spare = np.empty(0, dtype)
+
+    def append(self, values: Array) -> None:
+        values = np.concatenate([self._spare, values], dtype=self._spare.dtype, casting="unsafe")
+        whole = len(values) - len(values) % _CHUNK_ROWS
+        self._write(values[:whole])
+        self._spare = values[whole:]
+
+    def finish(self) -> None:
+        self._write(self._spare)
+        self._spare = self._spare[:0]
+
+    def _write(self, values: Array) -> None:
+        if len(values):
+            self.dataset.resize((len(self.dataset) + len(values),))
+            self.dataset[-len(values) :] = values
+
+
+class EventWriter:
+    """Takes time-sorted chunks. `group` is `events` in the DSEC layout, and the root in CoSEC's."""
+
+    def __init__(self, file: h5py.File, group: str = "events", offset_us: int | None = None) -> None:
+        self._file, self._group, self.offset_us = file, file.require_group(group), offset_us
+        types = {"t": "<u4", "x": "<u2", "y": "<u2", "p": "u1"}
+        self._columns = {name: Column(self._group, name, dtype) for name, dtype in types.items()}
+        self._index = bytearray()  # a small array kept from each chunk would fragment the heap
+        self._next_ms = self.count = 0
+
+    def append(self, events: Events) -> None:
+        if not len(events):
+            return
+        if self.offset_us is None:
+            self.offset_us = int(events.t[0])
+        t = events.t - self.offset_us
+        if t[-1] >= 1 << 32 and self._columns["t"].dataset.dtype == np.uint32:
+            self._widen_time()
+        for name, column in self._columns.items():
+            column.append(t if name == "t" else getattr(events, name))
+        last_ms = int(t[-1]) // 1000
+        self._index += (self.count + np.searchsorted(t, np.arange(self._next_ms, last_ms + 1) * 1000)).tobytes()
+        self._next_ms, self.count = last_ms + 1, self.count + len(events)
+
+    def finish(self, size: Size) -> None:
+        for column in self._columns.values():
+            column.finish()
+        # DSEC's own reader needs an entry past the last event.
+        index = np.append(np.frombuffer(self._index, np.int64), self.count).astype(np.uint64)
+        self._file.create_dataset("ms_to_idx", data=index, track_times=False)
+        self._file.create_dataset("t_offset", data=np.int64(self.offset_us or 0), track_times=False)
+        self._file.attrs["width"], self._file.attrs["height"] = size
+
+    def _widen_time(self) -> None:
+        """DSEC's 32-bit times end after 71 minutes."""
+        narrow = self._columns["t"]
+        narrow.finish()
+        del self._group["t"]
+        self._columns["t"] = Column(self._group, "t", "<i8")
+        for start in range(0, len(narrow.dataset), _READ_ROWS):
+            self._columns["t"].append(narrow.dataset[start : start + _READ_ROWS])
+
+
+class EventStore:
+    """Stored events by time. With `verdicts`, only those that passed the filters."""
+
+    def __init__(self, path: Path, verdicts: Path | None = None) -> None:
+        file = open_file(path)
+        self._columns = [file["events"][name] for name in "txyp"]
+        self._removed_by = open_file(verdicts)["removed_by"] if verdicts else None
+        self.ms_to_idx: Array = file["ms_to_idx"][:].astype(np.int64)
+        self.size: Size = int(file.attrs["width"]), int(file.attrs["height"])
+        self.start_us = int(file["t_offset"][()])
+        self.end_us = self.start_us + int(self._columns[0][-1]) + 1
+        """Just past the last event."""
+
+    def window(self, start_us: int, end_us: int) -> Events:
+        """The events of [start, end)."""
+        return Events.join(list(self.chunks(start_us, end_us)))
+
+    def chunks(self, start_us: int | None = None, end_us: int | None = None) -> Iterator[Events]:
+        start_us = self.start_us if start_us is None else int(start_us)
+        end_us = self.end_us if end_us is None else int(end_us)
+        span_ms = (start_us - self.start_us) // 1000, -((self.start_us - end_us) // 1000)
+        first, last = (int(self.ms_to_idx[min(max(ms, 0), len(self.ms_to_idx) - 1)]) for ms in span_ms)
+        for row in range(first, last, _READ_ROWS):
+            rows = slice(row, min(row + _READ_ROWS, last))
+            t, x, y, p = (column[rows] for column in self._columns)
+            if self._removed_by is not None and (removed := self._removed_by[rows]).any():
+                kept = removed == 0
+                t, x, y, p = t[kept], x[kept], y[kept], p[kept]
+            yield Events(np.add(t, np.int64(self.start_us), dtype=np.int64), x, y, p).between(start_us, end_us)
+
+
+def open_file(path: Path) -> h5py.File:
+    file = with_small_cache(h5py.File(path, "r", locking=False, rdcc_nbytes=4 << 20))
+    check_version(path, file.attrs.get("evmill_format_version"))
+    return file

@@ -1,0 +1,1 @@
+"""Records in git and DVC, and releases."""
