@@ -2,12 +2,22 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
+from evmill import plugins
 from evmill.config.fields import LISTED, Share, Text
 from evmill.config.schema import Section
 
 Flag = Literal["missing_events", "dark", "overexposed", "doubtful_label", "unlabelled_motion", "unsupported_label"]
+
+BUILT_IN_DETECTORS = ("auto", "yolo", "motion", "none")
+
+
+def _known_detector(name: str) -> str:
+    known = [*BUILT_IN_DETECTORS, *sorted(plugins.DETECTORS)]
+    if name not in known:
+        raise ValueError(f"there is no detector {name!r}. The known ones are {', '.join(known)}.")
+    return name
 
 
 def _class_map(value: Any) -> Any:
@@ -15,7 +25,7 @@ def _class_map(value: Any) -> Any:
 
 
 class Labels(Section):
-    detector: Literal["auto", "yolo", "motion", "none"] = "auto"
+    detector: Annotated[Text, AfterValidator(_known_detector)] = "auto"
     weights: Text | None = None
     confidence: Annotated[float, Field(ge=0.05, le=1)] = 0.8
     classes: Annotated[dict[Text, Annotated[list[Text], LISTED]], BeforeValidator(_class_map), Field(min_length=1)] = {
