@@ -66,7 +66,7 @@ def label_depth(
     ranks, trails = np.argsort(np.argsort(ages_us, kind="stable")), 0
     for cloud, projection, rank in zip(clouds, projections, ranks, strict=True):
         age_us = np.inf if not rules.drop_moving else rules.moving_age_us if rank == 0 else -1.0
-        columns = cloud.points, cloud.kinds, cloud.gaps_m, cloud.delay_us
+        columns = cloud.points, cloud.kinds == GROUND, cloud.kinds == MOVING, cloud.gaps_m, cloud.delay_us
         limits = float(K[0, 0]), rules.max_depth_m, float(t_us - cloud.t_us), float(age_us), bool(rank < hiding)
         trails += _project(*columns, projection, *limits, depth_m, moving, front_m)
     hidden = _drop_hidden(depth_m, front_m if rules.drop_hidden else np.full_like(front_m, np.inf))
@@ -87,7 +87,8 @@ def is_behind(depth_m: Array, front_m: Array) -> Array:
 @njit(cache=True, nogil=True)
 def _project(
     points: Array,
-    kinds: Array,
+    on_ground: Array,
+    on_mover: Array,
     gaps: Array,
     delays: Array,
     P: Array,
@@ -111,12 +112,12 @@ def _project(
         v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * pz + P[1, 3]) / z + 0.5
         if not (0 <= u < width and 0 <= v < height):
             continue
-        x, y, is_moving = int(u), int(v), kinds[i] == MOVING
+        x, y, is_moving = int(u), int(v), on_mover[i]
         if is_moving and abs(delays[i] - frame_delay) > max_age:
             dropped += 1
         elif z < depth[y, x]:
             depth[y, x], moving[y, x] = z, is_moving
-        if kinds[i] == GROUND or (is_moving and not movers_hide):
+        if on_ground[i] or (is_moving and not movers_hide):
             continue
         pad = _MOVER_PAD_M / z if is_moving else 0.0
         across = min((_SIDEWAYS_RAD + pad) * cell_focal, _MOST_REACH)
