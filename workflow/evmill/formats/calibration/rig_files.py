@@ -10,11 +10,30 @@ from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
 from evmill.formats.calibration.calibration_file import is_own_format, parse_calibration
 from evmill.formats.calibration.camera_files import CameraSet, camera_set, read_content
+from evmill.formats.sniff import is_junk
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, inside, pixel_grid
 
 ROLES = ("frame_camera", "event_camera", "right_frame_camera", "right_event_camera")
+_NEIGHBOURS = (
+    "cam_to_lidar.yaml",
+    "calib_velo_to_cam.txt",
+    "calib_imu_to_velo.txt",
+    "calib_cam_to_velo.txt",
+    "calib_cam_to_pose.txt",
+    "egovehicle_SE3_sensor.feather",
+    "extrinsics.y*ml",
+    "*-extrinsic.json",
+)
+
+
+def calibration_files(path: Path) -> list[Path]:
+    """Every file that reading the calibration at `path` may open, itself first. It opens none of them."""
+    if path.is_dir():
+        return sorted(file for file in path.iterdir() if file.is_file() and not is_junk(file.name))
+    beside = {file for pattern in _NEIGHBOURS for file in path.parent.glob(pattern) if not is_junk(file.name)}
+    return [path, *sorted(beside - {path})]
 
 
 def stated_event_size(path: Path, name: str | None, role: str) -> Size | None:
