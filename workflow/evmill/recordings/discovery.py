@@ -6,14 +6,13 @@ from pathlib import Path
 from typing import Any
 
 from evmill.config.manifest import Cameras, FrameSource, Manifest
-from evmill.config.schema import validated
 from evmill.config.simulation import Simulation
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
-from evmill.formats.sniff import is_junk, sniff
-from evmill.formats.text.yaml_file import read_mapping
+from evmill.formats.sniff import sniff
 from evmill.layout import BUILD, RAW, check_name
 from evmill.recordings.layouts import draft_manifest, entries
+from evmill.recordings.stated import read_stated
 
 
 @dataclass(frozen=True)
@@ -53,25 +52,28 @@ def find_recordings(digests: Digests) -> tuple[list[Recording], dict[str, str]]:
 
 
 def describe(name: str, folder: Path, digests: Digests) -> Recording:
-    found = [path for path in folder.glob("[Ss]equence.y*ml") if not is_junk(path.name)]
-    path = found[0] if found else folder / "sequence.yaml"
-    stated = read_mapping(path) if found else {}
-    manifest = validated(Manifest, _merge(draft_manifest(folder, stated), stated), path)
+    stated = read_stated(name, folder)
+    manifest = stated.validated(_merge(draft_manifest(folder, stated.content), stated.content))
     recording = Recording(name, folder, manifest)
-    for key, named in _named_paths(manifest.model_dump(exclude_none=True), ""):
+    for key, named in _named_paths(manifest.model_dump(exclude_none=True), ()):
         if not (recording.locate(named) or folder).exists():
-            raise EvmillError(f"{path}: `{key}` names {named}, which is not in {folder}. Mend the path, or `dvc pull`.")
+            raise EvmillError(
+                f"{stated.file_of(*key)}: `{'.'.join(key)}` names {named}, which is not in {folder}. "
+                "Mend the path, or `dvc pull`."
+            )
     for side in filter(None, (manifest, manifest.right)):
-        _complete(recording, side, path, digests)
+        _complete(recording, side, stated.file_of("events" if side is manifest else "right"), digests)
     if manifest.lidar and manifest.lidar.path is None:
-        raise EvmillError(f"{path}: found no LiDAR sweeps in {folder}. Name them with `lidar: {{path: ...}}`.")
+        raise EvmillError(
+            f"{stated.file_of('lidar')}: found no LiDAR sweeps in {folder}. Name them with `lidar: {{path: ...}}`."
+        )
     if not manifest.events and not manifest.frames:
-        raise EvmillError(f"{folder} holds no events or frames that evmill can find. Name them in {path}.")
+        raise EvmillError(f"{folder} holds no events or frames that evmill can find. Name them in {stated.file_of()}.")
     if manifest.right and (not manifest.right.events, not manifest.right.frames) != (
         not manifest.events,
         not manifest.frames,
     ):
-        raise EvmillError(f"{path}: `right` must have the same kinds of camera as the left side.")
+        raise EvmillError(f"{stated.file_of('right')}: `right` must have the same kinds of camera as the left side.")
     return recording
 
 
@@ -111,13 +113,13 @@ def _merge(draft: dict[str, Any], stated: dict[str, Any]) -> dict[str, Any]:
     return merged
 
 
-def _named_paths(content: dict[str, Any], prefix: str) -> list[tuple[str, str]]:
+def _named_paths(content: dict[str, Any], parents: tuple[str, ...]) -> list[tuple[tuple[str, ...], str]]:
     paths = []
     for key, value in content.items():
         if isinstance(value, dict) and key != "tags":
-            paths += _named_paths(value, f"{prefix}{key}.")
+            paths += _named_paths(value, (*parents, key))
         elif key in ("path", "timestamps", "exposures", "poses", "reference_depth"):
-            paths.append((prefix + key, value))
+            paths.append(((*parents, key), value))
     return paths
 
 
