@@ -4,6 +4,7 @@ from pathlib import Path
 
 from evmill.errors import EvmillError
 from evmill.formats.text.lines import encoding_of
+from evmill.plugins import READERS
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
 VIDEO_SUFFIXES = {".mp4", ".avi", ".mkv", ".mov", ".m4v", ".webm", ".mpg", ".mpeg"}
@@ -50,8 +51,13 @@ def is_bag_folder(path: Path) -> bool:
     return (path / "metadata.yaml").is_file() and any(path.glob("*.[dm][bc][3a]*"))
 
 
+def plugin_suffix(path: Path) -> str | None:
+    """The longest suffix of a plug-in's reader that the file's name ends with."""
+    return max((suffix for suffix in READERS if path.name.lower().endswith(suffix)), key=len, default=None)
+
+
 def sniff(path: Path) -> str:
-    """One of aedat2, aedat4, hdf5, image, numpy, parquet, prophesee, ros, text and video."""
+    """One of aedat2, aedat4, hdf5, image, numpy, parquet, plugin, prophesee, ros, text and video."""
     if path.is_dir():
         if is_bag_folder(path):
             return "ros"
@@ -63,6 +69,8 @@ def sniff(path: Path) -> str:
         raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
     if not head:
         raise EvmillError(f"{path} is empty. Copy the recording again.")
+    if plugin_suffix(path):
+        return "plugin"
     for magic, (name, mend) in _UNSUPPORTED.items():
         if head.startswith(magic):
             raise EvmillError(f"{path} is {name}, which evmill does not read. {mend}.")

@@ -6,11 +6,11 @@ from pathlib import Path
 from typing import Any
 
 from evmill.errors import EvmillError
-from evmill.formats.sniff import IMAGE_SUFFIXES, is_bag_folder, is_junk, sniff
+from evmill.formats.sniff import IMAGE_SUFFIXES, is_bag_folder, is_junk, plugin_suffix, sniff
 
 Draft = dict[str, Any]
 
-_EVENT_KINDS = {"aedat2", "aedat4", "hdf5", "numpy", "parquet", "prophesee", "ros"}
+_EVENT_KINDS = {"aedat2", "aedat4", "hdf5", "numpy", "parquet", "plugin", "prophesee", "ros"}
 _EVENT_SUFFIXES = {
     ".raw",
     ".dat",
@@ -129,6 +129,8 @@ def _states(stated: Draft, section: str, *keys: str) -> bool:
 
 
 def _event_file(folder: Path, listed: list[Path]) -> Path | None:
+    if claimed := [path for path in listed if path.is_file() and plugin_suffix(path)]:
+        return _only(folder, claimed, "event recordings", "events: {path: NAME}")
     others = [path for path in listed if path.name != "sequence.yaml" and path.suffix.lower() not in IMAGE_SUFFIXES]
     found, faults = [], []
     for path in others:

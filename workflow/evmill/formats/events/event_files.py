@@ -134,6 +134,8 @@ def _reader(path: Path) -> Callable[[Path, EventOptions, Found], Iterator[Events
             from evmill.formats.events.numpy_events import read
         case "parquet":
             from evmill.formats.events.parquet_events import read
+        case "plugin":
+            from evmill.formats.events.plugin_events import read
         case "ros":
             from evmill.formats.bags.ros_bag import read
         case "text":
