@@ -2,10 +2,12 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import AfterValidator, BeforeValidator, model_validator
 
 from evmill.config.fields import Milliseconds, Text
 from evmill.config.schema import Section
+from evmill.errors import EvmillError
+from evmill.exports.writers import writer_of
 
 
 class LabelSource(Section):
@@ -20,23 +22,24 @@ class LabelSource(Section):
 _LABEL_SETS = {"L-RGB": "all", "L-EB": "moving"}
 
 
+def _known(name: str) -> str:
+    try:
+        writer_of(name)
+    except EvmillError as error:
+        raise ValueError(str(error)) from None
+    return name
+
+
 class Export(Section):
     shorthand = "format"
-    format: Literal["openlabel", "yolo", "coco", "tumtraf", "mot", "emot", "dsec", "dsec-mod", "cosec", "prophesee"]
+    format: Annotated[Text, AfterValidator(_known)]
     images: Literal["fused", "event", "rgb"] = "fused"
     labels: Annotated[Literal["all", "moving"], BeforeValidator(lambda name: _LABEL_SETS.get(str(name), name))] = "all"
     window_ms: Milliseconds | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        fixed = {
-            "tumtraf": "images labels",
-            "dsec-mod": "images labels",
-            "cosec": "images labels",
-            "dsec": "images",
-            "prophesee": "images",
-        }
-        for key in fixed.get(self.format, "").split() + ["window_ms"] * (self.format in fixed):
+        for key in writer_of(self.format).fixed:
             if key in self.model_fields_set:
                 raise ValueError(f"the layout of {self.format} is fixed, so it takes no `{key}`.")
         return self

@@ -85,6 +85,16 @@ def read_boxes(
     return found
 
 
+def label_files(path: Path) -> list[Path]:
+    """Every file that `read_boxes` may open for this path. It reads none of them."""
+    folder = path if path.is_dir() else path.parent
+    found = {place / name for place in (folder, folder.parent) for name in (*_CLASS_LISTS, "data.yaml")}
+    found.add(path)
+    if path.is_dir():
+        found |= {file for file in path.rglob("*") if file.suffix.lower() in (".txt", ".json", ".names", ".yaml")}
+    return sorted(file for file in found if file.is_file() and not is_junk(file.name))
+
+
 def read_json_text(path: Path) -> Any:
     try:
         return json.loads(read_text(path, _MAX_JSON_BYTES))
