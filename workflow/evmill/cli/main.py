@@ -6,7 +6,7 @@ import sys
 import typer
 
 from evmill import __version__
-from evmill.cli import building, recordings, releasing, reviewing, scoring
+from evmill.cli import building, recordings, releasing, reviewing, scoring, sequences
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -24,8 +24,8 @@ def _evmill(version: bool = typer.Option(False, "--version", callback=_show_vers
 
 
 for _command in (
-    recordings.init,
-    recordings.add,
+    sequences.init,
+    sequences.add,
     recordings.inspect,
     building.build,
     building.status,
