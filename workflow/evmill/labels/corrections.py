@@ -1,42 +1,111 @@
 """Puts reviewed boxes in the place of the model's."""
 
-from collections import Counter
+from collections import Counter, defaultdict
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
+from evmill.formats.boxes.corrections_file import Correction
 from evmill.geometry.boxes import iou
-from evmill.labels.table import BOX, join, rows_by_frame
+from evmill.labels.table import BOX, FRAME_BOX, box_table, join, named, rows_by_frame
 from evmill.labels.tracking import assign
 
-_SAME_OBJECT_IOU = 0.3
+SAME_TRACK_IOU = 0.3
+_SAME_BOX_IOU = 0.5
+
+Placer = Callable[[str, Array], Array]
+"""Takes boxes from the raw pixels of a view to where the model's lie."""
+
+
+def with_corrections(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
+    """The model's boxes that stand, and the reviewer's, which keep their own number as `review_id`."""
+    is_replaced = replaced_rows(model, corrections, place)
+    corrected = _reviewed_boxes(corrections, place)
+    ids = _track_ids(corrected, model[is_replaced], model[~is_replaced])
+    standing = model[~is_replaced].assign(review_id=-1, firm=False)
+    return join([standing, corrected.assign(track_id=ids)]).reindex(
+        columns=list(dict.fromkeys([*standing, *corrected]))
+    )
+
+
+def replaced_rows(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> Array:
+    """A frame that was reviewed whole loses all its boxes; any other, those that were deleted or drawn anew."""
+    is_replaced, boxes, rows_of = np.zeros(len(model), bool), model[BOX].to_numpy(), rows_by_frame(model)
+    for frame in corrections.keys() & rows_of.keys():
+        correction, rows = corrections[frame], rows_of[frame]
+        if correction.is_whole:
+            is_replaced[rows] = True
+            continue
+        changed = [*correction.removed, *(box.box for box in correction.boxes)]
+        known = place(correction.view, np.array([*changed, *correction.kept]).reshape(-1, 4))
+        overlap = np.nan_to_num(iou(boxes[rows], known))
+        overlap[:, len(changed) :] *= 1.001  # a box that was drawn exactly over a kept one does not replace it
+        for row, column in assign(overlap, _SAME_BOX_IOU):
+            is_replaced[rows[row]] = column < len(changed)
+    return is_replaced
+
+
+def _reviewed_boxes(corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
+    """Without their times, which the caller knows."""
+    entries = [(frame, entry.view, box) for frame, entry in sorted(corrections.items()) for box in entry.boxes]
+    boxes = [box for _, _, box in entries]
+    raw, views = np.array([box.box for box in boxes]).reshape(-1, 4), np.array([view for _, view, _ in entries], str)
+    placed = np.empty_like(raw)
+    for view in set(views.tolist()):
+        placed[views == view] = place(view, raw[views == view])
+    ids = np.array([box.track_id for box in boxes], np.int64)
+    untracked = ids < 0
+    table = box_table(
+        frame=[frame for frame, _, _ in entries],
+        track_id=np.where(untracked, ids.max(initial=0) + np.cumsum(untracked), ids),
+        label=[box.label for box in boxes],
+        source="corrected",
+        **named(BOX, placed),
+        **named(FRAME_BOX, np.where((views == "frame")[:, None], raw, np.nan)),
+    )
+    stated = np.array([np.nan if box.moving is None else box.moving for box in boxes], np.float64)
+    table = table.assign(stated_moving=stated, review_id=ids, firm=np.array([box.firm for box in boxes], bool))
+    return table[np.isfinite(placed).all(axis=1)].reset_index(drop=True)
+
+
+def _track_ids(corrected: pd.DataFrame, replaced: pd.DataFrame, standing: pd.DataFrame) -> Array:
+    """The model's ids change with the detector, so each reviewed track takes the id of the model track that it overlaps
+    most. That way a track runs on through the frames that nobody reviewed."""
+    ours, theirs = corrected["track_id"].to_numpy(), replaced["track_id"].to_numpy()
+    our_boxes, their_boxes, their_rows = corrected[BOX].to_numpy(), replaced[BOX].to_numpy(), rows_by_frame(replaced)
+    meetings = Counter[tuple[int, int]]()
+    for frame, rows in rows_by_frame(corrected).items():
+        others = their_rows.get(frame, np.empty(0, int))
+        pairs = assign(iou(our_boxes[rows], their_boxes[others]), SAME_TRACK_IOU)
+        meetings.update((ours[rows[row]], theirs[others[column]]) for row, column in pairs)
+    frames_of, taken = _frames_by_track(corrected), _frames_by_track(standing[standing["track_id"].isin(theirs)])
+    firm, held_firmly = set(ours[corrected["firm"].to_numpy()]), set()
+    links: dict[int, int] = {}
+    for (our_id, their_id), _ in meetings.most_common():
+        if our_id in links or frames_of[our_id] & taken[their_id] or (our_id in firm and their_id in held_firmly):
+            continue
+        links[our_id] = their_id
+        taken[their_id] |= frames_of[our_id]
+        if our_id in firm:
+            held_firmly.add(their_id)
+    fresh = max(theirs.max(initial=0), standing["track_id"].to_numpy().max(initial=0)) + 1
+    return np.array([links.get(number, fresh + number) for number in ours], np.int64)
+
+
+def _frames_by_track(table: pd.DataFrame) -> defaultdict[int, set[int]]:
+    frames = defaultdict[int, set[int]](set)
+    for number, frame in zip(table["track_id"].tolist(), table["frame"].tolist(), strict=True):
+        frames[number].add(frame)
+    return frames
 
 
 def apply_corrections(model: pd.DataFrame, corrected: pd.DataFrame, reviewed_frames: Array) -> pd.DataFrame:
-    """A reviewed frame has the reviewer's boxes and no others.
-
-    The model's ids change with the detector, so each reviewed track takes the id of the model track that it overlaps
-    most. That way a track runs on through the frames that nobody reviewed.
-    """
-    ours, theirs = corrected["track_id"].to_numpy(copy=True), model["track_id"].to_numpy()
-    untracked = ours < 0
-    ours[untracked] = ours.max(initial=0) + 1 + np.arange(untracked.sum())
-    model_rows, meetings = rows_by_frame(model), Counter[tuple[int, int]]()
-    our_boxes, their_boxes = corrected[BOX].to_numpy(), model[BOX].to_numpy()
-    frames_of: dict[int, set[int]] = {}
-    for frame, rows in rows_by_frame(corrected).items():
-        others = model_rows.get(frame, np.empty(0, int))
-        pairs = assign(iou(our_boxes[rows], their_boxes[others]), _SAME_OBJECT_IOU)
-        meetings.update((ours[rows[row]], theirs[others[column]]) for row, column in pairs)
-        for number in ours[rows]:
-            frames_of.setdefault(number, set()).add(frame)
-    links: dict[int, int] = {}
-    taken: dict[int, set[int]] = {}
-    for (our_id, their_id), _ in meetings.most_common():
-        if our_id not in links and not frames_of[our_id] & taken.setdefault(their_id, set()):
-            links[our_id] = their_id
-            taken[their_id] |= frames_of[our_id]
-    fresh = theirs.max(initial=0) + 1
-    ids = np.array([links.get(number, fresh + number) for number in ours], np.int64)
-    return join([model[~model["frame"].isin(reviewed_frames)], corrected.assign(track_id=ids, source="corrected")])
+    is_replaced = model["frame"].isin(reviewed_frames)
+    ours = corrected["track_id"].to_numpy()
+    ours = np.where(ours < 0, ours.max(initial=0) + np.cumsum(ours < 0), ours)
+    ids = _track_ids(
+        corrected.assign(track_id=ours, firm=np.zeros(len(ours), bool)), model[is_replaced], model[~is_replaced]
+    )
+    return join([model[~is_replaced], corrected.assign(track_id=ids, source="corrected")])

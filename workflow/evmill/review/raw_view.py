@@ -1,0 +1,71 @@
+"""What a reviewer is shown of a built sequence: one camera's raw pixels."""
+
+from collections.abc import Iterable, Iterator
+from functools import cached_property
+
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.dataset.sequence import Sequence
+from evmill.errors import EvmillError
+from evmill.formats.boxes.corrections_file import Seen
+from evmill.formats.frames.frame_files import FrameReader
+from evmill.labels.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
+
+
+def has_view(sequence: Sequence, view: str) -> bool:
+    cameras = {"frame": sequence.calibration.frame_camera, "event": sequence.calibration.event_camera}
+    return cameras.get(view) is not None
+
+
+class RawView:
+    """`view` is `frame` or `event`; by default the frames, if there are any."""
+
+    def __init__(self, sequence: Sequence, view: str | None = None) -> None:
+        calibration = sequence.calibration
+        self.sequence = sequence
+        self.view = view or ("frame" if calibration.frame_camera else "event")
+        camera = {"frame": calibration.frame_camera, "event": calibration.event_camera}.get(self.view)
+        if camera is None:
+            raise EvmillError(f"{sequence.name} has no {self.view} camera. --view is `frame` or `event`.")
+        self.size: Size = camera.size
+
+    @property
+    def frames(self) -> Array:
+        """The numbers of all raw frames, samples or not; in the event view, those of the samples."""
+        return self.pictures.frames
+
+    def images(self, frames: Iterable[int]) -> Iterator[Array]:
+        """BGR frames or grey event images, for rising numbers. A frame that is no sample has no events."""
+        if self.view == "frame":
+            return self._reader.read(list(frames))
+        from evmill.events.representations import grey
+
+        store, samples = self.sequence.event_store(), self.sequence.frames
+        times_us = dict(zip(samples["frame"].tolist(), samples["t_us"].tolist(), strict=True))
+        spans = (
+            (times_us[f] - EVENT_REACH_US, times_us[f] + EVENT_REACH_US) if f in times_us else (0, 0) for f in frames
+        )
+        return (grey(store.window(*span), store.size) for span in spans)
+
+    def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
+        """Of those frames that this view has."""
+        return self.pictures.seen(np.intersect1d(list(frames), self.frames).astype(int).tolist())
+
+    @cached_property
+    def pictures(self) -> Pictures:
+        if self.view == "frame":
+            listed = self._reader.frames
+            return FramePictures(listed.frame, listed.t_us, listed.files, self._reader.read)
+        store, samples = self.sequence.event_store(filtered=False), self.sequence.frames
+        return EventPictures(samples["frame"].to_numpy(), samples["t_us"].to_numpy(), store.size, store.window)
+
+    @cached_property
+    def _reader(self) -> FrameReader:
+        from evmill.engine.digests import Digests
+        from evmill.project.plan import make_plan
+        from evmill.steps._frames import frame_reader
+        from evmill.steps.job import Job
+
+        job = next(job for job in make_plan(Digests()).jobs if (job.rule, job.name) == ("frames", self.sequence.name))
+        return frame_reader(Job(job.name, {}, {"frames": job.folder}, job.files, job.folder))
