@@ -1,6 +1,7 @@
 """Settings that align a rig's cameras in space and in time."""
 
 from datetime import UTC, datetime
+from math import isfinite
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -19,6 +20,8 @@ Channel = Annotated[int, Field(ge=0, le=255)]
 class CalibrationParams(Section):
     method: Literal["correlation", "clusters"] = "correlation"
     max_error_px: Annotated[float, Field(gt=0)] = 1.5
+    lens: Literal["auto", "none"] = "auto"
+    parallax: Literal["auto", "none"] = "auto"
     instance_weights: Text | None = None
     rigs: dict[Name, Annotated[list[Name], LISTED, Field(min_length=1)]] = {}
 
@@ -52,6 +55,53 @@ class Sync(Section):
     active_low: bool = False
     first_pulse: int | None = None
     max_offset_s: Annotated[float, Field(gt=0, le=10)] = 1.0
+
+
+class Trim(Section):
+    """Seconds from the recording's first event, or from its first frame if it has no events."""
+
+    start_s: Annotated[float, Field(ge=0, le=1e7)] = 0.0
+    end_s: Annotated[float, Field(gt=0, le=1e7)] | None = None
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.end_s is not None and self.end_s <= self.start_s:
+            raise ValueError("`end_s` must lie after `start_s`; both count from the start of the recording.")
+        return self
+
+    def span_us(self, first_us: int) -> tuple[int, int]:
+        """The kept times, [start, end), of a recording that starts at `first_us`. An untrimmed end is far away."""
+        start_us = first_us + round(self.start_s * 1e6) if self.start_s else -(2**62)
+        return start_us, 2**62 if self.end_s is None else first_us + round(self.end_s * 1e6)
+
+
+def _boxes_or_path(value: Any) -> Any:
+    if isinstance(value, str):
+        return value
+    is_one_box = isinstance(value, list | tuple) and value and isinstance(value[0], int | float)
+    boxes = [value] if is_one_box else value
+    if not isinstance(boxes, list | tuple) or not all(map(_is_box, boxes)):
+        raise ValueError("give an image's path, or boxes as [[left, top, width, height], ...] with sides above 0.")
+    return boxes
+
+
+def _is_box(box: Any) -> bool:
+    is_numbers = isinstance(box, list | tuple) and all(isinstance(n, int | float) and isfinite(n) for n in box)
+    return is_numbers and len(box) == 4 and min(box[2:]) > 0
+
+
+MaskedArea = Annotated[str | list[tuple[float, float, float, float]], BeforeValidator(_boxes_or_path)]
+
+
+class Mask(Section):
+    """What each camera must not see: boxes in its raw pixels, or the path of an image that is black there."""
+
+    frames: MaskedArea = []
+    events: MaskedArea = []
+
+    @property
+    def paths(self) -> list[str]:
+        return [area for area in (self.frames, self.events) if isinstance(area, str)]
 
 
 def _unix_second(value: Any) -> Any:

@@ -7,6 +7,9 @@ from pydantic import Field, model_validator
 from evmill.config.fields import Name, Side
 from evmill.config.schema import Section
 
+Lens = tuple[Annotated[float, Field(ge=-0.5, le=0.5)], Annotated[float, Field(ge=-0.5, le=0.5)]]
+"""OpenCV's k1 and k2, for a focal length of half the image's diagonal."""
+
 
 class Simulation(Section):
     seconds: Annotated[float, Field(ge=0.2, le=3600)] = 3.0
@@ -23,6 +26,9 @@ class Simulation(Section):
     frame_size: tuple[Annotated[Side, Field(ge=64)], Annotated[Side, Field(ge=48)]] = (960, 600)
     step_ms: Annotated[float, Field(ge=0.5, le=20)] = 10.0
     frame_hz: Annotated[float, Field(ge=5, le=100)] = 25.0
+    frame_lens: Lens = (0.0, 0.0)
+    event_lens: Lens = (0.0, 0.0)
+    baseline_m: Annotated[float, Field(ge=-1, le=1)] = 0.0
 
     @model_validator(mode="after")
     def _check(self) -> Self:

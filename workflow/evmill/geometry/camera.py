@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.geometry.transforms import map_points
+from evmill.geometry.transforms import centre, map_points
 
 COEFFICIENT_COUNTS = {"radtan": (4, 5, 8), "equidistant": (4,)}
 
@@ -18,6 +18,19 @@ class Camera:
     model: str = "radtan"
     coefficients: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
     """In OpenCV's order: k1, k2, p1, p2, k3 and on for radtan; k1 to k4 for equidistant."""
+    is_nominal: bool = False
+    """K only gives the coefficients a centre and a scale, as after a calibration without a target. It measures no
+    angle, so nothing may be projected with it."""
+
+    @staticmethod
+    def nominal(size: Size, coefficients: tuple[float, ...]) -> "Camera":
+        """A lens about the middle of the image, with half of its diagonal for a focal length."""
+        (cx, cy), focal_px = centre(size), np.hypot(*size) / 2
+        return Camera(size, np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]]), "radtan", coefficients, True)
+
+    @property
+    def has_intrinsics(self) -> bool:
+        return self.K is not None and not self.is_nominal
 
     @property
     def is_distorted(self) -> bool:
@@ -41,6 +54,8 @@ class Camera:
         with np.errstate(all="ignore"):
             for _ in range(20):  # Newton's method; OpenCV's fixed-point loop stops pixels short in strong corners
                 bent = self._bend(rays)
+                if not (np.abs(target - bent) > 1e-10).any():
+                    break
                 a, c = np.moveaxis(self._bend(rays + np.array([step, 0])) - bent, -1, 0) / step
                 b, d = np.moveaxis(self._bend(rays + np.array([0, step])) - bent, -1, 0) / step
                 ex, ey = np.moveaxis(target - bent, -1, 0)
@@ -57,7 +72,7 @@ class Camera:
             angle = np.arctan(radius)
             return rays * (angle * np.polyval([*self.coefficients[::-1], 1], angle**2) / radius)[..., None]
         k1, k2, p1, p2, k3, k4, k5, k6 = (*self.coefficients, 0, 0, 0, 0)[:8]
-        gain = np.polyval([k3, k2, k1, 1], r2) / np.polyval([k6, k5, k4, 1], r2)
+        gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
         bent_x = x * gain + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
         bent_y = y * gain + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
         return np.stack([bent_x, bent_y], axis=-1)

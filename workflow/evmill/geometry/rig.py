@@ -45,6 +45,8 @@ class Calibration:
     drift_ppm: float = 0.0
     verdict: dict[str, Any] = field(default_factory=dict)
     """Where the calibration came from, and how good it is."""
+    imu_offset_us: int | None = None
+    """The base camera's time = IMU time + offset; None where the calibration does not say."""
 
     @property
     def base_camera(self) -> Camera:
@@ -89,9 +91,10 @@ class Calibration:
         """K and `grid_T_frame` of the pinhole camera whose image is the grid; None without intrinsics."""
         if self.rectification:
             return self.rectification.K, self.rectification.grid_T_frame
-        if self.base_camera.K is not None and (self.event_T_frame is not None or self.event_H_frame is None):
-            return self.base_camera.K, np.eye(4) if self.event_T_frame is None else self.event_T_frame
-        if self.frame_camera is None or self.frame_camera.K is None:
+        base, is_placed = self.base_camera, self.event_T_frame is not None or self.event_H_frame is None
+        if base.K is not None and not base.is_nominal and is_placed:
+            return base.K, np.eye(4) if self.event_T_frame is None else self.event_T_frame
+        if self.frame_camera is None or self.frame_camera.K is None or self.frame_camera.is_nominal:
             return None
         # A homography turns the frame camera about its own centre: split that into intrinsics and rotation.
         flip = np.eye(3)[::-1]

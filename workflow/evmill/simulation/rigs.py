@@ -10,6 +10,7 @@ from evmill.arrays import Array, Events, Size
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, rigid
+from evmill.simulation.lens import Lens
 from evmill.simulation.render import Painter, View
 from evmill.simulation.sensor import EventSensor, SensorModel
 from evmill.simulation.street import Street
@@ -39,6 +40,10 @@ class Scenario:
     turn_deg: tuple[float, float, float] = (0.8, -1.2, 2.0)
     """Of the event camera against the frame camera, about x, y and z."""
     baseline_m: float = 0.0
+    """How far the event camera lies to the right of the frame camera."""
+    frame_lens: tuple[float, float] = (0.0, 0.0)
+    event_lens: tuple[float, float] = (0.0, 0.0)
+    """OpenCV's k1 and k2, for a focal length of half the image's diagonal."""
     stereo_baseline_m: float = 0.5
     step_us: int = 5000
     flicker_hz: float = 100.0
@@ -55,7 +60,9 @@ class SimulatedRig:
         self.scenario = s = scenario
         self.street = Street(s.scenery_seed, s.seed, s.seconds, s.night, s.wind_m, s.quiet)
         focal_px = s.frame_size[0] * (0.62 if s.drives else 0.85)
-        frame, event = _camera(s.frame_size, focal_px), _camera(s.event_size, focal_px * s.scale)
+        frame = _camera(s.frame_size, focal_px, s.frame_lens)
+        event = _camera(s.event_size, focal_px * s.scale, s.event_lens)
+        self._frame_camera, self._event_camera = frame, event
         self.event_T_frame = rigid(turn(*s.turn_deg), (-s.baseline_m, 0, 0))
         self.right_T_left = rigid(turn(0.3, -0.5, 0.4), (-s.stereo_baseline_m, 0.004, -0.006))
         event_H_frame = homography_at_infinity(frame, event, self.event_T_frame)
@@ -74,6 +81,7 @@ class SimulatedRig:
         return rigid(heading, (1.5 + 0.25 * np.sin(1.1 * t_s), self._start_m + self._speed_m_s * t_s, 1.6))
 
     def view(self, t_us: float, of_events: bool, side: int = 0) -> View:
+        """A camera's undistorted image."""
         if (of_events, side) in self._fixed_views:
             return self._fixed_views[of_events, side]
         camera = self.calibration.event_camera if of_events else self.calibration.frame_camera
@@ -86,12 +94,13 @@ class SimulatedRig:
 
     def frames(self, side: int = 0) -> Iterator[Array]:
         """BGR frames at `frame_times_us`. Night frames are dark, noisy and blurred by their long exposure."""
-        painter, rng = Painter(self.street), np.random.default_rng([self.scenario.seed, 4, side])
+        lens = Lens(self._frame_camera, Painter(self.street))
+        rng = np.random.default_rng([self.scenario.seed, 4, side])
         width, height = self.scenario.frame_size
         noise = rng.normal(0, 3.0 if self.scenario.night else 1.0, (height + 64, width + 64, 3)).astype(np.float32)
         for t_us in self.frame_times_us:
             instants = t_us + self.exposure_us * np.array([-1 / 3, 0, 1 / 3] if self.scenario.night else [0])
-            light = sum(painter.picture(self.view(t, False, side), t / 1e6) for t in instants)
+            light = sum(lens.picture(self.view(t, False, side), t / 1e6) for t in instants)
             top, left = rng.integers(0, 64, 2)
             grain = noise[top : top + height, left : left + width]
             yield cv2.addWeighted(
@@ -100,12 +109,12 @@ class SimulatedRig:
 
     def events(self, side: int = 0) -> Iterator[tuple[int, Events, Array]]:
         """Step by step: the end of the step, its events and the cause of each."""
-        s, painter = self.scenario, Painter(self.street)
+        s, lens = self.scenario, Lens(self._event_camera, Painter(self.street))
         model = SensorModel(noise_hz=1.0 if s.night else 0.3, flicker_hz=s.flicker_hz)
         sensor = EventSensor(s.event_size, model, 2 * s.seed + side)
         mix = np.array([[1 / 3, 1 / 3, 1 / 3, 0], [0, 0, 0, 1]], np.float32)
         for t_us in range(0, round(s.seconds * 1e6) + 1, s.step_us):
-            picture = painter.picture(self.view(t_us, True, side), t_us / 1e6)
+            picture = lens.picture(self.view(t_us, True, side), t_us / 1e6)
             yield t_us, *sensor.see(t_us, *cv2.split(cv2.transform(picture, mix)))
 
     def true_boxes(self, t_us: int, view: View) -> list[tuple[int, str, float, float, float, float, bool]]:
@@ -130,6 +139,7 @@ class SimulatedRig:
         return own.speed_m_s - min(1.0, 8 / self.scenario.seconds), float(own.start[1]) + 4
 
 
-def _camera(size: Size, focal_px: float) -> Camera:
-    cx, cy = centre(size)
-    return Camera(size, np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]]))
+def _camera(size: Size, focal_px: float, lens: tuple[float, float]) -> Camera:
+    (cx, cy), stretch = centre(size), float(2 * focal_px / np.hypot(*size))
+    coefficients = (lens[0] * stretch**2, lens[1] * stretch**4, 0.0, 0.0)
+    return Camera(size, np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]]), "radtan", coefficients)

@@ -2,6 +2,7 @@
 
 import difflib
 import json
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +18,7 @@ from evmill.storage.json_files import FORMAT_VERSION, check_version, dump_json
 
 _CAMERAS = ("frame_camera", "event_camera")
 _TRANSFORMS = ("event_T_frame", "frame_T_lidar", "frame_T_imu", "right_T_left")
-_RESULTS = ("format_version", "grid", "rectification", "time_offset_us", "drift_ppm", "verdict")
+_RESULTS = ("format_version", "grid", "rectification", "time_offset_us", "drift_ppm", "imu_offset_us", "verdict")
 _KEYS = (*_CAMERAS, "event_H_frame", *_TRANSFORMS, "right", *_RESULTS)
 
 
@@ -60,9 +61,10 @@ def parse_calibration(path: Path, content: Any, sizes: dict[str, Size]) -> Calib
             K, grid_H_base = (matrix(path, name, value.get(name), (3, 3)) for name in ("K", "grid_H_base"))
             grid_T_frame = matrix(path, "grid_T_frame", value.get("grid_T_frame"), (4, 4))
             fields[key] = Rectification(grid.size, K, grid_H_base, grid_T_frame, float(value.get("baseline_m", 0)))
-        elif key in ("time_offset_us", "drift_ppm"):
-            number = float(matrix(path, key, [value], (1,))[0])
-            fields[key] = number if key == "drift_ppm" else value if isinstance(value, int) else round(number)
+        elif key == "drift_ppm":
+            fields[key] = _number(path, key, value)
+        elif key in ("time_offset_us", "imu_offset_us"):
+            fields[key] = value if isinstance(value, int) else round(_number(path, key, value))
         elif key == "verdict":
             fields[key] = value
     return Calibration(**fields)
@@ -88,7 +90,7 @@ def write_kalibr(path: Path, calibration: Calibration) -> bool:
             chain.append((side.event_camera, event_T_side @ side_T_left))
     content: dict[str, Any] = {}
     for number, (camera, camera_T_first) in enumerate(chain):
-        if camera.K is None or any(camera.coefficients[4:]):
+        if camera.K is None or camera.is_nominal or any(camera.coefficients[4:]):
             return False
         entry = content[f"cam{number}"] = {
             "camera_model": "pinhole",
@@ -101,8 +103,17 @@ def write_kalibr(path: Path, calibration: Calibration) -> bool:
             entry["T_cn_cnm1"] = (camera_T_first @ np.linalg.inv(chain[number - 1][1])).tolist()
         if calibration.frame_T_imu is not None:
             entry["T_cam_imu"] = (camera_T_first @ calibration.frame_T_imu).tolist()
+        if calibration.time_offset_us or calibration.imu_offset_us is not None:
+            entry["timeshift_cam_imu"] = _timeshift_s(calibration, camera)
     write_mapping(path, content, "Order: frame camera, event camera, then the right pair.")
     return True
+
+
+def _timeshift_s(calibration: Calibration, camera: Camera) -> float:
+    """Kalibr's: the camera's time plus this is the IMU's."""
+    is_frame_camera = any(side and camera is side.frame_camera for side in (calibration, calibration.right))
+    to_base_us = calibration.time_offset_us if is_frame_camera else 0
+    return (to_base_us - (calibration.imu_offset_us or 0)) / 1e6
 
 
 def write_opencv(path: Path, calibration: Calibration) -> None:
@@ -132,6 +143,8 @@ def _plain(calibration: Calibration, with_verdict: bool = True) -> dict[str, Any
             if camera.K is not None:
                 distortion = {"model": camera.model, "coefficients": camera.coefficients}
                 content[key] |= {"K": camera.K, "distortion": distortion}
+            if camera.is_nominal:
+                content[key]["nominal"] = True
     for key in ("event_H_frame", *_TRANSFORMS):
         if (value := getattr(calibration, key)) is not None:
             content[key] = value
@@ -140,17 +153,24 @@ def _plain(calibration: Calibration, with_verdict: bool = True) -> dict[str, Any
     if calibration.right:
         content["right"] = _plain(calibration.right, with_verdict)
     content |= {"time_offset_us": calibration.time_offset_us, "drift_ppm": calibration.drift_ppm}
+    if calibration.imu_offset_us is not None:
+        content["imu_offset_us"] = calibration.imu_offset_us
     return content | ({"verdict": calibration.verdict} if with_verdict and calibration.verdict else {})
 
 
+def _number(path: Path, key: str, value: Any) -> float:
+    return float(matrix(path, key, [value], (1,))[0])
+
+
 def _camera(path: Path, key: str, entry: Any, size: Size | None) -> Camera:
-    _check_keys(path, key, entry, ("size", "K", "distortion"))
+    _check_keys(path, key, entry, ("size", "K", "distortion", "nominal"))
     distortion = entry.get("distortion") or {}
     _check_keys(path, f"{key}.distortion", distortion, ("model", "coefficients"))
     if "model" not in distortion and distortion.get("coefficients"):
         raise EvmillError(f"{path}: `{key}.distortion` names no model. Add `model: radtan` or `model: equidistant`.")
     model, coefficients = distortion.get("model", "none"), distortion.get("coefficients")
-    return checked_camera(path, key, entry.get("size", size), entry.get("K"), model, coefficients)
+    camera = checked_camera(path, key, entry.get("size", size), entry.get("K"), model, coefficients)
+    return replace(camera, is_nominal=bool(entry.get("nominal")))
 
 
 def _check_keys(path: Path, place: str, content: Any, known: tuple[str, ...]) -> None:
