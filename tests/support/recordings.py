@@ -1,6 +1,8 @@
-"""Recordings held in memory, with the homography that is true for them."""
+"""Recordings held in memory, with the mapping that is true for them."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -17,7 +19,9 @@ from evmill.events.windows import blocks
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import EventOptions
 from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_frames
-from evmill.geometry.transforms import centre, inside, map_points, similarity
+from evmill.geometry.camera import Camera
+from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, similarity
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.shared import real
@@ -37,6 +41,11 @@ class Recording:
     frames: list
     t_us: np.ndarray
     event_H_frame: np.ndarray
+    frame_bend: Callable = np.asarray
+    """Undistorted frame pixels to raw ones."""
+    event_unbend: Callable = np.asarray
+    """Raw event pixels to undistorted ones."""
+    scenario: Scenario | None = None
 
     @property
     def frame_size(self):
@@ -64,13 +73,28 @@ class Recording:
         likely = likely_offsets(self.t_us, activities, self.events_before, self.events.t[[0, -1]], (-2e6, 2e6))
         return offsets_to_try(likely, 0, 1e6)
 
-    def error_px(self, event_H_frame):
+    def errors_px(self, calibration, points):
+        """How far a calibration, or a homography, puts the frame from raw event pixels. NaN outside the frame."""
+        if not isinstance(calibration, Calibration):
+            calibration = Calibration(Camera(self.frame_size), Camera(self.size), calibration)
+        source = self.frame_bend(map_points(np.linalg.inv(self.event_H_frame), self.event_unbend(points)))
+        errors = np.linalg.norm(calibration.grid_to_event(calibration.frame_to_grid(source)) - points, axis=-1)
+        return np.where(inside(source, self.frame_size), np.nan_to_num(errors, nan=100), np.nan)
+
+    def error_px(self, calibration):
         """Averaged where events fall, within the frame camera's view."""
         some = self.events[:: len(self.events) // 20000 + 1]
-        points = np.column_stack([some.x, some.y]).astype(float)
-        source = map_points(np.linalg.inv(self.event_H_frame), points)
-        errors = np.linalg.norm(map_points(event_H_frame, source) - points, axis=1)
-        return float(errors[inside(source, self.frame_size)].mean())
+        return float(np.nanmean(self.errors_px(calibration, np.column_stack([some.x, some.y]).astype(float))))
+
+    def bent(self, k1):
+        """With a lens on the frames that no polynomial of OpenCV's matches exactly: its inverse is one.
+
+        A positive `k1` is a barrel. The focal length is half of the diagonal.
+        """
+        lens = Camera.nominal(self.frame_size, (k1, 0, 0, 0))
+        source = lens.distort(pixel_grid(self.frame_size)).astype(np.float32)
+        frames = [cv2.remap(frame, source, None, cv2.INTER_CUBIC) for frame in self.frames]
+        return replace(self, frames=frames, frame_bend=partial(_bend_inside, lens))
 
     def save(self, folder, **settings):
         import yaml
@@ -85,21 +109,27 @@ class Recording:
         return folder
 
 
+def _bend_inside(lens, pixels):
+    return np.where(inside(pixels, lens.size)[..., None], lens.undistort(pixels), np.nan)
+
+
 def simulated(**scenario):
     rig = SimulatedRig(Scenario(**scenario))
     events = Events.join([part for _, part, _ in rig.events()])
     frames = list(rig.frames())
-    return Recording(events, rig.scenario.event_size, frames, rig.frame_times_us, rig.calibration.event_H_frame)
+    truth = rig.calibration
+    mapping = truth.event_H_frame, truth.frame_camera.distort, truth.event_camera.undistort
+    return Recording(events, rig.scenario.event_size, frames, rig.frame_times_us, *mapping, rig.scenario)
 
 
-def random_rig(seed, **more):
+def random_rig(seed, event_size=(346, 260), **more):
     """Scale 0.25 to 1, roll up to 10 degrees, partial overlap, wind, and every third rig at night."""
     rng = np.random.default_rng(seed)
     scale = rng.uniform(0.25, 1)
-    width = round(346 / scale * rng.uniform(0.85, 1.3) / 2) * 2
+    width = round(event_size[0] / scale * rng.uniform(0.85, 1.3) / 2) * 2
     turn_deg = (rng.uniform(-5, 5), rng.uniform(-7, 7), rng.uniform(-10, 10))
     scenario = {"seconds": 3, "seed": seed, "scenery_seed": seed, "night": seed % 3 == 2, "wind_m": 0.12}
-    scenario |= {"event_size": (346, 260), "frame_size": (width, width * 5 // 8), "scale": scale, "turn_deg": turn_deg}
+    scenario |= {"event_size": event_size, "frame_size": (width, width * 5 // 8), "scale": scale, "turn_deg": turn_deg}
     return simulated(**scenario | more)
 
 

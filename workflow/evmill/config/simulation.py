@@ -29,9 +29,14 @@ class Simulation(Section):
     frame_lens: Lens = (0.0, 0.0)
     event_lens: Lens = (0.0, 0.0)
     baseline_m: Annotated[float, Field(ge=-1, le=1)] = 0.0
+    road: Literal["smooth", "rough"] = "smooth"
+    imu: bool = False
+    poses: bool = True
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        if self.scene != "drive" and (self.road == "rough" or self.imu or not self.poses):
+            raise ValueError("`road`, `imu` and `poses` belong to `scene: drive`.")
         if self.scene == "drive" or self.stereo:
             self.calibration = "file"  # they need intrinsics
         return self

@@ -14,7 +14,7 @@ from evmill.formats.events.raw_writer import RawWriter
 from evmill.formats.frames import images
 from evmill.formats.lidar import dense_maps
 from evmill.formats.lidar.pose_files import tum_text
-from evmill.simulation import lidar
+from evmill.simulation import imu, lidar
 from evmill.simulation.dense_truth import depth_and_flow, grid_view
 from evmill.simulation.rigs import ROAD_USERS, SimulatedRig
 from evmill.storage.json_files import dump_json
@@ -57,7 +57,10 @@ class Recorder:
         calibration = rectify(self._calibration) if self._calibration.right else self._calibration
         folder.mkdir(parents=True)
         offset_us = times_us[0] + _EVENT_CLOCK_START_US - int(self._on_frame_clock(rig.frame_times_us)[0])
-        write_calibration(folder / "calibration.yaml", replace(calibration, time_offset_us=offset_us))
+        frame_T_imu = imu.FRAME_T_IMU if rig.scenario.imu else None
+        write_calibration(
+            folder / "calibration.yaml", replace(calibration, time_offset_us=offset_us, frame_T_imu=frame_T_imu)
+        )
         annotations = [
             {"image_id": frame, "category_id": ROAD_USERS.index(label) + 1, "bbox": [x + EDGE, y + EDGE, w, h]}
             | {"track_id": body, "moving": bool(moving)}
@@ -114,6 +117,12 @@ class Recorder:
             header += f"WIDTH {len(points)}\nHEIGHT 1\nVIEWPOINT 0 0 0 1 0 0 0\nPOINTS {len(points)}\nDATA binary\n"
             (folder / "lidar" / f"{index:06d}.pcd").write_bytes(header.encode() + points.tobytes())
         (folder / "lidar.txt").write_text("".join(f"{t_us}\n" for t_us in self._on_frame_clock(starts_us)))
-        times_us = np.arange(first_us, starts_us[-1] + lidar.SWEEP_US + 1, 20_000)
-        poses = np.array([lidar.world_T_lidar(rig, t_us) for t_us in times_us])
-        (folder / "poses.txt").write_text(tum_text(self._on_frame_clock(times_us), poses))
+        last_us = int(starts_us[-1]) + lidar.SWEEP_US
+        if rig.scenario.poses:
+            times_us = np.arange(first_us, last_us + 1, 20_000)
+            poses = np.array([lidar.world_T_lidar(rig, t_us) for t_us in times_us])
+            (folder / "poses.txt").write_text(tum_text(self._on_frame_clock(times_us), poses))
+        if rig.scenario.imu:
+            span_us = first_us - lidar.SWEEP_US, last_us + lidar.SWEEP_US
+            stamps_us, values = imu.readings(rig.world_T_frame, *span_us, rig.scenario.seed)
+            (folder / "imu.csv").write_text(imu.csv_text(self._on_frame_clock(stamps_us), values))

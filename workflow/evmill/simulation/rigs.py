@@ -7,11 +7,13 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
+from evmill.config.simulation import Simulation
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, rigid
 from evmill.simulation.lens import Lens
 from evmill.simulation.render import Painter, View
+from evmill.simulation.rough_motion import shake
 from evmill.simulation.sensor import EventSensor, SensorModel
 from evmill.simulation.street import Street
 
@@ -32,6 +34,10 @@ class Scenario:
     quiet: bool = False
     drives: bool = False
     """The rig rides in the traffic; otherwise it is on a mast beside the road."""
+    rough: bool = False
+    imu: bool = False
+    poses: bool = True
+    """Of a drive: whether the road shakes the rig, and whether an IMU and the LiDAR's poses are recorded."""
     event_size: Size = (480, 360)
     frame_size: Size = (960, 600)
     frame_hz: float = 25.0
@@ -47,6 +53,27 @@ class Scenario:
     stereo_baseline_m: float = 0.5
     step_us: int = 5000
     flicker_hz: float = 100.0
+
+    @staticmethod
+    def of(settings: Simulation) -> "Scenario":
+        return Scenario(
+            seconds=settings.seconds,
+            seed=settings.seed,
+            night=settings.time == "night",
+            quiet=settings.traffic == "light",
+            drives=settings.scene == "drive",
+            rough=settings.road == "rough",
+            imu=settings.imu,
+            poses=settings.poses,
+            event_size=settings.event_size,
+            frame_size=settings.frame_size,
+            frame_hz=settings.frame_hz,
+            scale=1.1 * settings.event_size[0] / settings.frame_size[0],
+            baseline_m=settings.baseline_m,
+            frame_lens=settings.frame_lens,
+            event_lens=settings.event_lens,
+            step_us=round(settings.step_ms * 1000),
+        )
 
 
 def turn(x_deg: float, y_deg: float, z_deg: float) -> Array:
@@ -78,7 +105,8 @@ class SimulatedRig:
             return rigid(turn(0, 0, -46) @ _LEVEL_CAMERA @ turn(-19, 0, 0), (-9.0, 5.0, 7.0))
         t_s = t_us / 1e6
         heading = turn(0, 0, -2.0 * np.cos(1.1 * t_s)) @ _LEVEL_CAMERA @ turn(-2 + 0.2 * np.sin(5 * t_s), 0, 0)
-        return rigid(heading, (1.5 + 0.25 * np.sin(1.1 * t_s), self._start_m + self._speed_m_s * t_s, 1.6))
+        pose = rigid(heading, (1.5 + 0.25 * np.sin(1.1 * t_s), self._start_m + self._speed_m_s * t_s, 1.6))
+        return pose @ shake(t_us, self.scenario.seed) if self.scenario.rough else pose
 
     def view(self, t_us: float, of_events: bool, side: int = 0) -> View:
         """A camera's undistorted image."""
