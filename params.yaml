@@ -37,6 +37,8 @@ calibration:                   # for rigs that have no calibration file and are 
   method: correlation          # correlation | clusters (TUMTraf Event's)
   max_error_px: 1.5            # a worse calibration is refused
   instance_weights:            # an Ultralytics segmentation model, for clusters
+  lens: auto                   # none: fit no lens distortion without a target
+  parallax: auto               # none: leave the parallax of cameras side by side uncorrected
   rigs:                        # the sequences that calibrate a rig, as in {gantry: [noon]}; by default its first
     mast: [morning]  # demo
 
@@ -117,6 +119,9 @@ baselines:                     # for `evmill baseline NAME`; a plain build train
   motion_cues: true            # emot: Hybrid-SORT's cues, or ByteTrack alone
   modality: both               # renet: both | rgb | events
   ranges_ms: [15, 30, 50]      # renet: its three event ranges
+
+# Settings of your plug-ins' steps, as in {sharpness: {least: 50}}; see docs/extending.md.
+steps: {}
 
 # Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.
 simulate:

@@ -7,8 +7,9 @@ import time
 from contextlib import chdir
 from multiprocessing import Pool
 
-from evmill.engine.digests import Digests
 from evmill.engine.schedule import write_schedule
+
+from evmill.engine.digests import Digests
 from evmill.project.plan import make_plan
 from measuring import job_usage, scratch, seconds, table
 from support.project import Project, random_events, save_events

@@ -10,8 +10,8 @@ from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
 from evmill.layout import check_name
 from evmill.project.plan import make_plan
-from evmill.project.sequence_splits import SequenceSplits
 from evmill.recordings.discovery import Recording
+from evmill.steps.publish.sequence_splits import SequenceSplits
 from support.tiny import save_tiny
 
 

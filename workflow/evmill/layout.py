@@ -15,6 +15,7 @@ BUILD = Path("data/build")
 PLAN = Path("data/plan.json")
 CORRECTIONS = Path("corrections")
 WEIGHTS = Path("weights")
+PLUGINS = Path("plugins")
 STATE = Path(".evmill")
 """Caches, logs and locks. Nothing in it is versioned, and it is safe to delete between builds."""
 

@@ -1,8 +1,18 @@
-"""What plug-ins have added. `evmill.extend` fills these tables, and the rest of evmill looks things up in them."""
+"""Loads plug-ins, and holds what they add. `evmill.extend` fills these tables, and the rest looks things up in them."""
 
+import os
+import pkgutil
+import sys
+import traceback
 from collections.abc import Callable, Iterable, Sequence
+from functools import cache
+from importlib import import_module, metadata
 from pathlib import Path
+from types import ModuleType
 from typing import Any
+
+from evmill.errors import EvmillError
+from evmill.layout import PLUGINS
 
 Reader = Callable[[Path], tuple[tuple[int, int], Iterable[Any]]]
 """Gives a file's sensor size, and its events in chunks of (t_us, x, y, polarity) arrays."""
@@ -15,3 +25,51 @@ READERS: dict[str, Reader] = {}
 """By the suffix of the files that each reads, in lower case and with its dot."""
 DETECTORS: dict[str, Detector] = {}
 EXPORTERS: dict[str, Exporter] = {}
+FILES: dict[Callable[..., Any] | None, list[Path]] = {}
+"""The files, such as weights, that a detector or an exporter says it reads."""
+_PACKAGE = "evmill_plugins"
+
+
+@cache
+def load_plugins() -> list[str]:
+    """Imports what installed packages offer, and the project's plugins/ folder. Returns the modules' names.
+
+    The folder becomes a package, so that its files hide no library of the same name.
+    """
+    names = sorted(entry.module for entry in metadata.entry_points(group="evmill.plugins"))
+    if PLUGINS.is_dir():
+        package = sys.modules[_PACKAGE] = ModuleType(_PACKAGE)
+        package.__path__ = [str(PLUGINS.resolve())]
+        names += [module.name for module in pkgutil.iter_modules(package.__path__, f"{_PACKAGE}.")]
+    for name in names:
+        _load(name)
+    return names
+
+
+def _load(name: str) -> None:
+    # Cached bytecode is told from its source by size and whole seconds, so a quick edit would run as the old code.
+    was_off, sys.dont_write_bytecode = sys.dont_write_bytecode, True
+    try:
+        import_module(name)
+    except EvmillError:
+        raise
+    except Exception as error:
+        raise EvmillError(f"The plug-in {name.removeprefix(f'{_PACKAGE}.')} cannot be loaded: {told(error)}") from None
+    finally:
+        sys.dont_write_bytecode = was_off
+
+
+def told(error: BaseException) -> str:
+    """An error in one line, with the last place in a plug-in that it passed."""
+    text = f"{type(error).__name__}: {error}"
+    return f"{place}: {text}" if (place := place_in_plugin(error)) else text
+
+
+def place_in_plugin(error: BaseException) -> str | None:
+    packages = {_PACKAGE, *(entry.module.partition(".")[0] for entry in metadata.entry_points(group="evmill.plugins"))}
+    places = [
+        f"{os.path.relpath(frame.f_code.co_filename)}, line {line}"
+        for frame, line in traceback.walk_tb(error.__traceback__)
+        if frame.f_globals.get("__name__", "").partition(".")[0] in packages
+    ]
+    return places[-1] if places else None

@@ -1,24 +1,42 @@
-# A job's one declared output is a stamp named by its key, and its inputs are ancient, so Snakemake asks only whether
-# a file exists. The key is all that reaches the shell; the job looks up the rest.
-RUN = "{params.python:q} -P -m evmill.steps {wildcards.key} {threads} > {log:q}"
+# Each step becomes a rule. A job's one declared output is a stamp named by its key, and its inputs are ancient, so
+# Snakemake asks only whether a file exists. The key is all that reaches the shell; the job looks up the rest.
+
+for STEP, NEEDS in PIPELINE.steps.items():
+
+    rule:
+        name:
+            STEP
+        input:
+            ancient(PIPELINE.inputs),
+        output:
+            "data/build/{place}/{key}.done",
+        log:
+            ".evmill/logs/{place}/{key}.log",
+        wildcard_constraints:
+            place=PIPELINE.places_of(STEP),
+            key=PIPELINE.keys_of(STEP),
+        # Used only with `--sdm apptainer`. workflow/evmill.def builds it.
+        container:
+            "evmill.sif"
+        threads: PIPELINE.threads_of
+        resources:
+            mem_mb=NEEDS["mem_mb"],
+            runtime=NEEDS["minutes"],
+            gpu=PIPELINE.gpus,
+        params:
+            python=PIPELINE.python,
+        shell:
+            "{params.python:q} -P -m evmill.engine.processes {wildcards.key} {threads} > {log:q}"
 
 
-# Jobs run in the Python that runs Snakemake. Only with --sdm apptainer, this names your own image that holds it.
-container: "evmill.sif"
+rule evmill_jobs:
+    input:
+        PIPELINE.scheduled,
 
 
-wildcard_constraints:
-    name="[^/]+",
-    key="[0-9a-f]{20}",
-
-
-include: "recordings.smk"
-include: "alignment.smk"
-include: "images.smk"
-include: "labels.smk"
-include: "lidar.smk"
-include: "dataset.smk"
-include: "baselines.smk"
+rule evmill_own_files:
+    input:
+        PIPELINE.own_files,
 
 
 onstart:

@@ -21,11 +21,12 @@ def build(
     dry_run: Annotated[bool, typer.Option("--dry-run", "-n", help="List the jobs, and run none.")] = False,
     cores: Cores = None,
     profile: Profile = None,
+    refresh: Annotated[bool, typer.Option("--refresh", help="Also remake what other library versions made.")] = False,
 ) -> None:
     """Build what is stale, and record it in DVC."""
     if dry_run:
-        raise typer.Exit(_show_stale("would run"))
-    _build(cores, profile, record=True)
+        raise typer.Exit(_show_stale("would run", refresh))
+    _build(cores, profile, record=True, refresh=refresh)
 
 
 def baseline(
@@ -71,10 +72,12 @@ def build_stage(cores: Cores = None, profile: Profile = None) -> None:
     _build(cores, profile, record=False)
 
 
-def _build(cores: int | None, profile: str | None, record: bool, baseline: str | None = None) -> None:
+def _build(
+    cores: int | None, profile: str | None, record: bool, baseline: str | None = None, refresh: bool = False
+) -> None:
     from evmill.cli.progress import Display
     from evmill.cli.summary import summarise
-    from evmill.engine.runner import Execution
+    from evmill.engine.processes.runner import Execution
     from evmill.layout import enter_project
     from evmill.project import build as building
 
@@ -82,7 +85,7 @@ def _build(cores: int | None, profile: str | None, record: bool, baseline: str |
     origin = enter_project()
     try:
         with Display() as display:
-            outcome = building.build(Execution(cores, profile), display, record, baseline)
+            outcome = building.build(Execution(cores, profile), display, record, baseline, refresh)
     except KeyboardInterrupt:
         print("Stopped. Build again to go on; finished jobs are kept.", file=sys.stderr)
         raise typer.Exit(130) from None
@@ -91,17 +94,18 @@ def _build(cores: int | None, profile: str | None, record: bool, baseline: str |
         raise typer.Exit(1)
 
 
-def _show_stale(verb: str) -> int:
+def _show_stale(verb: str, refresh: bool = False) -> int:
     """Returns 1 if some sequence cannot be built."""
-    from evmill.engine import outputs
     from evmill.engine.digests import Digests
+    from evmill.engine.staleness import library_notice, stale_jobs
     from evmill.layout import enter_project
+    from evmill.project.leftovers import stray_warnings, unplanned
     from evmill.project.plan import make_plan
 
     enter_project()
     digests = Digests()
     plan = make_plan(digests)
-    stale, leftovers = outputs.stale_jobs(plan.jobs, digests), outputs.unplanned(plan)
+    stale, leftovers = stale_jobs(plan.jobs, digests, refresh), unplanned(plan)
     digests.save()
     width = max((len(job.title) for job in stale), default=0)
     for job, reason in stale.items():
@@ -110,7 +114,9 @@ def _show_stale(verb: str) -> int:
         print(f"{path} is no longer needed")
     for name, problem in plan.problems.items():
         print(f"{name} cannot be built: {problem}")
-    warn(plan.warnings)
+    for line in library_notice([job for job in plan.jobs if job not in stale]):
+        print(line)
+    warn(plan.warnings + stray_warnings(plan))
     if stale:
         print(f"{len(stale)} of {len(plan.jobs)} jobs {verb}.")
     elif not leftovers and not plan.problems:

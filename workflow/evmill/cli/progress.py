@@ -52,11 +52,11 @@ class Display:
         if shares:
             self._say_if_quiet(", ".join(f"{job.title} {share:.0%}" for job, share in list(shares.items())[:4]))
 
-    def ended(self, job: Job, cause: str | None) -> None:
+    def ended(self, job: Job, how: str) -> None:
         self._done += 1
         self._bars.advance(self._whole)
-        if cause or not self._console.is_terminal:
-            self._say(f"[{self._done}/{self._total}] {job.title}{' failed' * bool(cause)}")
+        if how == "failed" or not self._console.is_terminal:
+            self._say(f"[{self._done}/{self._total}] {job.title} {how}".rstrip())
 
     def _say_if_quiet(self, text: str) -> None:
         if not self._console.is_terminal and time.monotonic() - self._spoke > _QUIET_S:

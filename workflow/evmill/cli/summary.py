@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from evmill.cli.printing import warn
-from evmill.engine.outputs import read_stamp
+from evmill.engine.stamps import read_stamp
 from evmill.project.build import Outcome
 from evmill.storage.json_files import read_json
 
@@ -23,8 +23,9 @@ def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
         + [f"{len(warnings) - _MOST_WARNINGS} more are in the report."] * (len(warnings) > _MOST_WARNINGS)
     )
     total = len(outcome.plan.jobs)
-    if outcome.ran or not outcome.is_complete:
-        print(f"Ran {len(outcome.ran)} of {total} jobs in {seconds:.0f} s.")
+    if outcome.ran or outcome.kept or not outcome.is_complete:
+        kept = f" {len(outcome.kept)} more were kept, since their inputs came out the same." if outcome.kept else ""
+        print(f"Ran {len(outcome.ran)} of {total} jobs in {seconds:.0f} s.{kept}")
     else:
         print(f"Everything is up to date; nothing to do ({total} jobs).")
     for job in (job for job in outcome.plan.jobs if job.rule in ("dataset", "export", "report") and job.stamp.exists()):

@@ -1,6 +1,6 @@
 """The settings of params.yaml, whose comments say what each one does."""
 
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
@@ -17,6 +17,7 @@ from evmill.config.simulation import Simulation
 from evmill.config.splits import Splits
 from evmill.formats.text.yaml_file import read_mapping
 from evmill.layout import PARAMS
+from evmill.plugins import load_plugins
 
 
 class Params(Section):
@@ -32,6 +33,7 @@ class Params(Section):
     exports: Annotated[list[Export], LISTED, DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
     baselines: Baselines = Field(default_factory=Baselines)
     simulate: dict[Name, Simulation] = {}
+    steps: dict[str, dict[str, Any] | None] = {}
 
     @model_validator(mode="after")
     def _expand_exports(self) -> Self:
@@ -47,4 +49,5 @@ class Params(Section):
 
 
 def load_params() -> Params:
+    load_plugins()  # settings may name what they add
     return validated(Params, read_mapping(PARAMS), PARAMS)

@@ -10,10 +10,9 @@ from typing import Protocol
 
 import pandas as pd
 
+from evmill.artifacts.dataset import DatasetIndex
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, EvmillWarning
-from evmill.storage.json_files import read_json
-from evmill.storage.tables import read_table
 
 
 class Store(Protocol):
@@ -54,8 +53,8 @@ class _Folders(Mapping[str, Path]):
 
 class Dataset:
     def __init__(self, store: Store) -> None:
-        self._store, self._folder = store, store.folder("dataset", None)
-        self._index = read_json(self._folder / "index.json")
+        self._store, self._stored = store, DatasetIndex(store.folder(DatasetIndex.name, None))
+        self._index = self._stored.index.read()
         self.sequences: list[str] = list(self._index["sequences"])
         self.classes: list[str] = self._index["classes"]
         self.missing: dict[str, str] = self._index["missing"]
@@ -67,7 +66,7 @@ class Dataset:
     @cached_property
     def splits(self) -> pd.DataFrame:
         """sequence, frame and split. Excluded samples and those in the gaps between splits have no row."""
-        return pd.DataFrame(read_table(self._folder / "splits.parquet"))
+        return pd.DataFrame(self._stored.splits.read())
 
     def sequence(self, name: str) -> Sequence:
         if name not in self._index["sequences"]:
@@ -85,6 +84,11 @@ class Dataset:
 
     def rig(self, name: str) -> str:
         return str(self._index["sequences"][name]["rig"])
+
+
+def open_built(index: DatasetIndex) -> Dataset:
+    """The dataset, for a step that takes its index."""
+    return Dataset(LocalStore(index.folder.parent))
 
 
 def open_dataset(source: str | PathLike[str] = ".", rev: str | None = None) -> Dataset:

@@ -5,19 +5,25 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
+from evmill.artifacts.alignment import Samples
+from evmill.artifacts.base import Artifact
+from evmill.artifacts.images import Triplets
+from evmill.artifacts.labels import Labels
+from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.errors import EvmillError
-from evmill.formats.calibration.calibration_file import read_calibration
 from evmill.formats.frames import images
 from evmill.formats.lidar import dense_maps
 from evmill.geometry.rig import Calibration
 from evmill.storage.json_files import read_json
 from evmill.storage.tables import ImageTable, read_table
+
+Stored = TypeVar("Stored", bound=Artifact)
 
 
 class Sequence:
@@ -50,7 +56,7 @@ class Sequence:
 
     @cached_property
     def calibration(self) -> Calibration:
-        calibration = read_calibration(self.folders["samples"] / "calibration.yaml")
+        calibration = self.stored(Samples).calibration.read()
         if "lidar_calibration" not in self.folders:
             return calibration
         return replace(calibration, frame_T_lidar=np.array(self.info("depth")["frame_T_lidar"]))
@@ -58,13 +64,13 @@ class Sequence:
     @cached_property
     def frames(self) -> pd.DataFrame:
         """One row a sample: frame, t_us, exposure_us, labelled, reviewed, flags, and gnss_t_us where it is known."""
-        verdicts = read_table(self.folders["labels"] / "frames.parquet")
+        verdicts = self.stored(Labels).frames.read()
         return pd.DataFrame(self._samples | verdicts).drop(columns="missing_events", errors="ignore")
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
         """Every object (L-RGB); the rows with `moving` are L-EB."""
-        return self.table("labels", "boxes")
+        return pd.DataFrame(self.stored(Labels).boxes.read())
 
     @cached_property
     def classes(self) -> list[str]:
@@ -73,7 +79,7 @@ class Sequence:
     @cached_property
     def mask(self) -> Array:
         """True where all of the sequence's cameras see. Outside it, no label does not mean no object."""
-        return _pixels((self.folders["triplets"] / "mask.png").read_bytes()) > 0
+        return _pixels(self.stored(Triplets).mask.path.read_bytes()) > 0
 
     @property
     def imu(self) -> pd.DataFrame | None:
@@ -88,13 +94,10 @@ class Sequence:
         return self.event_store(filtered).window(start_us, end_us).records()
 
     def event_store(self, filtered: bool = True) -> Any:
-        from evmill.storage.event_store import EventStore
-
         if "events" not in self.folders:
             raise EvmillError(f"The sequence {self.name} has no events.")
-        return EventStore(
-            self.folders["events"] / "events.h5", self.folders["filter"] / "verdicts.h5" if filtered else None
-        )
+        events = self.stored(StoredEvents)
+        return FilteredEvents(events, self.stored(Verdicts)).open() if filtered else events.open()
 
     def windows(self, window_ms: float) -> "Windows":
         """The image sequence of one of the lengths in `event_images.windows_ms`."""
@@ -103,6 +106,9 @@ class Sequence:
             raise EvmillError(f"The sequence {self.name} has no {name} images. See `event_images.windows_ms`.")
         tables = (self.table("window_labels", f"{kind}_{name}") for kind in ("frames", "boxes"))
         return Windows(self.image_table("event_images", name), *tables)
+
+    def stored(self, kind: type[Stored]) -> Stored:
+        return kind(self.folders[kind.name])
 
     def table(self, step: str, name: str) -> pd.DataFrame:
         return pd.DataFrame(read_table(self.folders[step] / f"{name}.parquet"))
@@ -118,7 +124,7 @@ class Sequence:
 
     @cached_property
     def _samples(self) -> dict[str, Array]:
-        return read_table(self.folders["samples"] / "samples.parquet")
+        return self.stored(Samples).table.read()
 
     def _has(self, step: str, name: str) -> bool:
         return step in self.folders and (self.folders[step] / f"{name}.parquet").exists()

@@ -1,82 +1,95 @@
-"""What shapes a step's output beside its inputs: the code that it imports, and the versions of its libraries."""
+"""The code behind a step: a digest of its source, and the versions of the libraries that it imports."""
 
 import ast
+import hashlib
+import re
 import sys
 from functools import cache
 from importlib import metadata
+from importlib.util import resolve_name
 from pathlib import Path
 
-from evmill.engine.digests import Digests, digest_of
-
-_PACKAGE = Path(__file__).parents[1]
 _DISTRIBUTIONS = {
     "cv2": ("opencv-python", "opencv-python-headless", "opencv-contrib-python", "opencv-contrib-python-headless"),
     "sklearn": ("scikit-learn",),
-    "kiss_icp": ("kiss-icp",),
-    "velodyne_decoder": ("velodyne-decoder",),
     "yaml": ("pyyaml",),
+    "PIL": ("pillow",),
     "ultralytics": ("ultralytics", "torch", "torchvision"),
 }
-_OPTIONAL = {"ultralytics", "torch", "torchvision", "onnxruntime"}
-
-
-class CodeKeys:
-    def __init__(self, digests: Digests) -> None:
-        self._digests = digests
-        self._keys: dict[str, tuple[str, set[str]]] = {}
-
-    def of_step(self, rule: str, uses_models: bool) -> tuple[str, dict[str, str]]:
-        """The digest of its code, and its libraries' versions. A job that runs no network ignores those of `models`."""
-        if rule not in self._keys:
-            self._keys[rule] = self._walk(f"evmill.steps.{rule}")
-        digest, libraries = self._keys[rule]
-        names = [
-            name
-            for library in sorted(libraries)
-            if uses_models or library not in _OPTIONAL
-            for name in _DISTRIBUTIONS.get(library, (library,))
-        ]
-        return digest, {name: version for name in names if (version := _version(name))}
-
-    def _walk(self, start: str) -> tuple[str, set[str]]:
-        digests: dict[str, str] = {}
-        libraries, pending = set(), [start]
-        while pending:
-            module = pending.pop()
-            top = module.partition(".")[0]
-            path = _PACKAGE.parent / f"{module.replace('.', '/')}.py"
-            if top != "evmill":
-                libraries |= {top} - sys.stdlib_module_names
-            elif module not in digests and path.is_file():
-                digests[module], imports = self._read(path)
-                pending += imports
-                # A module's templates lie beside it, under the same name.
-                digests |= {
-                    file.name: self._digests.of_file(str(file)) for file in path.parent.glob(f"{path.stem}.*.j2")
-                }
-        return digest_of(digests), libraries
-
-    def _read(self, path: Path) -> tuple[str, list[str]]:
-        digest, imports = self._digests.remembered(f"code {self._digests.of_file(str(path))}", lambda: _parse(path))
-        return digest, imports
-
-
-def _parse(path: Path) -> list[object]:
-    """The digest of a module without its comments, docstrings and layout, and the names that it imports."""
-    tree, imports = ast.parse(path.read_bytes()), []
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            imports += [alias.name for alias in node.names]
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            imports += [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
-        if isinstance(node, ast.Module | ast.ClassDef | ast.FunctionDef):
-            node.body = [s for s in node.body if not (isinstance(s, ast.Expr) and isinstance(s.value, ast.Constant))]
-    return [digest_of(ast.unparse(tree)), imports]
+_NETWORK_LIBRARIES = {"ultralytics", "torch", "torchvision", "onnxruntime", "transformers", "timm"}
+_IMPORT = re.compile(r"^[ \t]*(?:from ([\w.]+) )?import (\([^)]*\)|.+)", re.MULTILINE)
 
 
 @cache
-def _version(distribution: str) -> str | None:
+def source_digest(module: str) -> str:
+    """Of a plug-in's module and those that it imports from its own package, without comments and layout."""
+    return _digest([_normalised(path) for _, path in sorted(_walk(module)[0].items())])
+
+
+@cache
+def evmill_digest() -> str:
+    package = Path(__file__).parents[1]
+    return _digest([path.read_text(encoding="utf-8") for path in sorted(package.rglob("*.py"))])
+
+
+@cache
+def libraries_of(module: str, runs_network: bool) -> dict[str, str]:
+    imported = sorted(_walk(module)[1] - sys.stdlib_module_names - {"evmill"})
+    used = [library for library in imported if runs_network or library not in _NETWORK_LIBRARIES]
+    names = [name for library in used for name in _DISTRIBUTIONS.get(library, [library.replace("_", "-")])]
+    return {name: version for name in names if (version := installed_version(name))}
+
+
+@cache
+def installed_version(distribution: str) -> str | None:
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
         return None
+
+
+def _digest(texts: list[str]) -> str:
+    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:20]
+
+
+def _walk(start: str) -> tuple[dict[str, Path], set[str]]:
+    """The modules of its own package that `start` reaches, and the other packages that they import."""
+    package = start.partition(".")[0]
+    modules, others, pending = dict[str, Path](), set[str](), [start]
+    while pending:
+        module = pending.pop()
+        if (top := module.partition(".")[0]) != package:
+            others.add(top)
+        elif module not in modules and (path := _file_of(module)):
+            modules[module] = path
+            pending += _imports(module, path)
+    return modules, others
+
+
+@cache
+def _file_of(module: str) -> Path | None:
+    package, *names = module.split(".")
+    top = sys.modules[package]
+    if not hasattr(top, "__path__"):
+        return Path(top.__file__) if top.__file__ and not names else None
+    places = [Path(folder, *names) for folder in top.__path__]
+    files = [file for place in places for file in (place / "__init__.py", place.with_suffix(".py"))]
+    return next((file for file in files if file.is_file()), None)
+
+
+@cache
+def _imports(module: str, path: Path) -> list[str]:
+    """Also those inside functions. A pattern finds them in a tenth of the time that parsing takes."""
+    package = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    found = []
+    for origin, listed in _IMPORT.findall(re.sub(r"#.*", "", path.read_text(encoding="utf-8"))):
+        names = [name.split()[0] for name in listed.strip("()").split(",") if name.strip()]
+        if origin:
+            origin = resolve_name(origin, package)
+            names = [origin, *(f"{origin}.{name}" for name in names)]
+        found += names
+    return found
+
+
+def _normalised(path: Path) -> str:
+    return ast.unparse(ast.parse(path.read_bytes()))

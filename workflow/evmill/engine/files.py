@@ -31,10 +31,19 @@ def raw_signature(path: Path, everything: bool = False) -> str:
     return hashlib.sha256(os.fsencode("\n".join(lines))).hexdigest()
 
 
-def output_files(folder: Path, shares_folder: bool) -> list[str]:
-    """Relative names, without the stamp and the caches that training tools leave behind."""
+def all_files(folder: Path) -> list[str]:
+    return sorted(
+        Path(place, name).relative_to(folder).as_posix() for place, _, names in os.walk(folder) for name in names
+    )
+
+
+def output_files(folder: Path, shares_folder: bool = False) -> list[str]:
+    """Relative names, without the stamp and the caches that training tools leave behind.
+
+    With `shares_folder`, the folders in it are other jobs'.
+    """
     names = _walk(str(folder), "", deep=not shares_folder)
-    return sorted(name for name in names if not name.endswith((".done", ".cache")))
+    return sorted(name for name in names if not name.endswith((".done", ".was", ".cache")))
 
 
 def _walk(folder: str, prefix: str, deep: bool) -> Iterator[str]:

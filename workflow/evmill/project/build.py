@@ -2,19 +2,22 @@
 
 from dataclasses import dataclass
 
-from evmill.engine import outputs
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job
 from evmill.engine.lock import take_lock
-from evmill.engine.runner import Execution, Watcher, run_jobs
+from evmill.engine.processes.runner import Execution, Results, Watcher, run_jobs, run_own_rules
+from evmill.engine.staleness import stale_jobs
+from evmill.project import leftovers
 from evmill.project.plan import Plan, make_plan
-from evmill.versioning import records as versioning
+from evmill.versioning import records
 
 
 @dataclass(frozen=True)
 class Outcome:
     plan: Plan
     ran: list[Job]
+    kept: list[Job]
+    """Their inputs came out the same, so they did not run."""
     failures: dict[Job, str]
     missing: dict[str, str]
     """The sequences that are not in the dataset, and why."""
@@ -25,33 +28,38 @@ class Outcome:
         return not self.failures and not self.missing
 
 
-def build(execution: Execution, watcher: Watcher, record: bool = True, baseline: str | None = None) -> Outcome:
+def build(
+    execution: Execution, watcher: Watcher, record: bool = True, baseline: str | None = None, refresh: bool = False
+) -> Outcome:
     """Without `record`, DVC is left alone: `dvc repro` is the caller, and records the result itself."""
     with take_lock():
         if record:
-            versioning.need_dvc()
+            records.need_dvc()
         watcher.phase("Planning")
-        digests = Digests(lambda path: watcher.phase(f"Hashing {path}"))
+        digests, results = Digests(lambda path: watcher.phase(f"Hashing {path}")), Results()
         plan = make_plan(digests, may_fetch=True, baseline=baseline)
-        stale = list(outputs.stale_jobs(plan.jobs, digests))
-        leftovers = outputs.unplanned(plan)
+        stale, unplanned = stale_jobs(plan.jobs, digests, refresh), leftovers.unplanned(plan)
         digests.save()
-        if stale or leftovers:
-            versioning.forget_build()
-        retired = outputs.retire_baselines(leftovers)
-        outputs.remove([*leftovers, *(job.stamp for job in stale)])
-        failures = run_jobs(stale, execution, watcher) if stale else {}
-        missing = _missing(plan, failures)
+        if changed := bool(stale or unplanned):
+            records.forget_build()
+        warnings = leftovers.clear(unplanned)
+        if stale:
+            run_jobs(plan.jobs, stale, execution, watcher, results)
+        missing = _missing(plan, results.failures)
         if missing != plan.problems:
-            plan = _finish_without(missing, digests, stale, failures, execution, watcher)
+            # The sequences that did finish make the dataset. It names the others, so nobody takes it for whole.
+            plan = make_plan(digests, failed=missing)
+            warnings += leftovers.clear(leftovers.unplanned(plan))
+            _finish(plan, {job.key for job in stale}, digests, execution, watcher, results)
         plan.pin_choices()
-        warnings = plan.warnings + retired
-        if not failures and not missing:
-            versioning.write_plan(plan)
+        warnings += plan.warnings + leftovers.stray_warnings(plan)
+        if not results.failures and not missing:
+            changed |= run_own_rules(plan.jobs, execution, watcher)
+            records.write_plan(plan)
             if record:
                 watcher.phase("Recording in DVC")
-                warnings = warnings + versioning.record(plan, changed=bool(stale or leftovers))
-        return Outcome(plan, [job for job in stale if job.stamp.exists()], failures, missing, warnings)
+                warnings += records.record(plan, changed)
+        return Outcome(plan, results.ran, results.kept, results.failures, missing, warnings)
 
 
 def _missing(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
@@ -59,27 +67,14 @@ def _missing(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
     for job in plan.jobs if failures else []:
         if cause := next((causes[other] for other in job.inputs.values() if other in causes), None):
             causes.setdefault(job, cause)
-    failed = {view.recording.name: causes[job] for view in plan.views for job in view.jobs.values() if job in causes}
+    failed = {view.sequence.name: causes[job] for view in plan.views for job in view.visible_jobs() if job in causes}
     return plan.problems | failed
 
 
-def _finish_without(
-    missing: dict[str, str],
-    digests: Digests,
-    stale: list[Job],
-    failures: dict[Job, str],
-    execution: Execution,
-    watcher: Watcher,
-) -> Plan:
-    """Builds the dataset from the sequences that did finish. It names the others, so nobody takes it for whole."""
-    plan = make_plan(digests, failed=missing)
-    tried = {job.key for job in stale}
-    rest = [job for job in outputs.stale_jobs(plan.jobs, digests) if job.key not in tried]
-    outputs.retire_baselines(leftovers := outputs.unplanned(plan))
-    outputs.remove([*leftovers, *(job.stamp for job in rest)])
-    if rest and not any(
-        other.key in tried and not other.stamp.exists() for job in rest for other in job.inputs.values()
-    ):
-        failures |= run_jobs(rest, execution, watcher)
-        stale += rest
-    return plan
+def _finish(
+    plan: Plan, tried: set[str], digests: Digests, execution: Execution, watcher: Watcher, results: Results
+) -> None:
+    rest = {job: why for job, why in stale_jobs(plan.jobs, digests).items() if job.key not in tried}
+    lacks_input = any(other.key in tried and not other.stamp.exists() for job in rest for other in job.inputs.values())
+    if rest and not lacks_input:
+        run_jobs(plan.jobs, rest, execution, watcher, results)

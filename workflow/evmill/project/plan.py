@@ -1,118 +1,151 @@
 """The plan: every job that the settings and the recordings call for."""
 
-from dataclasses import dataclass, field
+import pkgutil
+from dataclasses import dataclass
+from functools import cache
+from importlib import import_module
 from pathlib import Path
 
+from evmill import steps
+from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
 from evmill.engine.digests import Digests
-from evmill.engine.jobs import Job, JobMaker
+from evmill.engine.jobs import Job, Unit
+from evmill.engine.planner import Planner
+from evmill.engine.processes.running import place_kernel_cache
+from evmill.engine.stamps import stamps_in
+from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
-from evmill.layout import PARAMS, RAW
-from evmill.project.baseline_plan import BaselinePlanner
-from evmill.project.dataset_plan import plan_dataset
-from evmill.project.lidar_plan import LidarPlanner
+from evmill.layout import BUILD, PARAMS, RAW
 from evmill.project.rigs import Rigs, states_calibration
-from evmill.project.sequence_plan import SequencePlanner, View
-from evmill.project.sequence_splits import SequenceSplits
-from evmill.project.weights import find_weights
+from evmill.project.weights import find_weights, need_models, wanted_weights, with_side_files
 from evmill.recordings.discovery import Recording, find_recordings, simulated
+from evmill.steps.baselines.training import NAMES, YOLO
+from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
 
 
 @dataclass
 class Plan:
-    params: Params
+    dataset: Dataset
     recordings: list[Recording]
     rigs: Rigs
-    weights: dict[str, Path]
-    problems: dict[str, str]
-    """Sequences that cannot be built, and why."""
-    views: list[View] = field(default_factory=list)
-    jobs: list[Job] = field(default_factory=list)
+    jobs: list[Job]
     """Each after its inputs."""
-    warnings: list[str] = field(default_factory=list)
-    splits: SequenceSplits | None = None
+
+    @property
+    def params(self) -> Params:
+        return self.dataset.params
+
+    @property
+    def problems(self) -> dict[str, str]:
+        """Sequences that cannot be built, and why."""
+        return self.dataset.problems
+
+    @property
+    def weights(self) -> dict[str, Path]:
+        """Every file of weights, by its setting's name; a side file's has a number too."""
+        return {
+            setting.partition(".")[2] + (f".{number}" if number else ""): path
+            for setting, paths in self.dataset.weights.items()
+            for number, path in enumerate(paths)
+        }
+
+    @property
+    def views(self) -> list[Pair]:
+        return [view for sequence in self.dataset.candidates if sequence.is_usable for view in sequence.views]
+
+    @property
+    def warnings(self) -> list[str]:
+        return _warnings(self)
 
     def pin_choices(self) -> None:
         """Writes down what a later sequence must not change."""
-        self.rigs.pin({job.name for job in self.jobs if job.rule == "calibration" and job.stamp.exists()})
-        if self.splits:
-            self.splits.pin()
+        self.rigs.pin({job.name for job in self.jobs if isinstance(job.unit, Rig) and job.stamp.exists()})
+        if self.dataset.is_usable:
+            self.dataset.splits.pin()
 
 
 def make_plan(
     digests: Digests, may_fetch: bool = False, failed: dict[str, str] | None = None, baseline: str | None = None
 ) -> Plan:
     """Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well."""
+    _import_our_steps()
     params = load_params()
+    recordings, problems = _recordings(params, digests)
+    baselines = _baselines(params, baseline)
+    weights = {
+        setting: with_side_files(find_weights(setting, value, may_fetch), digests)
+        for setting, value in wanted_weights(params, not YOLO.keys().isdisjoint(baselines)).items()
+    }
+    dataset, rigs = Dataset(params, weights, problems), Rigs(recordings, params)
+    dataset.failed = failed or {}
+    sequences = _sequences(dataset, recordings, rigs)
+    dataset.candidates = [sequence for sequence in sequences if not sequence.shows_board]
+    dataset.exports = [WholeExport(export, dataset) for export in sorted(params.exports, key=lambda e: e.folder)]
+    dataset.baselines = [BaselineRun(name, dataset, is_wanted) for name, is_wanted in baselines.items()]
+    units: list[Unit] = [view for sequence in sequences for view in sequence.views]
+    # A rig's own sequences come first, since the others build on what is measured there.
+    units += sorted(dataset.candidates, key=lambda sequence: sequence not in sequence.rig.sources[:1])
+    units += dict.fromkeys(sequence.rig for sequence in sequences)
+    units += [part for export in dataset.exports for part in export.parts]
+    planner = Planner(digests, params.steps)
+    planner.plan(_steps(params), [*units, dataset, *dataset.exports, *dataset.baselines])
+    return Plan(dataset, recordings, rigs, planner.jobs)
+
+
+@cache
+def _import_our_steps() -> None:
+    place_kernel_cache()
+    for module in pkgutil.walk_packages(steps.__path__, f"{steps.__name__}."):
+        import_module(module.name)
+
+
+def _steps(params: Params) -> list[Step]:
+    own = [name for name, step in STEPS.items() if not step.is_ours]
+    if unknown := [name for name in params.steps if name not in own]:
+        raise EvmillError(
+            f"{PARAMS}: `steps` names {unknown[0]}, but the plug-ins' steps are: {', '.join(own) or 'none'}."
+        )
+    return in_order(STEPS.values())
+
+
+def _recordings(params: Params, digests: Digests) -> tuple[list[Recording], dict[str, str]]:
     recordings, problems = find_recordings(digests)
     for name, simulation in params.simulate.items():
         if (RAW / name).exists():
             raise EvmillError(f"{PARAMS}: `simulate.{name}` has the name of {RAW / name}. Rename one of them.")
         recordings.append(simulated(name, simulation))
-    recordings.sort(key=lambda recording: recording.name)
     if not recordings and not problems:
         raise EvmillError(f"{RAW} holds no sequences yet. Add a recording with `evmill add PATH`.")
-    plan = Plan(params, recordings, Rigs(recordings, params), _weights(params, may_fetch), problems)
-    maker = JobMaker(digests)
-    _plan_sequences(plan, SequencePlanner(maker, params, plan.weights), LidarPlanner(maker, params.lidar, plan.weights))
-    plan.views.sort(key=lambda view: view.name)
-    missing = plan.problems | (failed or {})
-    if usable := [view for view in plan.views if view.recording.name not in missing]:
-        plan.splits = SequenceSplits([view.recording for view in usable if not view.is_right], params.splits)
-        plan_dataset(
-            maker,
-            params,
-            usable,
-            plan.splits.chosen,
-            dict(sorted(missing.items())),
-            BaselinePlanner(maker, params, baseline),
-        )
-    plan.jobs, plan.warnings = maker.jobs, _warnings(plan)
-    return plan
+    return sorted(recordings, key=lambda recording: recording.name), problems
 
 
-def _weights(params: Params, may_fetch: bool) -> dict[str, Path]:
-    labels, calibration = params.labels, params.calibration
-    wanted = {
-        "labels.weights": labels.weights if labels.detector == "yolo" else None,
-        "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
-        "lidar.reference_weights": params.lidar.reference_weights
-        if params.lidar.reference in ("auto", "model")
-        else None,
-        "calibration.instance_weights": calibration.instance_weights if calibration.method == "clusters" else None,
-    }
-    return {key.partition(".")[2]: find_weights(key, value, may_fetch) for key, value in wanted.items() if value}
+def _sequences(dataset: Dataset, recordings: list[Recording], rigs: Rigs) -> list[Sequence]:
+    """A sequence that states a calibration, and does not calibrate its rig, gets a rig of its own."""
+    units: dict[str, Rig] = {}
+    sequences, sources = {}, {}
+    for recording in recordings:
+        name, names = recording.rig, [source.name for source in rigs.sources.get(recording.rig, [])]
+        if states_calibration(recording) and recording.name not in names:
+            name, names = f"{recording.name}@own", [recording.name]
+        if name not in units:
+            units[name], sources[name] = Rig(name, dataset, rigs.faults.get(name)), names
+        sequences[recording.name] = Sequence(recording, units[name])
+    for name, rig in units.items():
+        rig.sources = [sequences[source] for source in sources[name]]
+    return list(sequences.values())
 
 
-def _plan_sequences(plan: Plan, planner: SequencePlanner, lidar: LidarPlanner) -> None:
-    sensors: dict[str, list[View]] = {}
-    for recording in plan.recordings:
-        try:
-            sensors[recording.name] = planner.sensors(recording)
-        except OSError as error:
-            plan.problems[recording.name] = f"{error.filename}: {error.strerror}."
-    calibrations: dict[str, Job] = {}
-    # A rig's own sequences come first, since the others build on what is measured there.
-    leaders = {source.name for sources in plan.rigs.sources.values() for source in sources[:1]}
-    for recording in sorted((r for r in plan.recordings if r.name in sensors), key=lambda r: r.name not in leaders):
-        name, sources = recording.rig, plan.rigs.sources.get(recording.rig, [])
-        is_source = any(source is recording for source in sources)
-        if states_calibration(recording) and not is_source:
-            name, sources, is_source = f"{recording.name}@own", [recording], True
-        try:
-            if not sources or any(source.name not in sensors for source in sources):
-                raise EvmillError(plan.rigs.faults.get(name, f"The rig {name} has no usable sequence to calibrate on."))
-            if name not in calibrations:
-                calibrations[name] = planner.calibration(name, [sensors[source.name] for source in sources])
-            if recording.manifest.calibration.method != "checkerboard":
-                for view in sensors[recording.name]:
-                    planner.products(view, calibrations[name], is_source)
-                lidar.products(sensors[recording.name], sensors[sources[0].name])
-                plan.views += sensors[recording.name]
-        except EvmillError as error:
-            plan.problems[recording.name] = str(error)
-        except OSError as error:
-            plan.problems[recording.name] = f"{error.filename}: {error.strerror}."
+def _baselines(params: Params, requested: str | None) -> dict[str, bool]:
+    """Those that are asked for or were trained before, each with whether it is asked for."""
+    if requested is not None:
+        if requested not in NAMES:
+            raise EvmillError(f"There is no baseline {requested}. Choose among {', '.join(NAMES)}.")
+        need_models("A baseline")
+    if requested == "emot" and params.baselines.window_ms not in params.event_images.windows_ms:
+        raise EvmillError(f"{PARAMS}: `baselines.window_ms` must be one of `event_images.windows_ms`.")
+    wanted = {"table", *YOLO} if requested == "table" else {requested}
+    return {name: name in wanted for name in NAMES if name in wanted or stamps_in(BUILD / Baseline.name / name)}
 
 
 def _warnings(plan: Plan) -> list[str]:
@@ -124,6 +157,12 @@ def _warnings(plan: Plan) -> list[str]:
     ]
     rigs = {recording.rig for recording in plan.recordings}
     warnings += [f"{PARAMS}: no sequence has the rig {rig}." for rig in plan.params.calibration.rigs if rig not in rigs]
+    applied = {job.step for job in plan.jobs}
+    warnings += [
+        f"The step {name} applies to nothing: no {step.scope.__name__} has all of its required inputs."
+        for name, step in STEPS.items()
+        if not step.is_ours and step not in applied
+    ]
     outside = {path for job in plan.jobs for path in job.files.values() if path.is_absolute() or path.parts[0] == ".."}
     root = Path.cwd()
     return warnings + [

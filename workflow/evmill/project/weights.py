@@ -4,8 +4,35 @@ import os
 from importlib.util import find_spec
 from pathlib import Path
 
+from evmill.config.params import Params
+from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
+from evmill.formats.onnx_files import side_file_names
 from evmill.layout import BUILD, PARAMS, WEIGHTS
+
+
+def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
+    """The settings that name weights which this build uses, with their values."""
+    labels, calibration, lidar = params.labels, params.calibration, params.lidar
+    wanted = {
+        "labels.weights": labels.weights if labels.detector == "yolo" else None,
+        "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
+        "lidar.reference_weights": lidar.reference_weights if lidar.reference in ("auto", "model") else None,
+        "calibration.instance_weights": calibration.instance_weights if calibration.method == "clusters" else None,
+        "baselines.yolo_weights": params.baselines.yolo_weights if for_baseline else None,
+    }
+    return {setting: value for setting, value in wanted.items() if value}
+
+
+def with_side_files(path: Path, digests: Digests) -> list[Path]:
+    if path.suffix != ".onnx":
+        return [path]
+    names = digests.remembered(f"side files {digests.of(path)}", lambda: side_file_names(path))
+    if lacking := [name for name in names if not (path.parent / name).is_file()]:
+        raise EvmillError(
+            f"{path} keeps its weights in {path.parent / lacking[0]}, which is missing. Copy or pull it too."
+        )
+    return [path, *(path.parent / name for name in names)]
 
 
 def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics")) -> None:

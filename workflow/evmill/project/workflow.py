@@ -2,14 +2,17 @@
 
 import json
 import os
+import re
 import sys
+from collections import Counter
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 from snakemake.exceptions import WorkflowError
 
 from evmill.errors import EvmillError
-from evmill.layout import STATE, shipped
+from evmill.layout import BUILD, STATE, shipped
 
 SCHEDULED = "EVMILL_SCHEDULED"
 """Set by `evmill build`, which has planned already and holds the lock."""
@@ -20,76 +23,104 @@ class Pipeline:
 
     def __init__(self, workflow: Any) -> None:
         self.rules = str(shipped() / "workflow" / "rules" / "evmill.smk")
-        self.python = sys.executable
-        self._cores: int = workflow.resource_settings.cores or 1
+        in_container = any(method.name == "APPTAINER" for method in workflow.deployment_settings.deployment_method)
+        self.python = "python3" if in_container else sys.executable
+        self._workflow = workflow
         # A cluster's job reads the rules again, on a node with other cores than those that were asked for it.
         self._granted = None if workflow.is_main_process else int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
-        self._start: Callable[[], None] = lambda: None
-        self._finish: Callable[[], None] = lambda: None
+        self.start: Callable[[], None] = lambda: None
+        self.finish: Callable[[], None] = lambda: None
         if os.environ.get(SCHEDULED) or not workflow.is_main_process:
-            self._jobs = json.loads((STATE / "schedule.json").read_bytes())
+            schedule = json.loads((STATE / "schedule.json").read_bytes())
         else:
             try:
-                self._plan(is_dry=workflow.dryrun)
+                schedule = self._plan(is_dry=workflow.dryrun)
             except EvmillError as error:
                 raise WorkflowError(str(error)) from None
+        self.steps: dict[str, dict[str, Any]] = schedule["rules"]
+        self._jobs: dict[str, dict[str, Any]] = schedule["jobs"]
+        self._planned: list[list[str]] = schedule["planned"]
+        self._counts = Counter(job["rule"] for job in self._jobs.values())
 
     @property
     def stamps(self) -> list[str]:
+        """Of every job. A rule that takes them runs after the whole build."""
+        return [stamp for _, _, stamp in self._planned]
+
+    def built(self, artifact: str, name: str | None = None) -> list[str]:
+        """The stamps in data/build/<artifact>, or only one sequence's. They change when the files beside them do."""
+        stamps = [stamp for kind, own, stamp in self._planned if kind == artifact and name in (None, own)]
+        if artifact not in {step["artifact"] for step in self.steps.values()}:
+            raise WorkflowError(f"No step makes {BUILD / artifact}.")
+        return stamps
+
+    @property
+    def scheduled(self) -> list[str]:
         return [job["stamp"] for job in self._jobs.values()]
 
+    def own_files(self, wildcards: Any) -> list[str]:
+        """What the user's rules without wildcards make under data/."""
+        files = [str(file) for rule in self._workflow.rules if not rule.has_wildcards() for file in rule.output]
+        return [file for file in files if Path(file).parts[0] == "data"]
+
     def inputs(self, wildcards: Any) -> list[str]:
-        return list(self._jobs.get(wildcards.key, {}).get("inputs", []))
+        return list(self._jobs[wildcards.key]["inputs"])
 
     def gpus(self, wildcards: Any) -> int:
-        return int(self._jobs.get(wildcards.key, {}).get("gpus", 0))
+        return int(self._jobs[wildcards.key]["gpus"])
 
     def threads(self, most: int) -> int:
         return min(self._granted or most, most)
 
     def spare_threads(self, rule: str, most: int) -> int:
         """Jobs side by side use cores better than threads do, so a job gets only those that would stand idle."""
-        count = sum(job["rule"] == rule for job in self._jobs.values())
-        return min(self._granted or max(self._cores // max(count, 1), 1), most)
+        idle = (self._workflow.resource_settings.cores or 1) // max(self._counts[rule], 1)
+        return min(self._granted or max(idle, 1), most)
+
+    def threads_of(self, wildcards: Any) -> int:
+        job = self._jobs[wildcards.key]
+        most = self.steps[job["rule"]]["threads"]
+        return self.threads(most) if job["runs_network"] else self.spare_threads(job["rule"], most)
 
     def keys_of(self, rule: str) -> str:
-        """A constraint for rules that share a folder, such as the detectors."""
+        """Steps may share a folder, as the detectors do, so only its key tells a stamp's rule."""
         return "|".join(key for key, job in self._jobs.items() if job["rule"] == rule) or "none"
 
-    def start(self) -> None:
-        self._start()
+    def places_of(self, rule: str) -> str:
+        """Spares Snakemake from trying every key of the rule on every stamp."""
+        tops = {Path(job["stamp"]).parts[len(BUILD.parts)] for job in self._jobs.values() if job["rule"] == rule}
+        return f"(?:{'|'.join(map(re.escape, sorted(tops))) or 'none'})(?:/.+)?"
 
-    def finish(self) -> None:
-        self._finish()
-
-    def _plan(self, is_dry: bool) -> None:
-        from evmill.engine import outputs, schedule
+    def _plan(self, is_dry: bool) -> dict[str, Any]:
         from evmill.engine.digests import Digests
         from evmill.engine.lock import take_lock
+        from evmill.engine.processes import schedule
+        from evmill.engine.staleness import Stale, stale_jobs
+        from evmill.engine.stamps import withdraw
+        from evmill.project import leftovers
         from evmill.project.plan import make_plan
 
         self._lock = None if is_dry else take_lock()
         digests = Digests()
         plan = make_plan(digests, may_fetch=not is_dry)
-        stale = outputs.stale_jobs(plan.jobs, digests)
+        stale = stale_jobs(plan.jobs, digests)
         digests.save()
-        self._jobs = schedule.describe(plan.jobs)
-        if not is_dry:
-            outputs.remove([job.stamp for job in stale])
+        for job in () if is_dry else stale:
+            withdraw(job.stamp)
 
         def refuse() -> None:
             if plan.problems:
                 raise WorkflowError("\n".join(plan.problems.values()))
 
         def start() -> None:
-            outputs.retire_baselines(leftovers := outputs.unplanned(plan))
-            outputs.remove(leftovers)
-            schedule.write_schedule(plan.jobs)
+            leftovers.clear(leftovers.unplanned(plan))
+            schedule.write_schedule(plan.jobs, {job: stale.get(job, Stale("it is forced")) for job in plan.jobs})
 
         def finish() -> None:
             plan.pin_choices()
             refuse()
 
-        self._start, self._finish = start, finish
+        self.start, self.finish = start, finish
         if not stale:
             refuse()  # Snakemake calls no handler when there is nothing to do
+        return schedule.describe(plan.jobs, plan.jobs)

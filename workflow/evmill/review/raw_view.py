@@ -62,10 +62,9 @@ class RawView:
 
     @cached_property
     def _reader(self) -> FrameReader:
+        from evmill.artifacts.sensors import RawFrames
         from evmill.engine.digests import Digests
         from evmill.project.plan import make_plan
-        from evmill.steps._frames import frame_reader
-        from evmill.steps.job import Job
 
         job = next(job for job in make_plan(Digests()).jobs if (job.rule, job.name) == ("frames", self.sequence.name))
-        return frame_reader(Job(job.name, {}, {"frames": job.folder}, job.files, job.folder))
+        return RawFrames(job.folder, job.key, job.files).open()

@@ -1,1 +1,1 @@
-"""One module per Snakemake rule: read inputs, call the algorithms, write outputs."""
+"""The steps of a build. Every module here is imported, so a new step needs only its own file."""

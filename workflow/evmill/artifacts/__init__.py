@@ -1,0 +1,1 @@
+"""What steps store. Each class owns the names and the columns of the files in one folder of data/build."""

@@ -1,0 +1,40 @@
+"""What joins the sequences into a dataset, and what is made of the whole."""
+
+from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.files import Json, Table
+
+
+class SequenceSplit(Artifact):
+    """Excluded samples, and those in the gaps between splits, have no row."""
+
+    name = "splits"
+    table = Table("splits.parquet", "frame", "t_us", "split")
+
+
+class DatasetIndex(Artifact):
+    name = "dataset"
+    opens_build = True
+    index = Json("index.json", "sequences", "classes", "samples", "missing")
+    splits = Table("splits.parquet", "sequence", "frame", "split")
+
+
+class ExportPart(Artifact):
+    """One view's files in one export, which its writer names."""
+
+    name = "export_parts"
+
+
+class Exported(Artifact):
+    name = "exports"
+
+
+class Baseline(Artifact):
+    name = "baselines"
+    weights = File("weights.pt")
+    scores = Json("scores.json")
+    predictions = File("predictions")
+
+
+class Report(Artifact):
+    page = File("report.html")
+    metrics = File("metrics.json")

@@ -1,0 +1,57 @@
+"""Boxes: as a detector found them, and as the dataset gives them."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.base import Artifact
+from evmill.artifacts.files import Json, Table
+
+Found = tuple[Array, Array, Sequence[str]]
+"""One frame's boxes, scores and class names."""
+
+
+class Detections(Artifact):
+    """In raw frame pixels, under the detector's own class names."""
+
+    boxes = Table("detections.parquet", "frame", "x", "y", "w", "h", "confidence", "name")
+    examined = Table("examined.parquet", "frame")
+    info = Json("info.json", "names")
+
+    def write(self, frames: Array, results: Iterable[Found | None], names: Iterable[str] | None = None) -> int:
+        """A result of None is a frame that could not be judged. Returns how many of those there were."""
+        examined, rows, labels = [], [np.empty((0, 6))], list[str]()
+        for frame, found in zip(frames.tolist(), results, strict=True):
+            if found is not None:
+                boxes, scores, classes = found
+                examined.append(frame)
+                rows.append(np.column_stack([np.full(len(boxes), frame), boxes, scores]))
+                labels += classes
+        table = dict(zip(self.boxes.columns[:6], np.concatenate(rows).T, strict=True))
+        self.boxes.write(table | {"frame": table["frame"].astype(np.int64), "name": np.array(labels, str)})
+        self.examined.write({"frame": np.array(examined, np.int64)})
+        self.info.write({"names": sorted(set(labels)) if names is None else list(names)})
+        return len(frames) - len(examined)
+
+
+class EventDetections(Detections):
+    """On the grid."""
+
+    name = "event_detections"
+
+
+class Labels(Artifact):
+    boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "confidence", "moving")
+    frames = Table("frames.parquet", "frame", "t_us", "labelled", "reviewed", "flags")
+    info = Json("info.json", "classes")
+
+
+class WindowLabels(Artifact):
+    """Labels of the event image sequences. `frame` is a window's index, and `t_us` its middle."""
+
+    def boxes(self, window_ms: float) -> Table:
+        return Table(f"boxes_{window_ms:g}ms.parquet", *Labels.boxes.columns).within(self)
+
+    def frames(self, window_ms: float) -> Table:
+        return Table(f"frames_{window_ms:g}ms.parquet", "frame", "t_us", "labelled", "sample", "flags").within(self)

@@ -1,0 +1,82 @@
+"""The LiDAR's sweeps and path, and the depth and flow that come of them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.files import Images, Json, Table
+from evmill.geometry.trajectory import Trajectory
+from evmill.storage.sweep_store import SweepStore
+
+_POSE = [f"m{row}{column}" for row in range(3) for column in range(4)]
+
+
+def pose_columns(poses: Array) -> dict[str, Array]:
+    return dict(zip(_POSE, poses[:, :3].reshape(-1, 12).T, strict=True))
+
+
+def poses_in(table: Mapping[str, Array]) -> Array:
+    poses = np.tile(np.eye(4), (len(table["m00"]), 1, 1))
+    poses[:, :3] = np.column_stack([table[name] for name in _POSE]).reshape(-1, 3, 4)
+    return poses
+
+
+class Sweeps(Artifact):
+    """For each point: x, y, z, intensity and delay_us."""
+
+    points = File("sweeps.h5")
+    info = Json("info.json", "sweeps", "period_us")
+
+    @property
+    def period_us(self) -> int:
+        return int(self.info.read()["period_us"])
+
+    def open(self) -> SweepStore:
+        return SweepStore(self.points.path)
+
+
+class Poses(Artifact):
+    table = Table("poses.parquet", "t_us", *_POSE, "breaks_after")
+    sweeps = Table("sweeps.parquet", "t_us", "stretch")
+    tum = File("poses.txt")
+    info = Json("info.json", "source")
+
+    def trajectory(self) -> Trajectory:
+        table = self.table.read()
+        return Trajectory(table["t_us"], poses_in(table), table["breaks_after"][:-1])
+
+    def stretches(self) -> Array:
+        """For each sweep, the unbroken stretch of the path that holds it; -1 for none."""
+        return self.sweeps.read()["stretch"]
+
+
+class Movers(Artifact):
+    """For each point: x, y and z with the sweep's own motion undone, its kind, and gap_m to its neighbours."""
+
+    points = File("clouds.h5")
+    info = Json("info.json", "moving_points")
+
+    def open(self) -> SweepStore:
+        return SweepStore(self.points.path)
+
+
+class LidarCalibration(Artifact):
+    info = Json("info.json", "lidar_correction", "frame_T_lidar")
+
+
+class ReferenceDepth(Artifact):
+    maps = Images("reference.parquet", ["frame"], ["depth"])
+    info = Json("info.json", "source", "focal_baseline")
+
+
+class Depth(Artifact):
+    maps = Images("depth.parquet", ["frame", "t_us"], ["depth", "moving", "front"])
+    cameras = Table("cameras.parquet", "frame", "stretch", *_POSE)
+    info = Json("info.json", "K", "frame_T_lidar", "window_us")
+
+
+class Flow(Artifact):
+    maps = Images("flow.parquet", ["frame", "t_us", "next_t_us", "previous_t_us"], ["forward", "backward"])
+    info = Json("info.json", "against_images")

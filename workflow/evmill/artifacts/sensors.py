@@ -1,0 +1,96 @@
+"""What is stored of each sensor's recording."""
+
+from dataclasses import dataclass
+
+import h5py
+
+from evmill.arrays import Array, Size
+from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.files import Json, Numbers, Table
+from evmill.formats.frames.frame_files import FrameList, FrameOptions, FrameReader
+from evmill.storage.event_store import EventStore
+
+
+class Simulated(Artifact):
+    """`recording` is what a real rig would leave. `truth` is for scoring, and no step reads it."""
+
+    name = "simulate"
+    recording = File("recording")
+    truth = File("truth")
+
+
+class SensorTables(Artifact):
+    """Each file is there only if the sequence has that sensor. Times are on the event clock."""
+
+    name = "tables"
+    imu = Table("imu.parquet", "t_us")
+    gnss = Table("gnss.parquet", "t_us")
+
+
+class StoredEvents(Artifact):
+    """Unfiltered and in order, with the other streams that their recording held."""
+
+    name = "events"
+    events = File("events.h5")
+    info = Json("info.json", "format", "size", "count", "start_us", "end_us", "host_offset_us")
+    fingerprints = Numbers("fingerprints.npy")
+    triggers = Table("triggers.parquet", "t_us", "channel", "rising")
+    imu = Table("imu.parquet", "t_us")
+    gnss = Table("gnss.parquet", "t_us")
+
+    @property
+    def size(self) -> Size:
+        width, height = self.info.read()["size"]
+        return width, height
+
+    def open(self) -> EventStore:
+        return EventStore(self.events.path)
+
+    def per_pixel(self) -> Array:
+        with h5py.File(self.events.path, locking=False) as file:
+            return file["events_per_pixel"][:]
+
+
+class Verdicts(Artifact):
+    """For each stored event, the filter that removed it."""
+
+    name = "filter"
+    verdicts = File("verdicts.h5")
+    info = Json("info.json", "removed", "kept", "hot_pixels")
+
+
+@dataclass(frozen=True)
+class FilteredEvents:
+    stored: StoredEvents
+    verdicts: Verdicts
+
+    def open(self) -> EventStore:
+        return EventStore(self.stored.events.path, self.verdicts.verdicts.path)
+
+
+class Frames(Artifact):
+    """The list of a camera's frames, with times on its own clock."""
+
+    table = Table("frames.parquet", "frame", "t_us", "exposure_us", "file")
+    info = Json("info.json", "size", "count", "is_timed", "stream", "bit_depth")
+
+    @property
+    def size(self) -> Size:
+        width, height = self.info.read()["size"]
+        return width, height
+
+
+class RawFrames(Frames):
+    """With the pixels, which are decoded from the raw recording so that the build holds no second copy."""
+
+    needs_sources = ("path",)
+
+    def halvings(self, longest_side: int) -> int:
+        """How often a frame can be halved while decoding and still be this large."""
+        return min(max(max(self.size) // longest_side, 1).bit_length() - 1, 3)
+
+    def open(self) -> FrameReader:
+        info, table = self.info.read(), self.table.read()
+        frames = FrameList(table["frame"], table["t_us"], table["exposure_us"], list(table["file"]))
+        options = FrameOptions(stream=info["stream"], bit_depth=info["bit_depth"])
+        return FrameReader(self.sources["path"], options, frames, self.size)

@@ -1,0 +1,74 @@
+"""Trains TUMTraf EMOT's detector on one of the fixed-window image sequences, and scores it with its tracker."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from evmill.arrays import Array
+from evmill.artifacts.dataset import Baseline
+from evmill.baselines.data import Crops, as_input, labelled_runs
+from evmill.baselines.emot import EmotDetector
+from evmill.baselines.results import SURE, scores_of, write_predictions
+from evmill.baselines.training import Training, train
+from evmill.dataset.reader import Dataset
+from evmill.engine.task import Task
+from evmill.exports.view import Choice, Run, View
+from evmill.formats.frames.images import decode
+from evmill.geometry.boxes import clip, from_corners
+from evmill.labels.table import BOX, box_table, join, named
+from evmill.labels.tracking import track_emot
+
+_SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
+"""Steps, batch, side of the crops, and learning rate."""
+
+
+def run(dataset: Dataset, params: dict[str, Any], out: Baseline, task: Task) -> None:
+    choice = Choice("emot", labels="moving", window_ms=params["window_ms"])
+    training, test = (labelled_runs(dataset, choice, split, ("event",)) for split in ("train", "test"))
+    steps, batch, side, rate = _SCHEDULES[params["size"]]
+    torch.manual_seed(params["seed"])
+    model, crops = (
+        EmotDetector(params["size"], len(dataset.classes), params["mcd"]),
+        Crops(training, _polarities, dataset.classes, 1, batch, side, params["seed"], speck=255),
+    )
+    train(
+        model,
+        crops,
+        Training(params["steps"] or steps, rate, params["device"], params["workers"]),
+        task.scratch / "state.pt",
+        task.progress,
+    )
+    torch.save(model.state_dict(), out.weights.path)
+    predictions = [(view, part, _tracked(params, model, view, part, dataset.classes)) for view, part in test]
+    write_predictions(out.predictions.path, predictions)
+    out.scores.write(scores_of(predictions, with_tracks=True))
+
+
+def _polarities(view: View, row: int) -> Array:
+    image = np.asarray(decode(next(view.images(view.frames.iloc[row : row + 1]))))
+    masks = (image == 255, image == 0) if image.ndim == 2 else (image[..., 0] == 0, image[..., 2] == 0)
+    return np.dstack(masks).astype(np.uint8) * 255
+
+
+def _tracked(params: dict[str, Any], model: EmotDetector, view: View, part: Run, classes: list[str]) -> pd.DataFrame:
+    found = []
+    for row in part.frames.index:
+        inputs = as_input(_polarities(view, row)[None, None]).to(params["device"])
+        spans, scores, numbers = (tensor.cpu().numpy() for tensor in model.detect(inputs))
+        found.append((clip(from_corners(spans.astype(np.float64)), view.size), scores, numbers))
+    patience = round(500 / params["window_ms"])
+    ids = track_emot(((boxes, scores) for boxes, scores, _ in found), patience, SURE, params["motion_cues"])
+    return join(
+        [
+            box_table(
+                frame=[frame] * len(boxes),
+                track_id=own,
+                label=[classes[n] for n in numbers],
+                confidence=scores,
+                **named(BOX, boxes),
+            )
+            for frame, (boxes, scores, numbers), own in zip(part.frames["frame"], found, ids, strict=True)
+        ]
+    )

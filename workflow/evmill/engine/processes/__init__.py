@@ -1,0 +1,1 @@
+"""Runs planned jobs: through Snakemake, each in a process of its own."""

@@ -1,0 +1,160 @@
+"""Runs Snakemake on the scheduled jobs, and follows their progress."""
+
+import os
+import re
+import signal
+import subprocess
+import sys
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Protocol
+
+from evmill.engine.jobs import Job
+from evmill.engine.processes.launching import launcher
+from evmill.engine.processes.orders import JOBS
+from evmill.engine.processes.schedule import write_schedule
+from evmill.engine.staleness import Stale
+from evmill.engine.stamps import withdraw
+from evmill.errors import DISK_FULL, EvmillError
+from evmill.layout import STATE, shipped
+from evmill.tools import die_with_parent, environment, failure
+
+LOG = STATE / "snakemake.log"
+# Stamps are written last and whole, so Snakemake's own records of finished and unfinished jobs add nothing.
+_BY_STAMPS = ["--ignore-incomplete", "--drop-metadata", "--rerun-triggers", "mtime"]
+
+
+class Watcher(Protocol):
+    """Is told how a build goes."""
+
+    def phase(self, text: str) -> None: ...
+    def scheduled(self, jobs: Sequence[Job]) -> None: ...
+    def running(self, shares: dict[Job, float]) -> None: ...
+    def ended(self, job: Job, how: str) -> None: ...
+
+
+@dataclass(frozen=True)
+class Execution:
+    cores: int | None = None
+    profile: str | None = None
+    """The name of a shipped profile, or a folder that holds one."""
+
+
+@dataclass
+class Results:
+    ran: list[Job] = field(default_factory=list)
+    kept: list[Job] = field(default_factory=list)
+    """Their inputs came out the same, so they did not run."""
+    failures: dict[Job, str] = field(default_factory=dict)
+    """With their causes. The jobs that depend on one do not run."""
+
+
+def run_jobs(
+    planned: list[Job], stale: Mapping[Job, Stale], execution: Execution, watcher: Watcher, results: Results
+) -> None:
+    for job in stale:
+        withdraw(job.stamp)
+    write_schedule(planned, stale)
+    watcher.scheduled(list(stale))
+    waiting, earlier = {job.key: job for job in stale}, len(results.failures)
+    with launcher([] if execution.profile else stale) as address:
+        status = _snakemake(
+            ["evmill_jobs", *_BY_STAMPS], execution, address, lambda: _follow(waiting, results, watcher)
+        )
+    for job in waiting.values():
+        if (JOBS / f"{job.key}.progress").exists():
+            killed = failure(f"Its process was killed, perhaps for lack of memory or time. See {LOG}.", "")
+            results.failures[job] = str(killed)
+            watcher.ended(job, "failed")
+    if (status or waiting) and len(results.failures) == earlier:
+        raise failure(f"Snakemake stopped. The end of {LOG}:\n", LOG.read_text(errors="replace"))
+
+
+def run_own_rules(planned: list[Job], execution: Execution, watcher: Watcher) -> bool:
+    """Runs what the user added to the Snakefile, by Snakemake's own rules of staleness. Returns whether any ran."""
+    snakefile = Path("Snakefile").read_text(encoding="utf-8", errors="replace")
+    if snakefile.split() == (shipped() / "Snakefile").read_text().split():
+        return False
+    watcher.phase("Running your rules")
+    write_schedule(planned, {})
+    targets = ["all", "evmill_own_files"] if re.search(r"(?m)^rule all:", snakefile) else []
+    if _snakemake([*targets, "--rerun-incomplete"], execution, {}, lambda: None):
+        raise failure(f"A rule of your Snakefile failed. The end of {LOG}:\n", LOG.read_text(errors="replace"))
+    return "Nothing to be done" not in LOG.read_text(errors="replace")
+
+
+def _snakemake(arguments: list[str], execution: Execution, variables: dict[str, str], look: Callable[[], None]) -> int:
+    command = [
+        sys.executable,
+        "-m",
+        "snakemake",
+        *arguments,
+        "--nolock",
+        "--keep-going",
+        "--profile",
+        _profile(execution),
+    ]
+    if execution.cores:
+        command += ["--cores", str(execution.cores)]
+    with LOG.open("w") as log:
+        process = subprocess.Popen(
+            command,
+            env=environment() | _cache_place() | variables | {"EVMILL_SCHEDULED": "1"},
+            stdin=subprocess.DEVNULL,
+            stdout=log,
+            stderr=log,
+            preexec_fn=die_with_parent,
+        )
+        try:
+            while not _wait(process, 0.2):
+                look()
+            look()
+        finally:
+            if process.poll() is None:
+                process.send_signal(signal.SIGINT)  # lets it cancel what it sent to a cluster
+                if not _wait(process, 20 if execution.profile else 2):
+                    process.kill()
+                    process.wait()
+    return process.returncode
+
+
+def _profile(execution: Execution) -> str:
+    name = execution.profile or "default"
+    profile = Path(name) if Path(name).is_dir() else shipped() / "workflow" / "profiles" / name
+    if not profile.is_dir():
+        raise EvmillError(f"There is no profile {name}. Give `slurm`, or a folder with a Snakemake config.yaml.")
+    return str(profile)
+
+
+def _cache_place() -> dict[str, str]:
+    """Snakemake stops unless it can write to the user's cache, which clusters and containers may forbid."""
+    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
+    is_writable = os.access(next(place for place in (cache, *cache.parents) if os.path.exists(place)), os.W_OK)
+    return {} if is_writable else {"XDG_CACHE_HOME": str((STATE / "cache").resolve())}
+
+
+def _wait(process: subprocess.Popen[bytes], seconds: float) -> bool:
+    try:
+        process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        return False
+    return True
+
+
+def _follow(waiting: dict[str, Job], results: Results, watcher: Watcher) -> None:
+    shares = {}
+    for name in os.listdir(JOBS):
+        key, _, kind = name.partition(".")
+        if kind not in ("progress", "kept", "failed") or key not in waiting:
+            continue
+        job = waiting[key]
+        if kind == "failed":
+            results.failures[job] = (JOBS / name).read_text(encoding="utf-8") or DISK_FULL
+            watcher.ended(waiting.pop(key), "failed")
+        elif job.stamp.exists():
+            (results.kept if kind == "kept" else results.ran).append(job)
+            watcher.ended(waiting.pop(key), "kept" if kind == "kept" else "")
+        elif kind == "progress":
+            shares[job] = float((JOBS / name).read_text() or 0)
+    watcher.running({job: share for job, share in shares.items() if job.key in waiting})

@@ -1,0 +1,50 @@
+"""What a plug-in imports: the means to add a step, a reader, a detector or an exporter. See docs/extending.md."""
+
+from collections.abc import Callable, Collection
+from pathlib import Path
+from typing import Any, TypeVar
+
+from evmill import plugins
+from evmill.artifacts.dataset import DatasetIndex
+from evmill.errors import EvmillError
+from evmill.exports.writers import BUILT_IN
+
+__all__ = [
+    *("step", "reader", "detector", "exporter", "open_built", "EvmillError"),
+    *("View", "Sequence", "Rig", "Dataset", "StepSettings", "Resource", "Movable", "Task", "At", "When"),
+    *("Artifact", "File", "Json", "Table", "Images", "Numbers"),
+    *("StoredEvents", "FilteredEvents", "RawFrames", "RigCalibration", "Samples", "Triplets", "GridFrames"),
+    *("GridEvents", "Detections", "Labels", "Sweeps", "Poses", "Depth", "Flow", "SequenceSplit", "Published"),
+    "DatasetIndex",
+]
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+_OWN_DETECTORS = ("auto", "yolo", "motion", "none")
+
+
+def reader(suffix: str) -> Callable[[Function], Function]:
+    """Declares the reader of event recordings whose names end in `suffix`."""
+    return _declaring(plugins.READERS, f".{suffix.lower().lstrip('.')}", (), ())
+
+
+def detector(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:
+    """Declares a value for `labels.detector`. `files` are those that it reads, from the project's root."""
+    return _declaring(plugins.DETECTORS, name, _OWN_DETECTORS, files)
+
+
+def exporter(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:
+    """Declares a value for `exports`. `files` are those that it reads, from the project's root."""
+    return _declaring(plugins.EXPORTERS, name, tuple(BUILT_IN), files)
+
+
+def _declaring(
+    table: dict[str, Any], name: str, taken: Collection[str], files: Collection[str | Path]
+) -> Callable[[Function], Function]:
+    def declare(function: Function) -> Function:
+        if name in table or name in taken:
+            raise EvmillError(f"{function.__code__.co_filename}: the name {name} is taken. Choose another.")
+        table[name] = function
+        plugins.FILES[function] = [Path(file) for file in files]
+        return function
+
+    return declare

@@ -1,0 +1,18 @@
+"""The side files of an ONNX model, which hold its weights if it is over 2 GB or was saved so."""
+
+import mmap
+import re
+from pathlib import Path
+
+# A tensor's external_data is a list of StringStringEntryProto: field 1 is the key, and field 2 the value.
+_LOCATION = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
+
+
+def side_file_names(model: Path) -> list[str]:
+    """Relative to the model's folder."""
+    names = set()
+    with model.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
+        for found in _LOCATION.finditer(data):
+            length = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(found[1]))
+            names.add(data[found.end() : found.end() + length].decode(errors="replace"))
+    return sorted(names)

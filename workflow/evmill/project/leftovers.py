@@ -1,0 +1,82 @@
+"""What lies under data/build and is in no job of the plan: evmill's own old outputs, and other people's files."""
+
+import os
+import shutil
+from contextlib import suppress
+from pathlib import Path
+
+from evmill.artifacts.dataset import Baseline, Exported
+from evmill.engine.files import output_files
+from evmill.engine.stamps import is_stamp, read_stamp, remove_made, stamps_in
+from evmill.layout import BUILD, STATE
+from evmill.project.plan import Plan
+
+
+def unplanned(plan: Plan) -> list[Path]:
+    """The stamped folders of jobs that are gone, and what killed jobs left behind."""
+    owned = {str(job.folder) for job in plan.jobs}
+    parents = _parents(plan)
+    found = []
+    for folder, folders, files in os.walk(BUILD):
+        found += [Path(folder, name) for name in (*folders, *files) if name.startswith(".partial-")]
+        if folder not in owned and any(map(is_stamp, files)) and not _is_held(Path(folder), plan):
+            found.append(Path(folder))
+        places = {name: f"{folder}/{name}" for name in folders if not name.startswith(".partial-")}
+        folders[:] = [name for name, place in places.items() if place in parents or place not in owned]
+    return sorted(found)
+
+
+def strays(plan: Plan) -> list[Path]:
+    """Files in a job's folder that it did not make. They stay, and whoever gets the folder gets them too."""
+    parents, found = _parents(plan), []
+    for job in plan.jobs:
+        if stamp := read_stamp(job.stamp):
+            names = output_files(job.folder, shares_folder=str(job.folder) in parents)
+            found += [job.folder / name for name in names if name not in stamp["outputs"]]
+    return found
+
+
+def stray_warnings(plan: Plan) -> list[str]:
+    if not (paths := strays(plan)):
+        return []
+    more = f" and {len(paths) - 3:,} more" if len(paths) > 3 else ""
+    return [f"evmill did not make {', '.join(map(str, paths[:3]))}{more}, and leaves it there. Move it out of {BUILD}."]
+
+
+def clear(leftovers: list[Path]) -> list[str]:
+    """Returns warnings."""
+    warnings = []
+    for path in sorted(leftovers, reverse=True):
+        if path.name.startswith(".partial-"):
+            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        elif path.parent == BUILD / Baseline.name:
+            warnings.append(_retire(path))
+        else:
+            remove_made(path)
+        for parent in path.relative_to(BUILD).parents[:-1]:
+            with suppress(OSError):
+                (BUILD / parent).rmdir()
+    return warnings
+
+
+def _parents(plan: Plan) -> set[str]:
+    return {str(parent) for folder in {job.folder.parent for job in plan.jobs} for parent in (folder, *folder.parents)}
+
+
+def _is_held(folder: Path, plan: Plan) -> bool:
+    """A sequence with a fault keeps its costly outputs, so that mending a typing error reruns nothing."""
+    if folder.parent.parent != BUILD or folder.parent.name == Exported.name:
+        return False
+    return folder.name.partition("@")[0] in plan.problems or (
+        bool(plan.problems) and folder.parent.name == "calibration"
+    )
+
+
+def _retire(folder: Path) -> str:
+    """Scores of an older dataset must not pass for this one's, but their weights are too costly to delete."""
+    target = STATE / "retired" / f"{folder.name}-{stamps_in(folder)[0].stem}"
+    while target.exists():
+        target = target.with_name(f"{target.name}+")
+    target.parent.mkdir(parents=True, exist_ok=True)
+    shutil.move(folder, target)
+    return f"The baseline {folder.name} no longer fits the dataset or its settings. It is now in {target}."

@@ -1,0 +1,1 @@
+"""Steps that align sensors in time and in space."""

@@ -1,0 +1,81 @@
+"""What the calibration of a rig is made from."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Self
+
+from evmill.artifacts.alignment import Synced
+from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
+from evmill.engine.settings import Movable, StepSettings
+from evmill.engine.wiring import At
+from evmill.errors import EvmillError
+from evmill.steps.align.stated import StatedRig, shares_pixels
+from evmill.steps.scopes import Rig
+
+
+class RigSettings(StepSettings):
+    method: str
+    board_corners: tuple[int, int]
+    square_m: float | None
+    path: Path | None
+    names: dict[str, str]
+    camera_files: dict[str, Path]
+    opened: list[Path]
+    same_pixels: str
+    is_measured: bool
+    algorithm: str
+    max_error_px: float
+    sources: list[str]
+    weights: Movable[list[Path]]
+
+    @classmethod
+    def of(cls, rig: Rig) -> Self:
+        if not rig.sources or not all(source.is_usable for source in rig.sources):
+            raise EvmillError(rig.fault or f"The rig {rig.name} has no usable sequence to calibrate on.")
+        first, params = rig.sources[0], rig.params.calibration
+        stated, method = StatedRig.of(first.recording), first.manifest.calibration.method
+        has_both = bool(first.manifest.events and first.manifest.frames)
+        return cls.taking(
+            first.manifest.calibration,
+            **vars(stated),
+            opened=stated.files(),
+            same_pixels=shares_pixels(first.views[0]),
+            is_measured=method == "checkerboard" or (has_both and method != "identity"),
+            algorithm=params.method,
+            max_error_px=params.max_error_px,
+            sources=[source.name for source in rig.sources],
+            weights=rig.dataset.weights.get("calibration.instance_weights", []),
+        )
+
+    @property
+    def runs_network(self) -> bool:
+        return bool(self.weights)
+
+
+@dataclass(frozen=True)
+class Sensors:
+    """Enough of a pair to know its cameras' sizes."""
+
+    events: StoredEvents | None
+    frames: Frames | None
+
+
+@dataclass(frozen=True)
+class Footage:
+    events: FilteredEvents | None
+    frames: RawFrames | None
+    sync: Synced | None
+
+
+@dataclass(frozen=True)
+class Source:
+    """One of the sequences that calibrate a rig."""
+
+    left: Annotated[Footage, At(lambda sequence: sequence.views[0])]
+    right: Annotated[Footage | None, At(lambda sequence: sequence.views[0].other_side)]
+
+    def side(self, name: str) -> Footage:
+        footage = self.left if name == "left" else self.right
+        if footage is None:
+            raise EvmillError("The sequences that calibrate a stereo rig must all be stereo.")
+        return footage

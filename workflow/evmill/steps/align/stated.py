@@ -1,0 +1,47 @@
+"""What a sequence says about its own rig, before anything is measured."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+from evmill.formats.calibration.rig_files import ROLES, calibration_files
+from evmill.recordings.discovery import Recording
+from evmill.steps.scopes import Pair
+
+
+@dataclass(frozen=True)
+class StatedRig:
+    path: Path | None
+    names: dict[str, str]
+    """By role, the cameras to take from the calibration file."""
+    camera_files: dict[str, Path]
+    """By role, the cameras that have a file of their own."""
+
+    @classmethod
+    def of(cls, recording: Recording) -> Self:
+        """A role's value is a file if there is one of that name, and else a camera in the calibration file."""
+        stated, names, files = recording.manifest.calibration, {}, {}
+        for role in ROLES:
+            if path := recording.locate(getattr(stated, role) or None):
+                if path.is_file() or stated.path is None:
+                    files[role] = path
+                else:
+                    names[role] = getattr(stated, role)
+        return cls(recording.locate(stated.path), names, files)
+
+    def files(self) -> list[Path]:
+        """All that reading it opens."""
+        named = [self.path, *self.camera_files.values()]
+        return [file for path in named if path for file in calibration_files(path)]
+
+
+def shares_pixels(view: Pair) -> str:
+    """Whether one sensor took the events and the frames: `always`, `davis` if its size is a DAVIS's, or `never`."""
+    events, frames, stated = view.cameras.events, view.cameras.frames, view.manifest.calibration
+    if not events or not frames or stated.method in ("targetless", "checkerboard"):
+        return "never"
+    # events.txt with images.txt is the layout of the DAVIS datasets.
+    is_text_pair = (events.path or "").endswith(".txt") and (frames.timestamps or "").lower() == "images.txt"
+    if stated.method == "identity" or (is_text_pair and events.size is None and stated.path is None):
+        return "always"
+    return "davis" if is_text_pair or view.in_one_file else "never"

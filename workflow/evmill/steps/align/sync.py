@@ -1,0 +1,156 @@
+"""Puts frame times on the event clock. With `estimate` the result is rough, and the samples step refines it."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.alignment import Synced
+from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
+from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
+from evmill.calibration.evidence import log_changes
+from evmill.calibration.pulses import Clock
+from evmill.config.calibration import Pps, Sync
+from evmill.engine.settings import StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.engine.wiring import When
+from evmill.errors import EvmillError
+from evmill.formats.calibration.calibration_file import stated_clock
+from evmill.formats.calibration.rig_files import calibration_files
+from evmill.steps.align.evidence import events_before
+from evmill.steps.align.triggers import from_pps, from_triggers
+from evmill.steps.scopes import Pair
+
+_ACTIVITY_FRAMES = 600
+_ACTIVITY_SIDE = 240
+
+
+class Settings(StepSettings):
+    sync: Sync
+    pps: Pps | None
+    one_file: bool
+    events_path: str
+    """For messages."""
+    calibration: list[Path]
+    """A calibration file may state the clock."""
+    estimates: bool
+
+    @classmethod
+    def of(cls, view: Pair) -> Self | None:
+        manifest, sync = view.manifest, view.manifest.sync
+        if not view.cameras.frames and not manifest.pps:
+            return None
+        is_paired = bool(view.cameras.events and view.cameras.frames)
+        is_unstated = is_paired and sync.method == "shared" and sync.offset_us is None
+        path = view.recording.locate(manifest.calibration.path) if is_unstated else None
+        return cls(
+            sync=sync,
+            pps=manifest.pps,
+            one_file=view.in_one_file,
+            events_path=str(view.events_path or ""),
+            calibration=calibration_files(path) if path else [],
+            estimates=is_paired and sync.method == "estimate",
+        )
+
+
+@dataclass(frozen=True)
+class Activity:
+    events: FilteredEvents
+    frames: RawFrames
+
+
+@step(Pair, version=1)
+def sync(
+    events: StoredEvents | None,
+    frames: Frames | None,
+    activity: Annotated[Activity | None, When(lambda settings: settings.estimates)],
+    settings: Settings,
+    out: Synced,
+    task: Task,
+) -> None:
+    method = settings.sync.method
+    info: dict[str, Any] = {"method": method, "gnss": None}
+    if events is None and (method != "shared" or settings.pps):
+        raise EvmillError(f"{task.name}: `sync` and `pps` tie frames to events, and it has no events. Remove them.")
+    if events and settings.pps:
+        info |= from_pps(events, settings.events_path, settings.pps)
+    if frames:
+        table = frames.table.read()
+        del table["file"]
+        first_us = int(table["t_us"][0])
+        if events is None:
+            clock = Clock()
+        elif method == "trigger":
+            is_timed = frames.info.read()["is_timed"]
+            clock = from_triggers(events, settings.events_path, settings.sync, table, is_timed, info, task.notes)
+        elif activity:
+            offset_us, info["offsets_to_try_us"] = _from_activity(activity, table, settings.sync, task)
+            clock = Clock(offset_us, 0, first_us)
+        elif method == "pps":
+            gnss, info["residual_us"] = Clock(**info["gnss"]), info["gnss_residual_us"]
+            clock = Clock(int(gnss.to_events(table["t_us"][:1])[0]) - first_us, gnss.drift_ppm, first_us)
+        else:
+            clock = _shared_clock(events, first_us, settings, task)
+        if method != "trigger":
+            table["t_us"] = clock.to_events(table["t_us"])
+        if events:
+            _check_overlap(events, table["t_us"], clock, task)
+        out.frames.write(table)
+        info["clock"] = vars(clock)
+    out.info.write(info)
+
+
+def _shared_clock(events: StoredEvents, first_us: int, settings: Settings, task: Task) -> Clock:
+    if settings.sync.offset_us is not None:
+        return Clock(settings.sync.offset_us, 0, first_us)
+    if settings.calibration and any(stated := stated_clock(settings.calibration[0])):
+        return Clock(*stated, first_us)
+    host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
+    if host_offset_us:
+        task.notes.warn(
+            "Events keep the sensor's clock and frames the host's. They are tied by when the first packet arrived, "
+            "which can be milliseconds late; `sync: trigger` or `sync: estimate` does better."
+        )
+    return Clock(host_offset_us, 0, first_us)
+
+
+def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) -> None:
+    span = events.info.read()
+    start_us, end_us = span["start_us"], span["end_us"]
+    ranges = (
+        f"events run from {start_us / 1e6:,.3f} to {end_us / 1e6:,.3f} s, and frames from {t_us[0] / 1e6:,.3f} to "
+        f"{t_us[-1] / 1e6:,.3f} s{f' after an offset of {clock.offset_us / 1e6:,.3f} s' if clock.offset_us else ''}"
+    )
+    if t_us[-1] < start_us or t_us[0] > end_us + 50_000:
+        raise EvmillError(
+            f"{task.name}: the clocks do not overlap: {ranges}. Check `time_unit` of both in sequence.yaml. If the "
+            "clocks differ, set `sync: trigger`, `sync: estimate` or `sync: {offset_us: ...}`."
+        )
+    spans_us = sorted([end_us - start_us, int(t_us[-1] - t_us[0])])
+    if len(t_us) > 2 and spans_us[1] > 100 * spans_us[0]:
+        task.notes.warn(f"One stream is over 100 times as long as the other: {ranges}. Check `time_unit` of both.")
+
+
+def _from_activity(source: Activity, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
+    """The likeliest offset, and further offsets from it that are worth trying."""
+    store, reader = source.events.open(), source.frames.open()
+    first = max((len(frames["frame"]) - _ACTIVITY_FRAMES) // 2, 0)
+    indices, t_us = (frames[name][first : first + _ACTIVITY_FRAMES] for name in ("frame", "t_us"))
+    if len(indices) < 3:
+        raise EvmillError(f"{task.name}: `sync: estimate` needs at least 3 frames.")
+    images = task.counting(reader.read(indices, source.frames.halvings(_ACTIVITY_SIDE)), len(indices))
+    pairs = np.arange(len(indices) - 1)[:, None] + np.array([0, 1])
+    activities = np.array([frame_activity(change) for change in log_changes(images, pairs, _ACTIVITY_SIDE)])
+    reach_us, middle_us = sync.max_offset_s * 1e6, sync.offset_us or 0
+    frames_us = frames["t_us"][[0, -1]].tolist()
+    if frames_us[1] + middle_us + reach_us > store.start_us and frames_us[0] + middle_us - reach_us < store.end_us:
+        span_us = middle_us - reach_us, middle_us + reach_us
+    else:  # unrelated clocks: both cameras probably started together, but any overlap is tried
+        middle_us, span_us = store.start_us - frames_us[0], (store.start_us - frames_us[1], store.end_us - frames_us[0])
+    likely_us = likely_offsets(t_us, activities, events_before(store), (store.start_us, store.end_us), span_us)
+    offsets_us = offsets_to_try(likely_us, middle_us, reach_us)
+    best_us = round(offsets_us[0])
+    return best_us, [round(offset_us - best_us) for offset_us in offsets_us]

@@ -1,0 +1,80 @@
+"""The baselines that train a network."""
+
+from pathlib import Path
+from typing import Any, Self
+
+from evmill.artifacts.dataset import Baseline, DatasetIndex
+from evmill.dataset.reader import open_built
+from evmill.engine.settings import Movable, Resource, StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.steps.scopes import BaselineRun
+
+YOLO = {"event-yolo": ("event", "moving"), "fused-yolo": ("fused", "all"), "fused-yolo-moving": ("fused", "moving")}
+"""The images and the labels of each."""
+_OWN_KEYS = {"emot": {"window_ms", "mcd", "motion_cues"}, "renet": {"modality", "ranges_ms"}}
+NAMES = (*YOLO, *_OWN_KEYS, "table")
+trains = step(BaselineRun, version=1, threads=8, mem_mb=16000, minutes=2880)
+
+
+class Settings(StepSettings):
+    training: dict[str, Any]
+    device: str
+    workers: Resource[int]
+    weights: Movable[list[Path]] = []
+
+    @classmethod
+    def with_keys(cls, run: BaselineRun, weights: list[Path], **more: str) -> Self:
+        stated = run.params.baselines
+        training = stated.model_dump(include={"size", "steps", "seed", *_OWN_KEYS.get(run.name, ())})
+        return cls.taking(stated, training=training | more, weights=weights)
+
+    @property
+    def runs_network(self) -> bool:
+        return True
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return self.training | {"device": self.device, "workers": self.workers}
+
+
+class YoloSettings(Settings):
+    @classmethod
+    def of(cls, run: BaselineRun) -> Self | None:
+        if run.name not in YOLO:
+            return None
+        images, labels = YOLO[run.name]
+        return cls.with_keys(run, run.dataset.weights.get("baselines.yolo_weights", []), images=images, labels=labels)
+
+
+class EmotSettings(Settings):
+    @classmethod
+    def of(cls, run: BaselineRun) -> Self | None:
+        return cls.with_keys(run, []) if run.name == "emot" else None
+
+
+class RenetSettings(Settings):
+    @classmethod
+    def of(cls, run: BaselineRun) -> Self | None:
+        return cls.with_keys(run, []) if run.name == "renet" else None
+
+
+@trains
+def baseline_yolo(index: DatasetIndex, settings: YoloSettings, out: Baseline, task: Task) -> None:
+    from evmill.baselines.yolo_run import run
+
+    run(open_built(index), settings.options, next(iter(settings.weights), None), out, task)
+
+
+@trains
+def baseline_emot(index: DatasetIndex, settings: EmotSettings, out: Baseline, task: Task) -> None:
+    from evmill.baselines.emot_run import run
+
+    run(open_built(index), settings.options, out, task)
+
+
+@trains
+def baseline_renet(index: DatasetIndex, settings: RenetSettings, out: Baseline, task: Task) -> None:
+    from evmill.baselines.renet_run import run
+
+    run(open_built(index), settings.options, out, task)

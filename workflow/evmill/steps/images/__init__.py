@@ -1,0 +1,1 @@
+"""Steps that draw pictures on the grid."""

@@ -1,0 +1,33 @@
+"""A sample's pictures on the grid. Each source gives functions, so that threads can do the drawing and decoding."""
+
+import zlib
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
+
+from evmill.arrays import Array, Events
+from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.events.representations import NO_EVENT, grey
+from evmill.geometry.warp import EventWarp, FrameWarp
+
+Drawer = Callable[[], Array]
+
+
+def event_drawers(events: FilteredEvents, windows_us: Iterable[tuple[int, int]], warp: EventWarp) -> Iterator[Drawer]:
+    store = events.open()
+
+    def draw(window: Events) -> Array:
+        return warp(grey(window, store.size), NO_EVENT)
+
+    return (partial(draw, store.window(*span)) for span in windows_us)
+
+
+def frame_drawers(frames: RawFrames, numbers: Array, warp: FrameWarp) -> Iterator[Drawer]:
+    def draw(decode: Drawer) -> Array:
+        return warp(decode())
+
+    return (partial(draw, decode) for decode in frames.open().decoders(numbers, warp.halvings))
+
+
+def frame_mark(rgb: Array) -> int | None:
+    """A hash by which a frame is known again in another sequence. A blank one recurs by chance, and has none."""
+    return zlib.crc32(rgb.data) << 31 ^ zlib.adler32(rgb.data) if rgb[::8, ::8].std() > 5 else None

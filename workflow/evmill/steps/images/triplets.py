@@ -1,0 +1,105 @@
+"""Each sample's event image, its frame in the same view, and their blend (TUMTraf Event, eq. 10)."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.alignment import Samples
+from evmill.artifacts.images import Triplets
+from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.config.fields import Anchor
+from evmill.engine.settings import StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.events.windows import anchored
+from evmill.formats.frames import images
+from evmill.geometry.warp import EventWarp, FrameWarp, grey
+from evmill.labels.exposure import exposure_shares
+from evmill.steps.images.pictures import Drawer, event_drawers, frame_drawers, frame_mark
+from evmill.steps.scopes import View
+from evmill.threads import in_threads
+
+
+class Settings(StepSettings):
+    window_ms: float
+    anchor: Anchor
+    rgb_weight: float
+    image_format: str
+    jpeg_quality: int
+
+    @classmethod
+    def of(cls, view: View) -> Self:
+        return cls.taking(view.params.triplets)
+
+
+@dataclass(frozen=True)
+class Triplet:
+    files: list[bytes]
+    exposure: tuple[float, float]
+    """The frame's shares of dark and of bright pixels."""
+    mark: int | None
+
+
+@step(View, version=1, threads=4)
+def triplets(
+    events: FilteredEvents | None,
+    frames: RawFrames | None,
+    samples: Samples,
+    settings: Settings,
+    out: Triplets,
+    task: Task,
+) -> None:
+    table, calibration = samples.table.read(), samples.calibration.read()
+    seen, drawers = np.ones(calibration.grid_size[::-1], bool), {}
+    if events:
+        event_warp = EventWarp(calibration)
+        windows_us = (
+            anchored(t_us, round(settings.window_ms * 1000), settings.anchor) for t_us in table["t_us"].tolist()
+        )
+        drawers["event_image"] = event_drawers(events, windows_us, event_warp)
+        seen &= event_warp.seen
+    if frames:
+        frame_warp = FrameWarp(calibration)
+        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp)
+        seen &= frame_warp.seen
+
+    def make(row: tuple[Drawer, ...]) -> Triplet:
+        return _triplet({kind: draw() for kind, draw in zip(drawers, row, strict=True)}, seen, settings)
+
+    made, count = in_threads(make, zip(*drawers.values(), strict=True), task.threads), len(table["frame"])
+    exposures, marks = [], []
+    with out.images.writer(count, None if events and frames else list(drawers)) as writer:
+        for frame, t_us, triplet in task.counting(
+            zip(table["frame"].tolist(), table["t_us"].tolist(), made, strict=True), count
+        ):
+            writer.add(frame, t_us, *triplet.files)
+            exposures.append(triplet.exposure)
+            if triplet.mark is not None:
+                marks.append((triplet.mark, t_us))
+    if events is None:  # otherwise the events tell a recording that was added twice
+        out.fingerprints.write(np.array(marks, np.int64).reshape(-1, 2))
+    dark, bright = np.array(exposures).T
+    out.exposure.write({"frame": table["frame"], "dark_share": dark, "bright_share": bright})
+    out.mask.path.write_bytes(images.sparse_png(seen.astype(np.uint8) * 255))
+    if seen.mean() < 0.99:
+        task.notes.remark(
+            f"The cameras share {seen.mean():.0%} of the image; the mask marks the rest, which has no labels."
+        )
+
+
+def _triplet(pictures: dict[str, Array], seen: Array, settings: Settings) -> Triplet:
+    event_image, rgb = pictures.get("event_image"), pictures.get("rgb")
+    files = [] if event_image is None else [images.sparse_png(event_image)]
+    if rgb is None:
+        return Triplet(files, (0.0, 0.0), None)
+    colour = [rgb] if event_image is None else [rgb, _blend(event_image, rgb, settings.rgb_weight)]
+    files += [images.encode(picture, settings.image_format, settings.jpeg_quality) for picture in colour]
+    exposure = exposure_shares(grey(rgb[::4, ::4])[seen[::4, ::4]])
+    return Triplet(files, exposure, frame_mark(rgb) if event_image is None else None)
+
+
+def _blend(event_image: Array, rgb: Array, rgb_weight: float) -> Array:
+    return cv2.addWeighted(cv2.cvtColor(event_image, cv2.COLOR_GRAY2BGR), 1 - rgb_weight, rgb, rgb_weight, 0)

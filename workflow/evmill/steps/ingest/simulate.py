@@ -1,0 +1,31 @@
+"""Simulates a sequence, in the files that a real rig would leave."""
+
+from typing import Self
+
+from evmill.artifacts.sensors import Simulated
+from evmill.config.simulation import Simulation
+from evmill.engine.settings import StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.steps.scopes import Sequence
+
+
+class Settings(StepSettings):
+    simulation: Simulation
+
+    @classmethod
+    def of(cls, sequence: Sequence) -> Self | None:
+        simulation = sequence.recording.simulation
+        return cls(simulation=simulation.model_copy(update={"rig": None})) if simulation else None
+
+
+@step(Sequence, version=1, mem_mb=2000, makes_sources=True)
+def simulate(settings: Settings, out: Simulated, task: Task) -> None:
+    from evmill.simulation.recorder import Recorder
+    from evmill.simulation.rigs import Scenario, SimulatedRig
+
+    wanted = settings.simulation
+    recorder = Recorder(SimulatedRig(Scenario.of(wanted)), wanted.sync, wanted.encoding, wanted.stereo, task.progress)
+    recorder.write_recording(out.recording.path, with_calibration=wanted.calibration == "file")
+    recorder.write_truth(out.truth.path)
+    task.notes.remark("This sequence is simulated.")

@@ -1,0 +1,67 @@
+"""IMU and GNSS tables, on the event clock like the samples."""
+
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from evmill.artifacts.alignment import Samples
+from evmill.artifacts.sensors import SensorTables, StoredEvents
+from evmill.calibration.pulses import Clock
+from evmill.config.lidar_sources import Table
+from evmill.engine.settings import StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.errors import EvmillError
+from evmill.formats.lidar.sensor_tables import read_sensor_table
+from evmill.steps.scopes import View
+
+_CONTAINERS = (".aedat4", ".bag", ".mcap", ".db3", ".h5", ".hdf5", "")
+
+
+class Settings(StepSettings):
+    files: dict[str, Path]
+    """By sensor, like `sources`."""
+    sources: dict[str, Table]
+    one_file: bool
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        stated = {"imu": view.manifest.imu, "gnss": view.manifest.gnss}
+        sources = {name: source for name, source in stated.items() if source}
+        events = view.events_path
+        may_hold_some = events is not None and (events.is_dir() or events.suffix.lower() in _CONTAINERS)
+        if view.is_right or not (sources or may_hold_some):
+            return None
+        files: dict[str, Any] = {name: view.recording.locate(source.path) for name, source in sources.items()}
+        return cls(files=files, sources=sources, one_file=view.in_one_file)
+
+
+@step(View, version=1)
+def tables(events: StoredEvents | None, samples: Samples, settings: Settings, out: SensorTables, task: Task) -> None:
+    timing, samples_us = samples.info.read(), samples.table.read()["t_us"]
+    gnss = Clock(**timing["gnss"]) if timing.get("gnss") else None
+    clocks = {"events": Clock(), "frames": Clock(**timing["clock"]), "gnss": gnss or Clock()}
+    for name in ("imu", "gnss"):
+        if source := settings.sources.get(name):
+            table = read_sensor_table(settings.files[name], name, source.time_unit, task.notes)
+            clock = clocks[source.clock]
+        elif events and getattr(events, name).exists():
+            table, host_offset_us = getattr(events, name).read(), events.info.read()["host_offset_us"]
+            clock = clocks["frames"] if host_offset_us and settings.one_file else Clock(host_offset_us)
+        else:
+            continue
+        t_us = clock.to_events(table["t_us"])
+        if t_us.max() < samples_us[0] - 10**6 or t_us.min() > samples_us[-1] + 10**6:
+            fault = (
+                f"{settings.files.get(name, f'The {name} stream')} runs from {t_us.min() / 1e6:,.3f} to "
+                f"{t_us.max() / 1e6:,.3f} s, but the samples "
+                f"from {samples_us[0] / 1e6:,.3f} to {samples_us[-1] / 1e6:,.3f} s."
+            )
+            if name in settings.files:
+                raise EvmillError(f"{fault} Set its `clock` and `time_unit` under `{name}` in sequence.yaml.")
+            task.notes.warn(f"{fault} It is left out.")
+            continue
+        table |= {"t_us": t_us} | ({"gnss_t_us": gnss.from_events(t_us)} if gnss else {})
+        order = np.argsort(t_us, kind="stable")
+        getattr(out, name).write({key: column[order] for key, column in table.items()})

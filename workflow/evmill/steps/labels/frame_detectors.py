@@ -1,0 +1,117 @@
+"""Detectors on a sequence's raw frames. `labels.detector` chooses one."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import islice
+from pathlib import Path
+from typing import Self
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.labels import Detections, Found
+from evmill.artifacts.sensors import RawFrames
+from evmill.engine.settings import Movable, StepSettings, plugin_digest
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.errors import EvmillError
+from evmill.geometry.boxes import map_boxes
+from evmill.geometry.transforms import map_points, resizing
+from evmill.geometry.warp import shrink
+from evmill.labels.blobs import CLASSLESS, MOTION_SIDE, moving_objects
+from evmill.labels.yolo import Network
+from evmill.plugins import DETECTORS, FILES
+from evmill.steps.labels.settings import NetworkSettings, imported_labels
+from evmill.steps.scopes import View
+
+_STRETCH_FRAMES = 200
+
+
+def _detector(view: View) -> str:
+    return "none" if imported_labels(view) else view.params.labels.detector
+
+
+def _strided(frames: Array, stride: int) -> Array:
+    return np.union1d(frames[::stride], frames[-1:])
+
+
+class YoloSettings(NetworkSettings):
+    stride: int
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        if _detector(view) != "yolo":
+            return None
+        return cls.taking(view.params.labels, weights=view.dataset.weights["labels.weights"])
+
+
+@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+def detect_yolo(frames: RawFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
+    reader = frames.open()
+    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, settings.image_size)
+    numbers = _strided(reader.frames.frame, settings.stride)
+    found = network.detect(reader.read(numbers), settings.batch)
+    out.write(numbers, task.counting(found, len(numbers)), network.names.values())
+
+
+class MotionSettings(StepSettings):
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        return cls() if _detector(view) == "motion" else None
+
+
+@step(View, version=1)
+def detect_motion(frames: RawFrames, settings: MotionSettings, out: Detections, task: Task) -> None:
+    """What moves before a fixed camera. It needs no weights, and gives no class and no score."""
+    numbers = frames.table.read()["frame"]
+    if skipped := out.write(numbers, task.counting(_moving(frames, numbers), len(numbers)), [CLASSLESS]):
+        task.notes.warn(
+            f"The camera moves in {skipped:,} of {len(numbers):,} frames, where `motion` cannot tell "
+            "objects. They stay unlabelled; set `labels: {weights: ...}` in params.yaml to label them."
+        )
+
+
+def _moving(frames: RawFrames, numbers: Array) -> Iterator[Found | None]:
+    small = (shrink(frame, MOTION_SIDE) for frame in frames.open().read(numbers, frames.halvings(MOTION_SIDE)))
+    for stretch in np.array_split(numbers, -(-len(numbers) // _STRETCH_FRAMES)):
+        pictures = list(islice(small, len(stretch)))
+        to_frame = partial(map_points, resizing(pictures[0].shape[1::-1], frames.size))
+        for boxes in moving_objects(pictures):
+            yield None if boxes is None else (map_boxes(to_frame, boxes), np.ones(len(boxes)), [CLASSLESS] * len(boxes))
+
+
+class PluginSettings(StepSettings):
+    detector: str
+    stride: int
+    files: Movable[list[Path]]
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        if (function := DETECTORS.get(_detector(view))) is None:
+            return None
+        return cls.taking(view.params.labels, plugin=plugin_digest(function), files=FILES.get(function, []))
+
+    @property
+    def runs_network(self) -> bool:
+        return True
+
+
+@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+def detect_plugin(frames: RawFrames, settings: PluginSettings, out: Detections, task: Task) -> None:
+    reader = frames.open()
+    numbers = _strided(reader.frames.frame, settings.stride)
+
+    def detect(bgr: Array) -> Found:
+        objects = list(DETECTORS[settings.detector](np.ascontiguousarray(bgr[..., ::-1])))
+        try:
+            rows = np.array([(*box, score) for box, score, _ in objects], np.float64).reshape(len(objects), 5)
+        except (TypeError, ValueError):
+            rows = np.full((1, 5), np.nan)
+        if not (np.isfinite(rows).all() and (rows[:, 2:] >= 0).all() and (rows[:, 4] <= 1).all()):
+            raise EvmillError(
+                f"The detector {settings.detector} gave {str(objects)[:200]}. Each object must be "
+                "((left, top, width, height), a score from 0 to 1, a class name)."
+            )
+        return rows[:, :4], rows[:, 4], [str(name) for _, _, name in objects]
+
+    out.write(numbers, task.counting(map(detect, reader.read(numbers)), len(numbers)))

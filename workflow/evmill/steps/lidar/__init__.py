@@ -1,0 +1,1 @@
+"""Steps that turn sweeps into depth and flow."""

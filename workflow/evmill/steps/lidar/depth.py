@@ -1,0 +1,144 @@
+"""Depth labels for each sample, with the error against a sweep that is held out of the fusion."""
+
+from collections import Counter
+from dataclasses import replace
+from typing import Any, Self
+
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.artifacts.alignment import Samples
+from evmill.artifacts.lidar import Depth, LidarCalibration, ReferenceDepth, pose_columns
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.errors import EvmillError
+from evmill.formats.frames.images import sparse_png
+from evmill.formats.lidar.dense_maps import decode_depth, encode_depth
+from evmill.geometry.warp import EventWarp, FrameWarp
+from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
+from evmill.lidar.reference import aligned, disagrees
+from evmill.steps.lidar.clouds import Clouds, CloudWindow
+from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
+from evmill.steps.scopes import View
+
+_CHECKED_SAMPLES = 20
+
+
+class Settings(PlacingSettings):
+    sweeps: int
+    max_depth_m: float
+    moving_age_ms: float
+    drop_moving: bool
+    drop_hidden: bool
+    reference_tolerance: float
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        return cls.taking(view.manifest.lidar, view.params.lidar) if view.manifest.lidar else None
+
+
+@step(View, version=1, minutes=720)
+def depth(
+    lidar: Clouds,
+    samples: Samples,
+    refined: LidarCalibration | None,
+    reference_depth: ReferenceDepth | None,
+    settings: Settings,
+    out: Depth,
+    task: Task,
+) -> None:
+    table, calibration = samples.table.read(), samples.calibration.read()
+    window, times_us = CloudWindow(lidar, settings.sweeps), on_lidar_clock(samples, settings)
+    placement, size = place_lidar(calibration, window.raw, refined, settings, task), calibration.grid_size
+    rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, settings.drop_moving, settings.drop_hidden)
+    unseen = ~(FrameWarp(calibration) if calibration.frame_camera else EventWarp(calibration)).seen
+    grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
+    reference = _Reference(reference_depth, settings.reference_tolerance) if reference_depth else None
+
+    def label(row: int, clouds: list[Cloud], rules: DepthRules = rules) -> DepthMap:
+        result = label_depth(clouds, int(times_us[row]), placement.K, grid_T_world[row], size, rules)
+        result.depth_m[unseen] = np.nan
+        return result
+
+    removed, stretches, densities, singles, errors = Counter[str](), [], [], [], []
+    with out.maps.writer(len(times_us)) as writer:
+        for row in task.counting(range(len(times_us)), len(times_us)):
+            clouds = [window.cloud(index) for index in window.around(int(times_us[row]))]
+            result = label(row, clouds)
+            removed.update(result.removed | ({"reference": reference.apply(row, result.depth_m)} if reference else {}))
+            pictures = (
+                encode_depth(result.depth_m),
+                sparse_png(result.moving.view(np.uint8)),
+                encode_depth(result.front_m),
+            )
+            writer.add(int(table["frame"][row]), int(table["t_us"][row]), *pictures)
+            stretches.append(window.path.stretch(times_us[row : row + 1])[0] if clouds else -1)
+            if clouds:
+                densities.append(np.isfinite(result.depth_m).mean())
+            if clouds and row % (len(times_us) // _CHECKED_SAMPLES + 1) == 0:
+                single = label(row, clouds[:1], replace(rules, drop_moving=False, drop_hidden=False))
+                singles.append(np.isfinite(single.depth_m).mean())
+                rest = label(row, clouds[1:], replace(rules, moving_age_us=-1)).depth_m
+                if reference:
+                    reference.apply(row, rest)
+                error = np.abs(rest / np.where(single.moving, np.nan, single.depth_m) - 1)
+                errors.append(error[~np.isnan(error)])
+    _judge(task, size, window, times_us, densities, removed)
+    poses = pose_columns(grid_T_world)
+    out.cameras.write({"frame": table["frame"], "stretch": np.array(stretches), **poses})
+    info = {
+        "K": placement.K,
+        "frame_T_lidar": placement.frame_T_lidar,
+        "window_us": settings.sweeps * window.period_us,
+    }
+    info |= {"poses": lidar.poses.info.read()["source"], "labelled": len(densities)}
+    info |= {
+        "density": round(float(np.mean(densities)), 5),
+        "single_sweep_density": round(float(np.mean(singles or [0])), 5),
+    }
+    out.info.write(info | {"removed": dict(removed), "held_out": _held_out(task, errors)})
+
+
+class _Reference:
+    def __init__(self, reference: ReferenceDepth, tolerance: float) -> None:
+        self._maps, self._info, self._tolerance = reference.maps.open(), reference.info.read(), tolerance
+
+    def apply(self, row: int, depth_m: Array) -> int:
+        """Removes the labels that disagree, and returns their number."""
+        reference_m = decode_depth(self._maps.cell(row, "depth"))
+        reference_m = reference_m if self._info["focal_baseline"] else aligned(reference_m, depth_m)
+        wrong = disagrees(depth_m, reference_m, self._tolerance, self._info["focal_baseline"])
+        depth_m[wrong] = np.nan
+        return int(wrong.sum())
+
+
+def _judge(
+    task: Task, size: Size, window: CloudWindow, times_us: Array, densities: list[float], removed: Counter[str]
+) -> None:
+    if not any(densities):
+        spans = [f"{t[0] / 1e6:,.3f} to {t[-1] / 1e6:,.3f} s" for t in (times_us, window.raw.t_us, window.path.t_us)]
+        raise EvmillError(
+            f"{task.name}: no frame gets a depth label. Frames run from {spans[0]}, sweeps from {spans[1]} and poses "
+            f"from {spans[2]}. Check `lidar: {{clock: ..., time_unit: ...}}` and `frame_T_lidar`."
+        )
+    if lacking := len(times_us) - len(densities):
+        say = task.notes.warn if lacking > max(3, 0.05 * len(times_us)) else task.notes.remark
+        say(f"{lacking:,} of {len(times_us):,} frames have no pose or no sweep near them, and so no depth.")
+    kept = sum(densities) * np.prod(size)
+    if removed["reference"] > 0.4 * (kept + removed["reference"]):
+        task.notes.warn("The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong.")
+
+
+def _held_out(task: Task, errors: list[Array]) -> dict[str, Any] | None:
+    """Relative errors of the other sweeps' fusion, at the still points of the nearest sweep."""
+    pooled = np.concatenate([np.empty(0), *errors])
+    if not len(pooled):
+        return None
+    median = float(np.median(pooled))
+    if median > 0.05:
+        task.notes.warn(f"Fused depth is {median:.0%} off a held-out sweep. Check the poses and the sweeps' times.")
+    return {
+        "median_error": round(median, 5),
+        "within_5_percent": round(float((pooled <= 0.05).mean()), 5),
+        "pixels": len(pooled),
+    }

@@ -1,0 +1,1 @@
+"""Steps that join the sequences, and write the dataset out."""
