@@ -10,11 +10,13 @@ import numpy as np
 from evmill import __version__
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
-from evmill.engine import outputs
 from evmill.engine.digests import Digests, digest_of
 from evmill.engine.files import source_files
+from evmill.engine.staleness import stale_jobs
+from evmill.engine.stamps import read_stamp
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, PARAMS, RAW, RELEASES
+from evmill.project.leftovers import strays, unplanned
 from evmill.project.plan import Plan, make_plan
 from evmill.storage.json_files import FORMAT_VERSION, check_version
 from evmill.tools import git
@@ -26,9 +28,10 @@ _CONTENT = ("events", "triplets", "event_images", "representations", "tables", "
 def finished_plan(digests: Digests) -> Plan:
     """The plan, if the build is whole and up to date."""
     plan = make_plan(digests)
-    stale = outputs.stale_jobs(plan.jobs, digests)
+    stale = stale_jobs(plan.jobs, digests)
     faults = [*plan.problems.values(), *(f"{job.title}: {reason}." for job, reason in stale.items())]
-    faults += [f"{path} is no longer needed." for path in outputs.unplanned(plan)]
+    faults += [f"{path} is no longer needed." for path in unplanned(plan)]
+    faults += [f"{path} is not evmill's. Move it out of {BUILD}." for path in strays(plan)]
     if faults:
         raise EvmillError("\n".join(["The build is stale or damaged. Run `evmill build` first.", *faults[:5]]))
     return plan
@@ -36,8 +39,9 @@ def finished_plan(digests: Digests) -> Plan:
 
 def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
     dataset, files = open_dataset(), dict[str, str]()
-    for job in plan.jobs:
-        listed = (outputs.read_stamp(job.stamp) or {})["outputs"]
+    stamps = {job: read_stamp(job.stamp) or {} for job in plan.jobs}
+    for job, stamp in stamps.items():
+        listed = stamp["outputs"]
         files |= {f"{job.folder.as_posix()}/{name}": digest for name, digest in listed.items()}
         files[job.stamp.as_posix()] = digests.of_file(str(job.stamp))
     folders = [recording.folder for recording in plan.recordings if recording.folder.parent == RAW]
@@ -52,8 +56,8 @@ def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
         "evmill": __version__,
         "settings": plan.params.model_dump(mode="json"),
         "settings_sha256": digests.of(PARAMS),
-        "code": {job.rule: job.recipe["code"] for job in plan.jobs},
-        "libraries": dict(sorted(item for job in plan.jobs for item in job.recipe["libraries"].items())),
+        "code": {job.rule: stamp["code"] for job, stamp in stamps.items()},
+        "libraries": dict(sorted(item for stamp in stamps.values() for item in stamp["libraries"].items())),
         "weights": {
             role: {"path": os.path.relpath(path), "sha256": digests.of(path)} for role, path in plan.weights.items()
         },

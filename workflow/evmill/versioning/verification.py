@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evmill.engine.files import output_files, sha256
-from evmill.engine.outputs import read_stamp
+from evmill.engine.stamps import read_stamp
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, RAW
 from evmill.versioning.release_manifest import manifest_at, released
