@@ -147,7 +147,7 @@ def test_small_faults_of_order_are_repaired_and_counted(step):
     ("times", "message"),
     [
         ([*range(50_000, 50_300), *range(300)], "event 301, time goes from 50,299 to 0.*Sort"),
-        ([*range(300), 10**15], "event 301.*max_gap_s"),
+        ([*range(300), *range(10**15, 10**15 + 300)], "event 301.*max_gap_s"),
         (list(range(0, 10**11, 50_000_000)), "span .* s.*time_unit"),
         (list(range(300, 0, -1)), "299 of its 300 events are out of order"),
     ],

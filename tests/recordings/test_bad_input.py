@@ -20,7 +20,7 @@ MESSAGES = {
     "backwards": "at event 10,001, time goes from",
     "absurd": "max_gap_s",
     "apart": "clocks do not overlap: events run from 0.000 to 0.480 s, and frames from 36,607.000",
-    "bad-frame": "frames/3.jpg is cut, damaged",
+    "bad-frame": "frames: 3.jpg is cut, damaged",
     "counts": "has 11 frames, but data/raw/counts/frames.txt has 12 times",
     "no-triggers": "events.npy holds no triggers, but sequence.yaml asks for `sync: trigger`",
     "typo": "unknown key `tag`. Did you mean `tags`?",
@@ -47,11 +47,12 @@ def failed(tmp_path_factory):
     np.save(raw / "no-size" / "events.npy", events.records())
     save_events(raw / "outside", events, size=(32, 48))
     save_events(raw / "backwards", Events.join([events[10_000:], events[:10_000]]))
-    save_events(raw / "absurd", Events.join([events, Events.of([10**15], [0], [0], [0])]))
+    save_events(raw / "absurd", Events.join([events, random_events(2, start_us=10**15)]))
     for seed, name in enumerate(("apart", "bad-frame", "counts", "no-triggers", "typo")):
         save_tiny(raw / name, seed, **{"no-triggers": {"sync": "trigger"}, "typo": {"tag": {}}}.get(name, {}))
     np.savetxt(raw / "apart" / "frames.txt", 36_607_000_000 + 40_000 * np.arange(12), fmt="%d")
-    (raw / "bad-frame" / "frames" / "3.jpg").write_bytes(b"\xff\xd8\xff\xe0")
+    for name in ("3.jpg", "4.jpg", "5.jpg"):
+        (raw / "bad-frame" / "frames" / name).write_bytes(b"\xff\xd8\xff\xe0")
     (raw / "counts" / "frames" / "3.jpg").unlink()
     (raw / "archive" / "events.gz").write_bytes(b"\x1f\x8b\x08")
     for stem in ("1000000", "1040000"):

@@ -112,6 +112,6 @@ def test_inspect(built):
     built.run("evmill", "inspect", real("ef-davis346-road/sample.aedat4"), "--json")
     summary = json.loads(built.stdout)
     assert (summary["events"]["count"], summary["events"]["size"], summary["frames"]["count"]) == (6676, [346, 260], 4)
-    assert "states no sensor size" in built.run("evmill", "inspect", real("ev-prophesee/evt3_sample.raw"))
+    assert "states no sensor size" in built.run("evmill", "inspect", real("ev-prophesee/sample_ncars.dat"))
     assert "905" in built.run("evmill", "inspect", real("video-counting/input_video.mp4"))
     assert "exists already" in built.run("evmill", "add", real("lidar-kitti-raw"), "--name", "road", ok=False)

@@ -92,5 +92,5 @@ class RawFrames(Frames):
     def open(self) -> FrameReader:
         info, table = self.info.read(), self.table.read()
         frames = FrameList(table["frame"], table["t_us"], table["exposure_us"], list(table["file"]))
-        options = FrameOptions(stream=info["stream"], bit_depth=info["bit_depth"])
+        options = FrameOptions(stream=info["stream"], bit_depth=info["bit_depth"], orientation=info.get("orientation"))
         return FrameReader(self.sources["path"], options, frames, self.size)

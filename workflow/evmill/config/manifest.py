@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from evmill.config.calibration import CalibrationSource, Pps, Sync
+from evmill.config.calibration import CalibrationSource, Mask, Pps, Sync, Trim
 from evmill.config.exports import LabelSource
 from evmill.config.fields import Anchor, Name, Side, Text, TimeUnit
 from evmill.config.lidar_sources import LidarSource, Table
@@ -19,6 +19,7 @@ class EventSource(Section):
     columns: list[str] | None = None
     stream: Text | None = None
     encoding: Literal["evt2", "evt21", "evt21-legacy", "evt3"] | None = None
+    polarity: Literal["normal", "inverted"] = "normal"
     keep_good_part: bool = False
     max_gap_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
 
@@ -34,6 +35,8 @@ class FrameSource(Section):
     stamp: Anchor = "middle"
     stream: Text | None = None
     bit_depth: Annotated[int, Field(ge=8, le=16)] | None = None
+    orientation: Literal["upright", "stored"] | None = None
+    times: Literal["stamped", "recorded"] = "stamped"
     keep_good_part: bool = False
 
 
@@ -42,6 +45,7 @@ class Cameras(Section):
 
     events: EventSource | None = None
     frames: FrameSource | None = None
+    mask: Mask = Field(default_factory=Mask)
 
 
 class Manifest(Cameras):
@@ -53,6 +57,7 @@ class Manifest(Cameras):
     gnss: Table | None = None
     sync: Sync = Field(default_factory=Sync)
     pps: Pps | None = None
+    trim: Trim = Field(default_factory=Trim)
     calibration: CalibrationSource = Field(default_factory=CalibrationSource)
     labels: LabelSource | None = None
 

@@ -140,10 +140,10 @@ def _complete(recording: Recording, side: Cameras, path: Path, digests: Digests)
 
 def _holds_frames(path: Path, digests: Digests) -> bool:
     def probe() -> bool:
-        from evmill.formats.frames.frame_files import holds_frames
+        from evmill.formats.containers.streams import candidates, streams_of
 
         try:
-            return holds_frames(path)
+            return bool(candidates(streams_of(path), "frames"))
         except EvmillError:
             return True  # the frames step will say what is wrong
 

@@ -8,9 +8,10 @@ import numpy as np
 
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError, Notes
+from evmill.formats.containers.streams import candidates, streams_of
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import EventOptions, Found
-from evmill.formats.frames.frame_files import FrameOptions, FrameReader, holds_frames, list_frames
+from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_frames
 from evmill.formats.sniff import sniff
 from evmill.recordings.discovery import describe
 
@@ -38,7 +39,7 @@ def inspect(path: Path) -> dict[str, Any]:
     else:
         is_video = sniff(path) == "video"
         summary |= {} if is_video else _events(path, EventOptions(), notes)
-        if is_video or holds_frames(path):
+        if is_video or candidates(streams_of(path), "frames"):
             summary["frames"] = _frames(path, FrameOptions(), notes)
     return {"path": str(path), **summary, "warnings": notes.warnings}
 

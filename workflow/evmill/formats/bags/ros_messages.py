@@ -1,12 +1,11 @@
-"""The event messages of ROS, unpacked straight from their bytes: a general deserialiser is 2,000 times slower."""
+"""Event and image messages, unpacked straight from their bytes: a general deserialiser is 2,000 times slower."""
 
 import struct
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
 
-from evmill.arrays import Array, Events
+from evmill.arrays import Events, Size
 
 _ROS1_EVENT = np.dtype([("x", "<u2"), ("y", "<u2"), ("sec", "<u4"), ("nsec", "<u4"), ("p", "u1")])
 # CDR aligns fields, not structs: after the first event, a byte of padding precedes x and two follow y.
@@ -32,7 +31,18 @@ class Packet:
     payload: memoryview
 
 
-class _Cursor:
+@dataclass(frozen=True)
+class Image:
+    """A sensor_msgs/Image, or a CompressedImage, which has no size and whose `encoding` is its format."""
+
+    stamp_ns: int
+    encoding: str
+    data: memoryview
+    size: Size | None = None
+    is_big_endian: bool = False
+
+
+class Cursor:
     """Reads ROS 1's packed fields, or ROS 2's CDR, where each field is aligned to its size."""
 
     def __init__(self, raw: bytes, cdr: bool) -> None:
@@ -54,6 +64,9 @@ class _Cursor:
             raise ValueError("it is shorter than it says")
         return self.data[self.position - length : self.position]
 
+    def text(self) -> str:
+        return bytes(self.block()).rstrip(b"\0").decode()
+
     def header_stamp_ns(self) -> int:
         if not self.cdr:
             self.number("I")
@@ -63,14 +76,32 @@ class _Cursor:
 
 
 def header_stamp_ns(raw: bytes, cdr: bool) -> int:
-    return _Cursor(raw, cdr).header_stamp_ns()
+    return Cursor(raw, cdr).header_stamp_ns()
+
+
+def image(raw: bytes, kind: str, cdr: bool) -> Image:
+    cursor = Cursor(raw, cdr)
+    stamp_ns = cursor.header_stamp_ns()
+    if kind.endswith("CompressedImage"):
+        return Image(stamp_ns, cursor.text(), cursor.block())
+    height, width, encoding = cursor.number("I"), cursor.number("I"), cursor.text()
+    is_big_endian = bool(cursor.number("B"))
+    cursor.number("I")
+    return Image(stamp_ns, encoding, cursor.block(), (width, height), is_big_endian)
+
+
+def dv_trigger(raw: bytes, cdr: bool) -> tuple[int, int]:
+    """Time in µs and source of a dv_ros_msgs/Trigger."""
+    cursor = Cursor(raw, cdr)
+    source = cursor.number("b")
+    return cursor.number("I") * 10**6 + (cursor.number("I") + 500) // 1000, source
 
 
 def event_packet(raw: bytes, cdr: bool) -> Packet:
-    cursor = _Cursor(raw, cdr)
+    cursor = Cursor(raw, cdr)
     stamp_ns, height, width = cursor.header_stamp_ns(), cursor.number("I"), cursor.number("I")
     number, time_base_ns = cursor.number("Q"), cursor.number("q")
-    encoding = bytes(cursor.block()).rstrip(b"\0").decode()
+    encoding = cursor.text()
     if cursor.number("B"):
         raise ValueError("its events are big-endian")
     return Packet(stamp_ns, width, height, number, time_base_ns, encoding, cursor.block())
@@ -78,7 +109,7 @@ def event_packet(raw: bytes, cdr: bool) -> Packet:
 
 def event_array(raw: bytes, cdr: bool) -> tuple[tuple[int, int], Events]:
     """Sensor size and events of a dvs_msgs/EventArray."""
-    cursor = _Cursor(raw, cdr)
+    cursor = Cursor(raw, cdr)
     cursor.header_stamp_ns()
     height, width, count = cursor.number("I"), cursor.number("I"), cursor.number("I")
     body = cursor.data[cursor.position :]
@@ -110,38 +141,3 @@ def libcaer_events(packet: Packet) -> Events:
     wraps = np.cumsum(np.diff(low, prepend=low[:1]) < -(1 << 30))
     t_us = (packet.time_base_ns + 500) // 1000 + low + (wraps << 31)
     return Events.of(t_us, address >> 17, address >> 2 & 0x7FFF, address >> 1 & 1)
-
-
-def compressed_libcaer_events(packet: Packet, state: Array) -> Events:
-    """`state` is three int64 values that carry over from packet to packet."""
-    words = np.frombuffer(bytes(packet.payload), "<u2")
-    out = Events.allocate(8 * len(words))
-    count = _compressed(words, (packet.time_base_ns + 500) // 1000, state, out.t, out.x, out.y, out.p)
-    return out[np.arange(count)]
-
-
-@njit(cache=True)
-def _compressed(words: Array, base_us: int, state: Array, t: Array, x: Array, y: Array, p: Array) -> int:
-    column, row, polarity = state
-    high = low = count = 0
-    for word in words:
-        kind, bits = int(word >> 12), int(word & 4095)
-        if kind == 0:
-            high = bits << 12
-        elif kind == 1:
-            low = bits
-        elif kind == 2:
-            column = bits & 2047
-        elif kind == 3:
-            t[count], x[count], y[count], p[count] = base_us + high + low, column, bits & 2047, bits >> 11
-            count += 1
-        elif kind == 4:
-            row, polarity = bits & 2047, bits >> 11
-        elif kind == 5:
-            for bit in range(8):
-                if bits >> bit & 1:
-                    t[count], x[count], y[count], p[count] = base_us + high + low, column, row + bit, polarity
-                    count += 1
-            row = min(row + 8, 60000)
-    state[:] = column, row, polarity
-    return count

@@ -55,7 +55,7 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
                 found.triggers.append(trigger_table(t_us[is_trigger], 0, rising[is_trigger]))
             yield Events.of(t_us, x, y, p)[is_event]
         if skipped:
-            found.notes.warn(f"{path}: skipped {skipped:,} frame and IMU words; AEDAT 2 gives events and triggers.")
+            found.notes.leave_out(path, "frame and IMU words", "of AEDAT 2, evmill reads events and triggers", skipped)
 
 
 def _chip_name(path: Path, file: BinaryIO) -> str:

@@ -2,14 +2,18 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
 from os import PathLike
 from pathlib import Path
 
 from evmill.arrays import MAX_SENSOR_SIDE, Array, Events, Size
 from evmill.errors import EvmillError, EvmillWarning
+from evmill.formats.containers.streams import MissingStreamError
 from evmill.formats.events.source import CutFileError, EventOptions, Found
-from evmill.formats.sniff import sniff
+from evmill.formats.sniff import bag_files, sniff
 from evmill.formats.text.units import MICROSECONDS
+
+_SURELY_MISREAD = 100_000
 
 
 def read_events(
@@ -22,24 +26,28 @@ def read_events(
     stream: str | None = None,
     encoding: str | None = None,
     keep_good_part: bool = False,
+    polarity: str = "normal",
 ) -> Iterator[Array]:
     """The events of a recording in file order, as structured arrays of at most `chunk_events` rows.
 
     The fields are `t` (int64 µs on the file's own clock), `x`, `y` and `p` (0 or 1). The other arguments are the
-    `events` keys of sequence.yaml. A fault raises `EvmillError`, and a guess gives an `EvmillWarning`.
+    `events` keys of sequence.yaml. A fault raises `EvmillError`, and a guess or a dropped glitch gives an
+    `EvmillWarning`.
     """
     if chunk_events < 1 or time_unit not in (None, *MICROSECONDS):
         raise ValueError("chunk_events must be at least 1, and time_unit one of s, ms, us and ns")
+    if polarity not in ("normal", "inverted"):
+        raise ValueError("polarity must be normal or inverted")
     names = tuple(columns) if columns else None
-    options = EventOptions(size, time_unit, names, stream, encoding, keep_good_part, chunk_events)
+    options = EventOptions(size, time_unit, names, stream, encoding, keep_good_part, chunk_events, polarity)
     source = EventFile(Path(path), options)
-    said = 0
+    said: set[str] = set()
 
     def pass_on_warnings() -> None:
-        nonlocal said
-        for message in source.found.notes.warnings[said:]:
-            warnings.warn(message, EvmillWarning, stacklevel=3)
-        said = len(source.found.notes.warnings)
+        for message in source.found.notes.warnings:
+            if message not in said:
+                said.add(message)
+                warnings.warn(message, EvmillWarning, stacklevel=3)
 
     for events in source:
         pass_on_warnings()
@@ -63,7 +71,8 @@ class EventFile:
     @property
     def share_read(self) -> float:
         """Rough, for progress: most formats take two to eight bytes an event."""
-        return 1 - 2 ** (-8 * self.count / max(self.path.stat().st_size, 1))
+        files = bag_files(self.path) if self.path.is_dir() else [self.path]
+        return 1 - 2 ** (-8 * self.count / max(sum(file.stat().st_size for file in files), 1))
 
     def __iter__(self) -> Iterator[Events]:
         step = self.options.chunk_events
@@ -80,10 +89,11 @@ class EventFile:
     def _checked(self) -> Iterator[Events]:
         try:
             for events in _reader(self.path)(self.path, self.options, self.found):
-                if len(events):
-                    self._check(events)
-                    self.count += len(events)
-                    yield events
+                inside = self._inside(events) if len(events) else events
+                self.count += len(inside)
+                if self.found.glitches.total > max(self.count, _SURELY_MISREAD):
+                    self._refuse_glitches()
+                yield replace(inside, p=inside.p ^ 1) if self.options.polarity == "inverted" else inside
         except CutFileError as error:
             fault = f"{self.path} is cut or damaged after {self.count:,} good events: {error}."
             if not self.options.keep_good_part:
@@ -91,8 +101,21 @@ class EventFile:
                     f"{fault} Copy it again, or set `events: {{keep_good_part: true}}` in sequence.yaml."
                 ) from None
             self.found.notes.warn(f"{fault} The good part is kept.")
+        glitches = self.found.glitches
+        if glitches.total > _allowed_glitches(self.count + glitches.total, self.options.keep_good_part):
+            self._refuse_glitches()
+        for why, count in glitches.counts.items():
+            self.found.notes.drop(self.path, count, "events", why)
 
-    def _check(self, events: Events) -> None:
+    def _refuse_glitches(self) -> None:
+        glitches = self.found.glitches
+        read = self.count + glitches.total
+        message = f"{glitches.refusal} {glitches.total:,} of the {read:,} events read are faulty."
+        if glitches.total <= _allowed_glitches(read, is_lenient=True):
+            message += " To go on without them, set `events: {keep_good_part: true}`."
+        raise EvmillError(message)
+
+    def _inside(self, events: Events) -> Events:
         if self.found.size == (0, 0):
             self.found.size = None  # some drivers leave the size fields empty
         if self.found.size and self.options.size and tuple(self.options.size) != self.found.size:
@@ -105,14 +128,25 @@ class EventFile:
             raise EvmillError(
                 f"{self.path}: a sensor of {width}x{height} is past the limit of {MAX_SENSOR_SIDE} a side."
             )
-        self.extent = max(self.extent[0], int(events.x.max()) + 1), max(self.extent[1], int(events.y.max()) + 1)
-        if self.extent[0] > width or self.extent[1] > height:
-            first = self.count + int(((events.x >= width) | (events.y >= height)).argmax()) + 1
+        right, bottom = int(events.x.max()), int(events.y.max())
+        if right >= width or bottom >= height:
+            is_outside = (events.x >= width) | (events.y >= height)
+            first = self.count + self.found.glitches.total + int(is_outside.argmax()) + 1
             sensor = f"the {width}x{height} sensor" if self.size else "any sensor"
-            raise EvmillError(
-                f"{self.path}: event {first:,} lies outside {sensor}; events reach x={self.extent[0] - 1}, "
-                f"y={self.extent[1] - 1}. Check `events: {{size: ...}}` and the column order, or copy the file again."
+            refusal = (
+                f"{self.path}: event {first:,} lies outside {sensor}; events reach x={right}, y={bottom}. "
+                "Check `events: {size: ...}` and the column order, or copy the file again."
             )
+            self.found.glitches.add(int(is_outside.sum()), f"the place lies outside {sensor}", refusal)
+            events = events[~is_outside]
+            right, bottom = int(events.x.max(initial=0)), int(events.y.max(initial=0))
+        self.extent = max(self.extent[0], right + 1), max(self.extent[1], bottom + 1)
+        return events
+
+
+def _allowed_glitches(count: int, is_lenient: bool) -> int:
+    """One event in a thousand; in a short file, up to ten."""
+    return count // 10 if is_lenient else max(count // 1000, min(count // 100, 10))
 
 
 def _cut(events: Events, step: int) -> Iterator[Events]:
@@ -137,9 +171,12 @@ def _reader(path: Path) -> Callable[[Path, EventOptions, Found], Iterator[Events
         case "plugin":
             from evmill.formats.events.plugin_events import read
         case "ros":
-            from evmill.formats.bags.ros_bag import read
+            from evmill.formats.bags.bag_events import read
         case "text":
             from evmill.formats.events.text_events import read
         case _:
-            raise EvmillError(f"{path} holds {kind} data, not events. Name it under `frames` in sequence.yaml.")
+            section = "frames" if kind in ("image", "video") else "lidar"
+            raise MissingStreamError(
+                f"{path} holds {kind} data, not events. Name it under `{section}` in sequence.yaml."
+            )
     return read

@@ -5,16 +5,18 @@ make it write out of bounds.
 """
 
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Events, trigger_table
+from evmill.errors import Notes
 
 WORD_TYPES = {"evt2": "<u4", "evt21": "<u8", "evt21-legacy": "<u8", "evt3": "<u2"}
 
 # Slots of the state that a kernel carries from block to block. HIGH is -1 until the first TIME_HIGH word.
-HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED = range(7)
+HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED, BEFORE, GAPS = range(9)
 _MOST_EVENTS_IN_A_WORD = 32
 _TRIGGER_ROOM = 4096
 _RUN = 32
@@ -28,13 +30,16 @@ class WordDecoder:
         self.encoding = encoding
         self.word_type = np.dtype(WORD_TYPES[encoding])
         self._triggers = triggers
-        self._state = np.zeros(7, np.int64)
-        self._state[HIGH] = -1
+        self._state = np.zeros(9, np.int64)
+        self._state[[HIGH, BEFORE]] = -1
 
-    @property
-    def untimed_words(self) -> int:
-        """Event words that came before the first time word, and were skipped."""
-        return int(self._state[UNTIMED])
+    def report(self, path: Path, notes: Notes) -> None:
+        notes.drop(path, self._state[UNTIMED], "event words", "they come before the first time word", quiet=True)
+        if gaps := int(self._state[GAPS]):
+            notes.warn(
+                f"{path}: data is missing where the sensor's time counter wraps ({gaps:,} of its wraps). The events "
+                "after such a gap are taken to follow within half of the counter's range."
+            )
 
     def decode(self, words: Array) -> Iterator[Events]:
         if self.encoding == "evt21-legacy":
@@ -51,10 +56,33 @@ class WordDecoder:
             words = words[used:]
 
 
+@njit(cache=True)
+def _wraps_at_jump(state: Array, wraps: int, old: int, new: int, period: int) -> int:
+    """A fall by half of the range is a wrap, as in OpenEB. But one spoilt time word must not shift all that follows.
+
+    So if `new` continues from the value before `old`, and not from `old`, the count of wraps returns to what it was.
+    """
+    before, near = state[BEFORE], period // 256
+    if before >= 0 and (new - before) % period <= near < (new - old) % period:
+        resumed = (before + (new - before) % period) // period
+        state[GAPS] -= wraps > before // period and before % period - old <= period - period // 16
+        return resumed
+    state[BEFORE] = wraps * period + old
+    if old - new < period // 2:
+        return wraps
+    state[GAPS] += old - new <= period - period // 16
+    return wraps + 1
+
+
 @njit(cache=True, inline="always")
-def _wraps_after(wraps: int, old: int, new: int, period: int) -> int:
-    """Only a fall by nearly the whole range is a wrap; a small fall is a glitch."""
-    return wraps + 1 if old - new > period - period // 16 else wraps
+def _wraps_after(state: Array, wraps: int, old: int, new: int, period: int) -> int:
+    """How often the time counter has wrapped, once its high bits have gone from `old` to `new`."""
+    if old < 0 or new == old:
+        return wraps
+    if new == old + 1:
+        state[BEFORE] = -1
+        return wraps
+    return _wraps_at_jump(state, wraps, old, new, period)
 
 
 @njit(cache=True, inline="always")
@@ -83,7 +111,7 @@ def _evt2(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
         used += 1
         kind = word >> 28
         if kind == 8:
-            wraps = _wraps_after(wraps, high, word & 0xFFFFFFF, 1 << 28)
+            wraps = _wraps_after(state, wraps, high, word & 0xFFFFFFF, 1 << 28)
             high = word & 0xFFFFFFF
             now = (wraps << 34) + (high << 6)
         elif high < 0:
@@ -109,7 +137,7 @@ def _evt21(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, e
         kind = word >> 28
         now = (wraps << 34) + (high << 6) + (word >> 22 & 63)
         if kind == 8:
-            wraps = _wraps_after(wraps, high, word & 0xFFFFFFF, 1 << 28)
+            wraps = _wraps_after(state, wraps, high, word & 0xFFFFFFF, 1 << 28)
             high = word & 0xFFFFFFF
         elif high < 0:
             state[UNTIMED] += kind <= 1
@@ -142,7 +170,7 @@ def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
             count += kind >> 1
             row += (kind == 0) * ((bits & 2047) - row)
         elif kind == 8:
-            wraps = _wraps_after(wraps, high, bits, 1 << 12)
+            wraps = _wraps_after(state, wraps, high, bits, 1 << 12)
             if bits != high:
                 low = 0
             high = bits

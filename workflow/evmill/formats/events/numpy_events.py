@@ -1,5 +1,6 @@
 """Events in .npy and .npz files: a structured array, an N x 4 array, or one array per column. Nothing is unpickled."""
 
+import math
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator, Mapping
@@ -14,8 +15,10 @@ from numpy.lib import format as npy
 
 from evmill.arrays import Array, Events
 from evmill.errors import EvmillError
+from evmill.formats.containers.streams import MissingStreamError
 from evmill.formats.events.event_table import named_columns, table_events
 from evmill.formats.events.source import CutFileError, EventOptions, Found, choose_stream
+from evmill.formats.events.stated_size import take_size
 
 _MAX_ROW_BYTES = 256
 
@@ -34,7 +37,15 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
                 if name.endswith(".npy")
             }
             yield from _archive(path, openers, options, found)
-        except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError, RuntimeError, OSError) as error:
+        except (
+            zipfile.BadZipFile,
+            zlib.error,
+            EOFError,
+            NotImplementedError,
+            RuntimeError,
+            OSError,
+            ValueError,
+        ) as error:
             raise EvmillError(f"{path}: the archive is cut or damaged ({error}). Copy it again.") from None
 
 
@@ -43,18 +54,28 @@ def _archive(
 ) -> Iterator[Events]:
     if not openers:
         raise EvmillError(f"{path} is a zip archive without NumPy arrays. Unpack it, and add the recording inside.")
-    headers = {name: _header(path, opener()) for name, opener in openers.items()}
+    headers = {name: _any_header(path, opener()) for name, opener in openers.items()}
     vectors = [name for name, (shape, _, dtype) in headers.items() if len(shape) == 1 and not dtype.names]
+    tables = [name for name, (shape, _, dtype) in headers.items() if dtype.names or len(shape) == 2]
     if places := named_columns(vectors):
         names = [vectors[place] for place in places.values()]
-        if len({headers[name][0] for name in names}) > 1:
-            raise EvmillError(f"{path}: the arrays {', '.join(names)} differ in length. Save one value per event.")
-        columns = [_values(path, openers[name], 0, headers[name][0][0], 1, options.chunk_events) for name in names]
-        yield from table_events(path, names, zip(*columns, strict=True), options, found)
+    else:
+        names = [choose_stream(path, "events", tables, options.stream or ("events" if "events" in tables else None))]
+    small = {
+        name: np.frombuffer(_data(path, openers[name]).read(16), dtype).tolist()
+        for name, (shape, _, dtype) in headers.items()
+        if name not in names and math.prod(shape) <= 2 and dtype.kind in "iuf"
+    }
+    sizes = take_size(path, small, options, found)
+    for name in sorted(set(headers) - {*names, *sizes}):
+        found.notes.leave_out(path, f"array {name}", "an event is its time, x, y and polarity")
+    if not places:
+        yield from _one_array(path, openers[names[0]], options, found)
         return
-    tables = [name for name, (shape, _, dtype) in headers.items() if dtype.names or len(shape) == 2]
-    chosen = choose_stream(path, "events", tables, options.stream or ("events" if "events" in tables else None))
-    yield from _one_array(path, openers[chosen], options, found)
+    if len({headers[name][0] for name in names}) > 1:
+        raise EvmillError(f"{path}: the arrays {', '.join(names)} differ in length. Save one value per event.")
+    columns = [_values(path, openers[name], 0, headers[name][0][0], 1, options.chunk_events) for name in names]
+    yield from table_events(path, names, zip(*columns, strict=True), options, found)
 
 
 def _one_array(path: Path, opener: Callable[[], IO[bytes]], options: EventOptions, found: Found) -> Iterator[Events]:
@@ -73,19 +94,31 @@ def _one_array(path: Path, opener: Callable[[], IO[bytes]], options: EventOption
         else:
             blocks = (list(rows.reshape(-1, width).T) for rows in _values(path, opener, 0, count, width, step))
     else:
-        raise EvmillError(f"{path}: an array of shape {shape} is no list of events. Save N x 4, or fields t, x, y, p.")
+        raise MissingStreamError(
+            f"{path}: an array of shape {shape} is no list of events. Save N x 4, or fields t, x, y, p."
+        )
     yield from table_events(path, dtype.names, blocks, options, found)
 
 
-def _header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+def _any_header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     try:
         reader = npy.read_array_header_1_0 if npy.read_magic(file) == (1, 0) else npy.read_array_header_2_0
-        shape, column_major, dtype = reader(file)
+        return reader(file)
     except (ValueError, SyntaxError, TypeError, TokenError) as error:
         raise EvmillError(f"{path}: its NumPy header is damaged ({error}). Save the file again.") from None
+
+
+def _header(path: Path, file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    shape, column_major, dtype = _any_header(path, file)
     if dtype.hasobject or not 0 < dtype.itemsize <= _MAX_ROW_BYTES:
         raise EvmillError(f"{path} holds Python objects or text, which evmill does not load. Save plain numbers.")
     return shape, column_major, dtype
+
+
+def _data(path: Path, opener: Callable[[], IO[bytes]]) -> IO[bytes]:
+    file = opener()
+    _any_header(path, file)
+    return file
 
 
 def _values(

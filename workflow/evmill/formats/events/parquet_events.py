@@ -10,6 +10,7 @@ from evmill.arrays import Array, Events
 from evmill.errors import EvmillError
 from evmill.formats.events.event_table import named_columns, table_events
 from evmill.formats.events.source import EventOptions, Found
+from evmill.formats.events.stated_size import take_size
 
 
 def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
@@ -17,6 +18,8 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
     try:
         with pq.ParquetFile(path) as file:
             schema = file.schema_arrow
+            values = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
+            take_size(path, values, options, found)
             places = named_columns(options.columns or schema.names)
             time_type = schema.types[places["t"]] if places and places["t"] < len(schema) else None
             blocks = ([_plain(column) for column in batch] for batch in _batches(file, options.chunk_events))

@@ -26,9 +26,9 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
     found.size = _size(place, result[0])
     first = 0
     for chunk in _chunks(place, result[1]):
-        t_us, x, y, p = _columns(place, chunk)
-        yield checked_events(path, first, t_us, x, y, p)
-        first += len(t_us)
+        columns = _columns(place, chunk)
+        yield checked_events(path, first, columns, found.glitches)
+        first += len(columns[0])
 
 
 @contextlib.contextmanager

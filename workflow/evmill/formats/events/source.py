@@ -1,14 +1,15 @@
 """What every event reader is given, and what it fills in."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, Self
 
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
 from evmill.errors import EvmillError, Notes
+from evmill.formats.containers.streams import Stream, choose
 
 IMU_COLUMNS = ("ax_m_s2", "ay_m_s2", "az_m_s2", "gx_rad_s", "gy_rad_s", "gz_rad_s")
 GNSS_COLUMNS = ("latitude_deg", "longitude_deg", "altitude_m")
@@ -32,6 +33,48 @@ class EventOptions:
     encoding: str | None = None
     keep_good_part: bool = False
     chunk_events: int = 1 << 18
+    polarity: str = "normal"
+    sample_rows: int = 100_000
+    """A table's columns and units are judged on this many rows, whatever the chunk size."""
+
+
+@dataclass
+class Glitches:
+    """Events that cannot be right. A few cost only themselves; many mean that the file is misread."""
+
+    counts: dict[str, int] = field(default_factory=dict)
+    """By cause."""
+    refusal: str = ""
+    """What to say if they are too many. It describes the first."""
+
+    @property
+    def total(self) -> int:
+        return sum(self.counts.values())
+
+    def add(self, count: int, why: str, refusal: str) -> None:
+        self.counts[why] = self.counts.get(why, 0) + count
+        self.refusal = self.refusal or refusal
+
+
+class DamagedPackets:
+    """Counts the packets that a reader steps over, and calls the file damaged if they are over a tenth."""
+
+    def __init__(self, path: Path, what: str, notes: Notes) -> None:
+        self.seen = 0
+        self._path, self._what, self._notes = path, what, notes
+        self._count, self._first = 0, ""
+
+    def add(self, fault: str) -> None:
+        self._count += 1
+        self._first = self._first or fault
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+        self._notes.drop(self._path, self._count, self._what, "the bytes are damaged")
+        if kind is None and self._count > self.seen / 10:
+            raise CutFileError(f"{self._first} (in all, {self._count:,} of {self.seen:,} {self._what})")
 
 
 @dataclass
@@ -46,6 +89,7 @@ class Found:
     host_offset_us: int = 0
     """Event time minus the time of the file's other streams, where the file keeps two clocks."""
     notes: Notes = field(default_factory=Notes)
+    glitches: Glitches = field(default_factory=Glitches)
 
 
 def timed_columns(t_us: Array, names: tuple[str, ...], values: Array) -> Columns:
@@ -80,37 +124,44 @@ def unwrap(t_us: Array, period_us: int, previous_us: int | None) -> Array:
     return start + np.cumsum(steps)
 
 
-def checked_events(path: Path, first: int, t_us: Array, x: Array, y: Array, p: Array) -> Events:
-    """Events from columns of any number type. `first` is the index of the first one in its file."""
-    for name, values in (("x", x), ("y", y)):
-        if values.dtype == np.uint16:
+def checked_events(path: Path, first: int, columns: Sequence[Array], glitches: Glitches) -> Events:
+    """Events from the columns t_us, x, y and p, of any number type. `first` is the first one's index in its file."""
+    t_us, x, y, p = columns
+    is_good = None
+    for name, values in (("x", x), ("y", y), ("polarity", p)):
+        bad = _no_polarity(values) if name == "polarity" else _no_pixel(values)
+        if bad is None or not bad.any():
             continue
-        bad = ~((values >= 0) & (values <= 65535))
-        if values.dtype.kind == "f":
-            bad |= values != np.rint(values)
-        if bad.any():
-            row = int(bad.argmax())
-            raise EvmillError(
-                f"{path}: event {first + row + 1:,} has {name}={values[row]}, which is no pixel. Coordinates must be "
-                "whole raw sensor pixels; if the columns are in another order, set `events: {columns: [...]}`."
-            )
-    bad = (p != 0) & (p != 1)
-    if p.dtype.kind in "if":
-        bad &= p != -1
-    if bad.any():
         row = int(bad.argmax())
-        raise EvmillError(f"{path}: event {first + row + 1:,} has polarity {p[row]}. Save it as 0 and 1, or -1 and 1.")
+        if name == "polarity":
+            why, mend = "the polarity is not 0, 1 or -1", "Save it as 0 and 1, or -1 and 1."
+            fault = f"polarity {values[row]}"
+        else:
+            why, fault = "a coordinate is no whole pixel", f"{name}={values[row]}, which is no pixel"
+            mend = (
+                "Coordinates must be whole raw sensor pixels; if the columns are in another order, set "
+                "`events: {columns: [...]}`."
+            )
+        newly_bad = bad if is_good is None else bad & is_good
+        glitches.add(int(newly_bad.sum()), why, f"{path}: event {first + row + 1:,} has {fault}. {mend}")
+        is_good = ~bad if is_good is None else is_good & ~bad
+    if is_good is not None:
+        t_us, x, y, p = (column[is_good] for column in columns)
     return Events.of(t_us, x, y, p > 0)
 
 
+def _no_pixel(values: Array) -> Array | None:
+    if values.dtype == np.uint16:
+        return None
+    bad = ~((values >= 0) & (values <= 65535))
+    return bad | (values != np.rint(values)) if values.dtype.kind == "f" else bad
+
+
+def _no_polarity(values: Array) -> Array:
+    bad = (values != 0) & (values != 1)
+    return bad & (values != -1) if values.dtype.kind in "if" else bad
+
+
 def choose_stream(path: Path, kind: str, offered: list[str], wanted: str | None) -> str:
-    """One of a container's streams, by the whole name or one part of it, such as `left`."""
-    matches = [name for name in offered if wanted in (None, name, *name.split("/"))]
-    if len(matches) == 1:
-        return matches[0]
-    if not offered:
-        raise EvmillError(f"{path}: it holds no {kind}. Point `{kind}: {{path: ...}}` at the file that does.")
-    raise EvmillError(
-        f"{path}: it holds {kind} in {', '.join(offered)}. "
-        f"Choose one with `{kind}: {{stream: {offered[0]}}}` in sequence.yaml."
-    )
+    """One of a container's streams, by the whole name or a part of it, such as `left`."""
+    return choose(path, [Stream(name, kind) for name in offered], kind, wanted).name

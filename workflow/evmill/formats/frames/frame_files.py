@@ -1,5 +1,6 @@
 """Frames from a folder of images, a video, or the recording that also holds the events."""
 
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -10,10 +11,14 @@ import numpy as np
 
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError, Notes
-from evmill.formats.events.source import CutFileError
-from evmill.formats.frames import images, video
-from evmill.formats.sniff import IMAGE_SUFFIXES, is_bag_folder, is_junk, sniff
-from evmill.formats.text.timestamps import TimeList, check_rising, natural_order, read_times, times_from_names
+from evmill.formats.bags.stamps import rising_rows, usable_times
+from evmill.formats.frames import images
+from evmill.formats.frames.frame_sources import OwnFrames, check_bag_clock, frame_kind, own_frames, stored_frames
+from evmill.formats.sniff import IMAGE_SUFFIXES, is_junk
+from evmill.formats.text.timestamps import TimeList, natural_order, read_times, times_from_names
+
+_MOST_DROPPED_SHARE = 0.1
+_KEEP = "set `frames: {keep_good_part: true}` in sequence.yaml"
 
 
 class NoTimesError(EvmillError):
@@ -33,6 +38,8 @@ class FrameOptions:
     stream: str | None = None
     bit_depth: int | None = None
     keep_good_part: bool = False
+    orientation: str | None = None
+    times: str = "stamped"
 
 
 @dataclass(frozen=True)
@@ -46,111 +53,143 @@ class FrameList:
     files: list[str]
     """Empty strings unless the frames are a folder."""
 
+    def __getitem__(self, rows: Array) -> "FrameList":
+        return FrameList(self.frame[rows], self.t_us[rows], self.exposure_us[rows], [self.files[row] for row in rows])
 
-def frame_kind(path: Path) -> str:
-    return "folder" if path.is_dir() and not is_bag_folder(path) else sniff(path)
 
-
-def holds_frames(path: Path) -> bool:
-    """Whether an event recording has frames too."""
-    match frame_kind(path):
-        case "aedat4":
-            from evmill.formats.events import aedat4
-
-            try:
-                return next(aedat4.read_frames(path, None), None) is not None
-            except CutFileError:
-                return False  # the events step reports the cut
-        case "hdf5":
-            from evmill.formats.events import hdf5
-
-            return hdf5.has_frames(path)
-        case "ros":
-            from evmill.formats.bags import ros_bag
-
-            return ros_bag.has_frames(path)
-    return False
+def image_names(folder: Path) -> list[str]:
+    return natural_order(
+        [f.name for f in folder.iterdir() if f.suffix.lower() in IMAGE_SUFFIXES and not is_junk(f.name)]
+    )
 
 
 def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
-    listed = read_times(options.timestamps, "frames", options.time_unit, notes) if options.timestamps else None
+    """The usable frames. One that is dropped keeps its number, so the others keep theirs."""
     kind = frame_kind(path)
     if kind == "folder":
-        files = natural_order(
-            [f.name for f in path.iterdir() if f.suffix.lower() in IMAGE_SUFFIXES and not is_junk(f.name)]
-        )
-        if listed and listed.files and files:
-            return _listed_by_name(path, files, listed, options, notes)
-        own = None
-    else:
-        own = _own_times(path, kind, options, notes)
-        files = [""] * len(own.t_us)
-    if not files:
-        raise EvmillError(f"{path} holds no frames. Point `frames: {{path: ...}}` at the images or the video.")
-    times = listed or _unlisted_times(path, kind, files, own, options, notes)
-    count = min(len(files), len(times.t_us))
-    if len(files) != len(times.t_us):
-        fault = f"{path} has {len(files):,} frames, but {options.timestamps} has {len(times.t_us):,} times."
+        frames = list_folder(path, options, notes)
+        pictures = [images.examine((path / name).read_bytes()) for name in frames.files]
+        return _sound(path, frames, _shown_sizes(path, pictures, options, notes), options, notes)
+    own = own_frames(path, kind, options.stream, notes)
+    listed = read_times(options.timestamps, "frames", options.time_unit, notes) if options.timestamps else None
+    if own.cut and not (listed and len(listed.t_us) == len(own.t_us)):
+        fault = f"{path} is cut or damaged after {len(own.t_us):,} good frames: {own.cut}."
         if not options.keep_good_part:
-            raise EvmillError(
-                f"{fault} Give one time per frame. If only the end of either is missing, set "
-                "`frames: {keep_good_part: true}` in sequence.yaml."
-            )
-        notes.warn(f"{fault} The first {count:,} are kept.")
-    return _at_mid_exposure(path, np.arange(count), times, files[:count], options, notes)
-
-
-def _own_times(path: Path, kind: str, options: FrameOptions, notes: Notes) -> TimeList:
-    rows: list[tuple[int, int]] = []
-    try:
-        if kind == "video":
-            t_us, announced = video.frame_times(path)
-            rows = [(t, 0) for t in t_us.tolist()]
-            # Containers estimate their length, so only a clear shortfall is a cut. A timestamp file checks exactly.
-            if len(rows) < 0.98 * announced - 2 and not options.timestamps:
-                raise CutFileError(f"it announces {announced:,}")
-        elif kind == "aedat4":
-            from evmill.formats.events import aedat4
-
-            for t, exposure_us, _ in aedat4.read_frames(path, options.stream):
-                rows.append((t, exposure_us))
-        elif kind == "hdf5":
-            from evmill.formats.events import hdf5
-
-            rows = [(t, 0) for t in hdf5.frame_times(path, options.stream).tolist()]
-        elif kind == "ros":
-            from evmill.formats.bags import ros_bag
-
-            for t in ros_bag.frame_times(path, options.stream):
-                rows.append((t, 0))
-    except CutFileError as error:
-        fault = f"{path} is cut or damaged after {len(rows):,} good frames: {error}."
-        if not options.keep_good_part:
-            mend = "Copy it again, or set `frames: {keep_good_part: true}` in sequence.yaml."
-            raise EvmillError(f"{fault} {mend}") from None
+            raise EvmillError(f"{fault} Copy it again, or {_KEEP}.")
         notes.warn(f"{fault} The good part is kept.")
-    t_us, exposures_us = np.array(rows, np.int64).reshape(-1, 2).T
-    return TimeList(t_us, exposures_us if exposures_us.any() else None)
+    files = [""] * len(own.t_us)
+    _need_frames(path, files)
+    if times := listed or _at_rate(path, len(files), options, notes):
+        frames = _paired(path, files, times, options, notes)
+        return _sound(path, frames, own.sizes[: len(frames.frame)], options, notes)
+    if kind == "video":
+        notes.warn(f"{path} has no timestamp file, so its frame times are the video's own, from 0.")
+    return _by_own_times(path, own, options, notes)
 
 
-def _unlisted_times(
-    path: Path, kind: str, files: list[str], own: TimeList | None, options: FrameOptions, notes: Notes
-) -> TimeList:
-    if options.rate_hz:
-        notes.remark(f"{path}: frame times count from 0 at {options.rate_hz:g} Hz.")
-        return TimeList(np.rint(np.arange(len(files)) * 1e6 / options.rate_hz).astype(np.int64))
-    if own is not None:
-        if kind == "video":
-            notes.warn(f"{path} has no timestamp file, so its frame times are the video's own, from 0.")
-        check_rising(path, own.t_us)
-        return own
+def list_folder(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
+    """A folder's images with their times, without opening them."""
+    listed = read_times(options.timestamps, "frames", options.time_unit, notes) if options.timestamps else None
+    files = image_names(path)
+    _need_frames(path, files)
+    if listed and listed.files:
+        return _listed_by_name(path, files, listed, options, notes)
+    if times := listed or _at_rate(path, len(files), options, notes):
+        return _paired(path, files, times, options, notes)
     t_us = times_from_names(path, files, "frames", options.time_unit, notes)
     if t_us is None:
         raise NoTimesError(
             f"{path}: its {len(files):,} frames have no times. In sequence.yaml, name a file with one time a line, "
             "`frames: {timestamps: frames.txt}`, or give a steady rate, `frames: {rate_hz: 25}`."
         )
-    return TimeList(t_us)
+    return _paired(path, files, TimeList(t_us), options, notes)
+
+
+def _need_frames(path: Path, files: list[str]) -> None:
+    if not files:
+        raise EvmillError(f"{path} holds no frames. Point `frames: {{path: ...}}` at the images or the video.")
+
+
+def _at_rate(path: Path, count: int, options: FrameOptions, notes: Notes) -> TimeList | None:
+    if not options.rate_hz:
+        return None
+    notes.remark(f"{path}: frame times count from 0 at {options.rate_hz:g} Hz.")
+    return TimeList(np.rint(np.arange(count) * 1e6 / options.rate_hz).astype(np.int64))
+
+
+def _paired(path: Path, files: list[str], times: TimeList, options: FrameOptions, notes: Notes) -> FrameList:
+    count = min(len(files), len(times.t_us))
+    if len(files) != len(times.t_us):
+        fault = f"{path} has {len(files):,} frames, but {options.timestamps} has {len(times.t_us):,} times."
+        if not options.keep_good_part:
+            raise EvmillError(f"{fault} Give one time per frame. If only the end of either is missing, {_KEEP}.")
+        notes.warn(f"{fault} The first {count:,} are kept.")
+    return _at_mid_exposure(path, np.arange(count), times, files[:count], options, notes)
+
+
+def _by_own_times(path: Path, own: OwnFrames, options: FrameOptions, notes: Notes) -> FrameList:
+    rows = _sound_rows(path, own.sizes, [f"frame {index}" for index in range(len(own.sizes))], options, notes)
+    t_us = np.array(own.t_us, np.int64)
+    if own.recorded_us:
+        recorded_us = np.array(own.recorded_us, np.int64)[rows]
+        stamps_us = recorded_us if options.times == "recorded" else t_us[rows]
+        kept, kept_us = usable_times(path, stamps_us, recorded_us, "frames", notes)
+        t_us[rows[kept]] = kept_us
+        check_bag_clock(path, kept_us, recorded_us[kept], notes)
+    else:
+        kept = rising_rows(t_us[rows])
+        if _are_many(len(rows) - len(kept), len(rows)) and not options.keep_good_part:
+            raise EvmillError(
+                f"{path}: the times of {len(rows) - len(kept):,} of its {len(rows):,} frames repeat or fall. Give "
+                f"`frames: {{timestamps: ...}}` or `frames: {{rate_hz: ...}}`, or {_KEEP} to drop those."
+            )
+        notes.drop(path, len(rows) - len(kept), "frames", "the time repeats or lies out of order")
+    exposure_us = np.array(own.exposure_us, np.int64) if any(own.exposure_us) else None
+    return _at_mid_exposure(path, rows[kept], TimeList(t_us, exposure_us), [""] * len(kept), options, notes)
+
+
+def _shown_sizes(
+    path: Path, pictures: list[images.Picture | None], options: FrameOptions, notes: Notes
+) -> list[Size | None]:
+    if options.orientation == "stored":
+        return [picture.size if picture else None for picture in pictures]
+    turns = Counter(picture.orientation for picture in pictures if picture)
+    if options.orientation is None and len(turns) > 1:
+        raise EvmillError(
+            f"{path}: its frames' EXIF orientation differs ({', '.join(map(str, sorted(turns)))}). Set "
+            "`frames: {orientation: stored}` for the sensor's own pixels, or `upright` for what viewers show."
+        )
+    why = "turned upright by the EXIF orientation, as viewers do; `frames: {orientation: stored}` keeps the sensor's"
+    notes.repair(path, turns.total() - turns[1], "frames", why, quiet=options.orientation == "upright")
+    return [picture.shown_size if picture else None for picture in pictures]
+
+
+def _sound(path: Path, frames: FrameList, sizes: list[Size | None], options: FrameOptions, notes: Notes) -> FrameList:
+    names = [name or f"frame {index}" for index, name in zip(frames.frame, frames.files, strict=True)]
+    return frames[_sound_rows(path, sizes, names, options, notes)]
+
+
+def _sound_rows(path: Path, sizes: list[Size | None], names: list[str], options: FrameOptions, notes: Notes) -> Array:
+    """The frames that are whole and have the usual size."""
+    counts = Counter(filter(None, sizes))
+    usual = max(counts, key=counts.__getitem__, default=(0, 0))
+    damaged = [name for name, size in zip(names, sizes, strict=True) if size is None]
+    odd = [name for name, size in zip(names, sizes, strict=True) if size not in (None, usual)]
+    faults = {"is cut, damaged or no image": damaged, f"is not {usual[0]}x{usual[1]} like the others": odd}
+    is_refused = not counts or (_are_many(len(damaged) + len(odd), len(sizes)) and not options.keep_good_part)
+    for fault, faulty in faults.items():
+        if faulty and is_refused:
+            raise EvmillError(
+                f"{path}: {faulty[0]} {fault}; in all, {len(damaged) + len(odd):,} of its {len(sizes):,} frames are "
+                f"unusable. Copy them again, or {_KEEP} to drop them."
+            )
+        if faulty:
+            notes.drop(path, len(faulty), "frames", f"{faulty[0]}{', for one,' if faulty[1:] else ''} {fault}")
+    return np.array([row for row, size in enumerate(sizes) if size == usual], np.int64)
+
+
+def _are_many(dropped: int, total: int) -> bool:
+    return dropped > max(_MOST_DROPPED_SHARE * total, 1) or 2 * dropped >= total
 
 
 def _listed_by_name(path: Path, files: list[str], listed: TimeList, options: FrameOptions, notes: Notes) -> FrameList:
@@ -161,7 +200,7 @@ def _listed_by_name(path: Path, files: list[str], listed: TimeList, options: Fra
     if len(rows) < len(names):
         notes.warn(f"{options.timestamps} lists {len(names):,} frames, of which {len(rows):,} are in {path}.")
     if unlisted := present - set(names):
-        notes.warn(f"{path}: {len(unlisted):,} images, such as {min(unlisted)}, have no time and are left out.")
+        notes.drop(path, len(unlisted), "images", f"{options.timestamps} has no time for such as {min(unlisted)}")
     return _at_mid_exposure(path, rows, listed, [names[row] for row in rows], options, notes)
 
 
@@ -175,7 +214,7 @@ def _at_mid_exposure(
             raise EvmillError(f"{options.exposures}: expected {len(times.t_us):,} rows of exposure start and end.")
     if options.exposure_us is not None or exposure_us is None:
         exposure_us = np.full(len(times.t_us), options.exposure_us or 0, np.int64)
-    if options.stamp != "middle" and not exposure_us.all():
+    if options.stamp != "middle" and not exposure_us[rows].all():
         raise EvmillError(f"{path}: times mark the exposure's {options.stamp}, so set `frames: {{exposure_us: ...}}`.")
     t_us = times.t_us + {"start": 1, "middle": 0, "end": -1}[options.stamp] * (exposure_us // 2)
     return FrameList(rows, t_us[rows], exposure_us[rows], files)
@@ -186,7 +225,7 @@ class FrameReader:
 
     def __init__(self, path: Path, options: FrameOptions, frames: FrameList, size: Size | None = None) -> None:
         self.path, self.frames, self.size = path, frames, size
-        self._options = options
+        self._options, self._is_upright = options, options.orientation != "stored"
         self._files = dict(zip(frames.frame.tolist(), frames.files, strict=True))
 
     def read(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
@@ -210,6 +249,8 @@ class FrameReader:
     def _decoded(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
         shift = halvings if isinstance(data, bytes) and images.suffix_of(data) == ".jpg" else 0
         pixels = images.decode(data, shift) if isinstance(data, bytes) else data
+        if isinstance(data, bytes) and pixels is not None and self._files[index] and self._is_upright:
+            pixels = images.upright(pixels, images.orientation_of(data))
         place = self.path / self._files[index] if self._files[index] else f"{self.path}, frame {index}"
         if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
             raise EvmillError(
@@ -228,21 +269,6 @@ class FrameReader:
         return ((index, next(stored, None)) for index in indices)
 
     def _stored(self, wanted: list[int]) -> Iterator[Array | bytes | None]:
-        match frame_kind(self.path):
-            case "folder":
-                yield from ((self.path / self._files[index]).read_bytes() for index in wanted)
-            case "video":
-                yield from video.read_frames(self.path, wanted)
-            case "aedat4":
-                from evmill.formats.events import aedat4
-
-                chosen, frames = set(wanted), aedat4.read_frames(self.path, self._options.stream)
-                yield from (pixels for index, (_, _, pixels) in enumerate(frames) if index in chosen)
-            case "hdf5":
-                from evmill.formats.events import hdf5
-
-                yield from hdf5.read_frames(self.path, self._options.stream, wanted)
-            case "ros":
-                from evmill.formats.bags import ros_bag
-
-                yield from ros_bag.read_frames(self.path, self._options.stream, wanted)
+        if frame_kind(self.path) == "folder":
+            return ((self.path / self._files[index]).read_bytes() for index in wanted)
+        return stored_frames(self.path, self._options.stream, wanted, self._is_upright)

@@ -2,14 +2,18 @@
 
 import io
 import struct
+import warnings
+from dataclasses import dataclass
 
 import cv2
 import numpy as np
 from isal import isal_zlib
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Size
 
 _JPEG_START = b"\xff\xd8\xff"
+_PNG_START = b"\x89PNG\r\n\x1a\n"
+_ORIENTATION_TAG = 274
 _REDUCED = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2.IMREAD_REDUCED_COLOR_8}
 
 
@@ -23,7 +27,7 @@ def sparse_png(image: Array) -> bytes:
     header = struct.pack(">IIBBBBB", columns, rows, 8 * image.itemsize, 0 if image.ndim == 2 else 2, 0, 0, 0)
     chunks = [b"IHDR" + header, b"IDAT" + isal_zlib.compress(lines.data, 1), b"IEND"]
     framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", isal_zlib.crc32(c)) for c in chunks)
-    return b"\x89PNG\r\n\x1a\n" + b"".join(framed)
+    return _PNG_START + b"".join(framed)
 
 
 def encode(image: Array, kind: str = "png", quality: int = 95) -> bytes:
@@ -31,11 +35,68 @@ def encode(image: Array, kind: str = "png", quality: int = 95) -> bytes:
     return bytes(cv2.imencode(f".{kind}", image, options)[1])
 
 
+@dataclass(frozen=True)
+class Picture:
+    size: Size
+    """As stored."""
+    orientation: int = 1
+    """EXIF's number for the turn that viewers apply; 1 for none."""
+
+    @property
+    def shown_size(self) -> Size:
+        return (self.size[1], self.size[0]) if self.orientation >= 5 else self.size
+
+
+def examine(data: bytes) -> Picture | None:
+    """None for a damaged image. A JPEG or PNG is checked without decoding it: its ends, and a PNG's checksums."""
+    from PIL import Image
+
+    if not data.startswith((_JPEG_START, _PNG_START)):
+        pixels = decode(data)
+        return None if pixels is None else Picture((pixels.shape[1], pixels.shape[0]))
+    if _is_cut_jpeg(data):
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(io.BytesIO(data)) as image:
+            size = image.size
+            image.verify()
+    except Exception:  # Pillow raises many kinds, and is stricter than the decoder
+        pixels = decode(data)
+        if pixels is None:
+            return None
+        size = pixels.shape[1], pixels.shape[0]
+    return Picture(size, orientation_of(data))
+
+
+def orientation_of(data: bytes) -> int:
+    if (b"Exif\0\0" if data.startswith(_JPEG_START) else b"eXIf") not in data:
+        return 1
+    from PIL import Image
+
+    try:
+        number = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]).getexif().get(_ORIENTATION_TAG)
+    except Exception:
+        return 1
+    return int(number) if number in range(1, 9) else 1
+
+
+def upright(pixels: Array, orientation: int) -> Array:
+    """The pixels as a viewer shows them. EXIF's 5 to 8 are its 1 to 4 after swapping rows and columns."""
+    if orientation >= 5:
+        pixels = pixels.swapaxes(0, 1)
+    row_step, column_step = ((1, 1), (1, -1), (-1, -1), (-1, 1))[(orientation - 1) % 4]
+    return pixels[::row_step, ::column_step]
+
+
+def _is_cut_jpeg(data: bytes) -> bool:
+    """libjpeg fills a cut image with grey, and only warns."""
+    return data.startswith(_JPEG_START) and data.find(b"\xff\xda", max(data.rfind(b"\xff\xd9"), 0)) >= 0
+
+
 def decode(data: bytes, halvings: int = 0) -> Array | None:
     """Pixels as stored, with no EXIF turn; None if the data is damaged. A JPEG comes halved `halvings` times."""
     is_jpeg = data.startswith(_JPEG_START)
-    # libjpeg fills a cut image with grey, and only warns.
-    if not data or (is_jpeg and data.find(b"\xff\xda", max(data.rfind(b"\xff\xd9"), 0)) >= 0):
+    if not data or _is_cut_jpeg(data):
         return None
     flags = _REDUCED[halvings] | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and halvings else cv2.IMREAD_UNCHANGED
     try:

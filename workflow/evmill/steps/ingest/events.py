@@ -15,7 +15,7 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError, Notes
 from evmill.events.fingerprints import Fingerprinter
-from evmill.events.order import Repairs, in_order
+from evmill.events.order import Repairs, ordered
 from evmill.events.representations import add_totals
 from evmill.formats.calibration.rig_files import calibration_files, stated_event_size
 from evmill.formats.events.event_files import EventFile
@@ -73,7 +73,7 @@ def events(
 
     def counted() -> Iterator[Events]:
         nonlocal totals
-        for chunk in _ordered(path, source, round(stated.max_gap_s * 1e6), repairs):
+        for chunk in ordered(path, source, round(stated.max_gap_s * 1e6), repairs, stated.keep_good_part):
             if source.size is None:
                 raise EvmillError(
                     f"{path}: the file gives no sensor size, and events reach x={source.extent[0] - 1}, "
@@ -94,12 +94,7 @@ def events(
             raise EvmillError(f"{path} holds no events. Check the recording, or set `events: none` in sequence.yaml.")
         writer.finish(source.size)
         file.create_dataset("events_per_pixel", data=totals, compression="gzip", track_times=False)
-    if repairs.reversed:
-        task.notes.warn(
-            f"{path}: {repairs.reversed:,} events were slightly out of order, and got the time before them."
-        )
-    if repairs.stale:
-        task.notes.warn(f"{path}: dropped the first {repairs.stale:,} events, whose times lie far from the rest.")
+    repairs.report(path, task.notes)
     if (np.array(source.extent) < 0.6 * np.array(source.size)).all() and writer.count > 10 * totals.size:
         task.notes.warn(f"{path}: events fill only {source.extent[0]}x{source.extent[1]} pixels. Is the size right?")
     out.fingerprints.write(fingerprinter.marks())
@@ -111,13 +106,6 @@ def events(
 
 def _manifest(view: str) -> str:
     return f"data/raw/{view.partition('@')[0]}/sequence.yaml"
-
-
-def _ordered(path: Path, source: EventFile, max_gap_us: int, repairs: Repairs) -> Iterator[Events]:
-    try:
-        yield from in_order(source, max_gap_us, repairs)
-    except EvmillError as error:
-        raise EvmillError(str(error) if str(path) in str(error) else f"{path}: {error}") from None
 
 
 def _states_size(path: Path) -> bool:

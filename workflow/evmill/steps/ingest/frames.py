@@ -43,7 +43,9 @@ def frames(settings: Settings, out: Frames, task: Task) -> None:
     except NoTimesError:
         if not settings.timed_by_triggers:
             raise
-        listed, is_timed = list_frames(path, replace(options, rate_hz=_PLACEHOLDER_HZ), Notes()), False
+        is_timed, placeholder = False, Notes()
+        listed = list_frames(path, replace(options, rate_hz=_PLACEHOLDER_HZ), placeholder)
+        task.notes.merge(replace(placeholder, remarks=[]))
     reader = FrameReader(path, options, listed)
     picks = np.unique(np.linspace(0, len(listed.frame) - 1, 5 if listed.files[0] else 1).astype(int))
     wide = [int(pixels.max()) for pixels in reader.read_as_stored(listed.frame[picks]) if pixels.dtype == np.uint16]
@@ -60,4 +62,6 @@ def frames(settings: Settings, out: Frames, task: Task) -> None:
     columns = {"frame": listed.frame, "t_us": listed.t_us, "exposure_us": listed.exposure_us}
     out.table.write(columns | {"file": np.array(listed.files)})
     info = {"size": reader.size, "count": len(listed.frame), "is_timed": is_timed, "path": path.name}
-    out.info.write(info | {"stream": options.stream, "bit_depth": options.bit_depth})
+    out.info.write(
+        info | {"stream": options.stream, "bit_depth": options.bit_depth, "orientation": options.orientation}
+    )

@@ -1,0 +1,1 @@
+"""Files that hold several streams, and what they have in common."""
