@@ -17,7 +17,7 @@ lint: .venv/all
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
-	$(BIN)/snakefmt --check Snakefile workflow/rules
+	$(BIN)/snakefmt --check Snakefile workflow/rules examples
 	$(BIN)/snakemake --lint
 
 test-long: .venv/all
@@ -39,5 +39,5 @@ $(BIN)/python:
 	touch $@
 
 .venv/all: pyproject.toml constraints.txt | $(BIN)/python
-	$(INSTALL) --editable '.[models,s3,dev]'
+	$(INSTALL) --editable '.[models,huggingface,anonymise,view,s3,dev]'
 	touch $@ .venv/core

@@ -1,11 +1,14 @@
 """The `evmill` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
 
 import os
+import pkgutil
 import sys
+from importlib import import_module
+from pathlib import Path
 
 import typer
 
-from evmill import __version__
+from evmill import __version__, cli
 from evmill.cli import building, recordings, releasing, reviewing, scoring, sequences
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
@@ -36,6 +39,12 @@ app.add_typer(reviewing.app, name="review")
 app.add_typer(scoring.app, name="evaluate")
 for _other in (releasing.release, releasing.diff, releasing.verify):
     app.command()(_other)
+for _module in pkgutil.iter_modules(cli.__path__, "evmill.cli."):
+    if (
+        _module.name != __name__
+        and "def register(" in Path(cli.__path__[0], _module.name.rpartition(".")[2] + ".py").read_text()
+    ):
+        import_module(_module.name).register(app)
 app.add_typer(building.stages, name="stage", hidden=True)
 
 
