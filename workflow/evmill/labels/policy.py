@@ -7,8 +7,10 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.labels.fusion import simple_late_fusion, trustworthy
+from evmill.labels.offline.candidates import Footage
+from evmill.labels.offline.labeller import offline_tracks
 from evmill.labels.table import join
-from evmill.labels.tracks import between_boxes, confident_tracks, with_track_ids, without_doubles
+from evmill.labels.tracks import between_boxes, confident_tracks, with_track_ids, with_voted_classes, without_doubles
 
 _HIGH_SCORE = 0.5
 
@@ -42,15 +44,29 @@ class Timeline:
         return float(np.median(np.diff(times_us))) if len(times_us) > 1 else 1.0
 
 
-def label_detections(detections: pd.DataFrame, timeline: Timeline, policy: Policy) -> tuple[pd.DataFrame, Array]:
+def label_detections(
+    detections: pd.DataFrame, timeline: Timeline, policy: Policy, footage: Footage | None = None
+) -> tuple[pd.DataFrame, Array]:
     """The labels of one detector, and for each frame whether it counts as labelled."""
     least = policy.confidence if policy.policy == "threshold" else min(policy.weak_confidence, policy.confidence)
-    tracked = _tracked(without_doubles(detections[detections["confidence"] >= least]), timeline, policy, policy.tracker)
+    detections = without_doubles(detections[detections["confidence"] >= least])
     if policy.policy == "threshold":
-        return tracked, timeline.examined
-    accepted = confident_tracks(
-        tracked, policy.confidence, min(policy.confident_frames, max(timeline.examined.sum(), 1))
-    )
+        return _tracked(detections, timeline, policy, policy.tracker), timeline.examined
+    confident_frames = min(policy.confident_frames, max(timeline.examined.sum(), 1))
+    if policy.tracker == "offline":
+        accepted = offline_tracks(
+            detections,
+            timeline.frames[timeline.examined],
+            timeline.t_us[timeline.examined],
+            footage or Footage(),
+            confidence=policy.confidence,
+            confident_frames=confident_frames,
+            max_gap_s=policy.max_gap_ms / 1000,
+        )
+    else:
+        tracked = _tracked(detections, timeline, policy, policy.tracker)
+        accepted = confident_tracks(tracked, policy.confidence, confident_frames)
+    accepted = with_voted_classes(accepted)
     reach_us = max(policy.max_gap_ms * 1000, 0) + 1.5 * timeline.step_us
     filled = between_boxes(accepted, timeline.frames, timeline.t_us, reach_us)
     # A frame that a stride skipped is labelled by the tracks that pass through it.

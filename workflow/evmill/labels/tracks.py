@@ -45,9 +45,13 @@ def with_track_ids(detections: pd.DataFrame, examined: Array, tracker: str, pati
 
 
 def confident_tracks(tracked: pd.DataFrame, confidence: float, least_frames: int) -> pd.DataFrame:
-    """Every box of the tracks that have enough confident ones, under the class with the most summed confidence."""
+    """Every box of the tracks that have enough confident ones."""
     confident = (tracked["confidence"] >= confidence).groupby(tracked["track_id"]).transform("sum")
-    kept = tracked[confident >= least_frames]
+    return tracked[confident >= least_frames]
+
+
+def with_voted_classes(kept: pd.DataFrame) -> pd.DataFrame:
+    """Each track takes the class with the most summed confidence."""
     votes = kept.groupby(["track_id", "label"], as_index=False)["confidence"].sum()
     winners = votes.sort_values("confidence", kind="stable").groupby("track_id")["label"].last()
     return kept.assign(label=kept["track_id"].map(winners).astype(object)).reset_index(drop=True)

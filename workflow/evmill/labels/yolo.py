@@ -11,9 +11,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-
-LEAST_CONFIDENCE = 0.05
-"""Detections are stored down to this score, so that a new threshold never reruns the network."""
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
 
 
 def quiet_ultralytics(offline: bool = True) -> Any:
@@ -59,6 +57,7 @@ class Network:
             raise EvmillError(f"params.yaml asks for the device {device}, but torch sees no GPU. Set `device: cpu`.")
         self._options = {"device": device, "imgsz": image_size, "verbose": False}
         self._threads = threads
+        self.sides = [32 * round(image_size * factor / 32) for factor in (1, 1.5, 2)]
 
     def results(self, images: Iterable[Array], batch: int = 1, **options: Any) -> Iterator[Any]:
         import torch
@@ -66,11 +65,11 @@ class Network:
         images = iter(images)
         while chunk := list(islice(images, batch)):
             torch.set_num_threads(self._threads)  # Ultralytics resets it when it picks the device
-            yield from self._model.predict(chunk, **self._options, **options)
+            yield from self._model.predict(chunk, **self._options | options)
 
-    def detect(self, images: Iterable[Array], batch: int) -> Iterator[tuple[Array, Array, list[str]]]:
+    def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:
         """Boxes, scores and class names for each BGR image."""
-        for result in self.results(images, batch, conf=LEAST_CONFIDENCE):
+        for result in self.results(images, batch, conf=LEAST_CONFIDENCE, imgsz=side or self.sides[0]):
             rows = result.boxes.data.cpu().numpy().astype(np.float64)
             boxes = np.hstack([rows[:, :2] - 0.5, rows[:, 2:4] - rows[:, :2]])
             yield boxes, rows[:, -2], [self.names[int(number)] for number in rows[:, -1]]

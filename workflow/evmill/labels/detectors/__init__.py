@@ -1,0 +1,1 @@
+"""Networks that find objects in a frame, and the scale to run them at."""

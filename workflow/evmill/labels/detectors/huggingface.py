@@ -1,0 +1,84 @@
+"""Object detectors of the `transformers` library, such as DETR, RT-DETR and YOLOS. Needs the `huggingface` extra."""
+
+from collections.abc import Iterable, Iterator
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError
+from evmill.geometry.boxes import from_corners
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
+
+_FILES = ["config.json", "preprocessor_config.json", "*.safetensors", "*.safetensors.index.json"]
+
+
+def fetch_model(name: str, folder: Path) -> None:
+    """Copies a model's settings and weights from the hub. No code and no pickle is taken."""
+    import shutil
+
+    from huggingface_hub import snapshot_download
+
+    partial = folder.with_name(f".partial-{folder.name}")
+    try:
+        snapshot_download(name, local_dir=partial, allow_patterns=_FILES)
+        if not any(partial.glob("*.safetensors")):
+            raise ValueError("it has no safetensors weights")
+        shutil.rmtree(partial / ".cache", ignore_errors=True)
+        partial.rename(folder)
+    except Exception as error:  # the hub's client raises many kinds
+        raise EvmillError(
+            f"params.yaml: `labels.weights` names {name}, which is no folder here and could not be fetched from "
+            f"Hugging Face ({' '.join(str(error).split())[:200]}). Check the name, or give a model's folder."
+        ) from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+class HuggingFaceDetector:
+    """These networks are trained for the input size of their own processor, so finer scales come from tiles."""
+
+    def __init__(self, folder: Path, threads: int, device: str = "cpu") -> None:
+        import torch
+        import transformers
+
+        if device not in ("cpu", "mps") and not torch.cuda.is_available():
+            raise EvmillError(f"params.yaml asks for the device {device}, but torch sees no GPU. Set `device: cpu`.")
+        transformers.logging.set_verbosity_error()
+        transformers.logging.disable_progress_bar()
+        torch.set_num_threads(threads)
+        options = {"local_files_only": True, "trust_remote_code": False}
+        try:
+            config = transformers.AutoConfig.from_pretrained(folder, **options)
+            config.use_pretrained_backbone = False  # the folder's weights include it
+            self._processor = transformers.AutoImageProcessor.from_pretrained(folder, **options)
+            model, loading = transformers.AutoModelForObjectDetection.from_pretrained(
+                folder, config=config, use_safetensors=True, output_loading_info=True, **options
+            )
+        except Exception as error:  # transformers raises many kinds on a wrong or damaged folder
+            raise EvmillError(f"{folder} cannot be loaded as an object detector: {str(error)[:300]}") from None
+        if missing := sorted(loading["missing_keys"]):
+            raise EvmillError(f"{folder} lacks {len(missing):,} of its detector's weights, such as {missing[0]}.")
+        self._model, self._device = model.to(device).eval(), device
+        self.names = {int(number): str(name) for number, name in config.id2label.items()}
+        own = dict(self._processor.size)
+        self._size = {key: value for key, value in own.items() if value}
+        self.sides = [max(self._size.values())]
+
+    def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:
+        import torch
+
+        factor = (side or self.sides[0]) / self.sides[0]
+        size = {key: round(value * factor) for key, value in self._size.items()}
+        images = iter(images)
+        while chunk := [np.ascontiguousarray(image[..., ::-1]) for image in islice(images, min(batch, 2))]:
+            inputs = self._processor(images=chunk, size=size, input_data_format="channels_last", return_tensors="pt")
+            with torch.inference_mode():
+                outputs = self._model(**inputs.to(self._device))
+            shapes = [image.shape[:2] for image in chunk]
+            results = self._processor.post_process_object_detection(outputs, LEAST_CONFIDENCE, shapes)
+            for result, (height, width) in zip(results, shapes, strict=True):
+                spans = result["boxes"].cpu().numpy().astype(np.float64).clip(0, [width, height] * 2)
+                names = [self.names[number] for number in result["labels"].tolist()]
+                yield from_corners(spans - 0.5), result["scores"].cpu().numpy().astype(np.float64), names

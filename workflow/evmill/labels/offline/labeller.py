@@ -1,0 +1,136 @@
+"""Detections to whole, smooth tracks."""
+
+from functools import cache
+
+import numpy as np
+import pandas as pd
+
+from evmill.arrays import Array
+from evmill.geometry.boxes import areas, centres, overlaps
+from evmill.labels.offline.candidates import Candidates, Footage, candidates_of, is_redundant
+from evmill.labels.offline.linking import Hint, Track, extended, joined, tracklets
+from evmill.labels.table import BOX, FRAME_BOX, join
+
+# Shares of the confidence that a track must reach: to start one, on average, and for one that travels.
+_SEED_SHARE, _MEAN_SHARE, _TRAVELLING_SHARE = 0.4, 0.65, 0.75
+_TRAVEL_SIZES = 1.0
+_SURE_SCORE = 0.85
+_LEAST_S = 0.25
+_MOST_INSIDE = 0.6
+_SMOOTH_PLACE_S, _SMOOTH_SIZE_S = 0.12, 0.5
+_MOST_CHANGE = 0.2
+
+
+def offline_tracks(
+    detections: pd.DataFrame,
+    frames: Array,
+    times_us: Array,
+    footage: Footage,
+    *,
+    confidence: float,
+    confident_frames: int,
+    max_gap_s: float,
+) -> pd.DataFrame:
+    """The detections that belong to a track worth keeping, smoothed and with its id. `frames` were examined."""
+    detections = join([detections[(detections["w"] > 0) & (detections["h"] > 0) & detections["frame"].isin(frames)]])
+    found = candidates_of(detections, frames, times_us, footage)
+    step_s = float(np.median(np.diff(times_us))) / 1e6 if len(frames) > 1 else 0.0
+    reach_s, hint = max_gap_s + 1.5 * step_s, _event_hint(found, footage)
+
+    tracks = tracklets(found, (found.scores >= _SEED_SHARE * confidence) & ~is_redundant(found))
+    for gap_s, strictness in ((1.5 * step_s, 2), (1.5 * step_s, 1.4), (reach_s / 4, 1.4), (reach_s / 2, 1.2)):
+        tracks = joined(found, tracks, max(gap_s, 1.5 * step_s), strictness, hint)
+    tracks = [track for track in tracks if _is_lasting(found, track, step_s, 0.5)]
+    tracks = joined(found, tracks, reach_s, 1, None)
+    tracks = [track for track in tracks if _is_confident(found, track, confidence, confident_frames)]
+    tracks = joined(found, extended(found, tracks), reach_s, 1, None)
+    tracks = [
+        track for track in tracks if found.scores[track].mean() >= _MEAN_SHARE * _needed(found, track, confidence)
+    ]
+    tracks = _without_parts(found, [track for track in tracks if _is_lasting(found, track, step_s, 1)])
+
+    rows = np.concatenate([np.empty(0, int), *tracks])
+    labels = detections.iloc[rows].assign(track_id=np.repeat(np.arange(len(tracks)), [len(t) for t in tracks]))
+    boxes = np.concatenate([np.empty((0, 4)), *(_smoothed(found, track) for track in tracks)])
+    boxes[:, :2] += found.shifts[found.step[rows]]
+    if footage.to_frame and len(rows):
+        change = footage.to_frame(boxes) - footage.to_frame(labels[BOX].to_numpy())
+        labels[FRAME_BOX] = labels[FRAME_BOX].to_numpy() + np.nan_to_num(change)
+    labels[BOX] = boxes
+    return join([labels])
+
+
+def _event_hint(found: Candidates, footage: Footage) -> Hint | None:
+    """One box has no velocity, and between slow frames it may leave its own outline. Events see it go."""
+    measure = footage.velocity
+    if measure is None or not found.is_steady:
+        return None
+
+    @cache
+    def hint(row: int) -> Array | None:
+        step = found.step[row]
+        return measure(found.boxes[row] + [*found.shifts[step], 0, 0], int(found.times_us[step]))
+
+    return hint
+
+
+def _needed(found: Candidates, track: Track, confidence: float) -> float:
+    """What a detector mistakes for an object stays where it is, so a track that travels needs a lower score."""
+    boxes = found.boxes[track]
+    travel = np.linalg.norm(np.ptp(centres(boxes), axis=0)) / np.sqrt(np.median(areas(boxes)))
+    return confidence * (_TRAVELLING_SHARE if travel > _TRAVEL_SIZES and found.is_steady else 1)
+
+
+def _is_confident(found: Candidates, track: Track, confidence: float, frames: int) -> bool:
+    return bool((found.scores[track] >= _needed(found, track, confidence)).sum() >= frames)
+
+
+def _is_lasting(found: Candidates, track: Track, step_s: float, share: float) -> bool:
+    """A ghost lasts a few frames. So does an object that the recording's start or end cuts short."""
+    needed_s = share * min(_LEAST_S, len(found.times_us) * step_s / 2)
+    if found.step[track[0]] == 0 or found.step[track[-1]] == len(found.times_us) - 1:
+        needed_s /= 2
+    return bool(len(track) * step_s >= needed_s or found.scores[track].mean() >= _SURE_SCORE)
+
+
+def _without_parts(found: Candidates, tracks: list[Track]) -> list[Track]:
+    """Drops a track whose boxes mostly lie inside much better ones of its class, or around them."""
+    is_kept, kept = np.zeros(len(found.scores), bool), []
+    for track in sorted(tracks, key=lambda track: -found.scores[track].sum()):
+        is_part = []
+        for row in track[:: len(track) // 50 + 1]:
+            others = found.rows_at(found.step[row])
+            is_better = (found.classes[others] == found.classes[row]) & (0.9 * found.scores[others] > found.scores[row])
+            boxes = found.boxes[others[is_kept[others] & is_better]]
+            smaller = np.minimum(areas(boxes), areas(found.boxes[row]))
+            is_part.append((overlaps(found.boxes[[row]], boxes)[0] > 0.8 * smaller).any())
+        if np.mean(is_part) < _MOST_INSIDE:
+            is_kept[track] = True
+            kept.append(track)
+    return kept
+
+
+def _smoothed(found: Candidates, track: Track) -> Array:
+    """Confident boxes weigh most and move least, so that a real jolt is kept and a half-hidden box is mended."""
+    boxes, scores, t_s = found.boxes[track], found.scores[track], found.seconds(track)
+    own = np.hstack([centres(boxes), boxes[:, 2:]])
+    weights = scores**3
+    place = _local_lines(t_s, own[:, :2], weights, _SMOOTH_PLACE_S)
+    sides = _local_lines(t_s, own[:, 2:], weights, _SMOOTH_SIZE_S)
+    limit = np.tile(boxes[:, 2:], 2) * np.minimum(_MOST_CHANGE * (0.2 + 4 * (1 - scores)), 0.5)[:, None]
+    place, sides = np.hsplit(own + np.clip(np.hstack([place, sides]) - own, -limit, limit), 2)
+    return np.hstack([place - sides / 2, sides])
+
+
+def _local_lines(t_s: Array, values: Array, weights: Array, sigma_s: float) -> Array:
+    """At each time, the value of a line fitted to its neighbours. Steady motion comes through unchanged."""
+    reach = min(int((np.searchsorted(t_s, t_s + 3 * sigma_s) - np.arange(len(t_s))).max()), 40)
+    near = np.arange(len(t_s))[:, None] + np.arange(-reach, reach + 1)
+    is_there, near = (near >= 0) & (near < len(t_s)), near.clip(0, len(t_s) - 1)
+    offsets_s = t_s[near] - t_s[:, None]
+    kernel = is_there * weights[near] * np.exp(-0.5 * (offsets_s / sigma_s) ** 2)
+    kernel /= kernel.sum(axis=1, keepdims=True)
+    mean_s = (kernel * offsets_s).sum(axis=1, keepdims=True)
+    spread = (kernel * (offsets_s - mean_s) ** 2).sum(axis=1, keepdims=True)
+    kernel = kernel * (1 - mean_s * (offsets_s - mean_s) / (spread + 1e-12))
+    return np.asarray((kernel[..., None] * values[near]).sum(axis=1))
