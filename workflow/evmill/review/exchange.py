@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from evmill.arrays import Array
+from evmill.artifacts.sensors import RawFrames
 from evmill.config.params import load_params
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
@@ -24,8 +25,6 @@ from evmill.labels.table import BOX, FRAME_BOX
 from evmill.labels.tracks import class_lookup
 from evmill.layout import BUILD, CORRECTIONS, write_atomically
 from evmill.project.plan import make_plan
-from evmill.steps._frames import frame_reader
-from evmill.steps.job import Job
 from evmill.storage.json_files import dump_json
 from evmill.storage.tables import read_table
 
@@ -133,7 +132,7 @@ def _raw_images(sequence: Sequence, view: str) -> Iterator[bytes]:
     listed = _frames(sequence)
     if view == "frame":
         job = next(job for job in make_plan(Digests()).jobs if (job.rule, job.name) == ("frames", sequence.name))
-        reader = frame_reader(Job(job.name, {}, {"frames": job.folder}, job.files, job.folder))
+        reader = RawFrames(job.folder, job.key, job.files).open()
         return (images.encode(frame, "jpeg") for frame in reader.read(listed["frame"]))
     from evmill.events.representations import grey
 
