@@ -5,18 +5,23 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from evmill import plugins
-from evmill.artifacts.dataset import DatasetIndex
+from evmill.artifacts.alignment import RigCalibration, Samples
+from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.dataset import DatasetIndex, SequenceSplit
+from evmill.artifacts.files import Images, Json, Numbers, Table
+from evmill.artifacts.images import GridEvents, GridFrames, Triplets
+from evmill.artifacts.labels import Detections, Labels
+from evmill.artifacts.lidar import Depth, Flow, Poses, Sweeps
+from evmill.artifacts.sensors import FilteredEvents, RawFrames, StoredEvents
+from evmill.dataset.reader import open_built
+from evmill.engine.settings import Movable, Resource, StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
 from evmill.exports.writers import BUILT_IN
-
-__all__ = [
-    *("step", "reader", "detector", "exporter", "open_built", "EvmillError"),
-    *("View", "Sequence", "Rig", "Dataset", "StepSettings", "Resource", "Movable", "Task", "At", "When"),
-    *("Artifact", "File", "Json", "Table", "Images", "Numbers"),
-    *("StoredEvents", "FilteredEvents", "RawFrames", "RigCalibration", "Samples", "Triplets", "GridFrames"),
-    *("GridEvents", "Detections", "Labels", "Sweeps", "Poses", "Depth", "Flow", "SequenceSplit", "Published"),
-    "DatasetIndex",
-]
+from evmill.steps.publish.published import Published
+from evmill.steps.scopes import Dataset, Rig, Sequence, View
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 _OWN_DETECTORS = ("auto", "yolo", "motion", "none")
