@@ -103,6 +103,17 @@ splits:
     noon: test  # demo
     ride: val  # demo
 
+anonymise:                     # blurs faces and plates in the dataset's pictures; see docs/publishing.md
+  enabled: false
+  face_confidence: 0.2
+  face_weights:                # a CenterFace model as ONNX; by default the one of the `deface` package
+  plate_weights:               # an Ultralytics detector of number plates
+  box_confidence: 0.15         # a detector's boxes from this score on are blurred in part, like the labels:
+  people: [pedestrian, person, people, rider, cyclist]  # the head
+  vehicles: [car, van, bus, truck, trailer, vehicle]    # the band that holds a plate
+  either: [object, bicycle, motorcycle]                 # both
+  hold_ms: 500                 # a blur stays this long where its object is missed
+
 # openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
 # With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
 exports: [openlabel, yolo]

@@ -16,7 +16,9 @@ PACKAGE = Path(evmill.__file__).parent
 
 @pytest.fixture(scope="module")
 def base(tmp_path_factory):
-    project = Project.create(tmp_path_factory.mktemp("keys") / "project", exports=["yolo"], event_images={"windows_ms": []})
+    project = Project.create(
+        tmp_path_factory.mktemp("keys") / "project", exports=["yolo"], event_images={"windows_ms": []}
+    )
     save_tiny(project.raw / "a")
     save_tiny(project.raw / "b", seed=1, events="none", calibration="none")
     project.build("evmill", "stage", "build")

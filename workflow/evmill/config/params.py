@@ -11,7 +11,7 @@ from evmill.config.fields import DISTINCT, LISTED, Name, distinct
 from evmill.config.images import EventImages, Filters, Representation, Triplets
 from evmill.config.labels import Labels
 from evmill.config.lidar import Lidar
-from evmill.config.publishing import About
+from evmill.config.publishing import About, Anonymise
 from evmill.config.schema import Section, validated
 from evmill.config.simulation import Simulation
 from evmill.config.splits import Splits
@@ -30,6 +30,7 @@ class Params(Section):
     labels: Labels = Field(default_factory=Labels)
     lidar: Lidar = Field(default_factory=Lidar)
     splits: Splits = Field(default_factory=Splits)
+    anonymise: Anonymise = Field(default_factory=Anonymise)
     exports: Annotated[list[Export], LISTED, DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
     baselines: Baselines = Field(default_factory=Baselines)
     simulate: dict[Name, Simulation] = {}
