@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from evmill.labels.blobs import event_clusters
-from evmill.labels.corrections import apply_corrections
 from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import simple_late_fusion, trustworthy
 from evmill.labels.policy import Policy, Timeline, label_detections
@@ -107,15 +106,6 @@ def test_at_night_slf_raises_recall_and_stlf_cuts_its_false_boxes():
     scores = fusion_scores([0])
     assert scores["slf"]["recall"] > scores["rgb"]["recall"] + 0.1
     assert scores["stlf"]["false"] < scores["slf"]["false"] / 2
-
-
-def test_a_correction_replaces_its_frame_and_joins_the_models_track():
-    model = join([track([0, 1, 2], 0.9, track_id=5), track([1], 0.9, y=90, track_id=6)])
-    boxes = apply_corrections(model, track([1], 1.0, "bus", x=12, track_id=6), np.array([1, 2]))
-    assert boxes[["frame", "track_id", "label", "source"]].to_numpy().tolist() == [
-        [0, 5, "car", "detected"],
-        [1, 5, "bus", "corrected"],
-    ]
 
 
 def test_clusters_of_events_are_found_in_noise_and_flagged_if_unlabelled():

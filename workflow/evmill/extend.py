@@ -13,6 +13,7 @@ from evmill.artifacts.images import GridEvents, GridFrames, Triplets
 from evmill.artifacts.labels import Detections, Labels
 from evmill.artifacts.lidar import Depth, Flow, Poses, Sweeps
 from evmill.artifacts.sensors import FilteredEvents, RawFrames, StoredEvents
+from evmill.config.labels import BUILT_IN_DETECTORS
 from evmill.dataset.reader import open_built
 from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import step
@@ -24,7 +25,6 @@ from evmill.steps.publish.published import Published
 from evmill.steps.scopes import Dataset, Rig, Sequence, View
 
 Function = TypeVar("Function", bound=Callable[..., Any])
-_OWN_DETECTORS = ("auto", "yolo", "motion", "none")
 
 
 def reader(suffix: str) -> Callable[[Function], Function]:
@@ -34,7 +34,7 @@ def reader(suffix: str) -> Callable[[Function], Function]:
 
 def detector(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:
     """Declares a value for `labels.detector`. `files` are those that it reads, from the project's root."""
-    return _declaring(plugins.DETECTORS, name, _OWN_DETECTORS, files)
+    return _declaring(plugins.DETECTORS, name, BUILT_IN_DETECTORS, files)
 
 
 def exporter(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:

@@ -45,6 +45,10 @@ class Labels(Artifact):
     boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "confidence", "moving")
     frames = Table("frames.parquet", "frame", "t_us", "labelled", "reviewed", "flags")
     info = Json("info.json", "classes")
+    proposals = Table("proposals.parquet", *boxes.columns)
+    """The boxes before any correction, for `evmill review open`."""
+    ignored = Table("ignored.parquet", "frame", "t_us", "label", "x", "y", "w", "h")
+    """Regions that are neither object nor background. It is there only if there are any."""
 
 
 class WindowLabels(Artifact):

@@ -22,7 +22,7 @@ Placer = Callable[[str, Array], Array]
 def with_corrections(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
     """The model's boxes that stand, and the reviewer's, which keep their own number as `review_id`."""
     is_replaced = replaced_rows(model, corrections, place)
-    corrected = _reviewed_boxes(corrections, place)
+    corrected = reviewed_boxes(corrections, place)
     ids = _track_ids(corrected, model[is_replaced], model[~is_replaced])
     standing = model[~is_replaced].assign(review_id=-1, firm=False)
     return join([standing, corrected.assign(track_id=ids)]).reindex(
@@ -38,7 +38,7 @@ def replaced_rows(model: pd.DataFrame, corrections: Mapping[int, Correction], pl
         if correction.is_whole:
             is_replaced[rows] = True
             continue
-        changed = [*correction.removed, *(box.box for box in correction.boxes)]
+        changed = [*correction.removed, *(box.box for box in correction.boxes if not box.ignored)]
         known = place(correction.view, np.array([*changed, *correction.kept]).reshape(-1, 4))
         overlap = np.nan_to_num(iou(boxes[rows], known))
         overlap[:, len(changed) :] *= 1.001  # a box that was drawn exactly over a kept one does not replace it
@@ -47,9 +47,10 @@ def replaced_rows(model: pd.DataFrame, corrections: Mapping[int, Correction], pl
     return is_replaced
 
 
-def _reviewed_boxes(corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
-    """Without their times, which the caller knows."""
+def reviewed_boxes(corrections: Mapping[int, Correction], place: Placer, ignored: bool = False) -> pd.DataFrame:
+    """The objects, or else the `ignored` regions. They lack their times, which the caller knows."""
     entries = [(frame, entry.view, box) for frame, entry in sorted(corrections.items()) for box in entry.boxes]
+    entries = [(frame, view, box) for frame, view, box in entries if box.ignored == ignored]
     boxes = [box for _, _, box in entries]
     raw, views = np.array([box.box for box in boxes]).reshape(-1, 4), np.array([view for _, view, _ in entries], str)
     placed = np.empty_like(raw)
@@ -99,13 +100,3 @@ def _frames_by_track(table: pd.DataFrame) -> defaultdict[int, set[int]]:
     for number, frame in zip(table["track_id"].tolist(), table["frame"].tolist(), strict=True):
         frames[number].add(frame)
     return frames
-
-
-def apply_corrections(model: pd.DataFrame, corrected: pd.DataFrame, reviewed_frames: Array) -> pd.DataFrame:
-    is_replaced = model["frame"].isin(reviewed_frames)
-    ours = corrected["track_id"].to_numpy()
-    ours = np.where(ours < 0, ours.max(initial=0) + np.cumsum(ours < 0), ours)
-    ids = _track_ids(
-        corrected.assign(track_id=ours, firm=np.zeros(len(ours), bool)), model[is_replaced], model[~is_replaced]
-    )
-    return join([model[~is_replaced], corrected.assign(track_id=ids, source="corrected")])

@@ -9,4 +9,6 @@ def exposure_shares(grey: Array) -> tuple[float, float]:
 
 
 def exposure_flags(dark_share: float, bright_share: float) -> list[str]:
-    return ["dark"] * bool(dark_share > 0.9) + ["overexposed"] * bool(bright_share > 0.4)
+    if dark_share > 0.9:
+        return ["dark"]
+    return ["overexposed"] if bright_share > 0.4 else []

@@ -1,10 +1,19 @@
-"""Why a sample may be flagged."""
+"""Why a sample may be flagged, and what the detectors without weights cannot label."""
 
 FLAGS = {
     "missing_events": "the event stream has a hole here",
     "dark": "nearly all of the frame is black",
     "overexposed": "much of the frame is white",
     "doubtful_label": "the detector saw something more, too weakly to label it",
-    "unlabelled_motion": "events show something large moving where there is no box",
+    "unlabelled_motion": "something moves where there is no box",
     "unsupported_label": "a moving box has no events",
 }
+
+MOTION_LIMITS = (
+    "Without weights, labels come from `motion`. It gives no classes, misses whatever never moves, may merge objects "
+    "that stay close together, takes in hard shadows, and labels nothing while the camera moves."
+)
+CLUSTER_LIMITS = (
+    "Without event weights, labels come from clusters of events. They have no classes, miss whatever stands or moves "
+    "slowly, merge objects that are close together, and need a fixed camera."
+)

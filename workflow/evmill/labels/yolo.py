@@ -57,7 +57,8 @@ class Network:
             raise EvmillError(f"params.yaml asks for the device {device}, but torch sees no GPU. Set `device: cpu`.")
         self._options = {"device": device, "imgsz": image_size, "verbose": False}
         self._threads = threads
-        self.sides = [32 * round(image_size * factor / 32) for factor in (1, 1.5, 2)]
+        factors = (1, 1.5, 2) if Path(weights).suffix == ".pt" else (1,)  # an exported network has its one size
+        self.sides = [32 * round(image_size * factor / 32) for factor in factors]
 
     def results(self, images: Iterable[Array], batch: int = 1, **options: Any) -> Iterator[Any]:
         import torch

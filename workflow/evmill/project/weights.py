@@ -1,6 +1,7 @@
 """Finds a network's weights before any job starts."""
 
 import os
+import re
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -10,12 +11,15 @@ from evmill.errors import EvmillError
 from evmill.formats.onnx_files import side_file_names
 from evmill.layout import BUILD, PARAMS, WEIGHTS
 
+_MODEL_CONFIG = "config.json"
+
 
 def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
     """The settings that name weights which this build uses, with their values."""
     labels, calibration, lidar = params.labels, params.calibration, params.lidar
     wanted = {
-        "labels.weights": labels.weights if labels.detector == "yolo" else None,
+        "labels.weights": labels.weights if labels.detector in ("yolo", "onnx") else None,
+        "labels.model": labels.model if labels.detector == "huggingface" else None,
         "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
         "lidar.reference_weights": lidar.reference_weights if lidar.reference in ("auto", "model") else None,
         "calibration.instance_weights": calibration.instance_weights if calibration.method == "clusters" else None,
@@ -25,6 +29,9 @@ def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
 
 
 def with_side_files(path: Path, digests: Digests) -> list[Path]:
+    if path.name == _MODEL_CONFIG:
+        others = [file for file in sorted(path.parent.iterdir()) if file.suffix in (".json", ".safetensors")]
+        return [path, *(file for file in others if file != path)]
     if path.suffix != ".onnx":
         return [path]
     names = digests.remembered(f"side files {digests.of(path)}", lambda: side_file_names(path))
@@ -35,18 +42,22 @@ def with_side_files(path: Path, digests: Digests) -> list[Path]:
     return [path, *(path.parent / name for name in names)]
 
 
-def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics")) -> None:
+def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics"), extra: str = "models") -> None:
     if missing := [name for name in libraries if find_spec(name) is None]:
         raise EvmillError(
-            f"{purpose} needs the `models` extra ({missing[0]} is not installed). "
-            'Install it with `pip install ".[models]"` in a checkout of evmill.'
+            f"{purpose} needs the `{extra}` extra ({missing[0]} is not installed). "
+            f'Install it with `pip install ".[{extra}]"` in a checkout of evmill.'
         )
 
 
 def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """A file; or the name of an Ultralytics model, which is fetched once into weights/."""
-    is_onnx_depth = value.endswith(".onnx") and setting.startswith("lidar")
-    need_models(f"{PARAMS}: `{setting}`", ("onnxruntime",) if is_onnx_depth else ("torch", "ultralytics"))
+    if setting == "labels.model":
+        return _find_model(value, may_fetch) / _MODEL_CONFIG
+    if value.endswith(".onnx") and setting in ("labels.weights", "lidar.reference_weights"):
+        need_models(f"{PARAMS}: `{setting}`", ("onnxruntime",), "onnx")
+    else:
+        need_models(f"{PARAMS}: `{setting}`")
     path = Path(value).expanduser()
     for candidate in (path, WEIGHTS / path):
         if candidate.resolve().is_relative_to(BUILD.resolve()):
@@ -64,3 +75,23 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
             return WEIGHTS / value
     mend = "Fetch it with `dvc pull`" if is_pulled_later else "Give the path of a .pt file, from the project's root"
     raise EvmillError(f"{PARAMS}: `{setting}` names {value}, which does not exist. {mend}.")
+
+
+def _find_model(value: str, may_fetch: bool) -> Path:
+    """A folder; or the name of a model on Hugging Face, which is fetched once into weights/."""
+    need_models(f"{PARAMS}: `labels.model`", ("torch", "transformers"), "huggingface")
+    path, fetched = Path(value).expanduser(), WEIGHTS / value.replace("/", "--")
+    for folder in (path, WEIGHTS / path, fetched):
+        if any(not pointer.with_suffix("").exists() for pointer in folder.glob("*.dvc")):
+            raise EvmillError(f"{PARAMS}: `labels.model` names {value}, which is not all here. Run `evmill pull`.")
+        if (folder / _MODEL_CONFIG).is_file():
+            return folder
+    if path.exists() or not may_fetch or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", value) or path.parent.is_dir():
+        raise EvmillError(
+            f"{PARAMS}: `labels.model` names {value}, where there is no {_MODEL_CONFIG}. Give a model's folder, or a "
+            "name such as facebook/detr-resnet-50, which `evmill build` fetches."
+        )
+    from evmill.labels.detectors.huggingface import fetch_model
+
+    fetch_model(value, fetched)
+    return fetched

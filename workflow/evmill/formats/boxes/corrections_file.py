@@ -49,6 +49,8 @@ class ReviewedBox:
     moving: bool | None = None
     firm: bool = False
     """A person said where this track begins and ends, so it is never joined to another firm one."""
+    ignored: bool = False
+    """A region that is neither object nor background."""
 
     def as_json(self) -> dict[str, Any]:
         content: dict[str, Any] = {"track_id": self.track_id, "label": self.label, "box": self.box}
@@ -56,6 +58,8 @@ class ReviewedBox:
             content["moving"] = self.moving
         if self.firm:
             content["firm"] = True
+        if self.ignored:
+            content["ignored"] = True
         return content
 
     @classmethod
@@ -63,7 +67,8 @@ class ReviewedBox:
         if not isinstance(content["label"], str) or not isinstance(content["track_id"], int):
             raise ValueError("a box needs a class name and a whole track_id")
         moving = None if content.get("moving") is None else bool(content["moving"])
-        return cls(content["track_id"], content["label"], _box(content["box"]), moving, bool(content.get("firm")))
+        firm, ignored = bool(content.get("firm")), bool(content.get("ignored"))
+        return cls(content["track_id"], content["label"], _box(content["box"]), moving, firm, ignored)
 
 
 @dataclass(frozen=True)
@@ -84,7 +89,7 @@ class Correction:
 
 
 def load_corrections(path: Path) -> list[Correction]:
-    """None if there is no such file."""
+    """Empty if there is no such file."""
     if not path.exists():
         return []
     try:

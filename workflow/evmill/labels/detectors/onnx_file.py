@@ -12,7 +12,6 @@ from typing import Any
 
 import cv2
 import numpy as np
-from scipy.special import softmax
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
@@ -95,7 +94,8 @@ class OnnxDetector:
                     f"{len(self.names)} names and one for the background. Check `labels.names`. DETR's later kin "
                     "prepare their images in other ways, so run those with `detector: huggingface`."
                 )
-            scores = softmax(logits, axis=1)[:, :-1]
+            odds = np.exp(logits - logits.max(axis=1, keepdims=True))
+            scores = odds[:, :-1] / odds.sum(axis=1, keepdims=True)
             return _from_centres(outputs["pred_boxes"][0] * np.tile(size, 2)), scores.max(axis=1), scores.argmax(axis=1)
         if {"boxes", "labels", "scores"} <= outputs.keys():
             return outputs["boxes"].reshape(-1, 4), outputs["scores"].ravel(), outputs["labels"].ravel().astype(int)

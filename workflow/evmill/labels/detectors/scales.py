@@ -1,7 +1,7 @@
 """Runs a network at the scale that a recording's objects need: on the whole frame, and on tiles for small ones."""
 
 import math
-from collections.abc import Collection, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Protocol
@@ -45,10 +45,11 @@ class Scale:
         return self.side * (self.tiles - (self.tiles - 1) * _TILE_OVERLAP)
 
 
-def choose_scale(
-    detector: Detector, probes: list[Array], wanted: Collection[str], side: int | None, tiles: int | None
-) -> Scale:
-    """Goes finer for as long as that finds clearly more of the `wanted` classes. `side` and `tiles` fix their part."""
+def choose_scale(detector: Detector, probes: list[Array], side: int | None, tiles: int | None) -> Scale:
+    """Goes finer for as long as that finds clearly more objects. `side` and `tiles` fix their part.
+
+    All of the network's classes count, so that a new class map never reruns it.
+    """
     sides = [side] if side else detector.sides
     longest = _MOST_ENLARGED * max(probes[0].shape[:2])
     ladder = [Scale(each, tiles or 1) for each in sides]
@@ -57,9 +58,9 @@ def choose_scale(
     ladder = [ladder[0], *(scale for scale in ladder[1:] if scale.reach <= longest)]
     if len(ladder) == 1:
         return ladder[0]
-    best, best_count = ladder[0], _sure_objects(detector, probes, wanted, ladder[0])
+    best, best_count = ladder[0], _sure_objects(detector, probes, ladder[0])
     for scale in ladder[1:]:
-        count = _sure_objects(detector, probes, wanted, scale)
+        count = _sure_objects(detector, probes, scale)
         if count >= best_count + max(_LEAST_GAIN * best_count, _LEAST_MORE):
             best, best_count = scale, count
         elif best_count and scale.reach > 1.9 * best.reach:
@@ -112,11 +113,10 @@ def _whole_in_tile(found: Found, place: Array, size: Size) -> Found:
     return boxes[is_whole], scores[is_whole], np.array(names, object)[is_whole].tolist()
 
 
-def _sure_objects(detector: Detector, probes: list[Array], wanted: Collection[str], scale: Scale) -> float:
+def _sure_objects(detector: Detector, probes: list[Array], scale: Scale) -> float:
     """In a frame, on average. A score counts from 0.3 on, and in full from 0.7."""
     total = 0.0
     for boxes, scores, names in detect_at(detector, probes, scale, 1):
-        rows = [row for row, name in enumerate(names) if name.lower() in wanted]
-        distinct = suppressed(boxes[rows], scores[rows], [""] * len(rows), _SAME_OBJECT_IOU)[1]
+        distinct = suppressed(boxes, scores, [""] * len(names), _SAME_OBJECT_IOU)[1]
         total += float(np.clip((distinct - 0.3) / 0.4, 0, 1).sum())
     return total / len(probes)

@@ -39,7 +39,8 @@ def detect_event_yolo(
     samples: Samples, images: GridEvents, settings: YoloSettings, out: EventDetections, task: Task
 ) -> None:
     frames = samples.table.read()["frame"]
-    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, settings.image_size)
+    side = settings.image_size or 640
+    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, side)
     pictures = (cv2.cvtColor(decode(data), cv2.COLOR_GRAY2BGR) for data in images.table.cells("event_image"))
     out.write(frames, task.counting(network.detect(pictures, settings.batch), len(frames)), network.names.values())
 

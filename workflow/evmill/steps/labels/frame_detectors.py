@@ -19,6 +19,9 @@ from evmill.geometry.boxes import map_boxes
 from evmill.geometry.transforms import map_points, resizing
 from evmill.geometry.warp import shrink
 from evmill.labels.blobs import CLASSLESS, MOTION_SIDE, moving_objects
+from evmill.labels.detectors.huggingface import HuggingFaceDetector
+from evmill.labels.detectors.onnx_file import OnnxDetector
+from evmill.labels.detectors.scales import PROBE_FRAMES, Detector, choose_scale, detect_at
 from evmill.labels.yolo import Network
 from evmill.plugins import DETECTORS, FILES
 from evmill.steps.labels.settings import NetworkSettings, imported_labels
@@ -35,22 +38,58 @@ def _strided(frames: Array, stride: int) -> Array:
     return np.union1d(frames[::stride], frames[-1:])
 
 
-class YoloSettings(NetworkSettings):
+class FrameNetworkSettings(NetworkSettings):
+    detector: str
     stride: int
+    tiles: int | None
+    names: list[str]
 
     @classmethod
-    def of(cls, view: View) -> Self | None:
-        if _detector(view) != "yolo":
+    def of_kinds(cls, view: View, *kinds: str) -> Self | None:
+        if _detector(view) not in kinds:
             return None
-        return cls.taking(view.params.labels, weights=view.dataset.weights["labels.weights"])
+        setting = "labels.model" if _detector(view) == "huggingface" else "labels.weights"
+        return cls.taking(view.params.labels, weights=view.dataset.weights[setting])
+
+
+class YoloSettings(FrameNetworkSettings):
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        return cls.of_kinds(view, "yolo")
+
+
+class OtherNetworkSettings(FrameNetworkSettings):
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        return cls.of_kinds(view, "onnx", "huggingface")
 
 
 @step(View, version=1, threads=4, mem_mb=6000, minutes=720)
 def detect_yolo(frames: RawFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
+    _detect(
+        Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device), frames, settings, out, task
+    )
+
+
+@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+def detect_network(frames: RawFrames, settings: OtherNetworkSettings, out: Detections, task: Task) -> None:
+    """A detector from an ONNX file or from Hugging Face."""
+    if settings.detector == "onnx":
+        network: Detector = OnnxDetector(settings.weights[0], task.threads, settings.device, settings.names)
+    else:
+        network = HuggingFaceDetector(settings.weights[0].parent, task.threads, settings.device)
+    _detect(network, frames, settings, out, task)
+
+
+def _detect(network: Detector, frames: RawFrames, settings: FrameNetworkSettings, out: Detections, task: Task) -> None:
     reader = frames.open()
-    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, settings.image_size)
     numbers = _strided(reader.frames.frame, settings.stride)
-    found = network.detect(reader.read(numbers), settings.batch)
+    # The middles of equal parts, since a recording's first and last frames are the least typical.
+    picks = np.unique(((np.arange(PROBE_FRAMES) + 0.5) * len(numbers) / PROBE_FRAMES).astype(int))
+    scale = choose_scale(network, list(reader.read(numbers[picks])), settings.image_size, settings.tiles)
+    tiles = f", on {scale.tiles} tiles across" if scale.tiles > 1 else ""
+    task.notes.remark(f"The detector ran at `image_size: {scale.side}`{tiles}.")
+    found = detect_at(network, reader.read(numbers), scale, settings.batch)
     out.write(numbers, task.counting(found, len(numbers)), network.names.values())
 
 

@@ -18,7 +18,7 @@ def imported_labels(view: View) -> LabelSource | None:
 
 class NetworkSettings(StepSettings):
     weights: Movable[list[Path]]
-    image_size: int
+    image_size: int | None
     device: str
     batch: Resource[int]
 

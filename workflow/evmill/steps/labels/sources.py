@@ -14,11 +14,10 @@ from evmill.config.exports import LabelSource
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.formats.boxes.box_files import FileBox, read_boxes
-from evmill.formats.boxes.corrections_file import read_corrections
-from evmill.geometry.boxes import map_boxes
 from evmill.geometry.rig import Calibration
+from evmill.labels.grid import to_grid
 from evmill.labels.imported import dataset_class, frames_of_images
-from evmill.labels.table import BOX, FRAME_BOX, box_table, join, named
+from evmill.labels.table import BOX, FRAME_BOX, box_table, named
 from evmill.labels.tracks import class_lookup
 
 
@@ -74,24 +73,6 @@ class LabelSources:
             covered = (self.samples["frame"] >= min(frames.values())) & (self.samples["frame"] <= max(frames.values()))
         return table.assign(source="imported"), covered
 
-    def corrected(self, path: Path) -> tuple[pd.DataFrame, Array]:
-        """The reviewed boxes and the reviewed frames."""
-        reviewed, parts = read_corrections(path), []
-        for view in sorted({entry["view"] for entry in reviewed.values()}):
-            boxes = [
-                FileBox(
-                    f"{path}, frame {frame}", frame, box["track_id"], box["label"], box["box"], 1.0, box.get("moving")
-                )
-                for frame, entry in reviewed.items()
-                if entry["view"] == view
-                for box in entry["boxes"]
-            ]
-            parts.append(self._from_file(view, boxes))
-        frames = np.array(sorted(reviewed), np.int64)
-        if outside := len(np.setdiff1d(frames, self.samples["frame"])):
-            self.task.notes.warn(f"{path}: {outside:,} reviewed frames are no samples of this build.")
-        return join(parts), frames
-
     def _from_file(self, view: str, boxes: list[FileBox]) -> pd.DataFrame:
         return self._placed(
             view,
@@ -105,8 +86,7 @@ class LabelSources:
 
     def _placed(self, view: str, boxes: Array, stated_moving: object = np.nan, **columns: object) -> pd.DataFrame:
         """Boxes of frames that are no samples, and boxes that the lens model cannot place, fall away."""
-        mappings = {"frame": self.calibration.frame_to_grid, "event": self.calibration.event_to_grid}
-        on_grid = map_boxes(mappings[view], boxes) if view in mappings else boxes
+        on_grid = to_grid(self.calibration, view, boxes)
         table = box_table(**columns, **named(BOX, on_grid), **(named(FRAME_BOX, boxes) if view == "frame" else {}))
         table = table.assign(stated_moving=np.asarray(stated_moving, np.float64) * np.ones(len(table)))
         table = table[table["frame"].isin(self.samples["frame"]) & np.isfinite(on_grid).all(axis=1)]

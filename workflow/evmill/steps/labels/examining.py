@@ -1,0 +1,114 @@
+"""One pass over a sequence's samples: each box's movement and event support, and each sample's flags."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from evmill.arrays import Array
+from evmill.engine.task import Task
+from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import centre
+from evmill.labels import movement, quality
+from evmill.labels.exposure import exposure_flags
+from evmill.labels.optical_flow import camera_moves
+from evmill.labels.table import BOX, rows_by_frame
+
+
+@dataclass(frozen=True)
+class Findings:
+    boxes: pd.DataFrame
+    flags: list[list[str]]
+    unlabelled_motion_share: float | None
+    """Of the samples where it could be judged, if there are any."""
+
+
+@dataclass
+class Examiner:
+    samples: dict[str, Array]
+    calibration: Calibration
+    exposure: dict[str, Array]
+    grey_at: Callable[[int], Array] | None
+    """By a sample's position."""
+    fired_at: Callable[[int], Array] | None
+    """By its time."""
+
+    def examine(self, boxes: pd.DataFrame, doubtful: pd.DataFrame, is_model_labelled: Array, task: Task) -> Findings:
+        t_us, nothing = self.samples["t_us"], np.empty(0, np.int64)
+        rows_of, doubts_of = rows_by_frame(boxes), rows_by_frame(doubtful)
+        places, doubts = boxes[BOX].to_numpy(), doubtful[BOX].to_numpy()
+        stated = boxes["stated_moving"].to_numpy(np.float64)
+        support, votes, travels = np.full(len(boxes), np.nan), np.zeros(len(boxes)), np.zeros(len(boxes), bool)
+        flags, verdicts = [], []
+        for row, frame in enumerate(task.counting(self.samples["frame"].tolist(), len(t_us))):
+            rows, names = rows_of.get(frame, nothing), self._sensor_flags(row)
+            is_wanted = len(rows) or is_model_labelled[row]
+            fired = self.fired_at(int(t_us[row])) if self.fired_at and is_wanted else None
+            if fired is not None:
+                support[rows] = movement.event_support(places[rows], fired)
+            if np.isnan(stated[rows]).any() and (flow := self._flow(row, places[rows])):
+                votes[rows], travels[rows] = flow.votes, flow.camera_travels
+            if is_model_labelled[row]:
+                verdicts.append(self._has_unlabelled_motion(row, fired, places[rows]))
+                if verdicts[-1]:
+                    names.append("unlabelled_motion")
+                if quality.any_uncovered(doubts[doubts_of.get(frame, nothing)], places[rows], 0.5):
+                    names.append("doubtful_label")
+            flags.append(names)
+        boxes = boxes.assign(event_support=support.round(4))
+        boxes["moving"] = np.where(np.isnan(stated), movement.decide_moving(boxes, votes, travels), stated > 0)
+        is_unsupported = boxes["moving"] & (boxes["event_support"] == 0) & (boxes["source"] != "corrected")
+        for row in np.searchsorted(self.samples["frame"], boxes.loc[is_unsupported, "frame"].unique()):
+            flags[row].append("unsupported_label")
+        judged = [verdict for verdict in verdicts if verdict is not None]
+        is_told = len(judged) > len(verdicts) / 2
+        return Findings(boxes, flags, round(float(np.mean(judged)), 4) if is_told else None)
+
+    def _sensor_flags(self, row: int) -> list[str]:
+        names = exposure_flags(self.exposure["dark_share"][row], self.exposure["bright_share"][row])
+        return ["missing_events", *names] if self.fired_at and self.samples["missing_events"][row] else names
+
+    def _flow(self, row: int, boxes: Array) -> movement.FlowVerdict | None:
+        other, t_us = self._partner(row), self.samples["t_us"]
+        if self.grey_at is None or other == row:
+            return None
+        seconds = (t_us[other] - t_us[row]) / 1e6
+        return movement.flow_votes(boxes, self.grey_at(row), self.grey_at(other), seconds, self._intrinsics)
+
+    def _has_unlabelled_motion(self, row: int, fired: Array | None, boxes: Array) -> bool | None:
+        """None where it cannot be told, since a camera that moves sees motion everywhere."""
+        count = len(self.samples["t_us"])
+        if fired is None:
+            if self.grey_at is None or count < 3:
+                return None
+            middle = min(max(row, 1), count - 2)
+            fired = quality.changed_pixels(*map(self.grey_at, (middle - 1, middle, middle + 1)))
+        if not quality.has_unlabelled_motion(fired, boxes):
+            return False
+        if self.grey_at:
+            return None if camera_moves(self.grey_at(row), self.grey_at(self._partner(row))) else True
+        return None if quality.fills_the_image(fired) else True
+
+    def _partner(self, row: int) -> int:
+        """The sample to measure movement against: a little later, else earlier, else the furthest that there is."""
+        count = len(self.samples["t_us"])
+        if row + self._gap < count:
+            return row + self._gap
+        if row > 0:
+            return max(row - self._gap, 0)
+        return count - 1
+
+    @cached_property
+    def _gap(self) -> int:
+        steps_us = np.diff(self.samples["t_us"])
+        return max(round(movement.BASELINE_US / np.median(steps_us)), 1) if len(steps_us) else 1
+
+    @cached_property
+    def _intrinsics(self) -> Array:
+        """Without a calibrated lens, a normal one is near enough to tell rotation from travel."""
+        if pinhole := self.calibration.grid_pinhole():
+            return pinhole[0]
+        (cx, cy), focal_px = centre(self.calibration.grid_size), 0.8 * self.calibration.grid_size[0]
+        return np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]])
