@@ -25,9 +25,7 @@ def with_corrections(model: pd.DataFrame, corrections: Mapping[int, Correction],
     corrected = reviewed_boxes(corrections, place)
     ids = _track_ids(corrected, model[is_replaced], model[~is_replaced])
     standing = model[~is_replaced].assign(review_id=-1, firm=False)
-    return join([standing, corrected.assign(track_id=ids)]).reindex(
-        columns=list(dict.fromkeys([*standing, *corrected]))
-    )
+    return join([standing, corrected.assign(track_id=ids)])
 
 
 def replaced_rows(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> Array:

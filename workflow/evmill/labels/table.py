@@ -42,9 +42,10 @@ def named(names: list[str], boxes: Array) -> dict[str, Array]:
 
 
 def join(parts: list[pd.DataFrame]) -> pd.DataFrame:
-    """In the order of frames, with a fresh index."""
+    """In the order of frames, with a fresh index. A column that only an empty part has is NaN."""
     table = pd.concat([part for part in parts if len(part)] or [box_table()], ignore_index=True)
-    return table.sort_values("frame", kind="stable", ignore_index=True)
+    columns = dict.fromkeys(name for part in (table, *parts) for name in part)
+    return table.reindex(columns=list(columns)).sort_values("frame", kind="stable", ignore_index=True)
 
 
 def rows_by_frame(table: pd.DataFrame) -> dict[int, Array]:
