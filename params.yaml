@@ -43,9 +43,11 @@ calibration:                   # for rigs that have no calibration file and are 
     mast: [morning]  # demo
 
 labels:
-  detector: auto               # yolo | motion | none; auto is yolo if there are weights, else motion
-  weights:                     # path of a .pt file, or the name of an Ultralytics model
-  confidence: 0.8
+  detector: auto               # yolo | onnx | huggingface | motion | none; auto goes by weights or model, else motion
+  weights:                     # path of a .pt or .onnx file, or the name of an Ultralytics model
+  model:                       # or a Hugging Face detector's name or folder, such as facebook/detr-resnet-50
+  names: []                    # an ONNX file's classes in its order, if it does not name them
+  confidence: auto             # 0.6 with the offline tracker, else the papers' 0.8
   classes:                     # the dataset's classes, each with the detector's other names for it
     pedestrian: [person]
     bicycle: []
@@ -54,15 +56,16 @@ labels:
     bus: []
     truck: []
     trailer: []
-  image_size: 640              # the network's input; raise it for small objects in large frames
+  image_size: auto             # the network's input; auto goes up from 640 while that finds more objects
+  tiles: auto                  # across the frame, for small objects; auto tries them where image_size is auto
   device: cpu                  # or a GPU, such as cuda:0
   batch: 8
   stride: 1                    # detect in every nth frame; tracks fill the rest
   policy: tracks               # tracks | threshold (the papers': each box by its own confidence)
-  tracker: emot                # emot | sort
+  tracker: offline             # offline (uses the whole recording) | emot | sort
   confident_frames: 2          # a track is kept whole if this many of its boxes reach the confidence
   weak_confidence: 0.15        # boxes below this are not tracked
-  max_gap_ms: 300              # gaps in a track are filled up to this length
+  max_gap_ms: auto             # gaps in a track are filled up to this length: 1500 with offline, else 300
   event_detector: auto         # yolo | clusters | none; labels sequences without frames, and feeds fusion
   event_weights:
   event_confidence: 0.3
