@@ -198,8 +198,9 @@ def test_a_spoilt_first_row_is_no_title(cell, row, tmp_path):
 
 def test_a_row_of_totals_is_no_frame(tmp_path):
     (tmp_path / "t.csv").write_text("index,time_s,exposure_ms\n0,1.02,1\n1,1.06,1\nTotal,2.08,2\n")
-    with pytest.raises(EvmillError, match="line 4: 'Total'"):
-        read_times(tmp_path / "t.csv", "frames", None, Notes())
+    notes = Notes()
+    assert read_times(tmp_path / "t.csv", "frames", None, notes).t_us.tolist() == [1_020_000, 1_060_000]
+    assert "Total,2.08,2" in notes.warnings[0]
 
 
 def test_a_sensor_table_keeps_a_first_row_that_has_a_gap(tmp_path):

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from evmill.config.fields import Text, TimeUnit
+from evmill.config.fields import Anchor, Text, TimeUnit
 from evmill.config.schema import Section
 
 
@@ -13,10 +13,12 @@ class LidarSource(Section):
     path: Text | None = None
     timestamps: Text | None = None
     poses: Text | None = None
+    poses_stream: Text | None = None
     poses_of: Literal["lidar", "camera"] = "lidar"
     time_unit: TimeUnit | None = None
     rate_hz: Annotated[float, Field(gt=0.001, le=1000)] | None = None
     stream: Text | None = None
+    stamp: Anchor | None = None
     columns: list[str] | None = None
     metres_per_unit: Annotated[float, Field(gt=0)] = 1.0
     clock: Literal["frames", "events", "gnss"] = "frames"
@@ -27,5 +29,6 @@ class LidarSource(Section):
 class Table(Section):
     shorthand = "path"
     path: Text
+    stream: Text | None = None
     time_unit: TimeUnit | None = None
     clock: Literal["frames", "events", "gnss"] = "frames"

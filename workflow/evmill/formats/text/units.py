@@ -15,7 +15,10 @@ _SPELLINGS = {
     "ms": r"ms|msecs?|millis\w*",
     "s": r"s|secs?|seconds?",
 }
+_TICKS = "100 ns ticks"
 _UNIX_TIME_US = (1e15, 4e15)  # 2001 to 2096
+_LEAST_STEP_US = {"imu": 200, "gnss": 4000}
+"""From there, the steps of such a sensor span a factor of 1,000, which leaves one unit."""
 
 
 def unit_in_name(name: str) -> str | None:
@@ -26,6 +29,8 @@ def unit_in_name(name: str) -> str | None:
 
 def to_microseconds(path: Path, values: Array, unit: str) -> Array:
     """Exact for integers; floats are rounded to the nearest microsecond."""
+    if unit == _TICKS:
+        return (values.astype(np.int64) + 5) // 10
     factor = MICROSECONDS[unit]
     bad = ~(np.abs(values.astype(np.float64)) < 4e18 / max(factor, 1))
     if bad.any():
@@ -65,23 +70,37 @@ def event_time_unit(path: Path, times: Array, notes: Notes) -> str:
 
 def periodic_time_unit(path: Path, section: str, times: Array, notes: Notes) -> str:
     """The unit of a list of frame or sample times: the documented µs, unless only another unit fits their rate."""
-    unit = _unix_unit(times)
+    step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
+    if times.dtype.kind == "i" and _UNIX_TIME_US[0] < np.median(times) / 10 < _UNIX_TIME_US[1]:
+        notes.warn(f"{path} states no time unit; read as Unix times in {_TICKS}.")
+        return _TICKS
+    unit = _unix_unit(times) or _unit_by_step(section, step, _has_fractions(times, 1e-9))
     if unit is None:
-        step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
-        fractions = _has_fractions(times, 1e-9)
-        if 200 <= step < 2.5e6 or (step == 0 and not fractions):
-            unit = "us"
-        elif 0 < step < 1 and fractions:
-            unit = "s"
-        elif 2.5 <= step < 200:
-            unit = "ms"
-        elif 5e6 < step <= 2e9:
-            unit = "ns"
-        else:
-            raise _ambiguous(path, section, times, "s, ms, us or ns")
+        raise _ambiguous(path, section, times, "s, ms, us or ns")
     if unit != "us":
         notes.warn(f"{path} states no time unit; read as {unit}. Set `{section}: {{time_unit: {unit}}}` to confirm it.")
     return unit
+
+
+def is_unix_time(times: Array) -> bool:
+    """In milliseconds or a finer unit."""
+    middle = float(np.median(times))
+    return any(_UNIX_TIME_US[0] < middle * factor < _UNIX_TIME_US[1] for factor in (1e3, 1, 0.1, 1e-3))
+
+
+def _unit_by_step(section: str, step: float, has_fractions: bool) -> str | None:
+    if step == 0:
+        return None if has_fractions else "us"
+    if least_us := _LEAST_STEP_US.get(section):
+        fitting = (unit for unit, factor in MICROSECONDS.items() if least_us <= step * factor < 1000 * least_us)
+        return next(fitting, None)
+    if 200 <= step < 2.5e6:
+        return "us"
+    if step < 1 and has_fractions:
+        return "s"
+    if 2.5 <= step < 200:
+        return "ms"
+    return "ns" if 5e6 < step <= 2e9 else None
 
 
 def _unix_unit(times: Array) -> str | None:

@@ -7,15 +7,41 @@ from typing import Any
 import yaml
 
 from evmill.errors import EvmillError
-from evmill.formats.text.lines import open_text
+from evmill.formats.text.decoding import open_text
 
 MAX_BYTES = 4 << 20
 MAX_DEPTH = 32
 MAX_VALUES = 500_000
 
 
+class _Spelled:
+    """A number whose `str` is what was written, so that a setting which takes a name gets `2024_05_17` or `1.10`."""
+
+    spelling: str
+
+    def __str__(self) -> str:
+        return self.spelling
+
+
+class _SpelledInt(_Spelled, int):
+    pass
+
+
+class _SpelledFloat(_Spelled, float):
+    pass
+
+
 class _Loader(yaml.SafeLoader):
     """Refuses a repeated key, and keeps `no`, `010`, `12:30` and dates as the text that they are."""
+
+    def construct_number(self, node: yaml.ScalarNode) -> int | float:
+        is_whole = node.tag.endswith(":int")
+        number = self.construct_yaml_int(node) if is_whole else self.construct_yaml_float(node)
+        if str(number) == node.value:
+            return number
+        spelled = _SpelledInt(number) if is_whole else _SpelledFloat(number)
+        spelled.spelling = node.value
+        return spelled
 
     def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
         seen = set()
@@ -24,6 +50,8 @@ class _Loader(yaml.SafeLoader):
                 if key.value in seen:
                     raise yaml.MarkedYAMLError(None, None, f"the key `{key.value}` is given twice", key.start_mark)
                 seen.add(key.value)
+                if not re.fullmatch(r"0|-?[1-9][0-9]*", key.value):
+                    key.tag = "tag:yaml.org,2002:str"  # as numbers, 1.1 and 1.10 would be one key
         return super().construct_mapping(node, deep)
 
 
@@ -37,7 +65,20 @@ for _tag, _pattern in {
     "float": r"[-+]?([0-9]+\.[0-9]*|\.[0-9]+|[0-9]+(?=[eE]))([eE][-+]?[0-9]+)?",
 }.items():
     _Loader.add_implicit_resolver(f"tag:yaml.org,2002:{_tag}", re.compile(f"^(?:{_pattern})$"), None)
+_Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_number)
+_Loader.add_constructor("tag:yaml.org,2002:float", _Loader.construct_number)
 _Loader.add_constructor("tag:yaml.org,2002:opencv-matrix", _Loader.yaml_constructors["tag:yaml.org,2002:map"])
+
+
+class _Dumper(yaml.SafeDumper):
+    """Writes a number as it was read, and quotes a name that any version of YAML would take for a number."""
+
+    def represent_spelled(self, number: _Spelled) -> yaml.ScalarNode:
+        return self.represent_scalar(self.resolve(yaml.ScalarNode, str(number), (True, False)), str(number))
+
+
+_Dumper.add_multi_representer(_Spelled, _Dumper.represent_spelled)
+_Dumper.add_implicit_resolver("tag:yaml.org,2002:float", re.compile(r"^[-+]?[0-9][0-9_.]*([eE][-+]?[0-9]+)?$"), None)
 
 
 def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
@@ -76,8 +117,13 @@ def read_mapping(path: Path) -> dict[str, Any]:
 
 
 def write_mapping(path: Path, content: dict[str, Any], comment: str = "", inline: bool = True) -> None:
-    text = yaml.safe_dump(
-        content, sort_keys=False, default_flow_style=None if inline else False, allow_unicode=True, width=120
+    text = yaml.dump(
+        content,
+        Dumper=_Dumper,
+        sort_keys=False,
+        default_flow_style=None if inline else False,
+        allow_unicode=True,
+        width=120,
     )
     path.write_text((f"# {comment}\n" if comment else "") + text, encoding="utf-8")
 
