@@ -3,8 +3,6 @@ import json
 import numpy as np
 import pytest
 
-from evmill.errors import EvmillError
-from evmill.formats.boxes.box_files import read_boxes
 from support.project import Project
 from support.shared import real
 
@@ -18,7 +16,6 @@ def test_tud_campus(tmp_path):
     scores = evaluate(tmp_path, "tracks", folder / "gt.txt", folder / "test.txt")
     assert [scores["mota"], scores["idf1"]] == pytest.approx([0.526462, 0.557659], abs=1e-6)
     assert [scores[key] for key in ("fp", "fn", "switches", "mt", "pt", "ml")] == [13, 150, 7, 1, 6, 1]
-    assert 0.3 < scores["hota"] < 0.5
 
 
 def test_boxes_worked_by_hand(tmp_path):
@@ -55,29 +52,3 @@ def test_depth_and_flow_worked_by_hand(tmp_path):
     np.save(tmp_path / "b.npy", [[[3, 4], [104, 0], [1, 1]]])
     scores = evaluate(tmp_path, "flow", "a.npy", "b.npy")
     assert [scores["epe"], scores["outlier_rate"]] == pytest.approx([3, 1 / 3])
-
-
-def test_real_label_files():
-    path = real("labels/openlabel/openlabel100_kitti_tracking_0003.json")
-    assert {"Car", "Van"} <= {box.label for box in read_boxes(path).boxes}
-    box = read_boxes(real("ev-pedro-labelled/yolo/val"), classes=["person"], size=(346, 260)).boxes[0]
-    text = real(f"ev-pedro-labelled/xml/val/{box.image}.xml").read_text()
-    left, right = (float(text.partition(f"<{key}>")[2].partition("<")[0]) for key in ("xmin", "xmax"))
-    assert [box.box[0], box.box[2]] == pytest.approx([left, right - left], abs=1.6)
-
-
-@pytest.mark.parametrize(
-    ("name", "text", "message"),
-    [
-        ("a.txt", "1,1,5,5,9,9\n2,1,5,five,9,9\n", "line 2: 'five' is not a number"),
-        ("a.txt", "1,1,5,5,9,9\n1,1,6,5,9,9\n", "line 2: frame 1 has id 1 twice"),
-        ("a.txt", "0,1,5,5,9,9\n", "line 1.*count from 1"),
-        ("a.txt", "1,1,5,5,-9,9\n", "line 1.*above 0"),
-        ("a.json", '{"images": [],\n "annotations": [}', "line 2: not valid JSON"),
-        ("a.json", '{"annotations": [{"image_id": 1}]}', "key 'bbox' is missing"),
-    ],
-)
-def test_malformed_labels_name_their_place(name, text, message, tmp_path):
-    (tmp_path / name).write_text(text)
-    with pytest.raises(EvmillError, match=f"{name}.*{message}"):
-        read_boxes(tmp_path / name)

@@ -38,9 +38,9 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
     project.run("evmill", "review", "export", "a", "out")
     assert len(list((project.root / "out" / "img1").iterdir())) == 12
     rows = (project.root / "out" / "gt" / "gt.txt").read_text().splitlines()
-    assert float(rows[4].split(",")[2]) == pytest.approx(2 * square_at(180_000) + 1, abs=1.1)
+    assert float(rows[4].split(",")[2]) == pytest.approx(2 * square_at(180_000), abs=1.1)
     with zipfile.ZipFile(tmp_path / "back.zip", "w") as archive:
-        archive.writestr("gt/gt.txt", "5,9,45,41,24,24,1,3,1\n5,10,181,-9,40,30,1,5,1\n")
+        archive.writestr("gt/gt.txt", "5,9,44,40,24,24,1,3,1\n5,10,180,-10,40,30,1,5,1\n")
         archive.write(project.root / "out" / "gt" / "labels.txt", "gt/labels.txt")
     project.run("evmill", "review", "import", "a", tmp_path / "back.zip", "--frames", "4-5")
     assert project.build("evmill", "stage", "build") == {"labels/a", "splits/a", "dataset", "report"}

@@ -14,6 +14,10 @@ AnyClass = Annotated[bool, typer.Option("--any-class", help="Take all classes as
 Moving = Annotated[bool, typer.Option("--moving", help="Score moving objects alone (L-EB).")]
 Split = Annotated[str | None, typer.Option(help="Score only this split of the project.")]
 Pixels = Annotated[str | None, typer.Option("--size", help="WIDTHxHEIGHT of the images, for YOLO files.")]
+Benchmark = Annotated[
+    str | None,
+    typer.Option(help="Rules for a MOT truth: mot15, mot16, mot17, mot20, or classes to score each class apart."),
+]
 
 
 @app.command()
@@ -25,9 +29,10 @@ def boxes(
     moving: Moving = False,
     split: Split = None,
     size: Pixels = None,
+    benchmark: Benchmark = None,
 ) -> None:
-    """Precision, recall, AP50, AP75, mAP, AP by size, and frame and video mAP."""
-    _score("boxes", truth, result, as_json, any_class, moving, split, size)
+    """Precision, recall, AP50, AP75, mAP, AP and AR by size, and frame and video mAP."""
+    _score("boxes", truth, result, as_json, any_class, moving, split, size, benchmark)
 
 
 @app.command()
@@ -39,9 +44,10 @@ def tracks(
     moving: Moving = False,
     split: Split = None,
     size: Pixels = None,
+    benchmark: Benchmark = None,
 ) -> None:
     """MOTA, MOTP, IDF1, IDP, IDR, MT, PT, ML, switches and HOTA."""
-    _score("tracks", truth, result, as_json, any_class, moving, split, size)
+    _score("tracks", truth, result, as_json, any_class, moving, split, size, benchmark)
 
 
 @app.command()
@@ -74,6 +80,7 @@ def _score(
     moving: bool,
     split: str | None,
     size: str | None,
+    benchmark: str | None,
 ) -> None:
     from evmill.evaluation.boxes import box_scores
     from evmill.evaluation.pairs import by_tag, load_pairs
@@ -83,7 +90,8 @@ def _score(
     if not (width.isdecimal() and height.isdecimal()):
         raise EvmillError(f"--size is {size}, but should look like 640x480.")
     notes = Notes()
-    pairs = load_pairs(truth, result, notes, any_class, moving, split, (int(width), int(height)) if size else None)
+    pixels = (int(width), int(height)) if size else None
+    pairs = load_pairs(truth, result, notes, any_class, moving, split, pixels, benchmark)
     scores = by_tag(box_scores if kind == "boxes" else track_scores, pairs)
     warn(notes.warnings)
     show(scores, as_json)

@@ -4,29 +4,48 @@ from typing import Annotated, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
-from evmill.config.fields import Milliseconds, Text
+from evmill import plugins
+from evmill.config.fields import Milliseconds, Side, Text, TimeUnit
 from evmill.config.schema import Section
-from evmill.errors import EvmillError
-from evmill.exports.writers import writer_of
 
 
 class LabelSource(Section):
     shorthand = "path"
     path: Text
-    format: Literal["mot", "coco", "yolo", "openlabel", "npy"] | None = None
+    format: Literal["mot", "coco", "yolo", "openlabel", "npy", "voc", "cvat"] | None = None
     view: Literal["frame", "event", "grid"] | None = None
-    classes: list[Text] | None = None
+    classes: list[Text] | Literal["dsec", "gen1", "1mpx", "motchallenge"] | None = None
     ignore: list[Text] = []
+    part: Text | None = None
+    size: tuple[Side, Side] | None = None
+    origin: Literal[0, 1] | None = None
+    first_frame: int | None = None
+    gaps: Literal["empty", "unlabelled"] | None = None
+    time_unit: TimeUnit | None = None
+    time_offset_us: int | None = None
 
 
 _LABEL_SETS = {"L-RGB": "all", "L-EB": "moving"}
+_OPTIONS = ("images", "labels", "window_ms")
+FORMAT_OPTIONS = {
+    "openlabel": _OPTIONS,
+    "yolo": _OPTIONS,
+    "coco": _OPTIONS,
+    "tumtraf": (),
+    "mot": _OPTIONS,
+    "emot": _OPTIONS,
+    "dsec": ("labels",),
+    "dsec-mod": (),
+    "cosec": (),
+    "prophesee": ("labels",),
+}
+"""The built-in exports, each with the options that its layout leaves open. A plug-in's takes none."""
 
 
 def _known(name: str) -> str:
-    try:
-        writer_of(name)
-    except EvmillError as error:
-        raise ValueError(str(error)) from None
+    if name not in FORMAT_OPTIONS and name not in plugins.EXPORTERS:
+        known = ", ".join(map(repr, [*FORMAT_OPTIONS, *sorted(plugins.EXPORTERS)]))
+        raise ValueError(f"the export is {name[:60]!r}, but should be {known}, or one that a plug-in adds.")
     return name
 
 
@@ -39,8 +58,8 @@ class Export(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        for key in writer_of(self.format).fixed:
-            if key in self.model_fields_set:
+        for key in _OPTIONS:
+            if key in self.model_fields_set and key not in FORMAT_OPTIONS.get(self.format, ()):
                 raise ValueError(f"the layout of {self.format} is fixed, so it takes no `{key}`.")
         return self
 

@@ -12,7 +12,7 @@ from evmill.arrays import Array
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.evaluation.pairs import is_project
+from evmill.evaluation.sides import is_project
 from evmill.formats.boxes.box_files import frame_in_name
 from evmill.formats.lidar import dense_maps
 from evmill.formats.sniff import is_junk

@@ -8,12 +8,14 @@ from typing import Any
 import pandas as pd
 
 from evmill.arrays import Size
-from evmill.dataset.reader import open_dataset
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.box_files import coco_names, frame_in_name, read_boxes
+from evmill.evaluation import sides
+from evmill.evaluation.mot_rules import BENCHMARKS, likely_benchmark, scored_boxes
+from evmill.evaluation.sides import Side, is_project
+from evmill.formats.boxes.records import ImageKey, frame_in_name
+from evmill.formats.text.timestamps import natural_order
 
-_COLUMNS = ["frame", "track_id", "label", "x", "y", "w", "h", "confidence", "moving"]
-_LABEL_FILES = ("gt/gt.txt", "truth/boxes.json", "boxes.json", "labels.json")
+Frames = dict[ImageKey, int]
 
 
 @dataclass(frozen=True)
@@ -23,19 +25,10 @@ class Pair:
     truth: pd.DataFrame
     result: pd.DataFrame
     tags: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class _Side:
-    boxes: pd.DataFrame
-    frames: set[Any] | None = None
-    """The frames that were labelled; None where the format cannot list an empty one."""
-    tags: dict[str, str] = field(default_factory=dict)
-    chosen: set[Any] | None = None
-
-
-def is_project(path: Path) -> bool:
-    return (path / "data" / "build").is_dir() or (path / "dataset" / "index.json").is_file()
+    crowds: pd.DataFrame | None = None
+    """Regions of the truth in which a result is neither right nor wrong. An empty label stands for every class."""
+    image_ids: dict[Any, Any] = field(default_factory=dict)
+    """COCO's, by frame. pycocotools breaks ties between equal scores by them."""
 
 
 def load_pairs(
@@ -46,33 +39,30 @@ def load_pairs(
     moving: bool = False,
     split: str | None = None,
     size: Size | None = None,
+    benchmark: str | None = None,
 ) -> list[Pair]:
     if split and not (is_project(truth) or is_project(result)):
         raise EvmillError("--split needs a project as the truth or the result.")
-    truths, results = _load(truth, split, size, True), _load(result, split, size, False)
-    if truth.suffix == result.suffix == ".json" and results[result.stem].frames == {
-        *results[result.stem].boxes["frame"]
-    }:
-        results = {result.stem: _against_coco_ids(results[result.stem], truth, result)}
+    if benchmark not in (None, *BENCHMARKS):
+        raise EvmillError(f"--benchmark is {benchmark}, but must be one of {', '.join(BENCHMARKS)}.")
+    truths, results = _load(truth, result, split, size, notes)
     if len(truths) == len(results) == 1:
         results = dict(zip(truths, results.values(), strict=True))
-    if not set(truths) & set(results):
+    names = [name for name in truths if name in results]
+    if not names:
         raise EvmillError(f"{truth} has the sequences {', '.join(list(truths)[:5])}, and {result} has none of them.")
     if lacking := sorted(set(truths) ^ set(results)):
         notes.warn(f"Only one side has {', '.join(lacking[:10])}; they are not scored.")
-    pairs = []
-    for ours, theirs in ((truths[name], results[name]) for name in truths if name in results):
-        tables = [ours.boxes, theirs.boxes]
-        # A project's samples bound the comparison, since it may have left frames out.
-        for frames in (ours.frames, ours.chosen, theirs.chosen):
-            tables = tables if frames is None else [table[table["frame"].isin(frames)] for table in tables]
-        if len(theirs.boxes) and ours.frames and not ours.frames & set(theirs.boxes["frame"]):
-            raise EvmillError(f"{result} and {truth} have no image in common. Do they name or number them alike?")
-        tables = [table[table["moving"].ne(False)] if moving else table for table in tables]
-        pairs.append(Pair(tables[0], tables[1], ours.tags | theirs.tags))
+    if truths[names[0]].format != "mot":
+        if benchmark:
+            raise EvmillError(f"--benchmark needs MOT files as the truth, and {truth} is none.")
+    elif benchmark is None:
+        benchmark = "mot15" if any_class else likely_benchmark([truths[n] for n in names], [results[n] for n in names])
+    pairs = [_pair(truths[name], results[name], benchmark, moving, (truth, result), notes) for name in names]
     if not any(len(pair.truth) for pair in pairs):
         raise EvmillError(f"{truth} has no box to score against.")
-    return _with_common_classes(pairs, any_class, notes)
+    known = {name.lower() for side in truths.values() if side.file for name in side.file.categories.values()}
+    return _with_common_classes(pairs, any_class, known, notes)
 
 
 def by_tag(score: Callable[[list[Pair]], dict[str, Any]], pairs: list[Pair]) -> dict[str, Any]:
@@ -81,16 +71,104 @@ def by_tag(score: Callable[[list[Pair]], dict[str, Any]], pairs: list[Pair]) -> 
     return score(pairs) | ({"by_tag": {name: score(group) for name, group in groups.items()}} if groups else {})
 
 
-def _with_common_classes(pairs: list[Pair], any_class: bool, notes: Notes) -> list[Pair]:
+def _load(
+    truth: Path, result: Path, split: str | None, size: Size | None, notes: Notes
+) -> tuple[dict[str, Side], dict[str, Side]]:
+    listed = [{} if is_project(path) else sides.sequence_files(path, size) for path in (truth, result)]
+    are_mot = all(files and all(map(sides.is_mot, files.values())) for files in listed)
+    ours, theirs = (sides.read_files(files, size, are_mot, notes) for files in listed)
+    if len(ours) == len(theirs) == 1:
+        (true_file,), ((name, result_file),) = ours.values(), theirs.items()
+        if true_file.format == result_file.format == "coco":
+            theirs = {name: sides.in_truths_ids(result_file, true_file)}
+    return (
+        sides.file_sides(ours) if ours else sides.project_sides(truth, split),
+        sides.file_sides(theirs) if theirs else sides.project_sides(result, split),
+    )
+
+
+def _pair(
+    ours: Side, theirs: Side, benchmark: str | None, moving: bool, paths: tuple[Path, Path], notes: Notes
+) -> Pair:
+    our_frames, their_frames = _common_frames(ours, theirs, notes)
+    truth = ours.boxes.assign(frame=ours.boxes["frame"].map(our_frames))
+    result = theirs.boxes.assign(frame=theirs.boxes["frame"].map(their_frames))
+    if ours.labelled is not None:
+        labelled = {our_frames[key] for key in ours.labelled}
+        is_labelled = result["frame"].isin(labelled)
+        if labelled and len(result) and not labelled & set(their_frames.values()):
+            raise EvmillError(f"{paths[1]} and {paths[0]} have no image in common. Do they name or number them alike?")
+        notes.drop(paths[1], int((~is_labelled).sum()), "boxes", "the truth does not label their images")
+        result = result[is_labelled]
+    for side, frames in ((ours, our_frames), (theirs, their_frames)):
+        if side.chosen is not None:
+            chosen = {frames[key] for key in side.chosen}
+            truth, result = truth[truth["frame"].isin(chosen)], result[result["frame"].isin(chosen)]
+    if theirs.format != "mot":
+        result = result[result["role"] != "crowd"]
+    if benchmark:
+        truth, result = scored_boxes(truth, result, benchmark, str(paths[0]), notes)
+    elif ours.format == "coco" and (truth["role"] == "ignored").any():
+        notes.warn(f"{paths[0]}: boxes marked `ignore` count as objects, since pycocotools honours `iscrowd` alone.")
+        truth = truth.assign(role=truth["role"].replace("ignored", "object"))
+    crowds, truth = truth[truth["role"] != "object"], truth[truth["role"] == "object"]
+    if moving:
+        truth, result = truth[truth["moving"].ne(False)], result[result["moving"].ne(False)]
+    ids = {our_frames[key]: image.id for key, image in ours.images.items() if image.id is not None}
+    return Pair(truth, result, ours.tags | theirs.tags, crowds, ids)
+
+
+def _common_frames(ours: Side, theirs: Side, notes: Notes) -> tuple[Frames, Frames]:
+    """A number for each image, which is the same on both sides: by instant, by name, or by the images' numbers."""
+    if ours.format == theirs.format and ours.format in ("mot", "npy", "project"):
+        if ours.format == "mot" and (-1 in ours.images) < (-1 in theirs.images):
+            notes.warn("The result has a frame 0, and the truth has none. MOT files count frames from 1.")
+        return {key: int(key) for key in ours.images}, {key: int(key) for key in theirs.images}
+    our_times, their_times = _instants(ours), _instants(theirs)
+    if set(our_times.values()) & set(their_times.values()):
+        return our_times, their_times
+    our_names, their_names = ({key: image.name for key, image in side.images.items()} for side in (ours, theirs))
+    names = {*our_names.values(), *their_names.values()}
+    if None not in names and set(our_names.values()) & set(their_names.values()):
+        ranks = {name: rank for rank, name in enumerate(natural_order([f"{name}.x" for name in names]))}
+        our_ranks, their_ranks = ({k: ranks[f"{n}.x"] for k, n in named.items()} for named in (our_names, their_names))
+        return our_ranks, their_ranks
+    return _numbered(ours, theirs, notes), _numbered(theirs, ours, notes)
+
+
+def _instants(side: Side) -> Frames:
+    times_us = {key: image.t_us for key, image in side.images.items() if image.t_us is not None}
+    if len(times_us) == len(side.images):
+        return times_us
+    return {key: int(key) for key in side.images} if side.format == "npy" else {}
+
+
+def _numbered(side: Side, other: Side, notes: Notes) -> Frames:
+    numbers = {}
+    for key, image in side.images.items():
+        number = frame_in_name(image.name or "") if image.number is None else image.number
+        if number is None:
+            raise EvmillError(f"{image.place}: the two sides have no image in common. Do they name or time them alike?")
+        numbers[key] = number
+    if len(set(numbers.values())) < len(numbers):
+        raise EvmillError(f"{image.place}: several images end in one number, and the other side lacks their names.")
+    first = side.file.first_number if side.file else 0
+    if 0 in numbers.values():
+        first = 0
+    elif first is None and side.file and numbers and other.format in ("mot", "project"):
+        first = int(other.format == "mot" and not side.file.view)
+        notes.warn(f"{side.file.path} does not say how it counts frames, so they are counted from {first}.")
+    return {key: number - (first or 0) for key, number in numbers.items()}
+
+
+def _with_common_classes(pairs: list[Pair], any_class: bool, known: set[str], notes: Notes) -> list[Pair]:
     ours, theirs = ({label for pair in pairs for label in getattr(pair, side)["label"]} for side in ("truth", "result"))
-    is_classless = any(labels <= {"-1", "object"} for labels in (ours, theirs))
+    is_classless = any(labels and labels <= {"-1", "object"} for labels in (ours, theirs))
     if is_classless and not any_class and len(ours | theirs) > 2:
         notes.warn("One side has no classes, so all classes are taken as one.")
     if any_class or is_classless:
-        return [
-            Pair(pair.truth.assign(label="object"), pair.result.assign(label="object"), pair.tags) for pair in pairs
-        ]
-    if not ours & theirs:
+        return [_as_one_class(pair) for pair in pairs]
+    if theirs and not theirs & (ours | known):
         raise EvmillError(
             f"The truth's classes ({', '.join(sorted(ours)[:8])}) and the result's ({', '.join(sorted(theirs)[:8])}) "
             "have none in common. Use the same names, or give --any-class."
@@ -98,52 +176,8 @@ def _with_common_classes(pairs: list[Pair], any_class: bool, notes: Notes) -> li
     return pairs
 
 
-def _load(path: Path, split: str | None, size: Size | None, is_truth: bool) -> dict[str, _Side]:
-    if is_project(path):
-        dataset, sides = open_dataset(path), {}
-        for sequence in map(dataset.sequence, dataset.sequences):
-            rows = dataset.splits[(dataset.splits["sequence"] == sequence.name) & (dataset.splits["split"] == split)]
-            frames, chosen = sequence.frames, set((rows if split else sequence.frames)["frame"])
-            labelled = set(frames["frame"][frames["labelled"]])
-            sides[sequence.name] = _Side(
-                sequence.boxes.assign(label=sequence.boxes["label"].str.lower()), labelled, sequence.tags, chosen
-            )
-        return sides
-    files = {path.stem: path}
-    if path.is_dir() and not any((path / name).exists() for name in ("gt", "labels", "obj_train_data")):
-        inner = {
-            p.name: p / name for p in sorted(path.iterdir()) for name in _LABEL_FILES[::-1] if (p / name).is_file()
-        }
-        # A folder of text files is one MOT file a sequence, unless --size says that it is YOLO's one file an image.
-        files = inner or ({} if size else {p.stem: p for p in sorted(path.glob("*.txt"))}) or files
-    return {name: _from_file(file, size, is_truth) for name, file in files.items()}
-
-
-def _from_file(path: Path, size: Size | None, is_truth: bool) -> _Side:
-    found = read_boxes(path, size=size, classes=[] if path.suffix == ".txt" else None)
-    numbers = {image: frame_in_name(image) if isinstance(image, str) else image for image in found.images}
-    frames = (
-        numbers
-        if None not in numbers.values() and len(set(numbers.values())) == len(numbers)
-        else {i: i for i in numbers}
+def _as_one_class(pair: Pair) -> Pair:
+    crowds = None if pair.crowds is None else pair.crowds.assign(label="")
+    return replace(
+        pair, truth=pair.truth.assign(label="object"), result=pair.result.assign(label="object"), crowds=crowds
     )
-    rows = [
-        (frames[box.image], box.track_id, box.label.lower(), *box.box, box.confidence, box.moving)
-        for box in found.boxes
-        if not (is_truth and found.format == "mot" and box.confidence == 0)  # MOT's mark of a box to ignore
-    ]
-    return _Side(pd.DataFrame(rows, columns=_COLUMNS), None if found.format in ("mot", "npy") else set(frames.values()))
-
-
-def _against_coco_ids(side: _Side, truth: Path, result: Path) -> _Side:
-    """A bare list of COCO results speaks in the truth's image and category ids."""
-    with result.open("rb") as file:
-        if not file.read(64).replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n").startswith(b"["):
-            return side
-    images, names = coco_names(truth)
-    numbers = {key: frame_in_name(image) if isinstance(image, str) else image for key, image in images.items()}
-    frames = numbers if None not in numbers.values() and len(set(numbers.values())) == len(numbers) else images
-    if unknown := set(side.boxes["frame"]) - set(frames):
-        raise EvmillError(f"{result} has the image id {min(unknown)}, which {truth} lacks.")
-    labels = [names.get(label, label).lower() for label in side.boxes["label"]]
-    return replace(side, boxes=side.boxes.assign(frame=side.boxes["frame"].map(frames), label=labels))

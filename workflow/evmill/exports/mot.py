@@ -9,7 +9,7 @@ from evmill.dataset.reader import Dataset
 from evmill.dataset.splits import SPLITS
 from evmill.exports.coco import CocoFile
 from evmill.exports.view import Choice, Run, View, write
-from evmill.formats.boxes.box_files import MOT_EDGE
+from evmill.formats.boxes.records import MOT_EDGE
 
 
 def write_sequence(view: View, out: Path) -> None:

@@ -3,173 +3,219 @@
 import re
 import tempfile
 import zipfile
-from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
-from evmill.artifacts.sensors import RawFrames
+from evmill.arrays import Array, Size
 from evmill.config.params import load_params
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
-from evmill.engine.digests import Digests
-from evmill.errors import EvmillError
-from evmill.formats.boxes.box_files import EDGE, MOT_EDGE, BoxFile, read_boxes
-from evmill.formats.boxes.corrections_file import Reviewed, corrections_text, read_corrections
-from evmill.formats.frames import images
+from evmill.errors import EvmillError, Notes
+from evmill.formats.boxes.box_files import FORMATS, SUFFIXES, read_boxes
+from evmill.formats.boxes.records import BoxFile, FileBox
 from evmill.geometry.boxes import map_boxes
-from evmill.geometry.camera import Camera
-from evmill.labels.imported import dataset_class, frames_of_images
-from evmill.labels.table import BOX, FRAME_BOX
+from evmill.labels.imported import classified, with_tracks
+from evmill.labels.importing import numbering
+from evmill.labels.importing.numbering import REVIEW_NAME, Matches, Recorded
+from evmill.labels.importing.pixels import at_size, is_outside, likely_view, view_sizes
+from evmill.labels.importing.timing import at_samples
 from evmill.labels.tracks import class_lookup
-from evmill.layout import BUILD, CORRECTIONS, write_atomically
-from evmill.project.plan import make_plan
-from evmill.storage.json_files import dump_json
+from evmill.layout import BUILD
+from evmill.review.handout import REGION, Handout, write_handout
+from evmill.review.raw_view import RawView
+from evmill.review.store import store_review
 from evmill.storage.tables import read_table
 
 _MAX_ARCHIVE_BYTES = 1 << 30
 
 
 def export_review(name: str, folder: Path, view: str | None) -> int:
-    """Every raw frame is written, samples or not, so that a tool's frame numbers are the recording's."""
-    sequence, view, camera = _open(name, view)
-    if folder.exists() and any(folder.iterdir()):
+    """Returns the number of images."""
+    raw = RawView(_open(name), view)
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise EvmillError(f"{folder} is not empty. Name a new folder.")
-    (folder / "img1").mkdir(parents=True)
-    frames, boxes = _frames(sequence)["frame"].tolist(), sequence.boxes
-    names = [f"{frame:06d}.{'jpg' if view == 'frame' else 'png'}" for frame in frames]
-    for file, data in zip(names, _raw_images(sequence, view), strict=True):
-        (folder / "img1" / file).write_bytes(data)
-    classes = list(dict.fromkeys([*load_params().labels.classes, *sequence.classes]))
-    to_raw = sequence.calibration.grid_to_event
-    places = boxes[FRAME_BOX].to_numpy() if view == "frame" else map_boxes(to_raw, boxes[BOX].to_numpy())
-    rows, annotations = [], list[dict[str, object]]()
-    for number, (box, (x, y, w, h)) in enumerate(zip(boxes.itertuples(), places.round(2).tolist(), strict=True), 1):
-        kind = classes.index(box.label) + 1
-        rows.append(f"{box.frame + 1},{box.track_id},{x + MOT_EDGE:.2f},{y + MOT_EDGE:.2f},{w},{h},1,{kind},1\n")
-        entry = {"id": number, "image_id": box.frame, "category_id": kind, "bbox": [x + EDGE, y + EDGE, w, h]}
-        extra = {"track_id": box.track_id, "moving": bool(box.moving)}
-        annotations.append(entry | {"area": w * h, "iscrowd": 0, "segmentation": [], "attributes": extra})
-    with zipfile.ZipFile(folder / "cvat.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        (folder / "gt").mkdir()
-        for file, text in {"gt/gt.txt": "".join(rows), "gt/labels.txt": "\n".join(classes) + "\n"}.items():
-            (folder / file).write_text(text, encoding="utf-8")
-            archive.writestr(file, text)
-    size = dict(zip(("width", "height"), camera.size, strict=True))
-    listed = [
-        {"id": frame, "frame": frame, "file_name": file} | size for frame, file in zip(frames, names, strict=True)
-    ]
-    categories = [{"id": number, "name": label} for number, label in enumerate(classes, 1)]
-    info = {"description": f"{name}: model-labelled boxes, to be reviewed"}
-    (folder / "coco.json").write_text(
-        dump_json({"info": info, "categories": categories, "images": listed, "annotations": annotations}, None)
-    )
-    return len(frames)
+    return write_handout(raw, list(dict.fromkeys([*load_params().labels.classes, *raw.sequence.classes])), folder)
 
 
 def import_review(
-    name: str, path: Path, view: str | None, spans: str | None, kind: str | None, classes: list[str] | None
+    name: str,
+    path: Path,
+    view: str | None,
+    spans: str | None,
+    kind: str | None,
+    classes: list[str] | None,
+    first_frame: int | None = None,
+    notes: Notes | None = None,
 ) -> tuple[Path, int, int]:
     """Returns the file of corrections and the numbers of frames and boxes. Nothing is stored unless all is valid."""
-    if kind not in (None, "mot", "coco", "yolo", "openlabel", "npy"):
-        raise EvmillError(f"--format is {kind}, but must be mot, coco, yolo, openlabel or npy.")
-    sequence, view, camera = _open(name, view or ("event" if path.suffix == ".npy" else None))
-    found, listed = _read(path, kind, classes, camera), _frames(sequence)
+    if kind not in (None, *FORMATS):
+        raise EvmillError(f"--format is {kind}, but must be one of {', '.join(FORMATS)}.")
+    sequence, notes = _open(name), notes or Notes()
+    found = _read(path, kind, classes, sequence.calibration.base_camera.size)
+    notes.merge(found.notes)
+    recorded = _recorded(sequence)
+    found = numbering.own_part(found, name, recorded, notes)
+    handout = Handout.load(name) if first_frame is None and _may_be_handed_out(found) else None
+    raw, found.boxes = _in_raw_pixels(found, sequence, view or _stated_view(found, handout), notes)
+    handout = handout if handout and handout.view == raw.view else None
+    shown = np.array(list(handout.seen)) if handout else raw.frames
     if found.is_timed:
-        listed = {"frame": sequence.frames["frame"].to_numpy(), "t_us": sequence.frames["t_us"].to_numpy()}
-    files = list(listed.get("file", [""] * len(listed["frame"])))
-    # Images that `review export` named by frame index must not be taken for raw files of the same names.
-    is_ours = all(isinstance(image, int) or re.fullmatch(r"\d{6}", image) for image in found.images)
-    frames = frames_of_images(found, listed["frame"], listed["t_us"], [""] * len(files) if is_ours else files)
-    reviewed = _reviewed_frames(path, found, set(frames.values()), spans, listed["frame"])
-    lookup = class_lookup(list(load_params().labels.classes.items()))
-    entries: Reviewed = {frame: {"view": view, "boxes": []} for frame in reviewed}
-    for box in found.boxes:
-        label, (x, y, w, h) = dataset_class(box, lookup), box.box
-        if x > camera.size[0] or y > camera.size[1] or x + w < -1 or y + h < -1:
-            raise EvmillError(
-                f"{box.place}: the box lies outside the {camera.size[0]}x{camera.size[1]} image. Check --view."
-            )
-        if frames.get(box.image) in entries and box.confidence != 0:
-            entry = {"track_id": box.track_id, "label": label, "box": [round(value, 2) for value in box.box]}
-            entries[frames[box.image]]["boxes"].append(
-                entry | ({} if box.moving is None else {"moving": bool(box.moving)})
-            )
-    target = CORRECTIONS / f"{name}.json"
-    earlier = read_corrections(target) if target.exists() else {}
-    _keep_ids_apart(entries, {frame: entry for frame, entry in earlier.items() if frame not in entries})
-    write_atomically(target, corrections_text(earlier | entries))
-    return target, len(entries), sum(len(entry["boxes"]) for entry in entries.values())
+        boxes, reviewed = at_samples(found, recorded, None, None, notes)
+    else:
+        matches = _matches(found, recorded, shown, first_frame, handout is not None, notes)
+        boxes = [box._replace(image=matches[box.image]) for box in found.boxes]
+        reviewed = numbering.covered_frames(found, matches, shown, "empty" if spans else None, notes)
+    if spans is not None:
+        reviewed = _frames_in(spans, shown)
+    elif not len(reviewed):
+        raise EvmillError(f"{path} holds no boxes. To mark frames as empty, name them with --frames.")
+    entries = _entries(found, boxes, reviewed, notes)
+    target = store_review(sequence, raw.view, entries, handout.seen if handout else None)
+    return target, len(entries), sum(map(len, entries.values()))
 
 
-def _keep_ids_apart(new: Reviewed, kept: Reviewed) -> None:
-    """Two reviews may use one id for different objects. The model's tracks tie together those that are the same."""
-    shift = max((box["track_id"] + 1 for entry in kept.values() for box in entry["boxes"]), default=0)
-    for box in (box for entry in new.values() for box in entry["boxes"] if box["track_id"] >= 0):
-        box["track_id"] += shift
-
-
-def _open(name: str, view: str | None) -> tuple[Sequence, str, Camera]:
+def _open(name: str) -> Sequence:
     sequence = next((sequence for sequence in open_dataset().views() if sequence.name == name), None)
     if sequence is None:
         raise EvmillError(f"The build has no sequence {name}. Check the name, and run `evmill build` first.")
-    view = view or ("frame" if sequence.calibration.frame_camera else "event")
-    camera = {"frame": sequence.calibration.frame_camera, "event": sequence.calibration.event_camera}.get(view)
-    if camera is None:
-        raise EvmillError(f"{name} has no {view} camera. --view is `frame` or `event`.")
-    return sequence, view, camera
+    return sequence
 
 
-def _frames(sequence: Sequence) -> dict[str, Array]:
-    """All raw frames, or without a frame camera the samples."""
-    if sequence.calibration.frame_camera:
-        return read_table(BUILD / "frames" / sequence.name / "frames.parquet")
-    return read_table(sequence.folders["samples"] / "samples.parquet")
+def _recorded(sequence: Sequence) -> Recorded:
+    samples, t_us = sequence.frames["frame"].to_numpy(), sequence.frames["t_us"].to_numpy()
+    first_event_us = sequence.info("events")["start_us"] if "events" in sequence.folders else None
+    if sequence.calibration.frame_camera is None:
+        return Recorded(samples, [], samples, t_us, None, first_event_us)
+    listed = read_table(BUILD / "frames" / sequence.name / "frames.parquet")
+    return Recorded(listed["frame"], list(listed["file"]), samples, t_us, None, first_event_us)
 
 
-def _raw_images(sequence: Sequence, view: str) -> Iterator[bytes]:
-    listed = _frames(sequence)
-    if view == "frame":
-        job = next(job for job in make_plan(Digests()).jobs if (job.rule, job.name) == ("frames", sequence.name))
-        reader = RawFrames(job.folder, job.key, job.files).open()
-        return (images.encode(frame, "jpeg") for frame in reader.read(listed["frame"]))
-    from evmill.events.representations import grey
-
-    store, times_us = sequence.event_store(), dict(zip(sequence.frames["frame"], sequence.frames["t_us"], strict=True))
-    windows = ((times_us[f] - 10_000, times_us[f] + 10_000) if f in times_us else (0, 0) for f in listed["frame"])
-    return (images.sparse_png(grey(store.window(*window), store.size)) for window in windows)
-
-
-def _read(path: Path, kind: str | None, classes: list[str] | None, camera: Camera) -> BoxFile:
-    if path.suffix.lower() != ".zip":
-        return read_boxes(path, kind, classes, camera.size)
+def _read(path: Path, kind: str | None, classes: list[str] | None, size: Size) -> BoxFile:
+    if path.suffix.lower() != ".zip" or not path.is_file():
+        return read_boxes(path, kind, classes, size)
     with tempfile.TemporaryDirectory() as scratch:
+        # Three folders down, the search for a class list stays inside what was unpacked.
+        inner = Path(scratch, "a", "b", path.name)
+        inner.mkdir(parents=True)
         try:
             with zipfile.ZipFile(path) as archive:
-                members = [m for m in archive.infolist() if m.filename.endswith((".txt", ".json", ".names", ".yaml"))]
+                members = [member for member in archive.infolist() if member.filename.lower().endswith(SUFFIXES)]
                 if sum(member.file_size for member in members) > _MAX_ARCHIVE_BYTES:
-                    raise EvmillError("it unpacks to over 1 GB of labels.")
-                archive.extractall(scratch, members)
-            inner = Path(scratch, "annotations")
-            return read_boxes(inner if inner.is_dir() else Path(scratch), kind, classes, camera.size)
-        except (zipfile.BadZipFile, EvmillError) as error:
-            raise EvmillError(f"{path}: {str(error).replace(scratch + '/', '')}") from None
+                    raise EvmillError(f"{path} unpacks to over 1 GB of labels.")
+                archive.extractall(inner, members)
+            found = read_boxes(_packed_folder(inner), kind, classes, size)
+        except zipfile.BadZipFile as error:
+            raise EvmillError(f"{path}: {error}") from None
+        except EvmillError as error:
+            raise EvmillError(str(error).replace(str(inner), str(path))) from None
+    return _moved(found, str(inner), str(path))
 
 
-def _reviewed_frames(path: Path, found: BoxFile, named: set[int], spans: str | None, frames: Array) -> list[int]:
-    if spans is None:
-        if not named:
-            raise EvmillError(f"{path} holds no boxes. To mark frames as empty, name them with --frames.")
-        # MOT and .npy files cannot list an empty frame, so they cover all between their first and last.
-        is_span = found.format in ("mot", "npy")
-        return frames[(frames >= min(named)) & (frames <= max(named))].tolist() if is_span else sorted(named)
+def _packed_folder(root: Path) -> Path:
+    """A folder that was zipped whole lies one level down."""
+    entries = [entry for entry in root.iterdir() if entry.name != "__MACOSX"]
+    return entries[0] if len(entries) == 1 and (entries[0] / "gt").is_dir() else root
+
+
+def _moved(found: BoxFile, old: str, new: str) -> BoxFile:
+    """Messages name the archive, and not the place where it was unpacked."""
+    notes = Notes([text.replace(old, new) for text in found.notes.warnings])
+    boxes = [box._replace(place=box.place.replace(old, new)) for box in found.boxes]
+    images = {key: image._replace(place=image.place.replace(old, new)) for key, image in found.images.items()}
+    return replace(found, path=Path(str(found.path).replace(old, new)), boxes=boxes, images=images, notes=notes)
+
+
+def _counts_places(found: BoxFile) -> bool:
+    """CVAT's MOT and video files number the images of their task."""
+    has_names = any(image.name for image in found.images.values())
+    return (found.format == "mot" and found.origin == 0) or (found.format == "cvat" and not has_names)
+
+
+def _may_be_handed_out(found: BoxFile) -> bool:
+    return _counts_places(found) or any(REVIEW_NAME.fullmatch(image.name or "") for image in found.images.values())
+
+
+def _stated_view(found: BoxFile, handout: Handout | None) -> str | None:
+    names = (REVIEW_NAME.fullmatch(image.name or "") for image in found.images.values())
+    return next((match["view"] for match in names if match), handout.view if handout else None)
+
+
+def _in_raw_pixels(found: BoxFile, sequence: Sequence, view: str | None, notes: Notes) -> tuple[RawView, list[FileBox]]:
+    """An export of the dataset is on the grid, and is taken back to a camera."""
+    calibration, sizes = sequence.calibration, view_sizes(sequence.calibration)
+    drawn_in = view or likely_view(found, sizes, notes)
+    raw = RawView(sequence, None if view is None and drawn_in == "grid" else drawn_in)
+    boxes, size = at_size(found, sizes[drawn_in], None, notes), sizes[drawn_in]
+    if outside := next((box for box in boxes if is_outside(box, size)), None):
+        raise EvmillError(f"{outside.place}: the box lies outside the {size[0]}x{size[1]} image. Check --view.")
+    if drawn_in == "grid" and boxes:
+        to_raw = calibration.grid_to_frame if raw.view == "frame" else calibration.grid_to_event
+        places = map_boxes(to_raw, np.array([box.box for box in boxes])).tolist()
+        boxes = [box._replace(box=tuple(place)) for box, place in zip(boxes, places, strict=True)]
+    return raw, boxes
+
+
+def _matches(
+    found: BoxFile, recorded: Recorded, shown: Array, first_frame: int | None, is_remembered: bool, notes: Notes
+) -> Matches:
+    frames = set(shown.tolist())
+    if first_frame is None and _counts_places(found) and found.images and min(map(int, found.images)) >= 0:
+        # CVAT numbers a MOT file by the images' names, where those are numbers.
+        is_named_otherwise = found.format == "mot" and any(
+            name.isdecimal() and int(name) != frame + 1 for name, frame in recorded.by_name.items()
+        )
+        if not is_remembered and (is_named_otherwise or shown[-1] != len(shown) - 1):
+            notes.warn(
+                f"{found.path}: its frames are taken as the images of `review export`, of which the first is frame "
+                f"{shown[0]}. If the task held other images, give --first-frame."
+            )
+        matches = {key: int(shown[int(key)]) for key in found.images if int(key) < len(shown)}
+        numbers = np.arange(len(shown))
+    else:
+        matches, numbers = numbering.match_images(found, recorded, first_frame, notes), shown
+        named = [(image.name or "", matches.get(key)) for key, image in found.images.items()]
+        shifted = [(name, frame) for name, frame in named if re.fullmatch(r"\d{6}", name) and int(name) != frame]
+        if first_frame is None and shifted and shifted[0][0] in recorded.by_name:
+            notes.warn(
+                f"{found.path}: {shifted[0][0]} is taken as the raw file of that name, which is frame {shifted[0][1]}. "
+                "If the names are the frames' numbers, import it again with --first-frame 0."
+            )
+    boxed = {box.image for box in found.boxes}
+    for key in found.images:
+        if matches.get(key) not in frames and (key in boxed or matches.get(key) not in recorded.frames):
+            raise numbering.no_such_frame(found, key, numbers)
+    return matches
+
+
+def _entries(found: BoxFile, boxes: list[FileBox], reviewed: Array, notes: Notes) -> dict[int, list[dict[str, Any]]]:
+    lookup = class_lookup(list(load_params().labels.classes.items()))
+    entries: dict[int, list[dict[str, Any]]] = {frame: [] for frame in reviewed.tolist()}
+    # CVAT forgets that a box was a crowd, but not its class.
+    boxes = [box._replace(role="crowd") if box.label == REGION and REGION not in lookup else box for box in boxes]
+    objects, regions = classified(found, [box for box in boxes if box.image in entries], lookup, notes)
+    notes.drop(found.path, len(boxes) - len(objects) - len(regions), "boxes", "their frames are not among --frames")
+    for box in [*with_tracks(found, objects, reviewed, notes), *regions]:
+        entry = {"track_id": box.track_id, "label": box.label, "box": [round(value, 2) for value in box.box]}
+        if box.role != "object":
+            entry |= {"track_id": -1, "ignored": True}
+        elif box.moving is not None:
+            entry["moving"] = box.moving
+        entries[int(box.image)].append(entry)
+    return entries
+
+
+def _frames_in(spans: str, frames: Array) -> Array:
     chosen = np.zeros(len(frames), bool)
     for part in spans.split(","):
         match = re.fullmatch(r"\s*(\d{1,9})(?:-(\d{1,9}))?\s*", part)
-        if not match or not frames[0] <= int(match[1]) <= int(match[2] or match[1]) <= frames[-1]:
+        if not match or not 0 <= int(match[1]) <= int(match[2] or match[1]) <= frames[-1]:
             raise EvmillError(
                 f"--frames has {part!r}. Give frames or ranges such as 0-99, from {frames[0]} to {frames[-1]}."
             )
         chosen |= (frames >= int(match[1])) & (frames <= int(match[2] or match[1]))
-    return list(frames[chosen].tolist())
+    if not chosen.any():
+        raise EvmillError(f"--frames names none of the frames, which run from {frames[0]} to {frames[-1]}.")
+    return frames[chosen]

@@ -1,311 +1,149 @@
-"""Boxes in other tools' files: MOT, COCO, YOLO, OpenLABEL in both dialects, and Prophesee's and DSEC's .npy.
+"""Boxes in other tools' files: tells the formats apart, and hands each to its reader."""
 
-All of them but MOT put 0 on the image's edge, half a pixel before evmill's 0. MOT puts 1 there.
-"""
-
-import json
-import re
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from typing import Any
 
 from evmill.arrays import Size
 from evmill.errors import EvmillError
-from evmill.formats.sniff import is_junk
-from evmill.formats.text.lines import Layout, find_layout, is_number, lines_of, rows_of
-from evmill.formats.text.timestamps import name_words, natural_order
-from evmill.formats.text.yaml_file import read_mapping, read_text
+from evmill.formats.boxes import class_tables, companion
+from evmill.formats.boxes.class_tables import Classes, class_table
+from evmill.formats.boxes.coco import read_coco
+from evmill.formats.boxes.mot import info_files, read_mot
+from evmill.formats.boxes.openlabel import read_openlabel
+from evmill.formats.boxes.records import EDGE, BoxFile, frame_in_name, read_json_text
+from evmill.formats.boxes.timed import read_timed
+from evmill.formats.boxes.xml_files import read_cvat, read_voc, read_xml
+from evmill.formats.boxes.yolo import files_below, read_yolo
 
-EDGE = 0.5
-MOT_EDGE = 1.5
-_MAX_JSON_BYTES = 1 << 30
-_CLASS_LISTS = ("labels.txt", "classes.txt", "obj.names")
-_MOT_NAMES = [{"frame"}, {"id", "track"}, {"left", "x"}, {"top", "y"}, {"width", "w"}, {"height", "h"}]
-_MOT_NAMES += [{"conf", "confidence", "score", "flag"}, {"class", "label", "category"}]
+__all__ = ["EDGE", "FORMATS", "SUFFIXES", "frame_in_name", "label_files", "read_boxes"]
 
-
-class FileBox(NamedTuple):
-    place: str
-    """File and line, for messages."""
-    image: int | str
-    """A frame index from 0, the stem of an image's name, or a time in µs."""
-    track_id: int
-    label: str
-    box: tuple[float, float, float, float]
-    confidence: float = 1.0
-    moving: bool | None = None
-
-
-@dataclass
-class BoxFile:
-    format: str
-    boxes: list[FileBox] = field(default_factory=list)
-    images: dict[int | str, str] = field(default_factory=dict)
-    """Every image that the file speaks of, empty ones too, with its place."""
-    is_timed: bool = False
-
-    def add(self, box: FileBox) -> None:
-        if not np.isfinite([*box.box, box.confidence]).all() or min(box.box[2:]) <= 0:
-            raise EvmillError(f"{box.place}: a box needs a width and a height above 0, but is {box.box}.")
-        self.boxes.append(box)
-        self.images.setdefault(box.image, box.place)
+FORMATS = ("mot", "coco", "yolo", "openlabel", "npy", "voc", "cvat")
+SUFFIXES = (".txt", ".json", ".xml", ".names", ".labels", ".yaml", ".yml", ".ini")
+"""Of the files that a folder of labels may hold."""
+_SINGLE_FILES = ("gt/gt.txt", "gt.txt", "object_detections/left/tracks.npy")
+_NO_LABELS = ("notes.json", "dataset_meta.json", *class_tables.FILE_NAMES)
 
 
 def read_boxes(
-    path: Path, kind: str | None = None, classes: Sequence[str] | None = None, size: Size | None = None
+    path: Path,
+    kind: str | None = None,
+    classes: Classes = None,
+    size: Size | None = None,
+    *,
+    part: str | None = None,
+    origin: int | None = None,
+    time_unit: str | None = None,
+    keep_empty: bool = False,
 ) -> BoxFile:
-    """`classes` names class numbers where the file does not (an empty list keeps the numbers).
+    """`classes` names class numbers where the file does not. YOLO needs the image's `size`.
 
-    YOLO needs the image's `size`.
+    `part` chooses one video, folder or camera, and `origin` is the coordinate of the image's edge in a MOT or VOC file.
+    Boxes without an area are dropped, unless they are to be kept for scoring.
     """
     if not path.exists():
         raise EvmillError(f"{path} does not exist.")
-    if path.is_dir() and (gt := next((p for p in (path / "gt" / "gt.txt", path / "gt.txt") if p.is_file()), None)):
-        path = gt
-    kind = kind or _kind(path)
-    if kind in ("mot", "yolo", "npy"):
-        classes = (_class_list(path if path.is_dir() else path.parent) if classes is None else classes) or None
-        return (
-            _mot(path, classes)
-            if kind == "mot"
-            else _npy(path, classes)
-            if kind == "npy"
-            else _yolo(path, classes, size)
+    if kind in (None, "mot", "npy"):
+        path = _single_file(path)
+    if path.suffix.lower() in (".mat", ".zip"):
+        raise EvmillError(
+            f"{path}: labels are read from MOT, COCO, YOLO, OpenLABEL, VOC, CVAT and .npy files. Unpack or export one."
         )
-    found = BoxFile(kind)
-    for file in _files(path, ".json"):
-        try:
-            (_coco if kind == "coco" else _openlabel)(file, read_json_text(file), found, path.is_dir())
-        except (KeyError, TypeError, ValueError, IndexError, AttributeError) as error:
-            cause = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)
-            raise EvmillError(f"{file} is no valid {kind} file: {cause}.") from None
+    documents = _documents(path, kind)
+    kind = kind or _kind(path, documents)
+    if kind == "mot":
+        found = read_mot(path, classes, origin)
+    elif kind == "npy":
+        found = read_timed(path, classes, size, time_unit)
+    elif kind == "yolo":
+        found = read_yolo(path, classes, size)
+    else:
+        found = BoxFile(kind, path, origin=origin or 0)
+        _read_documents(found, documents, classes, part)
+    if part is not None and len(found.parts) > 1:
+        if part not in found.parts:
+            raise EvmillError(f"{path} has no part {part}, only {', '.join(found.parts[:10])}.")
+        found = found.only(part)
+    if not keep_empty:
+        _drop_empty(found)
     return found
 
 
 def label_files(path: Path) -> list[Path]:
     """Every file that `read_boxes` may open for this path. It reads none of them."""
-    folder = path if path.is_dir() else path.parent
-    found = {place / name for place in (folder, folder.parent) for name in (*_CLASS_LISTS, "data.yaml")}
-    found.add(path)
+    single = _single_file(path)
+    found = {single, companion.companion_path(single), *info_files(single)}
+    found |= set(class_tables.table_files(single if single.is_dir() else single.parent))
     if path.is_dir():
-        found |= {file for file in path.rglob("*") if file.suffix.lower() in (".txt", ".json", ".names", ".yaml")}
-    return sorted(file for file in found if file.is_file() and not is_junk(file.name))
+        found |= set(files_below(path, SUFFIXES))
+    if single.is_dir():
+        folders = {file.parent for file in found if file.is_relative_to(path) and file != path}
+        found |= {file for folder in folders for file in class_tables.table_files(folder)}
+    elif path.is_file():
+        found.add(companion.companion_path(path.parent))
+    return sorted(file for file in found if file.is_file())
 
 
-def read_json_text(path: Path) -> Any:
+def _single_file(path: Path) -> Path:
+    return next((path / name for name in _SINGLE_FILES if (path / name).is_file()), path)
+
+
+def _documents(path: Path, kind: str | None) -> dict[Path, Any]:
+    """The parsed JSON or XML files: a folder's own, or those in its `annotations`, as tools pack them."""
+    readers = {".json": (read_json_text, ("coco", "openlabel")), ".xml": (read_xml, ("voc", "cvat"))}
+    for suffix, (read, kinds) in readers.items():
+        if not path.is_dir() and (kind in kinds or (kind is None and path.suffix.lower() == suffix)):
+            return {path: read(path)}
+        if path.is_dir() and kind in (None, *kinds):
+            below = [file for file in files_below(path, (suffix,)) if _may_hold_labels(file)]
+            near = [file for file in below if file.parent == path]
+            packed = [file for file in below if file.relative_to(path).parts[0].lower() == "annotations"]
+            if files := near or packed or ([] if files_below(path, (".txt",)) else below):
+                return {file: read(file) for file in files}
+    return {}
+
+
+def _may_hold_labels(file: Path) -> bool:
+    return file.name not in _NO_LABELS and not file.name.endswith(companion.SUFFIX)
+
+
+def _kind(path: Path, documents: dict[Path, Any]) -> str:
+    if not documents:
+        if path.is_dir():
+            return "yolo"
+        return "npy" if path.suffix.lower() == ".npy" else "mot"
+    file, content = next(iter(documents.items()))
+    if file.suffix.lower() == ".xml":
+        if content.tag not in ("annotation", "annotations"):
+            raise EvmillError(f"{file} is XML, but neither Pascal VOC's nor CVAT's. Export one of those.")
+        return "voc" if content.tag == "annotation" else "cvat"
+    if isinstance(content, dict) and not {"openlabel", "annotations"} & set(content):
+        raise EvmillError(f"{file} is JSON, but has neither COCO's `annotations` nor `openlabel`. Export one of those.")
+    return "openlabel" if isinstance(content, dict) and "openlabel" in content else "coco"
+
+
+def _read_documents(found: BoxFile, documents: dict[Path, Any], classes: Classes, part: str | None) -> None:
+    if not documents:
+        raise EvmillError(f"{found.path} holds no {found.format} files.")
     try:
-        return json.loads(read_text(path, _MAX_JSON_BYTES))
-    except json.JSONDecodeError as error:
-        raise EvmillError(f"{path}, line {error.lineno}: not valid JSON: {error.msg}.") from None
-    except RecursionError:
-        raise EvmillError(f"{path}: its JSON is nested too deeply.") from None
+        if found.format == "coco":
+            read_coco(documents, found, class_table(classes or [], found.path))
+        elif found.format == "openlabel":
+            read_openlabel(documents, found, part)
+        elif found.format == "voc":
+            read_voc(documents, found)
+        else:
+            read_cvat(documents, found)
+    except (KeyError, TypeError, ValueError, IndexError, AttributeError, OverflowError) as error:
+        cause = f"the key {error} is missing" if isinstance(error, KeyError) else str(error)
+        after = f" The last box that could be read is at {found.boxes[-1].place}." if found.boxes else ""
+        raise EvmillError(f"{found.path} is no valid {found.format} file: {cause}.{after}") from None
 
 
-def _files(path: Path, suffix: str) -> list[Path]:
-    if not path.is_dir():
-        return [path]
-    names = [p.name for p in path.iterdir() if p.suffix.lower() == suffix and not is_junk(p.name)]
-    return [path / name for name in natural_order(names) if name not in _CLASS_LISTS]
-
-
-def _kind(path: Path) -> str:
-    if files := [file for file in _files(path, ".json") if file.suffix.lower() == ".json"]:
-        content = read_json_text(files[0])
-        return "openlabel" if isinstance(content, dict) and "openlabel" in content else "coco"
-    if path.suffix.lower() in (".mat", ".xml", ".zip"):
-        raise EvmillError(
-            f"{path}: labels are read from MOT, COCO, YOLO, OpenLABEL and .npy files. Unpack or export one."
-        )
-    return "yolo" if path.is_dir() else "npy" if path.suffix.lower() == ".npy" else "mot"
-
-
-def _class_list(folder: Path) -> list[str] | None:
-    for path in (place / name for place in (folder, folder.parent) for name in (*_CLASS_LISTS, "data.yaml")):
-        if path.is_file() and path.suffix == ".yaml":
-            names = read_mapping(path).get("names") or []
-            return [str(name) for name in (names.values() if isinstance(names, dict) else names)]
-        if path.is_file() and path.stat().st_size < 100_000:
-            names = [line.strip() for line in lines_of(path) if line.strip()]
-            if not any(name[0].isdecimal() for name in names):
-                return names
-    return None
-
-
-def _class_name(place: str, number: float, classes: Sequence[str] | None, first: int = 0) -> str:
-    """Without a list of names, the number stands for itself."""
-    if classes is None or (first and number == -1):
-        return f"{number:g}"
-    if number != int(number) or not first <= number < len(classes) + first:
-        raise EvmillError(f"{place}: class {number:g} is not among the {len(classes)} classes, counted from {first}.")
-    return classes[int(number) - first]
-
-
-def _numbers(place: str, cells: list[str]) -> list[float]:
-    if bad := [cell for cell in cells if not is_number(cell) or abs(float(cell)) > 1e15]:
-        raise EvmillError(f"{place}: {bad[0][:40]!r} is not a number.")
-    return [float(cell) for cell in cells]
-
-
-def _mot(path: Path, classes: Sequence[str] | None) -> BoxFile:
-    found, lines = BoxFile("mot"), list(lines_of(path))
-    if not "".join(lines).strip():
-        return found
-    layout = find_layout(path)
-    if layout.width < 6:
-        raise EvmillError(
-            f"{path}: MOT rows are frame, id, left, top, width, height, but these have {layout.width} values."
-        )
-    order = _mot_order(path, layout)
-    seen = set()
-    for number, cells in rows_of(path, layout, lines[layout.first_line :], layout.first_line):
-        place = f"{path}, line {number}"
-        values = _numbers(place, [cells[i] if i >= 0 else "-1" for i in order])
-        frame, track, left, top, width, height, score, kind = values
-        if frame < 1 or frame != int(frame) or track != int(track):
-            raise EvmillError(f"{place}: frame {frame:g}, id {track:g}; both must be whole, and frames count from 1.")
-        if track >= 0 and (frame, track) in seen:
-            raise EvmillError(f"{place}: frame {frame:g} has id {track:g} twice.")
-        seen.add((frame, track))
-        box, label = (left - MOT_EDGE, top - MOT_EDGE, width, height), _class_name(place, kind, classes, first=1)
-        found.add(FileBox(place, int(frame) - 1, int(track), label, box, 1.0 if score == -1 else score))
-    return found
-
-
-def _mot_order(path: Path, layout: Layout) -> list[int]:
-    """The place of each of the eight values that are read; -1 for one that the file lacks."""
-    if not layout.names:
-        # In the ten-column form, the eighth value is a world coordinate and no class.
-        return [i if i < layout.width and (i, layout.width) != (7, 10) else -1 for i in range(8)]
-    words = [name_words(name) for name in layout.names]
-    order = []
-    for spellings in _MOT_NAMES:
-        places = [i for i, parts in enumerate(words) if parts & spellings and i not in order]
-        places.sort(key=lambda i: bool(words[i] & {"x", "y", "class", "frame"}))
-        order.append(places[0] if places else -1)
-    if min(order[:6]) < 0:
-        raise EvmillError(f"{path}: its header must name frame, id, left, top, width and height, or be left out.")
-    return order
-
-
-def _yolo(path: Path, classes: Sequence[str] | None, size: Size | None) -> BoxFile:
-    if size is None:
-        raise EvmillError(f"{path}: YOLO boxes are fractions of the image, whose size is not known here. Give --size.")
-    folder = next((path / name for name in ("labels", "obj_train_data") if (path / name).is_dir()), path)
-    found = BoxFile("yolo")
-    for file in _files(folder, ".txt"):
-        found.images[file.stem] = str(file)
-        for number, line in enumerate(lines_of(file), 1):
-            place, cells = f"{file}, line {number}", Layout(None).cells(line)
-            if not cells:
-                continue
-            kind, *values = _numbers(place, cells)
-            if len(values) not in (4, 5) or not all(-0.5 <= value <= 1.5 for value in values):
-                raise EvmillError(f"{place}: a YOLO row is class, centre x, centre y, width, height, as fractions.")
-            box = _from_centre(np.array(values[:4]) * np.tile(size, 2))
-            found.add(
-                FileBox(place, file.stem, -1, _class_name(place, kind, classes), box, values[4] if values[4:] else 1)
-            )
-    if not found.images:
-        raise EvmillError(f"{path} holds no label files.")
-    return found
-
-
-def _from_centre(values: Any) -> tuple[float, float, float, float]:
-    x, y, width, height = map(float, values)
-    return x - width / 2 - EDGE, y - height / 2 - EDGE, width, height
-
-
-def _coco(path: Path, content: Any, found: BoxFile, _: bool) -> None:
-    """A whole COCO file, or a bare list of results, whose images go by their ids."""
-    whole = content if isinstance(content, dict) else {"annotations": content}
-    names = {category["id"]: str(category["name"]) for category in whole.get("categories", [])}
-    images = {image["id"]: _coco_image(image) for image in whole.get("images", [])}
-    if len(set(images.values())) < len(images):  # several sequences in one file
-        images = {image["id"]: str(Path(image["file_name"]).with_suffix("")) for image in whole["images"]}
-    found.images |= {image: f"{path}, image {number}" for number, image in images.items()}
-    for number, entry in enumerate(whole["annotations"], 1):
-        place = f"{path}, annotation {number}"
-        if (images and entry["image_id"] not in images) or (names and entry["category_id"] not in names):
-            raise EvmillError(f"{place}: its image or category is not listed in the file.")
-        x, y, width, height = map(float, entry["bbox"])
-        extra = entry | entry.get("attributes", {})
-        image, label = (
-            images.get(entry["image_id"], entry["image_id"]),
-            names.get(entry["category_id"], entry["category_id"]),
-        )
-        box = (x - EDGE, y - EDGE, width, height)
-        found.add(
-            FileBox(
-                place,
-                image,
-                int(extra.get("track_id", -1)),
-                str(label),
-                box,
-                float(extra.get("score", 1)),
-                extra.get("moving"),
-            )
-        )
-
-
-def _coco_image(image: dict[str, Any]) -> int | str:
-    if "frame" in image:
-        return int(image["frame"])
-    return Path(image["file_name"]).stem if "file_name" in image else int(image["id"])
-
-
-def coco_names(path: Path) -> tuple[dict[Any, int | str], dict[str, str]]:
-    """What a COCO file's image ids and category numbers stand for, to read a bare list of results against it."""
-    content, found = read_json_text(path), BoxFile("coco")
-    if not isinstance(content, dict):
-        return {}, {}
-    _coco(path, content | {"annotations": []}, found, False)
-    images = dict(zip((image["id"] for image in content.get("images", [])), found.images, strict=False))
-    return images, {str(category["id"]): str(category["name"]) for category in content.get("categories", [])}
-
-
-def _openlabel(path: Path, content: Any, found: BoxFile, is_one_of_many: bool) -> None:
-    """The standard keeps a class with its object. TUMTraf keeps it in each frame, and has no track ids."""
-    root = content["openlabel"]
-    objects, frames = root.get("objects", {}), root.get("frames", {})
-    numbers = {uid: int(uid) if uid.isdecimal() else 10**9 + i for i, uid in enumerate(objects)}
-    for key, frame in frames.items():
-        image = path.stem if is_one_of_many and len(frames) == 1 else int(key)
-        found.images[image] = f"{path}, frame {key}"
-        for uid, entry in frame.get("objects", {}).items():
-            data, place = entry.get("object_data", {}), f"{path}, frame {key}, object {uid}"
-            for bbox in data.get("bbox", [])[:1]:
-                label = data["type"] if "type" in data else objects[uid]["type"]
-                extra = dict(_attributes(bbox))
-                box, confidence = _from_centre(bbox["val"]), float(extra.get("confidence", 1))
-                found.add(FileBox(place, image, numbers.get(uid, -1), label, box, confidence, extra.get("moving")))
-
-
-def _attributes(bbox: dict[str, Any]) -> Iterator[tuple[str, Any]]:
-    for entries in bbox.get("attributes", {}).values():
-        yield from ((entry.get("name"), entry["val"]) for entry in entries)
-
-
-def _npy(path: Path, classes: Sequence[str] | None) -> BoxFile:
-    try:
-        rows = np.load(path, allow_pickle=False, mmap_mode="r")
-        renamed = {"ts": "t", "confidence": "class_confidence"}
-        columns = {renamed.get(name, name): rows[name].tolist() for name in rows.dtype.names or ()}
-        table = zip(*(columns[name] for name in ("t", "x", "y", "w", "h", "class_id")), strict=True)
-    except (ValueError, KeyError, EOFError, AttributeError):
-        raise EvmillError(f"{path} is no array of boxes with the fields t, x, y, w, h and class_id.") from None
-    found = BoxFile("npy", is_timed=True)
-    has_tracks = len(set(columns.get("track_id", [0]))) > 1  # Gen1 files hold zeros
-    for row, (t, x, y, width, height, kind) in enumerate(table):
-        place, track = f"{path}, row {row + 1}", columns["track_id"][row] if has_tracks else -1
-        confidence = columns["class_confidence"][row] if "class_confidence" in columns else 1
-        label = _class_name(place, kind, classes)
-        found.add(FileBox(place, int(t), int(track), label, (x - EDGE, y - EDGE, width, height), confidence))
-    return found
-
-
-def frame_in_name(stem: str) -> int | None:
-    """The number that ends an image's name."""
-    return int(match[1]) if (match := re.search(r"(?<![\d.])(\d{1,9})$", stem)) else None
+def _drop_empty(found: BoxFile) -> None:
+    """When most have no area, the columns are not what they seem."""
+    empty = [box for box in found.boxes if min(box.box[2:]) <= 0]
+    if len(empty) > len(found.boxes) / 2:
+        raise EvmillError(f"{empty[0].place}: a box needs a width and a height above 0, but is {empty[0].box}.")
+    if empty:
+        found.boxes = [box for box in found.boxes if min(box.box[2:]) > 0]
+        found.notes.drop(found.path, len(empty), "boxes", f"width or height is not above 0, first at {empty[0].place}")

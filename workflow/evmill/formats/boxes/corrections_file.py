@@ -154,14 +154,3 @@ def _box(values: Iterable[float]) -> Box:
     if len(box) != 4 or not all(map(math.isfinite, box)) or min(box[2:]) <= 0:
         raise ValueError(f"{list(box)} is no box")
     return box
-
-
-Reviewed = dict[int, dict[str, Any]]
-
-
-def read_corrections(path: Path) -> Reviewed:
-    return {correction.frame: _entry(correction) for correction in load_corrections(path)}
-
-
-def corrections_text(frames: Reviewed) -> str:
-    return dump_corrections(_correction(frame, entry) for frame, entry in frames.items())

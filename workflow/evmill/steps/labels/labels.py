@@ -9,8 +9,9 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
+from evmill.artifacts.imported import ImportedLabels
 from evmill.artifacts.labels import Detections, EventDetections, Labels
-from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames
+from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
@@ -21,7 +22,7 @@ from evmill.labels.corrections import reviewed_boxes, with_corrections
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
 from evmill.labels.grid import clipped, to_grid, with_frame_boxes
 from evmill.labels.table import box_table, join
-from evmill.labels.tracks import renumbered, with_track_ids
+from evmill.labels.tracks import renumbered
 from evmill.steps.labels.examining import Examiner, Findings
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.proposals import Proposals, proposals_of
@@ -36,12 +37,12 @@ _NOTABLE_SHARE = 0.2
 @step(View, version=1)
 def labels(
     events: FilteredEvents | None,
-    frames: Frames | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
     samples: Samples,
     pictures: GridFrames,
     detections: Detections | None,
     event_detections: EventDetections | None,
+    imported: ImportedLabels | None,
     settings: LabelSettings,
     out: Labels,
     task: Task,
@@ -49,11 +50,9 @@ def labels(
     table, calibration = samples.table.read(), samples.calibration.read()
     sources = LabelSources(task, settings.classes, table, calibration)
     fired_at = fired_pixels(events, calibration) if events else None
-    if settings.imported and settings.imported_path:
-        boxes, covered = sources.imported(settings.imported_path, settings.imported, frames)
-        if (boxes["track_id"] < 0).any():
-            boxes = with_track_ids(boxes, table["frame"][covered], "emot", 5, 0)
-        proposed = Proposals(boxes, covered)
+    if imported:
+        own = imported.read()
+        proposed = Proposals(own.boxes, own.covered, own.seen_by, ignored=own.ignored)
     else:
         found = [source for source in (detections, event_detections) if source]
         proposed = proposals_of(found, sources, settings.policy, pictures, fired_at)

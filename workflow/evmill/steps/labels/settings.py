@@ -6,7 +6,6 @@ from typing import Self
 
 from evmill.config.exports import LabelSource
 from evmill.engine.settings import Movable, Resource, StepSettings
-from evmill.formats.boxes.box_files import label_files
 from evmill.labels.policy import Policy
 from evmill.layout import CORRECTIONS
 from evmill.steps.scopes import View
@@ -31,22 +30,15 @@ class LabelSettings(StepSettings):
     policy: Policy
     detector: str
     classes: list[tuple[str, list[str]]]
-    imported: LabelSource | None
-    imported_path: Path | None
-    imported_files: list[Path]
     corrections: Path | None
 
     @classmethod
     def of(cls, view: View) -> Self:
-        labels, imported = view.params.labels, imported_labels(view)
-        path = view.recording.locate(imported.path) if imported else None
+        labels = view.params.labels
         corrections = CORRECTIONS / f"{view.name}.json"
         return cls(
             policy=Policy(**{field.name: getattr(labels, field.name) for field in fields(Policy)}),
             detector=labels.detector,
             classes=list(labels.classes.items()),
-            imported=imported,
-            imported_path=path,
-            imported_files=label_files(path) if path else [],
             corrections=corrections if corrections.exists() else None,
         )
