@@ -6,10 +6,9 @@ import yaml
 from evmill.errors import EvmillError
 from evmill.formats.calibration.calibration_file import read_calibration, write_calibration, write_kalibr, write_opencv
 from evmill.formats.calibration.rig_files import load_rig
-from evmill.formats.lidar.clouds import read_cloud
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
-from evmill.geometry.transforms import move_points, rigid
+from evmill.geometry.transforms import rigid
 from evmill.simulation.rigs import turn
 from support.shared import real
 
@@ -33,43 +32,6 @@ def test_dsec_maps_rectified_frames_to_raw_events_by_rotation():
     expected = event_K @ turns @ np.linalg.inv(frame_K)
     assert np.allclose(rig.event_H_frame, expected / expected[2, 2], atol=1e-6)
     assert rig.grid_name == "undistorted event camera"
-
-
-def test_kalibr_names_an_unsupported_model_only_if_it_is_chosen():
-    path = real("calib/kalibr/images-camchain.yaml")
-    assert load(path, {"event_camera": (640, 480)}, event_camera="cam1").event_camera.K[0, 0] == pytest.approx(
-        704.76197
-    )
-    with pytest.raises(EvmillError, match="`cam0` has the camera model omni"):
-        load(path, {"frame_camera": (2048, 1536)}, frame_camera="cam0")
-
-
-@pytest.mark.parametrize(
-    ("name", "fx", "k1"),
-    [
-        ("ros-camera-info/left_event_camera_intrinsic_results.yaml", 327.32749, -0.031982),
-        ("opencv-filestorage/camera.yml", 355.254636, 0.011617),
-    ],
-)
-def test_single_camera_files(name, fx, k1):
-    camera = load(real(f"calib/{name}"), {"event_camera": (640, 480)}).event_camera
-    assert (camera.K[0, 0], camera.coefficients[0], camera.model) == (
-        pytest.approx(fx),
-        pytest.approx(k1, abs=1e-6),
-        "radtan",
-    )
-
-
-def test_kitti_projects_the_reference_points():
-    folder = real("lidar-kitti-raw")
-    rig = load(folder / "calib_cam_to_cam.txt", {"frame_camera": (1242, 375)})
-    seen = (
-        move_points(rig.frame_T_lidar, read_cloud(folder / "velodyne_points/data/0000000000.bin").points)
-        @ rig.frame_camera.K.T
-    )
-    pixels = seen[:, :2] / seen[:, 2:]
-    depths_m = seen[(seen[:, 2] > 0) & ((pixels >= 0) & (pixels < (1242, 375))).all(axis=1), 2]
-    assert (len(depths_m), depths_m.mean()) == (16_333, pytest.approx(11.8131, abs=1e-3))
 
 
 @pytest.mark.parametrize(

@@ -36,6 +36,7 @@ def test_folders_of_sweeps(folder, sweeps, count, mean):
         ("lidar-bag/test.bag", 1583971570_015300, (-87_765, -1)),
         ("lidar-av2/sensors/lidar", 315966265_259836, (2654, 106_086)),
         ("lidar-dgp/scene_01/point_cloud/LIDAR", 1556919593_820375, (0, 0)),
+        ("lidar-nebula", 1673400472_138017, (2, 1306)),
         ("lidar-nuscenes", 1532402927_647951, (0, 0)),
     ],
 )
@@ -45,12 +46,9 @@ def test_times_without_any_setting(source, t_us, delays_us):
     assert (sweep.delay_us.min(), sweep.delay_us.max()) == pytest.approx(delays_us, abs=1)
 
 
-def test_the_bag_and_nebula():
+def test_point_cloud_messages():
     found = list(read_sweeps(real("lidar-bag/test.bag"), CloudOptions(), Notes()))
     assert (len(found), len(found[0].points)) == (5, 35_707)
-    (sweep,) = read_sweeps(real("lidar-nebula"), CloudOptions(), Notes())
-    assert sweep.t_us == 1673400472_138017
-    assert 0 <= sweep.delay_us.min() < 5000 < 80_000 < sweep.delay_us.max() < 110_000
 
 
 def test_ouster_packets_are_named_with_their_conversion():

@@ -17,6 +17,7 @@ from evmill.formats.bags.parts import Part, open_part
 from evmill.formats.bags.records import Link
 from evmill.formats.containers.streams import Stream, words_of
 from evmill.formats.events.source import CutFileError
+from evmill.formats.lidar.lidar_messages import LIDAR_TYPES, PACKET_TYPES
 from evmill.formats.sniff import bag_files
 from evmill.formats.text.yaml_file import read_mapping
 
@@ -30,8 +31,9 @@ _ROLES = {
     **dict.fromkeys(IMAGES, "frames"),
     "sensor_msgs/msg/Imu": "imu",
     "sensor_msgs/msg/NavSatFix": "gnss",
-    "sensor_msgs/msg/PointCloud2": "lidar",
-    "velodyne_msgs/msg/VelodyneScan": "lidar",
+    **dict.fromkeys(LIDAR_TYPES, "lidar"),
+    **dict.fromkeys(PACKET_TYPES, "packets"),
+    **dict.fromkeys(("sensor_msgs/msg/CameraInfo", "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"), "calibration"),
 }
 _LOG_PACKAGES = {"rosgraph_msgs", "rcl_interfaces", "diagnostic_msgs", "dynamic_reconfigure", "rosbag2_interfaces"}
 # Many drivers copy dvs_msgs into a package of their own.
@@ -129,6 +131,8 @@ def _role(link: Link, first: bytes | None) -> str:
             return "depth" if is_wide_depth or "compresseddepth" in encoding or "fc1" in encoding else "frames"
     if _EVENT_ARRAY.fullmatch(" ".join(re.sub(r"#.*", "", link.definition).split())):
         return "events"
+    if link.kind.lower().endswith("/tfmessage") and not link.topic.endswith("tf_static"):
+        return "other"
     return _ROLES.get(link.kind, "other")
 
 

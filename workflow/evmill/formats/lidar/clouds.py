@@ -121,7 +121,7 @@ def _loaders(path: Path, options: CloudOptions, notes: Notes, limit: int | None)
 
 
 def _period_us(t_us: Array) -> int | None:
-    return int(np.median(np.diff(t_us))) if len(t_us) > 2 else None
+    return int(np.median(np.diff(t_us))) if len(t_us) > 1 else None
 
 
 def _from_file(maker: SweepMaker, path: Path, t_us: int | None, columns: list[str] | None) -> RawSweep:

@@ -14,8 +14,9 @@ from evmill.formats.text.units import MICROSECONDS, unit_in_name
 
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "stamp", "stamps", "gpstime", "dt"}
 _SPLIT = re.compile(r"(.*?)(?:nsecs?|nanosec|ns)")
-_SPREAD_US = 1500, 1_100_000
-"""What the middle 80% of a sweep's times may span. A factor below 1,000 leaves one unit."""
+_LONGEST_SPREAD_US = 900_000
+_USUAL_PERIOD_US = 100_000
+_FARTHEST_DELAY_US = 2_200_000
 _HOUR_US = 3600 * 10**6
 _WRAPS = (2**32, 3600e6, 3600.0)
 """Unsigned offsets wrap below zero, and Velodyne's clock, in µs or s, at the top of the hour."""
@@ -35,7 +36,7 @@ class PointTimes:
         middle, span = (first + last) / 2, last - first
         is_relative = abs(middle) < max(0.6 * span, abs(middle - t_us))
         origin_us = 0 if is_relative else t_us
-        if abs(middle - origin_us) < 2 * _SPREAD_US[1]:
+        if abs(middle - origin_us) < _FARTHEST_DELAY_US:
             return self.times_us - origin_us
         # A clock that counts from the top of the hour, or runs in another time zone.
         origin_us = t_us + round((middle - t_us) / _HOUR_US) * _HOUR_US
@@ -46,6 +47,7 @@ def find_point_times(
     source: Path, fields: Mapping[str, Array], is_point: Array, period_us: int | None, notes: Notes
 ) -> PointTimes | None:
     """`is_point` marks the real returns: drivers fill the other rows with any time."""
+    period_us = period_us or _USUAL_PERIOD_US
     for names, values, unit in _candidates(fields):
         is_known = is_point & (np.abs(values) < 2.0**64)
         if is_known.sum() < 2 or np.ptp(values[is_known]) == 0:
@@ -55,6 +57,10 @@ def find_point_times(
         elif (times_us := _in_microseconds(np.where(is_known, values, np.nan), unit, period_us)) is None:
             why = "its values span no sweep in s, ms, us or ns"
         else:
+            if np.nanmax(times_us) - np.nanmin(times_us) < period_us / 50:
+                notes.warn(
+                    f"{source}: `{names[0]}` spans under 2% of a sweep's time, so it undoes little of the motion."
+                )
             return PointTimes(names, times_us)
         notes.leave_out(source, f"the field {names[0]}", f"{why}, so motion within such a sweep is not undone")
     return None
@@ -83,20 +89,21 @@ def _is_coarse(values: Array) -> bool:
     return bool(high > low and np.spacing(np.abs(high)) > (high - low) / 8)
 
 
-def _in_microseconds(values: Array, unit: str | None, period_us: int | None) -> Array | None:
+def _in_microseconds(values: Array, unit: str | None, period_us: int) -> Array | None:
+    """The unit is the coarsest in which the middle 80% of the times fit into a sweep."""
     values = _unwrapped(_without_zeros(values))
     low, middle, high = np.nanquantile(values, [0.1, 0.5, 0.9])
-    spread = high - low
-    factors = [MICROSECONDS[unit]] if unit else list(MICROSECONDS.values())
-    factor = next((factor for factor in factors if _SPREAD_US[0] <= spread * factor <= _SPREAD_US[1]), None)
+    longest_us = min(2 * period_us, _LONGEST_SPREAD_US)
+    if unit:
+        factors = [MICROSECONDS[unit]]
+    elif np.nanmin(values) >= 0 and np.nanmax(values) <= 1 and (high - low) * 1e6 > longest_us:
+        factors = [period_us]  # some tools give shares of the sweep
+    else:
+        factors = [factor for factor in MICROSECONDS.values() if (high - low) * factor > longest_us / 1000]
+    factor = next((factor for factor in factors if 0 < (high - low) * factor <= longest_us), None)
     if factor is None:
         return None
-    if period_us and spread * factor > 2.5 * period_us:
-        # A sweep cannot last several periods. Some tools give shares of the sweep.
-        if unit or np.nanmin(values) < 0 or np.nanmax(values) > 1:
-            return None
-        factor = period_us
-    reach_us = max(1.5 * spread * factor, period_us or 100_000)
+    reach_us = max(1.5 * (high - low) * factor, period_us)
     return np.where(np.abs(values - middle) * factor <= reach_us, values * factor, np.nan)
 
 

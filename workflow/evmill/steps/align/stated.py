@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
+from evmill.formats.calibration.recorded import container_kind
 from evmill.formats.calibration.rig_files import ROLES, calibration_files
 from evmill.recordings.discovery import Recording
 from evmill.steps.scopes import Pair
@@ -33,6 +34,24 @@ class StatedRig:
         """All that reading it opens."""
         named = [self.path, *self.camera_files.values()]
         return [file for path in named if path for file in calibration_files(path)]
+
+
+def recorded_sources(recording: Recording) -> tuple[dict[str, Path], dict[str, str | None]]:
+    """By role, the bags and HDF5 files that may bring a calibration, and their `stream` settings."""
+    manifest = recording.manifest
+    sources = {
+        "frame_camera": manifest.frames,
+        "event_camera": manifest.events,
+        "lidar": manifest.lidar,
+        "imu": manifest.imu,
+    }
+    if manifest.right:
+        sources |= {"right_frame_camera": manifest.right.frames, "right_event_camera": manifest.right.events}
+    paths, streams = {}, {}
+    for role, source in sources.items():
+        if source and (path := recording.locate(source.path)) and container_kind(path):
+            paths[role], streams[role] = path, source.stream
+    return paths, streams
 
 
 def shares_pixels(view: Pair) -> str:

@@ -5,15 +5,19 @@ from typing import Any, Self
 
 import numpy as np
 
-from evmill.artifacts.alignment import Samples
+from evmill.arrays import Array
+from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.sensors import SensorTables, StoredEvents
 from evmill.calibration.pulses import Clock
 from evmill.config.lidar_sources import Table
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.errors import EvmillError
+from evmill.errors import EvmillError, Notes
+from evmill.formats.events.source import Columns
 from evmill.formats.lidar.sensor_tables import read_sensor_table
+from evmill.formats.sniff import sniff
+from evmill.geometry.rig import Calibration
 from evmill.steps.scopes import View
 
 _CONTAINERS = (".aedat4", ".bag", ".mcap", ".db3", ".h5", ".hdf5", "")
@@ -38,30 +42,67 @@ class Settings(StepSettings):
 
 
 @step(View, version=1)
-def tables(events: StoredEvents | None, samples: Samples, settings: Settings, out: SensorTables, task: Task) -> None:
+def tables(
+    events: StoredEvents | None,
+    samples: Samples,
+    rig: RigCalibration,
+    settings: Settings,
+    out: SensorTables,
+    task: Task,
+) -> None:
     timing, samples_us = samples.info.read(), samples.table.read()["t_us"]
     gnss = Clock(**timing["gnss"]) if timing.get("gnss") else None
     clocks = {"events": Clock(), "frames": Clock(**timing["clock"]), "gnss": gnss or Clock()}
     for name in ("imu", "gnss"):
         if source := settings.sources.get(name):
-            table = read_sensor_table(settings.files[name], name, source.time_unit, task.notes)
+            table = _read(settings.files[name], name, source, task.notes)
             clock = clocks[source.clock]
         elif events and getattr(events, name).exists():
             table, host_offset_us = getattr(events, name).read(), events.info.read()["host_offset_us"]
             clock = clocks["frames"] if host_offset_us and settings.one_file else Clock(host_offset_us)
         else:
             continue
-        t_us = clock.to_events(table["t_us"])
-        if t_us.max() < samples_us[0] - 10**6 or t_us.min() > samples_us[-1] + 10**6:
-            fault = (
-                f"{settings.files.get(name, f'The {name} stream')} runs from {t_us.min() / 1e6:,.3f} to "
-                f"{t_us.max() / 1e6:,.3f} s, but the samples "
-                f"from {samples_us[0] / 1e6:,.3f} to {samples_us[-1] / 1e6:,.3f} s."
+        if table is None:
+            continue
+        shift_us = _imu_shift_us(rig.calibration.read(), clock is clocks["frames"], task.notes) if name == "imu" else 0
+        t_us = clock.to_events(table["t_us"] + shift_us)
+        if fault := _misses_samples(t_us, samples_us):
+            if source and sniff(settings.files[name]) != "ros":
+                raise EvmillError(
+                    f"{settings.files[name]}: {fault}. Set its `clock` and `time_unit` under `{name}` in sequence.yaml."
+                )
+            task.notes.leave_out(
+                settings.files.get(name, "The event recording"), f"its {name} stream", fault, len(t_us)
             )
-            if name in settings.files:
-                raise EvmillError(f"{fault} Set its `clock` and `time_unit` under `{name}` in sequence.yaml.")
-            task.notes.warn(f"{fault} It is left out.")
             continue
         table |= {"t_us": t_us} | ({"gnss_t_us": gnss.from_events(t_us)} if gnss else {})
         order = np.argsort(t_us, kind="stable")
         getattr(out, name).write({key: column[order] for key, column in table.items()})
+
+
+def _read(path: Path, name: str, source: Table, notes: Notes) -> Columns | None:
+    kind = sniff(path)
+    if kind == "ros":
+        from evmill.formats.bags.bag_tables import read_table
+
+        return read_table(path, name, source.stream, notes)
+    if kind != "text":
+        raise EvmillError(f"{path} is no text table and no bag. Save it as CSV, with a header and a column of times.")
+    return read_sensor_table(path, name, source.time_unit, notes)
+
+
+def _imu_shift_us(rig: Calibration, is_on_frame_clock: bool, notes: Notes) -> int:
+    """The calibration's offset leads to the event clock. Of that, the frames' clock adds its own part later."""
+    if rig.imu_offset_us is None:
+        return 0
+    notes.remark(f"The IMU's times are shifted by the calibration's offset of {rig.imu_offset_us:+,} µs.")
+    return rig.imu_offset_us - (rig.time_offset_us if is_on_frame_clock else 0)
+
+
+def _misses_samples(t_us: Array, samples_us: Array) -> str | None:
+    if t_us.max() >= samples_us[0] - 10**6 and t_us.min() <= samples_us[-1] + 10**6:
+        return None
+    return (
+        f"it runs from {t_us.min() / 1e6:,.3f} to {t_us.max() / 1e6:,.3f} s, but the samples "
+        f"from {samples_us[0] / 1e6:,.3f} to {samples_us[-1] / 1e6:,.3f} s"
+    )
