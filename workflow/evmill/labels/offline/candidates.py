@@ -11,6 +11,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners, iou, overlaps, pixel_slices
 from evmill.geometry.warp import shrink
+from evmill.labels.blobs import CLASSLESS
 from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.table import BOX, rows_by_frame
 
@@ -41,6 +42,8 @@ class Candidates:
     """Less the camera's `shifts`."""
     scores: Array
     classes: Array
+    is_classless: Array
+    """Found by its motion alone, so its score says nothing of what it is."""
     colours: Array
     """Unit vectors, or zeros where there is no picture."""
     times_us: Array
@@ -77,7 +80,8 @@ def candidates_of(detections: pd.DataFrame, frames: Array, times_us: Array, foot
     shifts = shifts.cumsum(axis=0)
     boxes[:, :2] -= shifts[step]
     classes = pd.factorize(detections["label"])[0]
-    return Candidates(step, boxes, detections["confidence"].to_numpy(), classes, colours, times_us, shifts)
+    scores, is_classless = detections["confidence"].to_numpy(), (detections["label"] == CLASSLESS).to_numpy()
+    return Candidates(step, boxes, scores, classes, is_classless, colours, times_us, shifts)
 
 
 def is_redundant(found: Candidates) -> Array:

@@ -90,6 +90,8 @@ def _is_lasting(found: Candidates, track: Track, step_s: float, share: float) ->
     needed_s = share * min(_LEAST_S, len(found.times_us) * step_s / 2)
     if found.step[track[0]] == 0 or found.step[track[-1]] == len(found.times_us) - 1:
         needed_s /= 2
+    if found.is_classless[track[0]]:  # leaves and lamps come and go
+        return bool(len(track) * step_s >= needed_s and len(track) > np.ptp(found.step[track]) / 2)
     return bool(len(track) * step_s >= needed_s or found.scores[track].mean() >= _SURE_SCORE)
 
 

@@ -18,8 +18,9 @@ from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.transforms import map_points, resizing
 from evmill.geometry.warp import shrink
-from evmill.labels.blobs import CLASSLESS, MOTION_SIDE, moving_objects
+from evmill.labels.blobs import CLASSLESS
 from evmill.labels.detectors.huggingface import HuggingFaceDetector
+from evmill.labels.detectors.motion import MOTION_SIDE, MotionDetector
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import PROBE_FRAMES, Detector, choose_scale, detect_at
 from evmill.labels.yolo import Network
@@ -112,10 +113,11 @@ def detect_motion(frames: RawFrames, settings: MotionSettings, out: Detections, 
 
 def _moving(frames: RawFrames, numbers: Array) -> Iterator[Found | None]:
     small = (shrink(frame, MOTION_SIDE) for frame in frames.open().read(numbers, frames.halvings(MOTION_SIDE)))
+    detector = MotionDetector()
     for stretch in np.array_split(numbers, -(-len(numbers) // _STRETCH_FRAMES)):
         pictures = list(islice(small, len(stretch)))
         to_frame = partial(map_points, resizing(pictures[0].shape[1::-1], frames.size))
-        for boxes in moving_objects(pictures):
+        for boxes in detector.detect(pictures):
             yield None if boxes is None else (map_boxes(to_frame, boxes), np.ones(len(boxes)), [CLASSLESS] * len(boxes))
 
 
