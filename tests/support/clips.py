@@ -43,3 +43,13 @@ def clip_scores(truth: pd.DataFrame, result: pd.DataFrame):
     scores = track_scores([Pair(truth[truth["label"] == "pedestrian"], result[counts])])
     precision, recall = scores["precision"], scores["recall"]
     return scores | {"f1": 2 * precision * recall / max(precision + recall, 1e-9)}
+
+
+def true_speeds(clip):
+    """For each row of `true_boxes`, metres a second over the second around it. Two clips give places on the ground."""
+    rows = np.loadtxt(real(f"tracks/{clip}/gt/gt.txt"), delimiter=",")
+    reach, truth, speeds = round(RATES_HZ[clip] / 2), true_boxes(clip), []
+    for frame, number in zip(truth["frame"], truth["track_id"], strict=True):
+        near = rows[(rows[:, 1] == number) & (np.abs(rows[:, 0] - 1 - frame) <= reach)]
+        speeds.append(np.linalg.norm(near[-1, 7:9] - near[0, 7:9]) * RATES_HZ[clip] / max(np.ptp(near[:, 0]), 1))
+    return np.array(speeds)

@@ -21,11 +21,14 @@ CLASSES = ["car", "truck", "bus", "pedestrian"]
 
 
 @cache
-def scene(seed, seconds=4.0, **more):
+def scene(seed, seconds=4.0, people_wait=False, **more):
     """A rig whose two cameras share one grid, and the true boxes of objects that mostly cover 150 px or more."""
     rig = SimulatedRig(
         Scenario(seconds, seed, frame_size=SIZE, event_size=SIZE, scale=1, turn_deg=(0, 0, 0), step_us=10_000, **more)
     )
+    if people_wait:
+        for body in [body for body in rig.street.bodies if body.label == "pedestrian"][::2]:
+            body.speed_m_s, body.velocity = 0, np.zeros(3)
     rows = [
         (frame, t_us, *box)
         for frame, t_us in enumerate(rig.frame_times_us.tolist())
@@ -95,16 +98,11 @@ def moving_flag_results(seed, seconds=2.0, **more):
     frames = [cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) for frame in rig.frames()]
     events = Events.join([part for _, part, _ in rig.events()])
     events = events[verdicts_of(events, SIZE) == 0]
-    votes, travels, support = np.zeros(len(boxes)), np.zeros(len(boxes), bool), np.zeros(len(boxes))
+    flow, support = np.zeros(len(boxes), movement.FLOW_DTYPE), np.zeros(len(boxes))
     for frame, rows in rows_by_frame(boxes).items():
-        other, places, t_us = (
-            frame + 2 if frame + 2 < len(frames) else frame - 2,
-            boxes[BOX].to_numpy()[rows],
-            timeline.t_us[frame],
-        )
-        verdict = movement.flow_votes(places, frames[frame], frames[other], 0.08, rig.calibration.frame_camera.K)
-        votes[rows], travels[rows] = verdict.votes, verdict.camera_travels
-        support[rows] = movement.event_support(
-            places, grey(events.between(t_us - 10_000, t_us + 10_000), SIZE) != NO_EVENT
-        )
-    return truth["moving"].to_numpy(), movement.decide_moving(boxes.assign(event_support=support), votes, travels)
+        other = frame + 2 if frame + 2 < len(frames) else frame - 2
+        places, t_us = boxes[BOX].to_numpy()[rows], timeline.t_us[frame]
+        flow[rows] = movement.flow_evidence(places, frames[frame], frames[other], 0.08, rig.calibration.frame_camera.K)
+        fired = grey(events.between(t_us - 10_000, t_us + 10_000), SIZE) != NO_EVENT
+        support[rows] = movement.event_support(places, fired)
+    return truth["moving"].to_numpy(), movement.decide_moving(boxes.assign(event_support=support), flow)

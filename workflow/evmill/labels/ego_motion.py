@@ -21,6 +21,13 @@ class EgoMotion:
         """The flow along the way that still things go, the flow across it, and the flow per unit of inverse depth."""
         return _split(points, flows, self.direction, self.turn)
 
+    def inverse_depth_at(self, foot: Array) -> float:
+        """Of a point of the road in the first frame, half way to the second. 0 if the road is not known there."""
+        if self.ground is None:
+            return 0
+        at_first = float(np.clip(self.ground @ [*foot, 1], 0, 1))
+        return float(at_first / (1 - at_first * self.direction[2] / 2))
+
 
 def fit_ego_motion(points: Array, flows: Array, noise: float) -> EgoMotion:
     def across(values: Array) -> Array:
@@ -36,7 +43,7 @@ def fit_ego_motion(points: Array, flows: Array, noise: float) -> EgoMotion:
     along, off, lever = _split(points, flows, direction, values[2:])
     sign = 1.0 if np.median(along) >= 0 else -1.0
     usable = (np.abs(off) < 3 * noise) & (lever > 0.05) & (points[:, 1] > 0.04)
-    return EgoMotion(sign * direction, values[2:], _ground(points[usable], (sign * along / lever)[usable]))
+    return EgoMotion(sign * direction, values[2:], _ground(points[usable], (sign * along / lever)[usable], direction))
 
 
 def _direction(angles: Array) -> Array:
@@ -53,7 +60,7 @@ def _split(points: Array, flows: Array, direction: Array, turn: Array) -> tuple[
     return (u * dx + v * dy) / lever, (u * dy - v * dx) / lever, lever
 
 
-def _ground(points: Array, inverse_depths: Array) -> Array | None:
+def _ground(points: Array, inverse_depths: Array, direction: Array) -> Array | None:
     """The level plane that most points below the horizon lie on, by RANSAC."""
     if len(points) < 12:
         return None
@@ -65,4 +72,7 @@ def _ground(points: Array, inverse_depths: Array) -> Array | None:
     if not len(planes) or fitting.sum(axis=1).max() < 8:
         return None
     inliers = fitting[fitting.sum(axis=1).argmax()]
-    return np.linalg.lstsq(design[inliers], inverse_depths[inliers])[0]
+    # The camera travels along the road, so the road's horizon passes through the point that it heads for.
+    along_road = np.linalg.svd(direction[None])[2][1:]
+    relative = design[inliers] @ along_road.T / inverse_depths[inliers, None]
+    return np.asarray(np.linalg.lstsq(relative, np.ones(inliers.sum()))[0] @ along_road)

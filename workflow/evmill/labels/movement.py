@@ -1,7 +1,5 @@
 """Whether a boxed object moves: by optical flow, as in TUMTraf Event, and by the events that it causes."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -20,26 +18,26 @@ _LEAST_SPEED = 0.04  # box sizes a second
 _MARGIN_PX = 6  # half a Lucas-Kanade window
 _MOVING_SHARE = 0.35
 _VOTE_REACH_US = 400_000
+_UPRIGHT = 1.6  # height over width
+_STANDING_REACH_US = 700_000
+_STANDING_SPEED = 0.1  # heights a second
+# The paces of still objects. A kerb makes one seem faster, and a vehicle reaches back from its foot and seems slower.
+_STILL_UPRIGHT, _STILL_WIDE = (0.92, 1.12), (0.65, 1.35)
 _PROBES = np.array([(u, v) for u in np.linspace(0.15, 0.85, 6) for v in np.linspace(0.15, 0.85, 6)])
+_INNER_PROBES = np.array([(u, v) for u in np.linspace(0.3, 0.7, 4) for v in np.linspace(0.15, 0.7, 9)])
+_DARK_LEVEL = 60
+_BRIGHTENED = (255 * np.sqrt(np.arange(256) / 255)).astype(np.uint8)
+
+FLOW_DTYPE = np.dtype([("vote", float), ("camera_travels", bool), ("pace", float), ("pace_weight", float)])
+"""What the flow says of a box. `vote` runs from -1 (surely still) to 1 (surely moving). Before a travelling camera,
+`pace` is how fast the object flows, in units of the ground at its foot. All zeros say nothing."""
 
 
-@dataclass(frozen=True)
-class FlowVerdict:
-    votes: Array
-    """For each box, from -1 (surely still) to 1 (surely moving); 0 where the flow says nothing."""
-    camera_travels: bool
-
-
-def flow_votes(boxes: Array, grey: Array, other: Array, seconds: float, K: Array) -> FlowVerdict:
+def flow_evidence(boxes: Array, grey: Array, other: Array, seconds: float, K: Array) -> Array:
     """From two grey frames that are `seconds` apart, in either order."""
-    probes = (boxes[:, None, :2] + boxes[:, None, 2:] * _PROBES).reshape(-1, 2)
-    owners = np.repeat(np.arange(len(boxes)), len(_PROBES))
-    is_visible = ~(_covers(boxes, probes) & _in_front(boxes)[:, owners]).any(axis=0)
     scenery = corners_by_tile(grey)
     scenery = scenery[~_covers(boxes, scenery).any(axis=0)]
-    points, owners = np.vstack([probes[is_visible], scenery]), np.append(owners[is_visible], np.full(len(scenery), -1))
-    flows, is_tracked = track(grey, other, points)
-    points, flows, owners = points[is_tracked], flows[is_tracked], owners[is_tracked]
+    points, flows, owners = _tracked(boxes, _PROBES, scenery, grey, other, 11)
     behind = owners < 0
     least_px = np.maximum(_LEAST_SPEED * np.sqrt(areas(boxes)) * abs(seconds), 1.5 * NOISE_PX)
     # Shake and slow drift move the whole picture alike (the paper's eq. 4); travel does not.
@@ -52,12 +50,30 @@ def flow_votes(boxes: Array, grey: Array, other: Array, seconds: float, K: Array
         shake = np.linalg.lstsq(design[calm], flows[calm])[0]
     own_px = np.linalg.norm(flows - design @ shake, axis=1)
     if behind.sum() >= 30 and np.median(own_px[behind]) > 1.5 * NOISE_PX:
-        return FlowVerdict(_votes_while_travelling(boxes, points, flows, owners, K), True)
-    votes = np.zeros(len(boxes))
+        # The scenery now flows nearly as the object does, and no window may mix the two.
+        if grey.mean() < _DARK_LEVEL:
+            grey, other = _BRIGHTENED[grey], _BRIGHTENED[other]
+        points, flows, owners = _tracked(boxes, _INNER_PROBES, scenery, grey, other, 7)
+        return _while_travelling(boxes, points, flows, owners, K, grey.shape[0])
+    evidence = np.zeros(len(boxes), FLOW_DTYPE)
     for box in np.unique(owners[~behind]):
         moves = own_px[owners == box] > least_px[box]
-        votes[box] = np.clip((moves.mean() - _MOVING_SHARE) / _MOVING_SHARE, -1, 1) * min(len(moves) / 18, 1)
-    return FlowVerdict(votes, False)
+        vote = np.clip((moves.mean() - _MOVING_SHARE) / _MOVING_SHARE, -1, 1)
+        evidence["vote"][box] = vote * min(len(moves) / 18, 1)
+    return evidence
+
+
+def _tracked(
+    boxes: Array, pattern: Array, scenery: Array, grey: Array, other: Array, window_px: int
+) -> tuple[Array, Array, Array]:
+    """The points that could be followed, their flows, and the box of each; -1 for the scenery."""
+    probes = (boxes[:, None, :2] + boxes[:, None, 2:] * pattern).reshape(-1, 2)
+    owners = np.repeat(np.arange(len(boxes)), len(pattern))
+    is_visible = ~(_covers(boxes, probes) & _in_front(boxes)[:, owners]).any(axis=0)
+    points = np.vstack([probes[is_visible], scenery])
+    owners = np.append(owners[is_visible], np.full(len(scenery), -1))
+    flows, is_tracked = track(grey, other, points, window_px)
+    return points[is_tracked], flows[is_tracked], owners[is_tracked]
 
 
 def event_support(boxes: Array, fired: Array) -> Array:
@@ -75,20 +91,52 @@ def event_support(boxes: Array, fired: Array) -> Array:
     return support
 
 
-def decide_moving(table: pd.DataFrame, votes: Array, camera_travels: Array) -> Array:
+def decide_moving(table: pd.DataFrame, flow: Array) -> Array:
     """Pools each track's evidence over a short time, which outlasts a passing occlusion but follows a stop."""
     support = np.nan_to_num(table["event_support"].to_numpy(), nan=LEAST_SUPPORT)
-    from_events = np.clip(np.log(np.maximum(support, 1e-4) / LEAST_SUPPORT), -1, 1) * ~camera_travels
+    from_events = np.clip(np.log(np.maximum(support, 1e-4) / LEAST_SUPPORT), -1, 1) * ~flow["camera_travels"]
     # Events also come from shadows and passers-by, so their absence says more than their presence.
-    evidence = votes + from_events * np.where(from_events > 0, 0.2 * _open_shares(table) ** 2, 0.4)
-    t_us, moving = table["t_us"].to_numpy(), np.zeros(len(table), bool)
+    evidence = flow["vote"] + from_events * np.where(from_events > 0, 0.2 * _open_shares(table) ** 2, 0.4)
+    t_us, boxes, moving = table["t_us"].to_numpy(), table[BOX].to_numpy(), np.zeros(len(table), bool)
     for rows in table.groupby("track_id").indices.values():
-        reach_us = _VOTE_REACH_US * (3 if camera_travels[rows].any() else 1)
-        totals = np.concatenate([[0], np.cumsum(evidence[rows])])
-        first, last = np.searchsorted(t_us[rows], [t_us[rows] - reach_us, t_us[rows] + reach_us + 1])
-        # Where the object is hidden for longer than that, the rest of its track tips the scale.
-        moving[rows] = (totals[last] - totals[first]) / (last - first) + 0.2 * totals[-1] / len(rows) > 0
+        travels = flow["camera_travels"][rows]
+        moving[rows] = _pooled(t_us[rows], evidence[rows], _VOTE_REACH_US * (3 if travels.any() else 1)) > 0
+        is_upright = bool(np.median(boxes[rows, 3] / boxes[rows, 2]) > _UPRIGHT)
+        if travels.any():
+            is_near_travel = _pooled(t_us[rows], travels - 0.5, _VOTE_REACH_US, whole_share=0) > 0
+            moving[rows] |= is_near_travel & _has_own_pace(t_us[rows], flow[rows], is_upright)
+        else:
+            moving[rows] &= ~(is_upright & _stays_put(t_us[rows], boxes[rows]))
     return moving
+
+
+def _pooled(t_us: Array, values: Array, reach_us: int, whole_share: float = 0.2) -> Array:
+    """The mean around each time. Where the object is hidden for longer, the rest of its track tips the scale."""
+    totals = np.concatenate([[0], np.cumsum(values)])
+    first, last = np.searchsorted(t_us, [t_us - reach_us, t_us + reach_us + 1])
+    return np.asarray((totals[last] - totals[first]) / (last - first) + whole_share * totals[-1] / len(values))
+
+
+def _has_own_pace(t_us: Array, flow: Array, is_upright: bool) -> Array:
+    """Whether the median pace lies outside what a still object shows. One frame is too noisy to tell a walker."""
+    slowest, fastest = _STILL_UPRIGHT if is_upright else _STILL_WIDE
+    weights, reach_us = flow["pace_weight"], 3 * _VOTE_REACH_US
+    is_slower = _pooled(t_us, weights * np.sign(slowest - flow["pace"]), reach_us) > 0
+    is_faster = _pooled(t_us, weights * np.sign(flow["pace"] - fastest), reach_us) > 0
+    return np.asarray(is_slower | is_faster)
+
+
+def _stays_put(t_us: Array, boxes: Array) -> Array:
+    """Someone who waits still sways and gestures, and so has flow and events, but their box gets nowhere."""
+    first, last = np.searchsorted(t_us, [t_us - _STANDING_REACH_US, t_us + _STANDING_REACH_US + 1])
+    places = np.column_stack([centres(boxes)[:, 0], corners(boxes)[:, 1::2], t_us - t_us[0]])
+    totals, middle = np.vstack([np.zeros(4), places.cumsum(axis=0)]), (first + last) // 2
+    before = (totals[middle] - totals[first]) / np.maximum(middle - first, 1)[:, None]
+    change = (totals[last] - totals[middle]) / (last - middle)[:, None] - before
+    span_s = np.maximum(change[:, 3] / 1e6, 1e-6)
+    # Going away from the camera moves a box far less than going across does.
+    speed = np.linalg.norm(change[:, :3] * [1, 2.5, 2.5], axis=1) / span_s / boxes[:, 3]
+    return np.asarray((speed < _STANDING_SPEED) & (span_s > _STANDING_REACH_US / 2.5e6) & (middle > first))
 
 
 def _open_shares(table: pd.DataFrame) -> Array:
@@ -100,30 +148,30 @@ def _open_shares(table: pd.DataFrame) -> Array:
     return shares.clip(0)
 
 
-def _votes_while_travelling(boxes: Array, points: Array, flows: Array, owners: Array, K: Array) -> Array:
+def _while_travelling(boxes: Array, points: Array, flows: Array, owners: Array, K: Array, rows: int) -> Array:
     """A still object flows along the epipolar lines, and as fast as the road at its foot.
 
-    The second test is the one that catches traffic in the camera's own direction.
+    The second test is the one that catches whatever goes the camera's own way, or against it.
     """
     focal_px = K[0, 0]
     rays, noise = (points + flows / 2 - K[:2, 2]) / focal_px, NOISE_PX / focal_px
     ego = fit_ego_motion(rays[owners < 0], flows[owners < 0] / focal_px, noise)
     along, across, lever = ego.split(rays, flows / focal_px)
-    feet = (np.column_stack([centres(boxes)[:, 0], corners(boxes)[:, 3]]) - K[:2, 2]) / focal_px
-    votes = np.zeros(len(boxes))
+    feet_px = np.column_stack([centres(boxes)[:, 0], corners(boxes)[:, 3]])
+    is_hidden = (_covers(boxes + _MARGIN_PX * np.array([1, 1, -2, -2]), feet_px) & _in_front(boxes)).any(axis=0)
+    foot_trust = np.where(is_hidden | (feet_px[:, 1] > rows - 3), 0.05, 1)
+    evidence = np.zeros(len(boxes), FLOW_DTYPE)
+    evidence["camera_travels"] = True
     for box in np.unique(owners[owners >= 0]):
         own = owners == box
-        surprise = np.abs(across[own]) / (2 * noise + 0.1 * np.abs(along[own]))
-        clarity = 0.0
-        if ego.ground is not None:
-            expected = max(ego.ground @ [*feet[box], 1], 0) * lever[own]
-            # An object reaches back from its foot, so its points may flow somewhat slower, but hardly faster.
-            gap = np.maximum(along[own] - expected, 0.8 * expected - along[own])
-            surprise = np.maximum(surprise, gap / (noise + 0.15 * expected))
-            clarity = min(float(np.median(expected)) / (6 * noise), 1)
-        vote = np.clip(2 * (np.median(surprise) - 1), -clarity, 1)
-        votes[box] = vote * min(own.sum() / 18, 1)
-    return votes
+        trust = min(own.sum() / 18, 1)
+        surprise = np.median(np.abs(across[own]) / (2 * noise + 0.1 * np.abs(along[own])))
+        evidence["vote"][box] = trust * np.clip(2 * (surprise - 1), -0.5, 1)
+        if (inverse_depth := ego.inverse_depth_at((feet_px[box] - K[:2, 2]) / focal_px)) > 0:
+            expected = inverse_depth * np.median(lever[own])
+            evidence["pace"][box] = np.median(along[own] / lever[own]) / inverse_depth
+            evidence["pace_weight"][box] = trust * foot_trust[box] / (1 + (6 * noise / expected) ** 2)
+    return evidence
 
 
 def _covers(boxes: Array, points: Array) -> Array:

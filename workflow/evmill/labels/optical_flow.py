@@ -25,11 +25,12 @@ def corners_by_tile(grey: Array) -> Array:
     return 2.0 * np.stack([x + np.arange(columns) * side, y + np.arange(rows)[:, None] * side], axis=-1).reshape(-1, 2)
 
 
-def track(grey: Array, other: Array, points: Array) -> tuple[Array, Array]:
+def track(grey: Array, other: Array, points: Array, window_px: int = 11) -> tuple[Array, Array]:
     """Lucas-Kanade there and back; a point that does not return is not believed."""
     if not len(points):
         return np.empty((0, 2)), np.empty(0, bool)
-    start, options = points.astype(np.float32), {"winSize": (11, 11), "maxLevel": 3, "minEigThreshold": 2e-4}
+    start = points.astype(np.float32)
+    options = {"winSize": (window_px, window_px), "maxLevel": 3, "minEigThreshold": 2e-4}
     there, found, _ = cv2.calcOpticalFlowPyrLK(grey, other, start, None, **options)
     back, returned, _ = cv2.calcOpticalFlowPyrLK(other, grey, there, None, **options)
     flows = (there - start).astype(np.float64)

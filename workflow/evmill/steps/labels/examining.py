@@ -40,7 +40,7 @@ class Examiner:
         rows_of, doubts_of = rows_by_frame(boxes), rows_by_frame(doubtful)
         places, doubts = boxes[BOX].to_numpy(), doubtful[BOX].to_numpy()
         stated = boxes["stated_moving"].to_numpy(np.float64)
-        support, votes, travels = np.full(len(boxes), np.nan), np.zeros(len(boxes)), np.zeros(len(boxes), bool)
+        support, flow = np.full(len(boxes), np.nan), np.zeros(len(boxes), movement.FLOW_DTYPE)
         flags, verdicts = [], []
         for row, frame in enumerate(task.counting(self.samples["frame"].tolist(), len(t_us))):
             rows, names = rows_of.get(frame, nothing), self._sensor_flags(row)
@@ -48,8 +48,8 @@ class Examiner:
             fired = self.fired_at(int(t_us[row])) if self.fired_at and is_wanted else None
             if fired is not None:
                 support[rows] = movement.event_support(places[rows], fired)
-            if np.isnan(stated[rows]).any() and (flow := self._flow(row, places[rows])):
-                votes[rows], travels[rows] = flow.votes, flow.camera_travels
+            if np.isnan(stated[rows]).any():
+                flow[rows] = self._flow(row, places[rows])
             if is_model_labelled[row]:
                 verdicts.append(self._has_unlabelled_motion(row, fired, places[rows]))
                 if verdicts[-1]:
@@ -58,7 +58,7 @@ class Examiner:
                     names.append("doubtful_label")
             flags.append(names)
         boxes = boxes.assign(event_support=support.round(4))
-        boxes["moving"] = np.where(np.isnan(stated), movement.decide_moving(boxes, votes, travels), stated > 0)
+        boxes["moving"] = np.where(np.isnan(stated), movement.decide_moving(boxes, flow), stated > 0)
         is_unsupported = boxes["moving"] & (boxes["event_support"] == 0) & (boxes["source"] != "corrected")
         for row in np.searchsorted(self.samples["frame"], boxes.loc[is_unsupported, "frame"].unique()):
             flags[row].append("unsupported_label")
@@ -70,12 +70,12 @@ class Examiner:
         names = exposure_flags(self.exposure["dark_share"][row], self.exposure["bright_share"][row])
         return ["missing_events", *names] if self.fired_at and self.samples["missing_events"][row] else names
 
-    def _flow(self, row: int, boxes: Array) -> movement.FlowVerdict | None:
+    def _flow(self, row: int, boxes: Array) -> Array:
         other, t_us = self._partner(row), self.samples["t_us"]
         if self.grey_at is None or other == row:
-            return None
+            return np.zeros(len(boxes), movement.FLOW_DTYPE)
         seconds = (t_us[other] - t_us[row]) / 1e6
-        return movement.flow_votes(boxes, self.grey_at(row), self.grey_at(other), seconds, self._intrinsics)
+        return movement.flow_evidence(boxes, self.grey_at(row), self.grey_at(other), seconds, self._intrinsics)
 
     def _has_unlabelled_motion(self, row: int, fired: Array | None, boxes: Array) -> bool | None:
         """None where it cannot be told, since a camera that moves sees motion everywhere."""
