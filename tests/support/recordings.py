@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
+from evmill.calibration import lag
 from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
 from evmill.calibration.evidence import Evidence, choose_pairs, log_changes
 from evmill.errors import Notes
@@ -22,6 +23,7 @@ from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_fr
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, similarity
+from evmill.geometry.warp import FrameWarp, trusted
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.shared import real
@@ -65,7 +67,12 @@ class Recording:
         def event_sum(start, end):
             return representations.signed_sum(self.events.between(start, end), self.size)
 
-        return Evidence(changes, self.t_us[pairs], self.frame_size, self.size, event_sum)
+        def prompt_sum(start, end):
+            return lag.prompt_sum(
+                self.events.between(start - lag.MARGIN_US, end + lag.MARGIN_US), self.size, start, end
+            )
+
+        return Evidence(changes, self.t_us[pairs], self.frame_size, self.size, event_sum, prompt_sum)
 
     def offsets_to_try(self):
         pairs = np.arange(len(self.frames) - 1)[:, None] + [0, 1]
@@ -80,6 +87,10 @@ class Recording:
         source = self.frame_bend(map_points(np.linalg.inv(self.event_H_frame), self.event_unbend(points)))
         errors = np.linalg.norm(calibration.grid_to_event(calibration.frame_to_grid(source)) - points, axis=-1)
         return np.where(inside(source, self.frame_size), np.nan_to_num(errors, nan=100), np.nan)
+
+    def calibration(self, result):
+        """What a result of `calibrate` makes of this recording's two cameras."""
+        return result.applied_to(Calibration(Camera(self.frame_size), Camera(self.size)))
 
     def error_px(self, calibration):
         """Averaged where events fall, within the frame camera's view."""
@@ -131,6 +142,13 @@ def random_rig(seed, event_size=(346, 260), **more):
     scenario = {"seconds": 3, "seed": seed, "scenery_seed": seed, "night": seed % 3 == 2, "wind_m": 0.12}
     scenario |= {"event_size": event_size, "frame_size": (width, width * 5 // 8), "scale": scale, "turn_deg": turn_deg}
     return simulated(**scenario | more)
+
+
+def worst_error_px(recording, calibration):
+    """Over the mask that a calibration gives."""
+    mask = FrameWarp(calibration).seen & trusted(calibration)
+    points = calibration.grid_to_event(pixel_grid(calibration.grid_size)[mask][::3])
+    return float(np.nanmax(recording.errors_px(calibration, points)))
 
 
 def known_homography(frame_size, event_size, scale, roll_deg=4.0):

@@ -1,6 +1,10 @@
 """How a sequence's sensors relate in time and in space."""
 
+import numpy as np
+
+from evmill.arrays import Array
 from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.cuts import MaskFile
 from evmill.artifacts.files import CalibrationFile, Json, Table
 from evmill.geometry.rig import Calibration
 
@@ -11,6 +15,14 @@ class Synced(Artifact):
     name = "sync"
     frames = Table("frames.parquet", "frame", "t_us", "exposure_us")
     info = Json("info.json", "method", "gnss")
+
+
+class EstimatedClock(Artifact):
+    """What `Synced` holds, made exact by the rig's calibration."""
+
+    name = "clock"
+    frames = Table("frames.parquet", "frame", "t_us", "exposure_us")
+    info = Json("info.json", "method", "gnss", "clock", "residual_us")
 
 
 class RigCalibration(Artifact):
@@ -30,3 +42,9 @@ class Samples(Artifact):
     table = Table("samples.parquet", "frame", "t_us", "exposure_us")
     calibration = CalibrationFile("calibration.yaml")
     info = Json("info.json", "clock")
+    unmasked = MaskFile("unmasked.png")
+
+    def visible(self) -> Array:
+        """On the grid: false where the user's mask hides a pixel of either camera."""
+        unmasked = self.unmasked.read()
+        return np.ones(self.calibration.read().grid_size[::-1], bool) if unmasked is None else unmasked

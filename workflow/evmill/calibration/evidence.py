@@ -11,7 +11,7 @@ import numpy as np
 
 from evmill.arrays import Array, Size
 from evmill.geometry.transforms import resizing
-from evmill.geometry.warp import grey, shrink
+from evmill.geometry.warp import grey, resized_mask, shrink
 
 FRAME_SIDE = 960
 """Frames are shrunk to this longest side."""
@@ -29,12 +29,30 @@ class Evidence:
     event_size: Size
     event_sum: Callable[[int, int], Array]
     """The signed sum of events in a window, undistorted."""
+    prompt_sum: Callable[[int, int], Array] | None = None
+    """The same without its lag. It is slower, and blind to faint changes."""
+    frame_visible: Array | None = None
+    event_visible: Array | None = None
+    """Of each camera's undistorted image, at any resolution; None for all of it."""
 
     def __len__(self) -> int:
         return len(self.changes)
 
     def shifted(self, offsets_us: Array | float) -> "Evidence":
         return replace(self, spans_us=self.spans_us + np.rint(offsets_us).astype(np.int64).reshape(-1, 1))
+
+    def inverted(self) -> "Evidence":
+        """As if the events had the other polarity."""
+        return replace(self, changes=[-change for change in self.changes])
+
+    def prompt(self) -> "Evidence":
+        return replace(self, event_sum=self.prompt_sum or self.event_sum)
+
+    @property
+    def phases(self) -> Array:
+        """Each pair's place in the recording, from -1 to 1."""
+        middles_us = self.spans_us.mean(axis=1)
+        return (middles_us - middles_us.min()) / max(np.ptp(middles_us), 1) * 2 - 1
 
     def subset(self, count: int) -> "Evidence":
         rows = np.unique(np.linspace(0, len(self) - 1, count).round().astype(int))
@@ -59,15 +77,20 @@ def choose_pairs(t_us: Array, activity: Callable[[Array], Array], count: int) ->
     return np.array([(first, first + gap) for first in firsts if busy[first] > 0], np.int64).reshape(-1, 2)
 
 
-def log_changes(frames: Iterable[Array], pairs: Array, side: int = FRAME_SIDE) -> Iterator[Array]:
-    """`frames` are those at `np.unique(pairs)`, in order."""
+def log_changes(
+    frames: Iterable[Array], pairs: Array, side: int = FRAME_SIDE, visible: Array | None = None
+) -> Iterator[Array]:
+    """`frames` are those at `np.unique(pairs)`, in order. The change is 0 where `visible` is false."""
     held: dict[int, Array] = {}
     for position, frame in zip(np.unique(pairs).tolist(), frames, strict=True):
-        held[position] = cv2.LUT(shrink(grey(frame), side), _LOG)
+        held[position] = image = cv2.LUT(shrink(grey(frame), side), _LOG)
+        visible = resized_mask(visible, image.shape[::-1])
         for first in pairs[pairs[:, 1] == position, 0].tolist():
-            change = held[position] - held[first]
-            yield compress(change - np.median(change[::4, ::4]), 0.5)  # the median is auto-exposure
-            held = {place: image for place, image in held.items() if place > first}
+            change = image - held[first]
+            counted = change[::4, ::4][visible[::4, ::4]]
+            exposure = np.median(counted) if len(counted) else 0  # a change that is everywhere is auto-exposure
+            yield compress(change - exposure, 0.5) * visible
+            held = {place: kept for place, kept in held.items() if place > first}
 
 
 def compress(image: Array, knee: float) -> Array:

@@ -1,10 +1,10 @@
-"""Refines a homography, and the clock if asked, on all frame pairs at once.
+"""Measures how well a mapping and a clock fit, on all frame pairs at once.
 
 The event image is cut into cells. In each, the events are regressed on the warped frame change and its gradients,
-which gives the cell's own gain and its misfit in pixels. Cells then vote on the homography with robust weights.
+which gives the cell's own gain and its misfit in pixels.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -12,19 +12,12 @@ from numba import njit
 
 from evmill.arrays import Array, Size
 from evmill.calibration.evidence import Evidence, smoothed
-from evmill.geometry.transforms import centre, local_scale, map_points, pixel_grid
-
-MODELS = {
-    "fixed": np.zeros((8, 0)),
-    "similarity": np.array(
-        [[1, 0, 0, 0, 1, 0, 0, 0], [0, -1, 0, 1, 0, 0, 0, 0], np.eye(8)[2], np.eye(8)[5]], np.float64
-    ).T,
-    "affine": np.eye(8)[:, :6],
-    "homography": np.eye(8),
-}
-"""Each model's parameters, as changes to the first eight entries of a homography on normalised event pixels."""
+from evmill.calibration.mapping import Mapping
+from evmill.geometry.transforms import map_points, pixel_grid, resizing
+from evmill.geometry.warp import resized_mask
 
 _CELLS_ACROSS = 20
+_MAP_STEP = 4
 _LEAST_CELL_PX = 8
 _LEAST_CORRELATION = 0.2
 _EVENTS, _CHANGE = 0, 1  # the other regressors are the change's two gradients and the events' rate of change
@@ -45,47 +38,89 @@ class Cells:
     """(cells, 4, 4) over the misfit in x and y (pixels), the clock's offset (ms) and its drift (ms per half span)."""
     pull: Array
     """(cells, 4): information times misfit."""
+    normal: Array | None = None
+    """With parallax, a misfit counts only along this unit vector."""
 
     @property
     def misfit_px(self) -> Array:
         """Along the directions that each cell can measure."""
         return self.residual_px(np.zeros((len(self.points), 4)))
 
+    @property
+    def strength(self) -> Array:
+        """How much each cell says about its place."""
+        return self.information[:, 0, 0] + self.information[:, 1, 1]
+
+    @property
+    def unexplained(self) -> float:
+        """The share of the events' picture that the frames do not account for, from 0 to 1."""
+        shares = 1 - np.maximum(self.correlation, 0) ** 2
+        return float(np.average(shares, weights=np.sqrt(self.energy) + 1e-12))
+
     def residual_px(self, corrections: Array) -> Array:
-        left = self.pull[:, :2] - np.einsum("cij,cj->ci", self.information[:, :2], corrections)
-        strength = np.trace(self.information[:, :2, :2], axis1=1, axis2=2)[:, None, None]
-        damped = self.information[:, :2, :2] + (0.02 * strength + 1e-12) * np.eye(2)
-        return np.linalg.norm(np.linalg.solve(damped, left[..., None])[..., 0], axis=1)
+        x, y = (self.pull[:, :2] - (self.information[:, :2] @ corrections[..., None])[..., 0]).T
+        xx, xy, yy = self.information[:, 0, 0], self.information[:, 0, 1], self.information[:, 1, 1]
+        damping = 0.02 * (xx + yy) + 1e-12
+        xx, yy = xx + damping, yy + damping
+        misfits = np.array([yy * x - xy * y, xx * y - xy * x]) / (xx * yy - xy * xy)
+        return np.hypot(*misfits) if self.normal is None else np.abs(self.normal @ misfits)
+
+    def across(self, way: Array) -> "Cells":
+        """With little left of what they say along a unit vector, which parallax accounts for."""
+        along = self.information[:, :, :2] @ way
+        share = 0.9 / (along[:, :2] @ way + 1e-12)
+        information = self.information - along[:, :, None] * along[:, None, :] * share[:, None, None]
+        pull = self.pull - along * (self.pull[:, :2] @ way * share)[:, None]
+        return replace(self, information=information, pull=pull, normal=np.array([-way[1], way[0]]))
+
+
+def frame_map(mapping: Mapping, event_size: Size, frame_size: Size) -> Array:
+    """For `cv2.remap`, between copies of the two images that are resized to these sizes."""
+    (width, height), step = event_size, _MAP_STEP
+    knots = pixel_grid((width + 2 * step, height + 2 * step), step) - (step + 1) / 2
+    points = map_points(resizing(event_size, mapping.event_size), knots)
+    places = map_points(resizing(mapping.frame_size, frame_size), mapping.to_frame(points)).astype(np.float32)
+    places = cv2.resize(places, None, fx=step, fy=step)[step : step + height, step : step + width]
+    return np.clip(np.nan_to_num(places, nan=-10), -10, 30_000)
 
 
 class Level:
-    """The evidence at one scale of detail."""
+    """The evidence at one scale of detail. `scale` is in event pixels per frame pixel."""
 
-    def __init__(self, evidence: Evidence, sigma_px: float, event_H_frame: Array, with_time: bool) -> None:
+    def __init__(self, evidence: Evidence, sigma_px: float, scale: float, with_time: bool) -> None:
         self.sigma_px, self.size, self._evidence, self._with_time = sigma_px, evidence.event_size, evidence, with_time
-        scale = local_scale(event_H_frame, centre(evidence.frame_size))
-        changes = [smoothed(change, evidence.frame_size, sigma_px / scale) for change in evidence.changes]
-        self._changes, self._small_H_frame = [image for image, _ in changes], changes[0][1]
-        middles = evidence.spans_us.mean(axis=1)
-        self.phases = (middles - middles.min()) / max(np.ptp(middles), 1) * 2 - 1
-        """Each pair's place in the recording, from -1 to 1."""
+        self._changes = [smoothed(change, evidence.frame_size, sigma_px / scale)[0] for change in evidence.changes]
+        self._frame_visible = resized_mask(evidence.frame_visible, self._changes[0].shape[::-1]).astype(np.uint8)
+        self.phases = evidence.phases
         self._offsets_us: Array | None = None
+        self._rate_offsets_us = np.full(len(evidence), np.inf)
+        self._parallax: list[Array] = []
+        self._parallax_way: Array | None = None
 
-    def sums(self, event_H_frame: Array, offsets_us: Array) -> Array:
+    def remove_parallax(self, moves: list[Array], way: Array) -> None:
+        """`moves` are each pair's, in event pixels at any resolution, and run along the unit vector `way`."""
+        self._parallax, self._parallax_way = moves, way
+
+    def sums(self, mapping: Mapping, offsets_us: Array) -> Array:
         """Sums of products of the five regressors, of shape (pairs, rows of cells, columns of cells, 5, 5)."""
         if self._offsets_us is None or not np.array_equal(offsets_us, self._offsets_us):
             self._load_events(offsets_us)
-        warp = self._small_H_event @ event_H_frame @ np.linalg.inv(self._small_H_frame)
         rows, columns = self._events[0].shape
-        seen = cv2.warpPerspective(np.ones(self._changes[0].shape, np.uint8), warp, (columns, rows), flags=0)
+        places = frame_map(mapping, (columns, rows), self._changes[0].shape[::-1])
+        seen = cv2.remap(self._frame_visible, places, None, cv2.INTER_NEAREST)
+        seen &= resized_mask(self._evidence.event_visible, (columns, rows))
         seen = cv2.erode(seen, np.ones((5, 5), np.uint8), borderValue=0)
         self._cell = max(round(max(rows, columns) / _CELLS_ACROSS), _LEAST_CELL_PX)
         shape = -(-rows // self._cell), -(-columns // self._cell)
         self._overlap = cv2.resize(seen.astype(np.float32), shape[::-1], interpolation=cv2.INTER_AREA).ravel() > 0.3
-        sums = np.zeros((len(self._changes), *shape, 5, 5))
-        for events, rate, change, out in zip(self._events, self._rates, self._changes, sums, strict=True):
-            warped = cv2.warpPerspective(change, warp, (columns, rows))
-            _accumulate(events, warped, rate, seen, self._cell, self._small_H_event[0, 0], out)
+        sums, small_per_px = np.zeros((len(self._changes), *shape, 5, 5)), self._small_H_event[0, 0]
+        pixels = pixel_grid((columns, rows)).astype(np.float32)
+        for pair, out in enumerate(sums):
+            warped = cv2.remap(self._changes[pair], places, None, cv2.INTER_LINEAR)
+            if self._parallax:
+                moves = cv2.resize(self._parallax[pair], (columns, rows)) * np.float32(small_per_px)
+                warped = cv2.remap(warped, pixels - moves, None, cv2.INTER_LINEAR)
+            _accumulate(self._events[pair], warped, self._rates[pair], seen, self._cell, small_per_px, out)
         return sums
 
     def cells(self, sums: Array, pairs: slice | Array = slice(None)) -> Cells:
@@ -105,7 +140,8 @@ class Level:
         information = rest[:, 2:, 2:] * factors[:, :, None] * factors[:, None, :] * weight[:, None, None]
         pull = rest[:, 2:, _EVENTS] * factors * weight[:, None]
         points = map_points(np.linalg.inv(self._small_H_event), points)
-        return Cells(points, correlation, ee, self._overlap, information, pull)
+        cells = Cells(points, correlation, ee, self._overlap, information, pull)
+        return cells if self._parallax_way is None else cells.across(self._parallax_way)
 
     def _load_events(self, offsets_us: Array) -> None:
         def smooth_sums(shift_us: float) -> list[Array]:
@@ -117,53 +153,13 @@ class Level:
             return [image for image, _ in images]
 
         self._offsets_us, self._events = offsets_us.copy(), smooth_sums(0)
-        self._rates = [np.zeros_like(self._events[0])] * len(self._events)
-        if self._with_time:
-            step_ms = 2.0 * self.sigma_px
+        step_ms = 2.0 * self.sigma_px
+        if not self._with_time:
+            self._rates = [np.zeros_like(self._events[0])] * len(self._events)
+        elif np.abs(offsets_us - self._rate_offsets_us).max() > 1000 * step_ms:
             sides = zip(smooth_sums(1000 * step_ms), smooth_sums(-1000 * step_ms), strict=True)
             self._rates = [(later - earlier) / np.float32(2 * step_ms) for later, earlier in sides]
-
-
-def vote(cells: Cells, size: Size, model: str, clock_terms: int, sigma_px: float, weights: Array | float = 1) -> Array:
-    """Eight changes to the homography, then the clock's offset and drift. `clock_terms` of those two are free."""
-    free = MODELS[model].shape[1]
-    basis = np.zeros((10, free + clock_terms))
-    basis[:8, :free], basis[8:, free:] = MODELS[model], np.eye(2)[:, :clock_terms]
-    jacobians = _jacobians(cells.points, size) @ basis
-    solution, trust = np.zeros(basis.shape[1]), np.ones(len(cells.points))
-    for _ in range(6 if len(solution) else 0):
-        weighted = jacobians * (trust * weights)[:, None, None]
-        normal = np.einsum("cia,cib->ab", weighted, cells.information @ jacobians)
-        damping = np.diag(1e-7 * np.diag(normal) + 1e-12)
-        solution = np.linalg.solve(normal + damping, np.einsum("cia,ci->a", weighted, cells.pull))
-        trust = 1 / (1 + (cells.residual_px(jacobians @ solution) / (0.5 * sigma_px)) ** 2)
-    return basis @ solution
-
-
-def corrections(points: Array, size: Size, change: Array) -> Array:
-    """What a vote does at each point: the move in x and y, then the two clock terms."""
-    return _jacobians(points, size) @ change
-
-
-def changed(event_H_frame: Array, size: Size, change: Array) -> Array:
-    unit_H_event = _unit_H_event(size)
-    step = np.eye(3) + np.append(change[:8], 0).reshape(3, 3)
-    return np.linalg.inv(unit_H_event) @ step @ unit_H_event @ event_H_frame
-
-
-def _unit_H_event(size: Size) -> Array:
-    (cx, cy), radius = centre(size), max(size) / 2
-    return np.array([[1, 0, -cx], [0, 1, -cy], [0, 0, radius]]) / radius
-
-
-def _jacobians(points: Array, size: Size) -> Array:
-    x, y = map_points(_unit_H_event(size), points).T
-    one, zero = np.ones_like(x), np.zeros_like(x)
-    jacobians = np.zeros((len(points), 4, 10))
-    jacobians[:, 0, :8] = np.column_stack([x, y, one, zero, zero, zero, -x * x, -x * y]) * max(size) / 2
-    jacobians[:, 1, :8] = np.column_stack([zero, zero, zero, x, y, one, -x * y, -y * y]) * max(size) / 2
-    jacobians[:, 2, 8] = jacobians[:, 3, 9] = 1
-    return jacobians
+            self._rate_offsets_us = self._offsets_us
 
 
 @njit(cache=True, nogil=True, fastmath=True)

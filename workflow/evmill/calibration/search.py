@@ -25,6 +25,7 @@ TURNED_OR_MIRRORED = (
 _SIDE = 64
 _PAIRS = 16
 _WIDTHS = np.geomspace(0.4, 3.2, 23)  # of the frame, in event image widths
+_OTHER_POLARITY = 0.85  # of the best score
 _ROLLS_DEG = (-10, -5, 0, 5, 10)
 
 
@@ -36,6 +37,8 @@ class Start(NamedTuple):
     score: float
     event_H_frame: Array
     offset_us: float
+    is_inverted: bool
+    """It fits the events with their polarity turned round."""
 
 
 def search(evidence: Evidence, offsets_us: Sequence[float], mountings: Sequence[Array], count: int) -> list[Start]:
@@ -46,6 +49,7 @@ def search(evidence: Evidence, offsets_us: Sequence[float], mountings: Sequence[
         sums = [smoothed(image, evidence.event_size, sigma_px) for image in evidence.shifted(offset_us).event_sums()]
         stacks.append([image for image, _ in sums])
     correlator, small_H_event = _Correlator(_levelled(stacks)), sums[0][1]
+    event_H_small = np.linalg.inv(small_H_event)
     halved = [_at_most(change, 4 * _SIDE) for change in evidence.changes]
     width, height = evidence.frame_size
     frame_corners = np.array([[0, 0], [width, 0], [width, height], [0, height]]) - 0.5
@@ -61,9 +65,16 @@ def search(evidence: Evidence, offsets_us: Sequence[float], mountings: Sequence[
             size = tuple(np.ceil(np.ptp(outline, axis=0)).astype(int).tolist())
             warp = (turned_H_frame @ np.linalg.inv(small_H_frame))[:2]
             turned = np.stack([cv2.warpAffine(change, warp, size) for change in changes])
-            for offset_us, (score, shift) in zip(offsets_us, correlator.best_shifts(turned), strict=True):
-                found.append(Start(score, np.linalg.inv(small_H_event) @ shifting(*shift) @ turned_H_frame, offset_us))
-    return _distinct(sorted(found, key=lambda start: -start.score), evidence, count)
+            for clock, is_inverted, score, shift in correlator.best_shifts(turned):
+                event_H_frame = event_H_small @ shifting(*shift) @ turned_H_frame
+                found.append(Start(score, event_H_frame, offsets_us[clock], is_inverted))
+    found.sort(key=lambda start: -start.score)
+    starts = []
+    for is_inverted in (False, True):
+        alike = [start for start in found if start.is_inverted == is_inverted]
+        if alike[0].score >= _OTHER_POLARITY * found[0].score:
+            starts += _distinct(alike, evidence, count)
+    return starts
 
 
 def _at_most(image: Array, side: int) -> Array:
@@ -87,7 +98,8 @@ class _Correlator:
         self._events = events
         self._spectra: dict[tuple[int, ...], Array] = {}
 
-    def best_shifts(self, changes: Array) -> Iterator[tuple[float, Array]]:
+    def best_shifts(self, changes: Array) -> Iterator[tuple[int, bool, float, Array]]:
+        """For each stack and each polarity: the stack's index, whether it is inverted, the score and the shift."""
         # Shifts that leave little overlap may wrap round; they cannot win.
         sides = zip(self._events.shape[2:], changes.shape[1:], strict=True)
         shape = tuple(-(-(max(a, b) + min(a, b) // 2) // 16) * 16 for a, b in sides)
@@ -97,11 +109,13 @@ class _Correlator:
         theirs = _spectrum(changes, shape).conj()
         frame_energy = _padded(fft.irfft2(self._spectra[shape][0, -1] * theirs[-2], shape))
         centred = (np.array(self._events.shape[2:]) - changes.shape[1:]) / 2
-        for ours in self._spectra[shape]:
+        for clock, ours in enumerate(self._spectra[shape]):
             shared = fft.irfft2((ours[:-2] * theirs[:-2]).sum(axis=0), shape)
             scores = 1.2 * shared / np.sqrt(_padded(fft.irfft2(ours[-2] * theirs[-1], shape)) * frame_energy)
-            peak = np.array(np.unravel_index(scores.argmax(), shape))
-            yield float(scores.max()), (peak - np.rint((peak - centred) / shape) * shape)[::-1]
+            for is_inverted, place in ((False, scores.argmax()), (True, scores.argmin())):
+                peak = np.array(divmod(place, shape[1]))
+                shift = peak - np.rint((peak - centred) / shape) * shape
+                yield clock, is_inverted, abs(float(scores.flat[place])), shift[::-1]
 
 
 def _spectrum(stack: Array, shape: tuple[int, ...]) -> Array:

@@ -6,11 +6,15 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.calibration.refine import Cells, Level, corrections, vote
+from evmill.calibration.bound import bound, covariance, deviations_px
+from evmill.calibration.fitting import Alignment, Freedom, vote
+from evmill.calibration.mapping import TERMS, Mapping
+from evmill.calibration.refine import Cells, Level
 
 _AGREES_CORRELATION = 0.45
 _AGREES_PX = 1.5
-_RESAMPLINGS = 24
+_WORST_PX = 5.0
+_LEAST_TRUSTED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -27,11 +31,21 @@ class Verdict:
     held_out_error_px: float
     """The mean misfit of cells in each half of the pairs, after fitting to the other half."""
     uncertainty_px: float
-    """From resampling the cells, averaged where events fall."""
+    """A standard deviation, averaged where events fall."""
     uncertainty_everywhere_px: float
     """The same, averaged over the common view."""
+    error_bound_px: float
+    """No trusted pixel should be further off. With parallax, this holds across its direction."""
+    trusted_share: float
+    """Of the common view. The mask leaves out the rest."""
+    trusted_outline: list[list[float]] | None
+    """None if all is trusted."""
     clock_uncertainty_us: float
     clock_is_unique: bool = True
+    polarity_is_inverted: bool = False
+    parallax_px: float = 0.0
+    """What the mapping leaves on the nearest or the farthest of the things that moved."""
+    parallax_direction: list[float] | None = None
 
     @property
     def shows_same_scene(self) -> bool:
@@ -47,12 +61,27 @@ class Verdict:
             return "more than one clock offset fits the motion"
         if self.supported_share < 0.15 or self.spread < 0.04:
             return f"matching motion covers only {self.supported_share:.0%} of the image, or a single line of it"
-        if max(self.held_out_error_px, 2 * self.uncertainty_px, self.uncertainty_everywhere_px / 2) > max_error_px:
-            return (
-                f"its error on held-out frames is {self.held_out_error_px:.1f} px, and its uncertainty "
-                f"{self.uncertainty_px:.1f} px where things move and {self.uncertainty_everywhere_px:.1f} px overall"
-            )
+        limit = f"The limit is `calibration.max_error_px`, {max_error_px:g}"
+        if self.held_out_error_px > max_error_px:
+            return f"its error on held-out frames is {self.held_out_error_px:.1f} px. {limit}"
+        if self.trusted_share < _LEAST_TRUSTED_SHARE:
+            return f"its error is known to be within the limit in only {self.trusted_share:.0%} of the image. {limit}"
         return None
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An alignment, with what the cells say about it."""
+
+    alignment: Alignment
+    freedom: Freedom
+    cells: Cells
+    held_out_error_px: float
+
+    @staticmethod
+    def measured(level: Level, alignment: Alignment, freedom: Freedom) -> "Fit":
+        sums = alignment.sums(level)
+        return Fit(alignment, freedom, level.cells(sums), _held_out_error_px(level, sums, alignment.mapping, freedom))
 
 
 def agreeing(cells: Cells) -> Array:
@@ -63,35 +92,49 @@ def agreement(cells: Cells) -> float:
     return float(cells.energy[agreeing(cells)].sum() / (cells.energy.sum() + 1e-12))
 
 
-def uncertainties(cells: Cells, size: Size, model: str, clock_terms: int) -> tuple[float, float, float]:
-    """In pixels where events fall and over the common view, and in µs for the clock."""
-    rng = np.random.default_rng(0)
-    # Neighbouring cells see the same objects and share their errors, so they are resampled in blocks.
-    blocks = np.unique((cells.points // (max(size) / 8)).astype(int), axis=0, return_inverse=True)[1].ravel()
-    draws = rng.exponential(size=(_RESAMPLINGS, blocks.max() + 1))[:, blocks]
-    moves = np.array([corrections(cells.points, size, vote(cells, size, model, clock_terms, 1, w)) for w in draws])
-    spread_px = np.linalg.norm(moves[..., :2].std(axis=0), axis=1)
-    where_events = float(np.average(spread_px, weights=cells.energy + 1e-12))
-    return where_events, float(np.average(spread_px, weights=cells.overlap + 1e-9)), 1000 * float(moves[:, 0, 2].std())
+def judge(kept: Fit, general: Fit, pairs: int, limit_px: float) -> Verdict:
+    """`general` is the fit of the most general model, which may be the one that is kept."""
+    cells, mapping = general.cells, general.alignment.mapping
+    normal = cells.normal
+    terms = covariance(cells, mapping, general.freedom)
+    spread_px = np.nan_to_num(deviations_px(mapping, terms, cells.points, normal), nan=_WORST_PX)
+    trusted = bound(kept.alignment.mapping, mapping, terms, limit_px, normal)
+    outline, share, spread = _support(cells, mapping.event_size)
+    return Verdict(
+        model=kept.freedom.name,
+        pairs=pairs,
+        agreement=round(agreement(cells), 3),
+        supported_share=round(share, 3),
+        supported_outline=outline.astype(float).round(1).tolist(),
+        spread=round(spread, 3),
+        held_out_error_px=round(kept.held_out_error_px, 3),
+        uncertainty_px=round(float(np.average(spread_px, weights=cells.energy + 1e-12)), 3),
+        uncertainty_everywhere_px=round(float(np.average(spread_px, weights=cells.overlap + 1e-9)), 3),
+        error_bound_px=round(trusted.worst_px, 3),
+        trusted_share=round(trusted.share, 3),
+        trusted_outline=None if trusted.outline is None else trusted.outline.tolist(),
+        clock_uncertainty_us=round(1000 * float(np.sqrt(terms[TERMS, TERMS])), 1),
+    )
 
 
-def judge(level: Level, sums: Array, model: str, clock_terms: int) -> Verdict:
-    cells, size = level.cells(sums), level.size
+def _support(cells: Cells, size: Size) -> tuple[Array, float, float]:
+    """The outline of the cells that agree, its share of the common view, and their spread."""
     good = cells.points[agreeing(cells)]
-    outline, share, spread = np.empty((0, 2)), 0.0, 0.0
-    if len(good) >= 3:
-        half_cell = (cells.points[1, 0] - cells.points[0, 0]) / 2
-        corners = good[:, None] + half_cell * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
-        outline = cv2.convexHull(corners.reshape(-1, 2).astype(np.float32))[:, 0]
-        share = min(cv2.contourArea(outline) / (cells.overlap.sum() * 4 * half_cell**2), 1.0)
-        spread = float(np.sqrt(max(np.linalg.eigvalsh(np.cov(good.T))[0], 0)) / np.hypot(*size))
-    errors = []
-    for held_out in (0, 1) if len(sums) > 1 else ():
-        fitted, tested = (level.cells(sums, slice(first, None, 2)) for first in (1 - held_out, held_out))
-        moves = corrections(cells.points, size, vote(fitted, size, model, clock_terms, 1))
+    if len(good) < 3:
+        return np.empty((0, 2)), 0.0, 0.0
+    half_cell = (cells.points[1, 0] - cells.points[0, 0]) / 2
+    corners = good[:, None] + half_cell * np.array([[-1, -1], [1, -1], [1, 1], [-1, 1]])
+    outline = cv2.convexHull(corners.reshape(-1, 2).astype(np.float32))[:, 0]
+    share = min(float(cv2.contourArea(outline) / (cells.overlap.sum() * 4 * half_cell**2)), 1.0)
+    return outline, share, float(np.sqrt(max(np.linalg.eigvalsh(np.cov(good.T))[0], 0)) / np.hypot(*size))
+
+
+def _held_out_error_px(level: Level, sums: Array, mapping: Mapping, freedom: Freedom) -> float:
+    if len(sums) < 2:
+        return _WORST_PX
+    halves, errors_px = [level.cells(sums, slice(first, None, 2)) for first in (0, 1)], []
+    for fitted, tested in (halves, halves[::-1]):
+        misfits_px = np.minimum(tested.residual_px(vote(fitted, mapping, freedom, 1).moves), _WORST_PX)
         weights = tested.energy * (tested.correlation > _AGREES_CORRELATION)
-        errors.append(np.average(np.minimum(tested.residual_px(moves), 5), weights=weights) if weights.any() else 5)
-    figures = [float(np.mean(errors or [5])), *uncertainties(cells, size, model, clock_terms)]
-    summary = (round(agreement(cells), 3), round(float(share), 3), outline.astype(float).round(1).tolist())
-    error_px, near_px, overall_px, clock_us = (round(figure, 3) for figure in figures)
-    return Verdict(model, len(sums), *summary, round(spread, 3), error_px, near_px, overall_px, clock_us)
+        errors_px.append(np.average(misfits_px, weights=weights) if weights.any() else _WORST_PX)
+    return float(np.mean(errors_px))

@@ -26,7 +26,8 @@ class Calibration:
     """One event camera and one frame camera, either of which may be absent.
 
     The base camera is the event camera, or the frame camera where there is none. The grid is the base camera's
-    undistorted image, rectified if the rig is stereo.
+    undistorted image, rectified if the rig is stereo. A lens that was only fitted against the other camera's is not
+    known by itself, so the grid keeps it.
     """
 
     frame_camera: Camera | None = None
@@ -60,8 +61,12 @@ class Calibration:
 
     @property
     def grid_name(self) -> str:
-        state = "rectified" if self.rectification else "undistorted" if self.base_camera.is_distorted else "raw"
-        return f"{state} {'event' if self.event_camera else 'frame'} camera"
+        state = "undistorted" if self.base_camera.is_distorted and not self._keeps_lens else "raw"
+        return f"{'rectified' if self.rectification else state} {'event' if self.event_camera else 'frame'} camera"
+
+    @property
+    def _keeps_lens(self) -> bool:
+        return self.base_camera.is_nominal and not (self.frame_camera and self.frame_camera.has_intrinsics)
 
     @property
     def grid_H_base(self) -> Array:
@@ -73,19 +78,33 @@ class Calibration:
 
     def grid_to_event(self, pixels: Array) -> Array:
         """Grid pixels to the event sensor's raw pixels."""
+        if self._keeps_lens:
+            return pixels
         return self.base_camera.distort(map_points(np.linalg.inv(self.grid_H_base), pixels))
 
     def event_to_grid(self, pixels: Array) -> Array:
+        if self._keeps_lens:
+            return pixels
         return map_points(self.grid_H_base, self.base_camera.undistort(pixels))
 
     def grid_to_frame(self, pixels: Array) -> Array:
         """Grid pixels to the frame camera's raw pixels."""
         assert self.frame_camera is not None
-        return self.frame_camera.distort(map_points(np.linalg.inv(self.grid_H_frame), pixels))
+        straight = self.base_camera.undistort(pixels) if self._keeps_lens else pixels
+        return self.frame_camera.distort(map_points(np.linalg.inv(self.grid_H_frame), straight))
 
     def frame_to_grid(self, pixels: Array) -> Array:
         assert self.frame_camera is not None
-        return map_points(self.grid_H_frame, self.frame_camera.undistort(pixels))
+        straight = map_points(self.grid_H_frame, self.frame_camera.undistort(pixels))
+        return self.base_camera.distort(straight) if self._keeps_lens else straight
+
+    def epipole(self) -> Array | None:
+        """The frame camera's centre in homogeneous grid pixels, times metres; None unless the baseline is known."""
+        if self.event_T_frame is None or self.event_camera is None or not self.event_camera.has_intrinsics:
+            return None
+        pinhole = self.grid_pinhole()
+        assert pinhole is not None
+        return pinhole[0] @ pinhole[1][:3, 3]
 
     def grid_pinhole(self) -> tuple[Array, Array] | None:
         """K and `grid_T_frame` of the pinhole camera whose image is the grid; None without intrinsics."""

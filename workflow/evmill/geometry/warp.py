@@ -1,9 +1,12 @@
 """Brings raw images of either camera onto the grid."""
 
+from functools import cached_property
+
 import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
+from evmill.geometry.parallax import Field
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import inside, map_points, pixel_grid, resizing
 
@@ -13,7 +16,7 @@ class FrameWarp:
 
     def __init__(self, calibration: Calibration) -> None:
         assert calibration.frame_camera is not None
-        self._size = calibration.frame_camera.size
+        self._calibration, self._size = calibration, calibration.frame_camera.size
         grid = pixel_grid(calibration.grid_size)
         source = calibration.grid_to_frame(grid)
         self.seen: Array = inside(source, self._size)
@@ -21,19 +24,41 @@ class FrameWarp:
         steps = np.linalg.norm(np.diff(source, axis=1), axis=-1)[self.seen[:, 1:] & self.seen[:, :-1]]
         self.halvings = int(np.clip(np.log2(np.median(steps) * 1.15), 0, 3)) if len(steps) else 0
         """How often a frame can be halved and still match the grid's detail."""
-        # Halving drops an odd last row or column, so the scale is exact.
-        source = map_points(resizing((1 << self.halvings,) * 2, (1, 1)), source)
-        small = np.array(self._size) >> self.halvings
-        source = np.where(self.seen[..., None], np.clip(source, 0, small - 1), -10).astype(np.float32)
+        source = np.where(self.seen[..., None], self._in_halved(source), np.float32(-10))
         self._maps = cv2.convertMaps(source, None, cv2.CV_16SC2)
 
-    def __call__(self, frame: Array) -> Array:
+    def __call__(self, frame: Array, parallax: Field | None = None) -> Array:
         """`frame` may come halved already. Pixels that the frame camera does not see are black."""
-        if self._is_identity:
+        if self._is_identity and parallax is None:
             return frame
         while frame.shape[1] > (self._size[0] >> self.halvings) + 1:
             frame = halve(frame)
-        return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR)
+        if parallax is None:
+            return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR)
+        wide_map, places = self._widened
+        places = places - cv2.resize(parallax.moves(), self._calibration.grid_size)
+        source = cv2.remap(wide_map, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
+        source[~self.seen] = -10
+        return cv2.remap(frame, source, None, cv2.INTER_LINEAR)
+
+    def seen_after(self, move_px: Array, visible: Array | None) -> Array:
+        """The pixels that show a `visible` raw pixel, if the frame's picture is moved by a vector."""
+        source = self._calibration.grid_to_frame(pixel_grid(self._calibration.grid_size) - move_px)
+        places = np.nan_to_num(source, nan=-10).astype(np.float32)
+        return cv2.remap(resized_mask(visible, self._size).astype(np.uint8), places, None, cv2.INTER_NEAREST) > 0
+
+    @cached_property
+    def _widened(self) -> tuple[Array, Array]:
+        """The map with a margin, from which parallax brings pixels in, and each pixel's place in that map."""
+        width, height = self._calibration.grid_size
+        margin = max(width, height) // 10 + 16
+        source = self._calibration.grid_to_frame(pixel_grid((width + 2 * margin, height + 2 * margin)) - margin)
+        return self._in_halved(np.nan_to_num(source)), (pixel_grid((width, height)) + margin).astype(np.float32)
+
+    def _in_halved(self, source: Array) -> Array:
+        # Halving drops an odd last row or column, so the scale is exact.
+        source = map_points(resizing((1 << self.halvings,) * 2, (1, 1)), source)
+        return np.clip(source, 0, (np.array(self._size) >> self.halvings) - 1).astype(np.float32)
 
 
 class EventWarp:
@@ -51,6 +76,24 @@ class EventWarp:
         if self._is_identity:
             return image
         return cv2.remap(image, self._map, None, cv2.INTER_NEAREST, borderValue=(blank,) * 3)
+
+
+def trusted(calibration: Calibration) -> Array:
+    """The pixels of the grid in which the calibration's error is known to be small."""
+    outline, shape = calibration.verdict.get("trusted_outline"), calibration.grid_size[::-1]
+    if outline is None:
+        return np.ones(shape, bool)
+    corners = np.rint(map_points(calibration.grid_H_base, np.array(outline))).astype(np.int32)
+    return np.asarray(cv2.fillPoly(np.zeros(shape, np.uint8), [corners], 1)) > 0
+
+
+def resized_mask(mask: Array | None, size: Size) -> Array:
+    """True where all that a pixel covers is true; everywhere, if there is no mask."""
+    if mask is None:
+        return np.ones(size[::-1], bool)
+    if mask.shape[::-1] == size:
+        return mask
+    return np.asarray(cv2.resize(mask.astype(np.float32), size, interpolation=cv2.INTER_AREA)) > 0.999
 
 
 def halve(image: Array) -> Array:

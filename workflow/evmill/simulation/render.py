@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Size
-from evmill.simulation.mesh import CORNERS, GLOW, GRAIN, MAINS, OPACITY, SOLID
+from evmill.simulation.mesh import BLUE, GLOW, GRAIN, GREEN, MAINS, OPACITY, RED, SOLID
 from evmill.simulation.street import LAMP_SPACING_M, LAMP_X_M, Faces, Street
 
 _NEAR_M = 0.3
@@ -50,7 +50,9 @@ class Painter:
 
     def _paint(self, image: Array, faces: Faces, view: View) -> Array:
         corners, pose = _in_camera(faces.corners, view), np.ascontiguousarray(view.world_T_camera)
-        _paint(image, corners, faces.looks, faces.origins, view.K, pose, _grain(), self._street.night)
+        looks = np.ascontiguousarray(faces.looks[:, [RED, GREEN, BLUE, OPACITY, GRAIN, GLOW, MAINS]])
+        night = self._street.night
+        _paint(image, corners, looks, faces.origins, view.K, pose, _grain(), night, (LAMP_X_M, LAMP_SPACING_M))
         return image
 
 
@@ -76,8 +78,8 @@ def _outline(face: Array, K: Array, edges: Array, plane: Array, width: int, heig
     """Fills in a face's edges in the image (a, b, c with a x + b y + c the distance inside) and its plane
     (1 / depth = a x + b y + c). Returns the number of edges, 0 if unseen, and its first and past-the-last row."""
     nx = ny = nz = 0.0
-    for i in range(CORNERS):
-        a, b = face[i], face[(i + 1) % CORNERS]
+    for i in range(len(face)):
+        a, b = face[i], face[(i + 1) % len(face)]
         nx, ny, nz = nx + a[1] * b[2] - a[2] * b[1], ny + a[2] * b[0] - a[0] * b[2], nz + a[0] * b[1] - a[1] * b[0]
     reach = nx * face[0, 0] + ny * face[0, 1] + nz * face[0, 2]
     if reach > -1e-9:
@@ -85,9 +87,9 @@ def _outline(face: Array, K: Array, edges: Array, plane: Array, width: int, heig
     plane[0], plane[1] = nx / K[0, 0] / reach, ny / K[1, 1] / reach
     plane[2] = nz / reach - plane[0] * K[0, 2] - plane[1] * K[1, 2]
 
-    points, count = np.empty((2 * CORNERS, 2)), 0
-    for i in range(CORNERS):
-        a, b = face[i], face[(i + 1) % CORNERS]
+    points, count = np.empty((2 * len(face), 2)), 0
+    for i in range(len(face)):
+        a, b = face[i], face[(i + 1) % len(face)]
         if a[2] >= _NEAR_M:
             points[count], count = (K[0, 0] * a[0] / a[2] + K[0, 2], K[1, 1] * a[1] / a[2] + K[1, 2]), count + 1
         if (a[2] >= _NEAR_M) != (b[2] >= _NEAR_M):
@@ -128,7 +130,7 @@ def _span(edges: Array, count: int, row: int, least: float, width: int) -> tuple
 @njit(cache=True, fastmath=True)
 def _measure(depth: Array, owners: Array, faces: Array, face_owners: Array, K: Array) -> None:
     height, width = depth.shape
-    edges, plane = np.empty((2 * CORNERS + 2, 3)), np.empty(3)
+    edges, plane = np.empty((2 * faces.shape[1] + 2, 3)), np.empty(3)
     for f in range(len(faces)):
         count, top, bottom = _outline(faces[f], K, edges, plane, width, height)
         for row in range(top, bottom):
@@ -141,15 +143,23 @@ def _measure(depth: Array, owners: Array, faces: Array, face_owners: Array, K: A
 
 @njit(cache=True, fastmath=True, nogil=True)
 def _paint(
-    image: Array, faces: Array, looks: Array, origins: Array, K: Array, pose: Array, grain: Array, night: bool
+    image: Array,
+    faces: Array,
+    looks: Array,
+    origins: Array,
+    K: Array,
+    pose: Array,
+    grain: Array,
+    night: bool,
+    lamps_m: tuple[float, float],
 ) -> None:
     height, width = image.shape[:2]
-    edges, plane = np.empty((2 * CORNERS + 2, 3)), np.empty(3)
+    edges, plane = np.empty((2 * faces.shape[1] + 2, 3)), np.empty(3)
     fx, fy, cx, cy = 1 / K[0, 0], 1 / K[1, 1], K[0, 2], K[1, 2]
     for f in range(len(faces)):
         count, top, bottom = _outline(faces[f], K, edges, plane, width, height)
-        red, green, blue, opacity = looks[f, 0], looks[f, 1], looks[f, 2], looks[f, OPACITY]
-        roughness, glow, mains = looks[f, GRAIN], looks[f, GLOW], looks[f, MAINS]
+        red, green, blue, opacity = looks[f, 0], looks[f, 1], looks[f, 2], looks[f, 3]
+        roughness, glow, mains = looks[f, 4], looks[f, 5], looks[f, 6]
         ox, oy, oz = origins[f, 0], origins[f, 1], origins[f, 2]
         slope = np.hypot(plane[0], plane[1])
         for row in range(top, bottom):
@@ -174,7 +184,7 @@ def _paint(
                 steady, lamp = gain, 0.0
                 if night:
                     steady = gain * (0.13 + glow * (1 - mains))
-                    lamp = gain * (_lamplight(wx, wy, wz) + glow * mains)
+                    lamp = gain * (_lamplight(wx, wy, wz, lamps_m[0], lamps_m[1]) + glow * mains)
                 r, g, b = red * (steady + lamp), green * (steady + 0.88 * lamp), blue * (steady + 0.62 * lamp)
                 image[row, column, 0] += cover * (r - image[row, column, 0])
                 image[row, column, 1] += cover * (g - image[row, column, 1])
@@ -198,9 +208,9 @@ def _noise(grain: Array, u_m: float, v_m: float, texels_per_pixel: float) -> flo
 
 
 @njit(cache=True, fastmath=True, inline="always")
-def _lamplight(x: float, y: float, z: float) -> float:
+def _lamplight(x: float, y: float, z: float, aside_m: float, spacing_m: float) -> float:
     total = 0.0
-    for lamp_x, first_y in ((LAMP_X_M, 14.0), (-LAMP_X_M, 2.0)):
-        along = y - first_y - LAMP_SPACING_M * np.floor((y - first_y) / LAMP_SPACING_M + 0.5)
+    for lamp_x, first_y in ((aside_m, 14.0), (-aside_m, 2.0)):
+        along = y - first_y - spacing_m * np.floor((y - first_y) / spacing_m + 0.5)
         total += 0.8 / (1 + ((x - lamp_x) ** 2 + along**2 + 0.3 * z * z) / 22) ** 2
     return total

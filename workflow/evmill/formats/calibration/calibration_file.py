@@ -30,10 +30,13 @@ def read_calibration(path: Path) -> Calibration:
     return parse_calibration(path, read_mapping(path), {})
 
 
-def stated_clock(path: Path) -> tuple[int, float]:
-    """The time offset and drift in a user's file; zeros if it gives none."""
-    content = read_content(path)
-    stated = parse_calibration(path, {key: content.get(key) for key in ("time_offset_us", "drift_ppm")}, {})
+def stated_clock(path: Path, side: str = "left") -> tuple[int, float]:
+    """The time offset and drift in a user's file; zeros if it gives none. The right side may have its own."""
+    content, keys = read_content(path), ("time_offset_us", "drift_ppm")
+    right = content.get("right")
+    if side == "right" and isinstance(right, dict) and any(right.get(key) for key in keys):
+        content = right
+    stated = parse_calibration(path, {key: content.get(key) for key in keys}, {})
     return stated.time_offset_us, stated.drift_ppm
 
 

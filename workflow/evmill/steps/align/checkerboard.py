@@ -83,15 +83,16 @@ def _sightings(source: Footage, board: Board, left: Footage) -> list[tuple[str, 
         assert source.sync and left.sync
         if source.sync.info.read()["method"] == "estimate":
             raise EvmillError("it needs an exact clock, but has `sync: estimate`")
-        timed = source.sync.frames.read()
-        step = len(left.sync.frames.read()["frame"]) // _VIEWS + 1
+        timed = source.timed()
+        step = len(left.timed()["frame"]) // _VIEWS + 1
         frames, times_us = timed["frame"][::step], timed["t_us"][::step]
         images = {"frame_camera": map(grey, source.frames.open().read(frames))}
     else:
         assert left.events
         span = left.events.stored.info.read()
         frames, images = np.arange(_VIEWS), {}
-        times_us = np.linspace(span["start_us"], span["end_us"], _VIEWS).astype(int)
+        span_us = span["start_us"], span["end_us"]
+        times_us = np.linspace(*(left.trim.within(*span_us) if left.trim else span_us), _VIEWS).astype(int)
     if source.events:
         store = source.events.open()
         integrator, starts_us = Integrator(store.size, _FADE_US), [store.start_us, *times_us[:-1].tolist()]

@@ -1,4 +1,4 @@
-"""Holds one sequence against its rig's calibration: to find its clock, and to notice a bumped camera."""
+"""Holds one sequence against its rig's calibration: to notice a bumped camera, inverted polarity, or parallax."""
 
 from typing import Any
 
@@ -6,95 +6,134 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
-from evmill.calibration.pulses import Clock
-from evmill.calibration.targetless import align_clock, calibrate, realign
+from evmill.calibration.finishing import Result
+from evmill.calibration.parallax.survey import reach_px
+from evmill.calibration.targetless import Options, calibrate, realign
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
+from evmill.geometry.parallax import directions, mean_length_px
 from evmill.geometry.rig import Calibration
-from evmill.steps.align.evidence import gather
+from evmill.geometry.transforms import centre
+from evmill.steps.align.evidence import Streams, gather
 
-_CLOCK_PAIRS = 40
-_CHECK_PAIRS = 12
-_MOST_CLOCK_UNCERTAINTY_US = 2000
+_PAIRS = 12
+_LEAST_SHIFT_PX = 0.8
 
 
 class CheckSettings(StepSettings):
     max_error_px: float
+    corrects_parallax: bool
     one_sensor: bool
     is_source: bool
     """It is among the sequences that calibrate its rig."""
 
 
-def estimate_clock(
-    events: FilteredEvents,
-    frames: RawFrames,
-    calibration: Calibration,
-    sync: dict[str, Any],
-    table: dict[str, Array],
-    task: Task,
-) -> tuple[Clock, float]:
-    """The clock and its uncertainty. The table's times are corrected in place."""
-    assert calibration.event_H_frame is not None
-    evidence = gather(events, frames, calibration, table, _CLOCK_PAIRS)
-    result = align_clock(evidence, calibration.event_H_frame, sync["offsets_to_try_us"]) if len(evidence) > 1 else None
-    if (
-        not result
-        or not result.verdict.clock_is_unique
-        or result.verdict.clock_uncertainty_us > _MOST_CLOCK_UNCERTAINTY_US
-    ):
-        raise EvmillError(
-            f"{task.name}: no single clock offset makes its events match its frames. Record more motion, check that "
-            "the cameras have not moved, or give a rough "
-            "`sync: {method: estimate, offset_us: ..., max_offset_s: ...}`."
-        )
-    middles_us = evidence.spans_us.mean(axis=1)
-    rate = 2 * result.alignment.drift_us / max(np.ptp(middles_us), 1)
-    shifts_us = result.alignment.offset_us + rate * (table["t_us"] - (middles_us.min() + middles_us.max()) / 2)
-    table["t_us"] = table["t_us"] + np.rint(shifts_us).astype(np.int64)
-    rough = Clock(**sync["clock"])
-    clock = Clock(rough.offset_us + round(shifts_us[0]), round(float(rate) * 1e6, 2), rough.origin_us)
-    return clock, round(result.verdict.clock_uncertainty_us, 1)
+def check_sizes(events: FilteredEvents | None, frames: RawFrames | None, calibration: Calibration, task: Task) -> None:
+    sizes = frames.size if frames else None, events.stored.size if events else None
+    cameras = calibration.frame_camera, calibration.event_camera
+    for kind, size, camera in zip(("frames", "events"), sizes, cameras, strict=True):
+        if size != (camera and camera.size):
+            own, rigs = ("x".join(map(str, s)) if s else "absent" for s in (size, camera and camera.size))
+            raise EvmillError(f"{task.name}: its {kind} are {own}, but its rig's are {rigs}. Give it a rig of its own.")
+
+
+def may_show_parallax(calibration: Calibration) -> bool:
+    if _is_measured(calibration):
+        return "parallax_direction" in calibration.verdict
+    return calibration.event_T_frame is None or _rigs_direction(calibration) is not None
 
 
 def check_calibration(
-    events: FilteredEvents,
-    frames: RawFrames,
-    calibration: Calibration,
-    table: dict[str, Array],
-    settings: CheckSettings,
-    task: Task,
+    streams: Streams, calibration: Calibration, table: dict[str, Array], settings: CheckSettings, task: Task
 ) -> dict[str, Any]:
-    """A calibration that evmill measured must fit; one that the user stated is theirs to keep, with a warning."""
-    source = calibration.verdict["source"]
-    is_measured = source in ("correlation", "clusters")
-    if source == "identity" and settings.one_sensor:
+    """Its `result`, and where they apply `shift_px`, `inverted`, and the `direction` to look for parallax in."""
+    verdict, way = calibration.verdict, _rigs_direction(calibration)
+    if verdict["source"] == "identity" and settings.one_sensor:
         return {"result": "one sensor"}
-    if is_measured and settings.is_source and len(calibration.verdict["sequences"]) == 1:
-        return {"result": "calibrated on it"}
+    if _is_measured(calibration) and settings.is_source and len(verdict["sequences"]) == 1:
+        return _summary("calibrated on it", way, verdict["polarity_is_inverted"], task)
     assert calibration.event_H_frame is not None
-    evidence = gather(events, frames, calibration, table, _CHECK_PAIRS)
-    result = realign(evidence, calibration.event_H_frame) if len(evidence) > 1 else None
+    evidence = gather(streams, calibration, table, _PAIRS)
+    may_shift = settings.corrects_parallax and (way is not None or calibration.event_T_frame is None)
+    options = Options((), with_parallax=may_shift)
+    result = realign(evidence, calibration.event_H_frame, options) if len(evidence) > 1 else None
     if result and not result.verdict.shows_same_scene:
-        result = calibrate(evidence, thorough=False)
+        result = calibrate(evidence, thorough=False, options=options)
     if not result or not result.verdict.shows_same_scene:
         task.notes.warn(
             "Events and frames show no matching motion, so the calibration and the clock could not be checked. "
             "Unless the scene is still, one of them is wrong: look at the overlay in the report."
         )
-        return {"result": "no matching motion"}
-    shift_px = result.distance_px(calibration.event_H_frame)
-    allowed_px = (
-        settings.max_error_px + 2 * result.verdict.uncertainty_px + calibration.verdict.get("parallax_at_50_m_px", 0)
-    )
-    if shift_px > allowed_px:
-        fault = f"{task.name}: its events and frames are {shift_px:.1f} px apart under the calibration"
-        if is_measured:
-            raise EvmillError(
-                f"{fault} of its rig, so a camera has moved or the clock is off. Give it a `rig` of its own in "
-                "sequence.yaml, check `sync`, or raise `calibration.max_error_px` in params.yaml."
-            )
+        return _summary("no matching motion", way, False, task)
+    allowed_px = settings.max_error_px + 2 * result.verdict.uncertainty_px
+    is_foreseen, whole_px = way is not None, result.distance_px(calibration.event_H_frame)
+    if way is None and may_shift:
+        way = _own_direction(result, calibration, whole_px)
+    is_corrected = way is not None and may_shift and whole_px < reach_px(evidence.event_size)
+    if way is not None and is_corrected:
+        shift_px = result.distance_px(calibration.event_H_frame, np.array([-way[1], way[0]]))
+    else:
+        shift_px, allowed_px = whole_px, allowed_px + verdict.get("parallax_at_50_m_px", 0)
+    is_unforeseen = is_corrected and not is_foreseen
+    if shift_px > allowed_px or (is_unforeseen and _is_measured(calibration) and whole_px > allowed_px):
+        _object(calibration, whole_px, task)
+    elif is_unforeseen:
         task.notes.warn(
-            f"{fault}, so boxes will miss their events. Check it and `sync`, or use `calibration: targetless`."
+            f"{task.name}: its events and frames are {max(whole_px, result.verdict.parallax_px):.1f} px apart under "
+            "the calibration. That looks like parallax, and is corrected as such. If the cameras share one viewpoint, "
+            "check the calibration and `sync`."
         )
-    return {"result": "fits" if shift_px <= allowed_px else "off", "shift_px": round(shift_px, 2)}
+    fits = shift_px <= allowed_px
+    summary = _summary("fits" if fits else "off", way if fits else None, result.verdict.polarity_is_inverted, task)
+    return summary | {"shift_px": round(shift_px if fits else whole_px, 2)}
+
+
+def _is_measured(calibration: Calibration) -> bool:
+    return calibration.verdict["source"] in ("correlation", "clusters")
+
+
+def _rigs_direction(calibration: Calibration) -> Array | None:
+    """Of the parallax in the middle of the grid, if the rig is known to have any."""
+    epipole = calibration.epipole()
+    if epipole is None:
+        measured = calibration.verdict.get("parallax_direction")
+        return None if measured is None else np.array(measured)
+    if mean_length_px(epipole, calibration.grid_size) < 0.5:  # at a distance of one metre
+        return None
+    way = directions(epipole, centre(calibration.grid_size)) + 1e-9
+    return way / np.linalg.norm(way)
+
+
+def _own_direction(result: Result, calibration: Calibration, whole_px: float) -> Array | None:
+    """Things at several depths show it best. A stated homography may also be one for another depth altogether."""
+    if result.verdict.parallax_direction:
+        return np.array(result.verdict.parallax_direction)
+    if _is_measured(calibration) or whole_px < _LEAST_SHIFT_PX:
+        return None
+    assert calibration.event_H_frame is not None
+    return result.main_direction(calibration.event_H_frame)
+
+
+def _object(calibration: Calibration, shift_px: float, task: Task) -> None:
+    """A calibration that evmill measured must fit; one that the user stated is theirs to keep, with a warning."""
+    fault = f"{task.name}: its events and frames are {shift_px:.1f} px apart under the calibration"
+    if _is_measured(calibration):
+        raise EvmillError(
+            f"{fault} of its rig, so a camera has moved or the clock is off. Give it a `rig` of its own in "
+            "sequence.yaml, check `sync`, or raise `calibration.max_error_px` in params.yaml."
+        )
+    task.notes.warn(f"{fault}, so boxes will miss their events. Check it and `sync`, or use `calibration: targetless`.")
+
+
+def _summary(result: str, way: Array | None, is_inverted: bool, task: Task) -> dict[str, Any]:
+    summary: dict[str, Any] = {"result": result}
+    if way is not None:
+        summary["direction"] = way.round(4).tolist()
+    if is_inverted:
+        summary["inverted"] = True
+        task.notes.warn(
+            f"{task.name}: its events have inverted polarity: they are negative where the frames get brighter. They "
+            "are stored as they came. Turn them round with `events: {polarity: inverted}` in sequence.yaml."
+        )
+    return summary

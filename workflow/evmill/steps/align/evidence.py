@@ -1,60 +1,105 @@
 """Gathers the evidence that calibration and clock estimates rest on, from a sequence's files."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
 from evmill.arrays import Array
+from evmill.artifacts.cuts import Masks, Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.calibration import lag
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
 from evmill.events.representations import signed_sum
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
+from evmill.geometry.warp import shrink
 from evmill.storage.event_store import EventStore
 
 _SEQUENCE_SPACING_US = 1 << 42
+WindowSum = Callable[[int, int], Array]
+
+
+@dataclass(frozen=True)
+class Streams:
+    """Both cameras of a pair, and what the user cut from them."""
+
+    events: FilteredEvents
+    frames: RawFrames
+    masks: Masks | None
+    trim: Trimmed | None
+
+    def kept(self, timed: dict[str, Array]) -> dict[str, Array]:
+        """The rows of a table of frames, on the event clock, that the trim keeps."""
+        return self.trim.rows(timed) if self.trim else timed
+
+    @property
+    def frame_mask(self) -> Array | None:
+        return self.masks.frames.read() if self.masks else None
 
 
 def events_before(store: EventStore) -> Callable[[Array], Array]:
     return lambda t_us: np.interp((t_us - store.start_us) / 1000, np.arange(len(store.ms_to_idx)), store.ms_to_idx)
 
 
-def gather(
-    events: FilteredEvents, frames: RawFrames, calibration: Calibration, timed: dict[str, Array], count: int
-) -> Evidence:
+def prompt_sum(store: EventStore, start_us: int, end_us: int) -> Array:
+    events = store.window(start_us - lag.MARGIN_US, end_us + lag.MARGIN_US)
+    return lag.prompt_sum(events, store.size, start_us, end_us)
+
+
+def covered(streams: Streams, table: dict[str, Array]) -> dict[str, Array]:
+    """The frames that the trim keeps, and that lie within the events' time."""
+    span, table = streams.events.stored.info.read(), streams.kept(table)
+    is_covered = (table["t_us"] >= span["start_us"]) & (table["t_us"] < span["end_us"])
+    return {name: column[is_covered] for name, column in table.items()}
+
+
+def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], count: int) -> Evidence:
     """`timed` is the table of frames, on the event clock."""
-    store, reader = events.open(), frames.open()
-    covered = np.flatnonzero((timed["t_us"] >= store.start_us) & (timed["t_us"] < store.end_us))
-    pairs = covered[choose_pairs(timed["t_us"][covered], events_before(store), count)]
+    store, reader, timed = streams.events.open(), streams.frames.open(), covered(streams, timed)
+    pairs = choose_pairs(timed["t_us"], events_before(store), count)
     assert calibration.frame_camera and calibration.event_camera and reader.size
-    halvings = 0 if any(side % 8 for side in reader.size) else frames.halvings(FRAME_SIDE)
+    halvings = 0 if any(side % 8 for side in reader.size) else streams.frames.halvings(FRAME_SIDE)
     pictures = reader.read(timed["frame"][np.unique(pairs)], halvings)
-    changes = list(map(undistorter(calibration.frame_camera), log_changes(pictures, pairs)))
+    changes = log_changes(pictures, pairs, visible=streams.frame_mask)
     undistort_events = undistorter(calibration.event_camera)
-
-    def event_sum(start_us: int, end_us: int) -> Array:
-        return undistort_events(signed_sum(store.window(start_us, end_us), store.size))
-
-    return Evidence(changes, timed["t_us"][pairs], reader.size, store.size, event_sum)
+    return Evidence(
+        list(map(undistorter(calibration.frame_camera), changes)),
+        timed["t_us"][pairs],
+        reader.size,
+        store.size,
+        event_sum=lambda *span_us: undistort_events(signed_sum(store.window(*span_us), store.size)),
+        prompt_sum=lambda *span_us: undistort_events(prompt_sum(store, *span_us)),
+        frame_visible=_visible(calibration.frame_camera, streams.frame_mask),
+        event_visible=_visible(calibration.event_camera, streams.masks.events.read() if streams.masks else None),
+    )
 
 
 def pooled(parts: list[Evidence]) -> Evidence:
-    """Several sequences of one rig as one, laid far apart on a common clock."""
+    """Several sequences of one rig as one, laid far apart on a common clock. What any of them masks is left out."""
     parts = [part for part in parts if len(part)] or parts[:1]
     if len(parts) == 1:
         return parts[0]
     shifts = [number * _SEQUENCE_SPACING_US - int(part.spans_us[0, 0]) for number, part in enumerate(parts)]
 
-    def event_sum(start_us: int, end_us: int) -> Array:
-        number = round(start_us / _SEQUENCE_SPACING_US)
-        return parts[number].event_sum(start_us - shifts[number], end_us - shifts[number])
+    def joined(sums: list[WindowSum]) -> WindowSum:
+        def event_sum(start_us: int, end_us: int) -> Array:
+            number = round(start_us / _SEQUENCE_SPACING_US)
+            return sums[number](start_us - shifts[number], end_us - shifts[number])
 
-    spans_us = np.concatenate([part.spans_us + shift for part, shift in zip(parts, shifts, strict=True)])
-    changes = [change for part in parts for change in part.changes]
-    return replace(parts[0], changes=changes, spans_us=spans_us, event_sum=event_sum)
+        return event_sum
+
+    return replace(
+        parts[0],
+        changes=[change for part in parts for change in part.changes],
+        spans_us=np.concatenate([part.spans_us + shift for part, shift in zip(parts, shifts, strict=True)]),
+        event_sum=joined([part.event_sum for part in parts]),
+        prompt_sum=joined([part.prompt().event_sum for part in parts]),
+        frame_visible=_in_all([part.frame_visible for part in parts]),
+        event_visible=_in_all([part.event_visible for part in parts]),
+    )
 
 
 def undistorter(camera: Camera) -> Callable[[Array], Array]:
@@ -71,3 +116,16 @@ def undistorter(camera: Camera) -> Callable[[Array], Array]:
         return cv2.remap(image, maps[0], None, cv2.INTER_LINEAR)
 
     return undistort
+
+
+def _visible(camera: Camera, mask: Array | None) -> Array | None:
+    """Of the undistorted image."""
+    if mask is None and not camera.is_distorted:
+        return None
+    raw = np.ones(camera.size[::-1], np.float32) if mask is None else mask.astype(np.float32)
+    return undistorter(camera)(shrink(raw, 480)) > 0.99
+
+
+def _in_all(masks: list[Array | None]) -> Array | None:
+    given = [mask for mask in masks if mask is not None]
+    return np.all(given, axis=0) if given else None

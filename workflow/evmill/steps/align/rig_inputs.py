@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Self
 
+from evmill.arrays import Array
 from evmill.artifacts.alignment import Synced
+from evmill.artifacts.cuts import Masks, Trimmed
 from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
+from evmill.steps.align.evidence import Streams
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.scopes import Rig
 
@@ -25,6 +28,8 @@ class RigSettings(StepSettings):
     is_measured: bool
     algorithm: str
     max_error_px: float
+    fits_lens: bool
+    allows_parallax: bool
     sources: list[str]
     weights: Movable[list[Path]]
 
@@ -43,6 +48,8 @@ class RigSettings(StepSettings):
             is_measured=method == "checkerboard" or (has_both and method != "identity"),
             algorithm=params.method,
             max_error_px=params.max_error_px,
+            fits_lens=params.lens == "auto",
+            allows_parallax=params.parallax == "auto",
             sources=[source.name for source in rig.sources],
             weights=rig.dataset.weights.get("calibration.instance_weights", []),
         )
@@ -65,6 +72,18 @@ class Footage:
     events: FilteredEvents | None
     frames: RawFrames | None
     sync: Synced | None
+    masks: Masks | None
+    trim: Trimmed | None
+
+    @property
+    def streams(self) -> Streams | None:
+        return Streams(self.events, self.frames, self.masks, self.trim) if self.events and self.frames else None
+
+    def timed(self) -> dict[str, Array]:
+        """The frames that the trim keeps, on the event clock as far as it is known."""
+        assert self.sync
+        table = self.sync.frames.read()
+        return self.trim.rows(table) if self.trim else table
 
 
 @dataclass(frozen=True)

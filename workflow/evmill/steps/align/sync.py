@@ -1,6 +1,5 @@
-"""Puts frame times on the event clock. With `estimate` the result is rough, and the samples step refines it."""
+"""Puts frame times on the event clock. With `estimate` the result is rough, and the clock step refines it."""
 
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -8,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Synced
-from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
+from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
 from evmill.calibration.evidence import log_changes
 from evmill.calibration.pulses import Clock
@@ -19,8 +18,8 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError
 from evmill.formats.calibration.calibration_file import stated_clock
-from evmill.formats.calibration.rig_files import calibration_files
-from evmill.steps.align.evidence import events_before
+from evmill.steps.align.evidence import Streams, events_before
+from evmill.steps.align.stated import StatedRig
 from evmill.steps.align.triggers import from_pps, from_triggers
 from evmill.steps.scopes import Pair
 
@@ -34,8 +33,12 @@ class Settings(StepSettings):
     one_file: bool
     events_path: str
     """For messages."""
-    calibration: list[Path]
-    """A calibration file may state the clock."""
+    side: str
+    calibrations: list[Path]
+    """Files that may state the clock: the sequence's own, and then its rig's."""
+    names: list[dict[str, str]]
+    """For each of them, the cameras to take."""
+    opened: list[Path]
     estimates: bool
 
     @classmethod
@@ -45,28 +48,26 @@ class Settings(StepSettings):
             return None
         is_paired = bool(view.cameras.events and view.cameras.frames)
         is_unstated = is_paired and sync.method == "shared" and sync.offset_us is None
-        path = view.recording.locate(manifest.calibration.path) if is_unstated else None
+        holders = dict.fromkeys([view.sequence, *view.rig.sources[:1]]) if is_unstated else {}
+        stated = [rig for holder in holders if (rig := StatedRig.of(holder.recording)).path]
         return cls(
             sync=sync,
             pps=manifest.pps,
             one_file=view.in_one_file,
             events_path=str(view.events_path or ""),
-            calibration=calibration_files(path) if path else [],
+            side=view.side,
+            calibrations=[rig.path for rig in stated],
+            names=[rig.names for rig in stated],
+            opened=[file for rig in stated for file in rig.files()],
             estimates=is_paired and sync.method == "estimate",
         )
-
-
-@dataclass(frozen=True)
-class Activity:
-    events: FilteredEvents
-    frames: RawFrames
 
 
 @step(Pair, version=1)
 def sync(
     events: StoredEvents | None,
     frames: Frames | None,
-    activity: Annotated[Activity | None, When(lambda settings: settings.estimates)],
+    activity: Annotated[Streams | None, When(lambda settings: settings.estimates)],
     settings: Settings,
     out: Synced,
     task: Task,
@@ -106,8 +107,9 @@ def sync(
 def _shared_clock(events: StoredEvents, first_us: int, settings: Settings, task: Task) -> Clock:
     if settings.sync.offset_us is not None:
         return Clock(settings.sync.offset_us, 0, first_us)
-    if settings.calibration and any(stated := stated_clock(settings.calibration[0])):
-        return Clock(*stated, first_us)
+    for path in settings.calibrations:
+        if any(stated := stated_clock(path, settings.side)):
+            return Clock(*stated, first_us)
     host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
         task.notes.warn(
@@ -134,16 +136,20 @@ def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) 
         task.notes.warn(f"One stream is over 100 times as long as the other: {ranges}. Check `time_unit` of both.")
 
 
-def _from_activity(source: Activity, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
+def _from_activity(source: Streams, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
     """The likeliest offset, and further offsets from it that are worth trying."""
     store, reader = source.events.open(), source.frames.open()
-    first = max((len(frames["frame"]) - _ACTIVITY_FRAMES) // 2, 0)
-    indices, t_us = (frames[name][first : first + _ACTIVITY_FRAMES] for name in ("frame", "t_us"))
+    rows = np.arange(len(frames["frame"]))
+    if source.trim:  # as if both cameras had started together
+        rows = rows[source.trim.keeps(frames["t_us"] - frames["t_us"][0] + store.start_us)]
+    first = max((len(rows) - _ACTIVITY_FRAMES) // 2, 0)
+    indices, t_us = (frames[name][rows[first : first + _ACTIVITY_FRAMES]] for name in ("frame", "t_us"))
     if len(indices) < 3:
         raise EvmillError(f"{task.name}: `sync: estimate` needs at least 3 frames.")
     images = task.counting(reader.read(indices, source.frames.halvings(_ACTIVITY_SIDE)), len(indices))
     pairs = np.arange(len(indices) - 1)[:, None] + np.array([0, 1])
-    activities = np.array([frame_activity(change) for change in log_changes(images, pairs, _ACTIVITY_SIDE)])
+    changes = log_changes(images, pairs, _ACTIVITY_SIDE, source.frame_mask)
+    activities = np.array([frame_activity(change) for change in changes])
     reach_us, middle_us = sync.max_offset_s * 1e6, sync.offset_us or 0
     frames_us = frames["t_us"][[0, -1]].tolist()
     if frames_us[1] + middle_us + reach_us > store.start_us and frames_us[0] + middle_us - reach_us < store.end_us:

@@ -1,23 +1,24 @@
 """Calibrates one pair of cameras on their recordings, or refuses."""
 
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import Synced
-from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.calibration.clocks import FIRST_SPAN_US, middle_rows
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
-from evmill.calibration.targetless import calibrate, match_scores, realign
+from evmill.calibration.fitting import Lenses
+from evmill.calibration.targetless import Options, best_match, calibrate
+from evmill.calibration.verdict import Verdict
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.representations import counts
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import resizing
-from evmill.geometry.warp import grey, shrink
-from evmill.steps.align.evidence import gather, pooled, undistorter
+from evmill.geometry.warp import grey, resized_mask, shrink
+from evmill.steps.align.evidence import covered, gather, pooled, undistorter
 from evmill.steps.align.rig_inputs import Footage, RigSettings
 
 _PAIRS = 40
@@ -29,57 +30,81 @@ _ADVICE = (
 
 
 def calibrate_side(footage: list[Footage], side: Calibration, settings: RigSettings, task: Task) -> Calibration:
-    sources = [(part.events, part.frames, part.sync) for part in footage if part.events and part.frames and part.sync]
-    if len(sources) < len(footage):
+    if not all(part.streams and part.sync for part in footage):
         raise EvmillError(f"The sequences that calibrate the rig {task.name} must all have events and frames.")
-    offsets_us = [sync.info.read().get("offsets_to_try_us") for _, _, sync in sources]
-    if any(offsets_us) and len(sources) > 1:
+    rough = [part.sync.info.read().get("offsets_to_try_us") for part in footage if part.sync]
+    if any(rough) and len(footage) > 1:
         task.notes.warn(f"With `sync: estimate`, only the first named sequence, {settings.sources[0]}, is used.")
-        sources = sources[:1]
-    count = max(_PAIRS // len(sources), 8)
-    parts = [gather(events, frames, side, sync.frames.read(), count) for events, frames, sync in sources]
+        footage = footage[:1]
+    offsets_us = rough[0]
+    parts = [_evidence(part, side, max(_PAIRS // len(footage), 8), offsets_us is not None) for part in footage]
     if len({(part.frame_size, part.event_size) for part in parts}) > 1:
         raise EvmillError(
             f"The sequences that calibrate the rig {task.name} differ in size. Give each size its own rig."
         )
-    evidence, limit_px = pooled(parts), settings.max_error_px
+    evidence, options = pooled(parts), _options(side, settings)
     refusal = f"The rig {task.name} cannot be calibrated on {', '.join(settings.sources)}"
     if len(evidence) < 2:
         raise EvmillError(f"{refusal}: fewer than two pairs of frames have events between them. {_ADVICE}")
     task.progress(0.3)
     if settings.algorithm == "clusters":
-        if offsets_us[0]:
+        if offsets_us:
             raise EvmillError(f"{refusal}: `method: clusters` needs a known clock, but it has `sync: estimate`.")
-        candidates = list(_cluster_matches(sources[0], side, parts[0], settings, task))
+        candidates = list(_cluster_matches(footage[0], side, parts[0], settings, task))
         if not candidates:
             raise EvmillError(f"{refusal}: no clusters of moving edges match. {_ADVICE}")
-        # The paper picks its frame by eye. Here the frame whose result best explains the whole recording wins.
-        event_H_frame = candidates[int(np.argmax(match_scores(evidence, candidates)))]
-        result = realign(evidence, event_H_frame)
-        error_px = round(result.distance_px(event_H_frame) + result.verdict.held_out_error_px, 3)
-        verdict = replace(result.verdict, model="affine", held_out_error_px=error_px)
+        result = best_match(evidence, candidates, options)
     else:
-        result = calibrate(evidence, offsets_us[0])
-        event_H_frame, verdict = result.alignment.event_H_frame, result.verdict
-    if objection := verdict.objection(limit_px):
-        more = f" The limit is `calibration.max_error_px`, {limit_px:g}." if "held-out" in objection else ""
-        raise EvmillError(f"{refusal}: {objection}.{more} {_ADVICE}")
-    if verdict.supported_share < 0.3:
-        task.notes.warn(f"Motion covers {verdict.supported_share:.0%} of the image; elsewhere the fit is extrapolated.")
-    summary = {"source": settings.algorithm, "sequences": settings.sources[: len(sources)], **asdict(verdict)}
-    return replace(side, event_H_frame=event_H_frame, event_T_frame=None, verdict=summary)
+        result = calibrate(evidence, offsets_us, options=options)
+    if objection := result.verdict.objection(settings.max_error_px):
+        raise EvmillError(f"{refusal}: {objection}. {_ADVICE}")
+    _report(result.verdict, settings, task)
+    fitted = result.applied_to(side)
+    origin = {"source": settings.algorithm, "sequences": settings.sources[: len(footage)]}
+    return replace(fitted, verdict=origin | fitted.verdict)
+
+
+def _evidence(source: Footage, side: Calibration, count: int, clock_is_rough: bool) -> Evidence:
+    """An unknown clock may drift, so then only a short stretch is used."""
+    assert source.streams
+    timed = source.timed()
+    if clock_is_rough:
+        timed = covered(source.streams, timed)
+        rows = middle_rows(timed["t_us"], 2 * FIRST_SPAN_US)
+        timed = {name: column[rows] for name, column in timed.items()}
+    return gather(source.streams, side, timed, count)
+
+
+def _options(side: Calibration, settings: RigSettings) -> Options:
+    """A lens that the user stated is kept as it is."""
+    assert side.frame_camera and side.event_camera
+    lenses: Lenses = ()
+    if settings.fits_lens and side.frame_camera.K is None:
+        lenses += ("frame",)
+    if settings.fits_lens and side.event_camera.K is None:
+        lenses += ("event",)
+    return Options(lenses, settings.allows_parallax, settings.max_error_px)
+
+
+def _report(verdict: Verdict, settings: RigSettings, task: Task) -> None:
+    if verdict.trusted_share < 0.995:
+        say = task.notes.warn if verdict.trusted_share < 0.9 else task.notes.remark
+        say(
+            f"Motion covers {verdict.supported_share:.0%} of the image, which holds the calibration to "
+            f"{settings.max_error_px:g} px in {verdict.trusted_share:.0%} of it. The mask leaves out the rest; for "
+            "more, calibrate on a sequence in which things move there too."
+        )
+    if verdict.parallax_direction:
+        task.notes.remark(f"The cameras stand side by side: things lie up to {verdict.parallax_px:.1f} px apart.")
 
 
 def _cluster_matches(
-    source: tuple[FilteredEvents, RawFrames, Synced],
-    side: Calibration,
-    evidence: Evidence,
-    settings: RigSettings,
-    task: Task,
+    source: Footage, side: Calibration, evidence: Evidence, settings: RigSettings, task: Task
 ) -> Iterator[Array]:
     from evmill.calibration import clusters
 
-    store, reader, timed = source[0].open(), source[1].open(), source[2].frames.read()
+    assert source.streams
+    store, reader, timed = source.streams.events.open(), source.streams.frames.open(), source.timed()
     network = None
     assert side.frame_camera and side.event_camera
     undistort_frame, undistort_events = undistorter(side.frame_camera), undistorter(side.event_camera)
@@ -96,5 +121,6 @@ def _cluster_matches(
         fired = undistort_events(cv2.add(*counts(store.window(t_us - 5000, t_us), store.size))) > 0
         instances = network.instance_masks(frames[-1]) if network else []
         edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
+        edges &= resized_mask(evidence.frame_visible, edges.shape[::-1])
         for event_H_small in clusters.match_clusters(clusters.event_edges(fired), edges):
             yield event_H_small @ resizing(side.frame_camera.size, edges.shape[::-1])

@@ -7,6 +7,7 @@ from typing import Annotated, Self
 
 from evmill.arrays import Events
 from evmill.artifacts.alignment import RigCalibration
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.images import EventImages
 from evmill.artifacts.sensors import FilteredEvents
 from evmill.engine.settings import StepSettings
@@ -46,11 +47,13 @@ class Settings(StepSettings):
 def event_images(
     events: FilteredEvents,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.may_be_warped)],
+    trim: Trimmed | None,
     settings: Settings,
     out: EventImages,
     task: Task,
 ) -> None:
     store = events.open()
+    first_us, last_us = trim.within(store.start_us, store.end_us) if trim else (store.start_us, store.end_us)
     warp = EventWarp(rig.of_side(settings.side)) if rig else None
 
     def drawn(length_us: int, start_us: int, events: Events) -> tuple[int, int, int, bytes]:
@@ -63,22 +66,24 @@ def event_images(
         tables = {}
         for window_ms in settings.windows_ms:
             length_us = round(window_ms * 1000)
-            count = (store.end_us - store.start_us) // length_us
+            count = (last_us - first_us) // length_us
             tables[length_us] = files.enter_context(out.images(window_ms).writer(count))
             if not count:
                 task.notes.warn(f"The events last less than {window_ms:g} ms, so that image sequence is empty.")
-        windows = _windows(store, list(tables))
+        windows = _windows(store, first_us, last_us, list(tables))
         batches = iter(lambda: list(islice(windows, _BATCH)), [])
         for rows in in_threads(lambda batch: [drawn(*window) for window in batch], batches, task.threads):
             for length_us, start_us, count, picture in rows:
                 tables[length_us].add(start_us, start_us + length_us, count, picture)
-            task.progress((start_us - store.start_us) / (store.end_us - store.start_us))
+            task.progress((start_us - first_us) / (last_us - first_us))
 
 
-def _windows(store: EventStore, lengths_us: list[int]) -> Iterator[tuple[int, int, Events]]:
+def _windows(
+    store: EventStore, first_us: int, last_us: int, lengths_us: list[int]
+) -> Iterator[tuple[int, int, Events]]:
     """Length, start and events of the windows of every length, from one pass over the store."""
-    cutters = {length_us: WindowCutter(store.start_us, length_us) for length_us in lengths_us}
-    for events in store.chunks():
+    cutters = {length_us: WindowCutter(first_us, length_us) for length_us in lengths_us}
+    for events in store.chunks(first_us, last_us):
         yield from ((length_us, *window) for length_us, cutter in cutters.items() for window in cutter.add(events))
     for length_us, cutter in cutters.items():
-        yield from ((length_us, *window) for window in cutter.finish(store.end_us))
+        yield from ((length_us, *window) for window in cutter.finish(last_us))

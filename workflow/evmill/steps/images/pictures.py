@@ -2,12 +2,14 @@
 
 import zlib
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cache, partial
+from itertools import repeat
 
 from evmill.arrays import Array, Events
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.events.representations import NO_EVENT, grey
-from evmill.geometry.warp import EventWarp, FrameWarp
+from evmill.geometry.parallax import Field
+from evmill.geometry.warp import EventWarp, FrameWarp, resized_mask
 
 Drawer = Callable[[], Array]
 
@@ -21,11 +23,18 @@ def event_drawers(events: FilteredEvents, windows_us: Iterable[tuple[int, int]],
     return (partial(draw, store.window(*span)) for span in windows_us)
 
 
-def frame_drawers(frames: RawFrames, numbers: Array, warp: FrameWarp) -> Iterator[Drawer]:
-    def draw(decode: Drawer) -> Array:
-        return warp(decode())
+def frame_drawers(
+    frames: RawFrames, numbers: Array, warp: FrameWarp, visible: Array | None, fields: Iterable[Field] | None
+) -> Iterator[Drawer]:
+    """Raw pixels that are not `visible` turn black. `fields` are the samples' parallax."""
+    sized = cache(lambda size: resized_mask(visible, size)[..., None])
 
-    return (partial(draw, decode) for decode in frames.open().decoders(numbers, warp.halvings))
+    def draw(decode: Drawer, field: Field | None) -> Array:
+        frame = decode()
+        return warp(frame if visible is None else frame * sized(frame.shape[1::-1]), field)
+
+    rows = zip(frames.open().decoders(numbers, warp.halvings), fields or repeat(None, len(numbers)), strict=True)
+    return (partial(draw, *row) for row in rows)
 
 
 def frame_mark(rgb: Array) -> int | None:

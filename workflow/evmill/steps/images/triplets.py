@@ -8,7 +8,9 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
+from evmill.artifacts.cuts import Masks
 from evmill.artifacts.images import Triplets
+from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.config.fields import Anchor
 from evmill.engine.settings import StepSettings
@@ -16,7 +18,7 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
 from evmill.formats.frames import images
-from evmill.geometry.warp import EventWarp, FrameWarp, grey
+from evmill.geometry.warp import EventWarp, FrameWarp, grey, trusted
 from evmill.labels.exposure import exposure_shares
 from evmill.steps.images.pictures import Drawer, event_drawers, frame_drawers, frame_mark
 from evmill.steps.scopes import View
@@ -48,12 +50,14 @@ def triplets(
     events: FilteredEvents | None,
     frames: RawFrames | None,
     samples: Samples,
+    masks: Masks | None,
+    parallax: Parallax | None,
     settings: Settings,
     out: Triplets,
     task: Task,
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
-    seen, drawers = np.ones(calibration.grid_size[::-1], bool), {}
+    seen, drawers = samples.visible(), {}
     if events:
         event_warp = EventWarp(calibration)
         windows_us = (
@@ -63,8 +67,12 @@ def triplets(
         seen &= event_warp.seen
     if frames:
         frame_warp = FrameWarp(calibration)
-        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp)
+        visible = masks.frames.read() if masks else None
+        fields = parallax.fields() if parallax and parallax.is_corrected else None
+        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp, visible, fields)
         seen &= frame_warp.seen
+        if parallax and parallax.is_corrected:
+            seen &= _seen_despite(parallax, frame_warp, visible)
 
     def make(row: tuple[Drawer, ...]) -> Triplet:
         return _triplet({kind: draw() for kind, draw in zip(drawers, row, strict=True)}, seen, settings)
@@ -83,11 +91,16 @@ def triplets(
         out.fingerprints.write(np.array(marks, np.int64).reshape(-1, 2))
     dark, bright = np.array(exposures).T
     out.exposure.write({"frame": table["frame"], "dark_share": dark, "bright_share": bright})
-    out.mask.path.write_bytes(images.sparse_png(seen.astype(np.uint8) * 255))
+    out.mask.path.write_bytes(images.sparse_png((seen & trusted(calibration)).astype(np.uint8) * 255))
     if seen.mean() < 0.99:
         task.notes.remark(
             f"The cameras share {seen.mean():.0%} of the image; the mask marks the rest, which has no labels."
         )
+
+
+def _seen_despite(parallax: Parallax, warp: FrameWarp, visible: Array | None) -> Array:
+    """Parallax moves the frame's edge and its mask about. This is what stays in view over its usual range."""
+    return np.logical_and.reduce([warp.seen_after(move_px, visible) for move_px in parallax.usual_moves_px])
 
 
 def _triplet(pictures: dict[str, Array], seen: Array, settings: Settings) -> Triplet:

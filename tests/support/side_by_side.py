@@ -1,0 +1,56 @@
+"""The truth about a simulated rig whose cameras stand side by side, to score a built sequence against."""
+
+import numpy as np
+
+from evmill.geometry.boxes import centres, map_boxes
+from evmill.geometry.transforms import inside, map_points, move_points, pixel_grid
+from evmill.simulation.render import Painter
+from evmill.simulation.rigs import ROAD_USERS, SimulatedRig
+
+
+class Truth:
+    def __init__(self, scenario):
+        self.rig = SimulatedRig(scenario)
+
+    def places(self, frame):
+        """For each raw event pixel: its raw place in the frame, and the moving road user that it shows, or -1."""
+        rig, t_us = self.rig, int(self.rig.frame_times_us[frame])
+        event, camera = rig.calibration.event_camera, rig.calibration.frame_camera
+        assert not event.is_distorted
+        depth_m, owners = Painter(rig.street).truth(rig.view(t_us, True), t_us / 1e6)
+        rays = np.dstack([map_points(np.linalg.inv(event.K), pixel_grid(event.size)), np.ones(depth_m.shape)])
+        seen = move_points(np.linalg.inv(rig.event_T_frame), rays * np.minimum(depth_m, 1e4)[..., None]) @ camera.K.T
+        places = camera.distort(seen[..., :2] / seen[..., 2:])
+        moves = np.array([*(body.speed_m_s != 0 and body.label in ROAD_USERS for body in rig.street.bodies), False])
+        return places, np.where(moves[owners] & inside(places, camera.size), owners, -1)
+
+    def boxes(self, frames):
+        """Frame, track, box in the raw frame and box on the events, around the same points of each moving road user."""
+        rows, grid = [], pixel_grid(self.rig.scenario.event_size)
+        for frame in frames:
+            places, owners = self.places(frame)
+            for body in np.unique(owners[owners >= 0]):
+                if (is_own := owners == body).sum() >= 30:
+                    rows.append([frame, body, *_around(places[is_own]), *_around(grid[is_own])])
+        rows = np.array(rows)
+        return rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:6], rows[:, 6:]
+
+    def box_errors_px(self, calibration, parallax, frames):
+        """Between the centres of boxes from the frames and of their events, before and after the correction."""
+        frames, tracks, in_frame, on_events = self.boxes(frames)
+        mapped = map_boxes(calibration.frame_to_grid, in_frame)
+        moved = parallax.onto_events(mapped, frames, tracks)
+        return [np.linalg.norm(centres(boxes) - centres(on_events), axis=1) for boxes in (mapped, moved)]
+
+    def pixel_errors_px(self, calibration, field, frame):
+        """Of the warped frame on moving road users, before and after the correction."""
+        import cv2
+
+        places, owners = self.places(frame)
+        apart = pixel_grid(field.size) - calibration.frame_to_grid(places)
+        left = apart - cv2.resize(field.moves(), field.size)
+        return [np.linalg.norm(vectors[owners >= 0], axis=1) for vectors in (apart, left)]
+
+
+def _around(points):
+    return [*points.min(axis=0), *np.ptp(points, axis=0)]

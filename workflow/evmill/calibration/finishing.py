@@ -1,0 +1,118 @@
+"""Finishes an alignment that is right to a pixel or two: parallax, the choice of model, the verdict."""
+
+from dataclasses import asdict, dataclass, replace
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.calibration.evidence import Evidence
+from evmill.calibration.fitting import Alignment, Freedom, settle, simplified
+from evmill.calibration.mapping import Mapping
+from evmill.calibration.parallax.survey import Survey, find_epipole, match_pairs, survey
+from evmill.calibration.refine import Level
+from evmill.calibration.search import coarse_sigma_px
+from evmill.calibration.verdict import Fit, Verdict, judge
+from evmill.geometry.rig import Calibration
+
+_SURVEY_PAIRS = 10
+_MOST_UNEXPLAINED = 0.75
+_LENS_GAIN = 0.9
+_LENS_GAIN_PX = 0.01
+
+
+@dataclass(frozen=True)
+class Result:
+    alignment: Alignment
+    verdict: Verdict
+    general: Fit
+
+    def distance_px(self, event_H_frame: Array, normal: Array | None = None) -> float:
+        """From a homography, averaged where events fall; only along `normal` if that is given."""
+        apart = self._apart(event_H_frame)
+        distances = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
+        return float(np.average(np.nan_to_num(distances, nan=1e4), weights=self.general.cells.energy + 1e-12))
+
+    def main_direction(self, event_H_frame: Array) -> Array:
+        """The unit vector along which it differs most from a homography, where events fall."""
+        apart = np.nan_to_num(self._apart(event_H_frame))
+        return np.asarray(np.linalg.eigh((apart.T * self.general.cells.energy) @ apart)[1][:, -1])
+
+    def _apart(self, event_H_frame: Array) -> Array:
+        own, points = self.alignment.mapping, self.general.cells.points
+        return Mapping.of(event_H_frame, own.frame_size, own.event_size).to_event(own.to_frame(points)) - points
+
+    def applied_to(self, side: Calibration) -> Calibration:
+        """The cameras that the evidence came from, with this mapping and its verdict."""
+        mapping, verdict = self.alignment.mapping, asdict(self.verdict)
+        fitted = mapping.applied_to(side)
+        if mapping.event_lens.is_distorted:
+            for key in ("supported_outline", "trusted_outline"):
+                if verdict[key]:
+                    points = fitted.event_to_grid(_subdivided(np.array(verdict[key])))
+                    verdict[key] = points[np.isfinite(points).all(axis=1)].round(1).tolist()
+        return replace(fitted, verdict={key: value for key, value in verdict.items() if value is not None})
+
+
+def _subdivided(outline: Array) -> Array:
+    """A lens bends its edges."""
+    return np.linspace(outline, np.roll(outline, -1, axis=0), 3, endpoint=False, axis=1).reshape(-1, 2)
+
+
+def finest_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
+    frame_pixel_px = mapping.scale * evidence.frame_size[0] / evidence.changes[0].shape[1]
+    return max(1.2, frame_pixel_px, 1.2 * max(evidence.event_size) / 640)
+
+
+def middle_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
+    return max(coarse_sigma_px(evidence) / 4, 2 * finest_sigma_px(evidence, mapping))
+
+
+def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px: float, with_parallax: bool) -> Result:
+    with_time, mapping = freedom.clock_terms > 0, alignment.mapping
+    level = Level(evidence, finest_sigma_px(evidence, mapping), mapping.scale, with_time)
+    alignment = settle(level, alignment, freedom, 6)
+    found = _parallax(evidence.subset(_SURVEY_PAIRS), alignment) if with_parallax else None
+    if found:
+        alignment, found = _settle_with_parallax(evidence, level, alignment, freedom, found)
+    general = Fit.measured(level, alignment, freedom)
+    kept = _simplest(level, general)
+    verdict = judge(kept, general, len(evidence), limit_px)
+    if found:
+        found = _parallax(evidence.subset(_SURVEY_PAIRS), kept.alignment, found.epipole) or found
+        verdict = replace(verdict, parallax_px=found.most_px, parallax_direction=found.epipole[:2].round(3).tolist())
+    return Result(kept.alignment, verdict, general)
+
+
+def _simplest(level: Level, general: Fit) -> Fit:
+    """A lens is kept only if it clearly lowers the error on held-out frames."""
+    for count in range(len(general.freedom.lenses)):
+        freedom = replace(general.freedom, lenses=general.freedom.lenses[:count])
+        start = simplified(general.alignment, general.cells, freedom.lenses)
+        simpler = Fit.measured(level, settle(level, start, freedom, 2), freedom)
+        if general.held_out_error_px > _LENS_GAIN * simpler.held_out_error_px - _LENS_GAIN_PX:
+            return simpler
+    return general
+
+
+def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> Survey | None:
+    """None also if the pictures hardly match, since sliding them about would find matches by chance."""
+    timed, mapping = evidence.shifted(alignment.offsets_us(evidence.phases)), alignment.mapping
+    level = Level(timed, middle_sigma_px(evidence, mapping), mapping.scale, False)
+    if Alignment(mapping).cells(level).unexplained > _MOST_UNEXPLAINED:
+        return None
+    if epipole is None:
+        epipole = find_epipole(level, mapping)
+    found = survey(match_pairs(timed, mapping, epipole), epipole)
+    return found if found.shows_parallax else None
+
+
+def _settle_with_parallax(
+    evidence: Evidence, level: Level, alignment: Alignment, freedom: Freedom, found: Survey
+) -> tuple[Alignment, Survey]:
+    """Leaves each pair's parallax removed from the level."""
+    for _ in range(2):
+        found = _parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or found
+        fields = match_pairs(evidence.shifted(alignment.offsets_us(evidence.phases)), alignment.mapping, found.epipole)
+        level.remove_parallax([field.moves() for field in fields], found.epipole[:2])
+        alignment = settle(level, alignment, freedom, 4)
+    return alignment, found

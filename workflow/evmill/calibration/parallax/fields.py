@@ -1,0 +1,116 @@
+"""How far each part of a frame lies from its events.
+
+After the calibration's mapping, what is left runs along one direction, and its length follows the inverse depth. So
+the change of log intensity is slid along that direction, and compared with the signed sum of events.
+"""
+
+import cv2
+import numpy as np
+from numba import njit
+
+from evmill.arrays import Array, Size
+from evmill.calibration.evidence import smoothed
+from evmill.geometry.parallax import Field, cell_points, directions
+
+_CELL = 4
+_MOST_SIDE = 640
+_QUIET_EVENTS, _QUIET_CHANGE = 0.05, 0.0015  # energies of a cell in which there is only noise
+_WINDOWS = (1.3, 3.0)  # in cells
+_PULL_TO_EXPECTED = 0.006  # of correlation, per pixel
+_DEPTH_WEIGHT = 0.3
+
+
+class Matcher:
+    def __init__(self, size: Size, epipole: Array, reach_px: float) -> None:
+        self.size, self._epipole = size, epipole
+        self._step_px = max(max(size) / _MOST_SIDE, 1)
+        columns, rows = (max(round(side / self._step_px / _CELL), 2) for side in size)
+        self._small_size = columns * _CELL, rows * _CELL
+        self.points = cell_points(size, (rows, columns))
+        layers = int(np.ceil(reach_px / self._step_px))
+        self._shifts_px = np.arange(-layers, layers + 1, dtype=np.float32) * np.float32(self._step_px)
+        small_per_px = np.array(self._small_size) / size
+        self._ways = (directions(epipole, self.points) * small_per_px).astype(np.float32)
+
+    def products(self, events: Array, change: Array) -> Array:
+        """(rows, columns, 2 * shifts + 1), from the two pictures of one pair of frames, both on the grid.
+
+        The products of several pairs may be added.
+        """
+        small = (cv2.resize(image, self._small_size, interpolation=cv2.INTER_AREA) for image in (events, change))
+        events, change = (smoothed(image, self._small_size, 1.0)[0] for image in small)
+        margin = int(np.abs(self._ways).max() * self._shifts_px[-1]) + 2
+        out = self.no_products()
+        _slide(events, np.pad(change, margin), margin, self._ways, self._shifts_px, out)
+        return out
+
+    def no_products(self) -> Array:
+        return np.zeros((*self.points.shape[:2], 2 * len(self._shifts_px) + 1), np.float32)
+
+    def field(self, products: Array, expected_px: Array | float = 0, from_depth_px: Array | None = None) -> Field:
+        """`expected_px` holds where nothing else is known. `from_depth_px` is NaN in cells without a depth."""
+        expected_px = np.broadcast_to(expected_px, products.shape[:2]).astype(np.float32)
+        if from_depth_px is not None:
+            measured = np.isfinite(from_depth_px).astype(np.float32)
+            expected_px = _filled(np.nan_to_num(from_depth_px), measured, expected_px, (0.5, 1.5, 4, 12))
+        near, wide = (self._correlations(products, window) for window in _WINDOWS)
+        away_px = np.abs(self._shifts_px - expected_px[..., None])
+        scores = 0.7 * near + 0.3 * wide
+        best = (scores - _PULL_TO_EXPECTED * away_px).argmax(axis=2).astype(np.float32)
+        best = cv2.medianBlur(best, 3).astype(int)
+
+        def at(offset: int) -> Array:
+            layer = np.clip(best + offset, 0, len(self._shifts_px) - 1)
+            return np.take_along_axis(scores, layer[..., None], axis=2)[..., 0]
+
+        before, peak, after = at(-1), at(0), at(1)
+        between = np.clip((after - before) / 2 / np.maximum(2 * peak - before - after, 1e-3), -1, 1)
+        shift_px = self._shifts_px[best] + between * np.float32(self._step_px)
+        # An edge that runs along the direction matches at every shift, and so says nothing.
+        sharpness = peak - np.maximum(at(-3), at(3))
+        weight = np.clip((peak - 0.35) / 0.35, 0, 1) * np.clip((sharpness - 0.03) / 0.2, 0, 1)
+        if from_depth_px is not None:
+            total = weight + _DEPTH_WEIGHT * measured
+            shift_px = (weight * shift_px + _DEPTH_WEIGHT * np.nan_to_num(from_depth_px)) / (total + 1e-6)
+            weight = np.minimum(total, 1)
+        return Field(self.size, self._epipole, _filled(shift_px, weight, expected_px, (0.7, 2.5)), weight)
+
+    def _correlations(self, products: Array, window: float) -> Array:
+        summed, count = cv2.GaussianBlur(products, (0, 0), window), len(self._shifts_px)
+        shared, change, events = summed[..., :count], summed[..., count:-1], summed[..., -1:]
+        return shared / np.sqrt((events + _QUIET_EVENTS) * (change + _QUIET_CHANGE))
+
+
+def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[float, ...]) -> Array:
+    """A weighted mean over the narrowest window that holds enough weight."""
+    pair = np.dstack([values * weights, weights]).astype(np.float32)
+    for window in reversed(windows):
+        total, weight = cv2.split(cv2.GaussianBlur(pair, (0, 0), window))
+        elsewhere = (total + 0.02 * elsewhere) / (weight + 0.02)
+    return elsewhere
+
+
+@njit(cache=True, nogil=True, fastmath=True)
+def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array, out: Array) -> None:
+    count = len(shifts)
+    for row in range(out.shape[0]):
+        for column in range(out.shape[1]):
+            top, left = row * _CELL, column * _CELL
+            for layer in range(count):
+                x = left + margin - shifts[layer] * ways[row, column, 0]
+                y = top + margin - shifts[layer] * ways[row, column, 1]
+                i, j = int(y), int(x)
+                down, across = np.float32(y - i), np.float32(x - j)
+                shared = energy = np.float32(0)
+                for v in range(_CELL):
+                    upper, lower, fired = change[i + v, j:], change[i + v + 1, j:], events[top + v, left:]
+                    for u in range(_CELL):
+                        above = upper[u] + across * (upper[u + 1] - upper[u])
+                        below = lower[u] + across * (lower[u + 1] - lower[u])
+                        value = above + down * (below - above)
+                        shared += value * fired[u]
+                        energy += value * value
+                out[row, column, layer], out[row, column, count + layer] = shared, energy
+            for v in range(_CELL):
+                for u in range(_CELL):
+                    out[row, column, 2 * count] += events[top + v, left + u] ** 2

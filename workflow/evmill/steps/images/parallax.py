@@ -1,0 +1,139 @@
+"""Measures at each sample how far the frame lies from the events, where the cameras stand side by side."""
+
+from collections.abc import Iterator
+from itertools import chain, pairwise, repeat
+from typing import Annotated, Self
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.artifacts.parallax import Parallax
+from evmill.calibration.evidence import choose_pairs, compress, log_changes
+from evmill.calibration.parallax.depth_law import DepthLaw, inverse_depths
+from evmill.calibration.parallax.fields import Matcher
+from evmill.calibration.parallax.survey import Survey, reach_px, survey
+from evmill.engine.settings import StepSettings
+from evmill.engine.steps import step
+from evmill.engine.task import Task
+from evmill.engine.wiring import At, When
+from evmill.geometry.parallax import Field, mean_length_px
+from evmill.geometry.transforms import pixel_grid
+from evmill.geometry.warp import FrameWarp
+from evmill.steps.align.evidence import Streams, events_before, prompt_sum
+from evmill.steps.align.stated import shares_pixels
+from evmill.steps.images.depth_sources import Depths, Side, from_lidar, from_stereo
+from evmill.steps.lidar.clouds import Clouds
+from evmill.steps.lidar.placement import PlacingSettings
+from evmill.steps.scopes import View
+
+_SURVEY_PAIRS = 16
+
+
+class Settings(StepSettings):
+    side: str
+    lidar: PlacingSettings | None
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        if view.params.calibration.parallax == "none" or shares_pixels(view) == "always":
+            return None
+        lidar = view.manifest.lidar
+        return cls(side=view.side, lidar=PlacingSettings.taking(lidar, view.params.lidar) if lidar else None)
+
+
+class _Pairs:
+    """Compares the two cameras over pairs of samples."""
+
+    def __init__(self, streams: Streams, own: Side, matcher: Matcher) -> None:
+        calibration = own.samples.calibration.read()
+        self._own, self._matcher, self.store = own, matcher, streams.events.open()
+        self.t_us = own.samples.table.read()["t_us"]
+        self._visible = FrameWarp(calibration).seen & own.samples.visible()
+        self._sign = -1 if own.samples.info.read()["check"].get("inverted") else 1
+        places = calibration.grid_to_event(pixel_grid(calibration.grid_size))
+        self._places = np.nan_to_num(places, nan=-10).astype(np.float32)
+
+    def products(self, pairs: Array) -> Iterator[Array]:
+        frames = self._own.on_grid(np.unique(pairs))
+        changes = log_changes(frames, pairs, max(self._matcher.size), self._visible)
+        for (start_us, end_us), change in zip(self.t_us[pairs].tolist(), changes, strict=True):
+            events = cv2.remap(prompt_sum(self.store, start_us, end_us), self._places, None, cv2.INTER_LINEAR)
+            yield self._matcher.products(compress(events, 3) * self._visible, self._sign * change)
+
+    def about_each_sample(self) -> Iterator[Array]:
+        """The products of the pair before it and of the pair after it, added up."""
+        nothing = self._matcher.no_products()
+        pairs = np.arange(len(self.t_us) - 1)[:, None] + np.array([0, 1])
+        intervals_us = np.diff(self.t_us)
+        is_close = intervals_us < 2.5 * np.median(intervals_us) if len(pairs) else np.empty(0, bool)
+        found = self.products(pairs[is_close])
+        between = (next(found) if close else nothing for close in is_close)
+        return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
+
+
+@step(View, version=1, mem_mb=2000, minutes=720)
+def parallax(
+    streams: Streams,
+    own: Side,
+    other: Annotated[Side | None, At(lambda view: view.other_side), When(lambda settings: not settings.lidar)],
+    clouds: Annotated[Clouds | None, When(lambda settings: settings.lidar)],
+    settings: Settings,
+    out: Parallax,
+    task: Task,
+) -> None:
+    calibration, direction = own.samples.calibration.read(), own.samples.info.read()["check"].get("direction")
+    if direction is None:
+        out.info.write({"corrected": False})
+        return
+    size, stated = calibration.grid_size, calibration.epipole()
+    epipole = np.array([*direction, 0]) if stated is None else stated / mean_length_px(stated, size)
+    matcher = Matcher(size, epipole, reach_px(size))
+    pairs = _Pairs(streams, own, matcher)
+    chosen = choose_pairs(pairs.t_us, events_before(pairs.store), _SURVEY_PAIRS)
+    fields = [matcher.field(products) for products in pairs.products(chosen)]
+    found = survey(fields, epipole)
+    source, depths = _depth_source(own, other, clouds, settings, task)
+    law = DepthLaw.of(calibration) if depths else None
+    if depths and law is None and found.shows_parallax:
+        law = DepthLaw.fitted(fields, [inverse_depths(depth_m, matcher.points) for depth_m in depths(chosen[:, 0])])
+    if not found.shows_parallax and not (law and law.is_stated):
+        out.info.write({"corrected": False})
+        return
+    frames = own.samples.table.read()["frame"].tolist()
+    with out.table.writer(len(frames)) as writer:
+        measured = _fields(matcher, pairs, found, law, depths)
+        for frame, field in task.counting(zip(frames, measured, strict=True), len(frames)):
+            writer.add(frame, out.packed(field))
+    info = {"corrected": True, "size": size, "epipole": epipole, "direction": direction}
+    out.info.write(info | {"low_px": found.low_px, "high_px": found.high_px, "depth": source if law else None})
+    task.notes.remark(
+        f"Parallax of {found.low_px:.1f} to {found.high_px:.1f} px is corrected, by the events"
+        f"{f' and the {source} depth' if law else ''}."
+    )
+    if clouds and stated is None:
+        task.notes.warn(
+            "Depth and flow are seen from the frame camera, and the images from the event camera, so near edges differ "
+            f"by up to {found.most_px:.1f} px. Give `event_T_frame` in the calibration, as a checkerboard does."
+        )
+
+
+def _depth_source(
+    own: Side, other: Side | None, clouds: Clouds | None, settings: Settings, task: Task
+) -> tuple[str | None, Depths | None]:
+    if clouds and settings.lidar:
+        return "LiDAR", from_lidar(clouds, own.samples, settings.lidar, task)
+    if other:
+        return "stereo", from_stereo(own, other, settings.side == "right")
+    return None, None
+
+
+def _fields(
+    matcher: Matcher, pairs: _Pairs, found: Survey, law: DepthLaw | None, depths: Depths | None
+) -> Iterator[Field]:
+    rows, expected_px = np.arange(len(pairs.t_us)), found.expected_px(matcher.points)
+    from_depth: Iterator[Array | None] = repeat(None, len(rows))
+    if law and depths:
+        from_depth = (law.shift_px(inverse_depths(depth_m, matcher.points), matcher.points) for depth_m in depths(rows))
+    for products, from_depth_px in zip(pairs.about_each_sample(), from_depth, strict=True):
+        yield matcher.field(products, expected_px, from_depth_px)
