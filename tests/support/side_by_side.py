@@ -1,8 +1,9 @@
 """The truth about a simulated rig whose cameras stand side by side, to score a built sequence against."""
 
+import cv2
 import numpy as np
 
-from evmill.geometry.boxes import centres, map_boxes
+from evmill.geometry.boxes import centres
 from evmill.geometry.transforms import inside, map_points, move_points, pixel_grid
 from evmill.simulation.render import Painter
 from evmill.simulation.rigs import ROAD_USERS, SimulatedRig
@@ -24,28 +25,25 @@ class Truth:
         moves = np.array([*(body.speed_m_s != 0 and body.label in ROAD_USERS for body in rig.street.bodies), False])
         return places, np.where(moves[owners] & inside(places, camera.size), owners, -1)
 
-    def boxes(self, frames):
-        """Frame, track, box in the raw frame and box on the events, around the same points of each moving road user."""
+    def boxes(self, calibration, frames):
+        """Frame, track, and boxes around the same points of each moving road user in the mapped frame and the events."""
         rows, grid = [], pixel_grid(self.rig.scenario.event_size)
         for frame in frames:
             places, owners = self.places(frame)
             for body in np.unique(owners[owners >= 0]):
                 if (is_own := owners == body).sum() >= 30:
-                    rows.append([frame, body, *_around(places[is_own]), *_around(grid[is_own])])
+                    rows.append([frame, body, *_around(calibration.frame_to_grid(places[is_own])), *_around(grid[is_own])])
         rows = np.array(rows)
         return rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:6], rows[:, 6:]
 
     def box_errors_px(self, calibration, parallax, frames):
         """Between the centres of boxes from the frames and of their events, before and after the correction."""
-        frames, tracks, in_frame, on_events = self.boxes(frames)
-        mapped = map_boxes(calibration.frame_to_grid, in_frame)
+        frames, tracks, mapped, on_events = self.boxes(calibration, frames)
         moved = parallax.onto_events(mapped, frames, tracks)
         return [np.linalg.norm(centres(boxes) - centres(on_events), axis=1) for boxes in (mapped, moved)]
 
     def pixel_errors_px(self, calibration, field, frame):
         """Of the warped frame on moving road users, before and after the correction."""
-        import cv2
-
         places, owners = self.places(frame)
         apart = pixel_grid(field.size) - calibration.frame_to_grid(places)
         left = apart - cv2.resize(field.moves(), field.size)

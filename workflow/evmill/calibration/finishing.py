@@ -1,5 +1,6 @@
 """Finishes an alignment that is right to a pixel or two: parallax, the choice of model, the verdict."""
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 
 import numpy as np
@@ -72,10 +73,18 @@ def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px:
     level = Level(evidence, finest_sigma_px(evidence, mapping), mapping.scale, with_time)
     alignment = settle(level, alignment, freedom, 6)
     found = _parallax(evidence.subset(_SURVEY_PAIRS), alignment) if with_parallax else None
-    if found:
-        alignment, found = _settle_with_parallax(evidence, level, alignment, freedom, found)
-    general = Fit.measured(level, alignment, freedom)
-    kept = _simplest(level, general)
+
+    def fitted(start: Alignment, freedom: Freedom) -> Fit:
+        if found:
+            fields = match_pairs(evidence.shifted(start.offsets_us(evidence.phases)), start.mapping, found.epipole)
+            level.remove_parallax([field.moves() for field in fields], found.epipole[:2])
+        return Fit.measured(level, settle(level, start, freedom, 3), freedom)
+
+    if found:  # the direction shows better once the mapping no longer bends towards the parallax
+        alignment = fitted(alignment, freedom).alignment
+        found = _parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or found
+    general = fitted(alignment, freedom)
+    kept = _simplest(general, fitted)
     verdict = judge(kept, general, len(evidence), limit_px)
     if found:
         found = _parallax(evidence.subset(_SURVEY_PAIRS), kept.alignment, found.epipole) or found
@@ -83,12 +92,11 @@ def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px:
     return Result(kept.alignment, verdict, general)
 
 
-def _simplest(level: Level, general: Fit) -> Fit:
+def _simplest(general: Fit, fitted: Callable[[Alignment, Freedom], Fit]) -> Fit:
     """A lens is kept only if it clearly lowers the error on held-out frames."""
     for count in range(len(general.freedom.lenses)):
         freedom = replace(general.freedom, lenses=general.freedom.lenses[:count])
-        start = simplified(general.alignment, general.cells, freedom.lenses)
-        simpler = Fit.measured(level, settle(level, start, freedom, 2), freedom)
+        simpler = fitted(simplified(general.alignment, general.cells, freedom.lenses), freedom)
         if general.held_out_error_px > _LENS_GAIN * simpler.held_out_error_px - _LENS_GAIN_PX:
             return simpler
     return general
@@ -104,15 +112,3 @@ def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = 
         epipole = find_epipole(level, mapping)
     found = survey(match_pairs(timed, mapping, epipole), epipole)
     return found if found.shows_parallax else None
-
-
-def _settle_with_parallax(
-    evidence: Evidence, level: Level, alignment: Alignment, freedom: Freedom, found: Survey
-) -> tuple[Alignment, Survey]:
-    """Leaves each pair's parallax removed from the level."""
-    for _ in range(2):
-        found = _parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or found
-        fields = match_pairs(evidence.shifted(alignment.offsets_us(evidence.phases)), alignment.mapping, found.epipole)
-        level.remove_parallax([field.moves() for field in fields], found.epipole[:2])
-        alignment = settle(level, alignment, freedom, 4)
-    return alignment, found
