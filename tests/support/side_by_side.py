@@ -32,7 +32,9 @@ class Truth:
             places, owners = self.places(frame)
             for body in np.unique(owners[owners >= 0]):
                 if (is_own := owners == body).sum() >= 30:
-                    rows.append([frame, body, *_around(calibration.frame_to_grid(places[is_own])), *_around(grid[is_own])])
+                    rows.append(
+                        [frame, body, *_around(calibration.frame_to_grid(places[is_own])), *_around(grid[is_own])]
+                    )
         rows = np.array(rows)
         return rows[:, 0].astype(int), rows[:, 1].astype(int), rows[:, 2:6], rows[:, 6:]
 

@@ -1,6 +1,5 @@
 """The event detector that needs no weights. It finds what moves before a fixed camera, and claims no class."""
 
-
 import cv2
 import numpy as np
 

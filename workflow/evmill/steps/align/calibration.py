@@ -64,7 +64,8 @@ def _stated(sides: list[Sensors], settings: RigSettings, task: Task) -> Calibrat
         )
     is_davis = claim == "davis" and is_same_size and (sizes["event_camera"] in _DAVIS_SIZES or "AEDAT 4" in formats)
     same_pixels = claim == "always" or is_davis
-    rig = load_rig(settings.path, settings.names, settings.camera_files, sizes, same_pixels)
+    recorded = {role: (path, settings.streams[role]) for role, path in settings.recordings.items()}
+    rig = load_rig(settings.path, settings.names, settings.camera_files, sizes, same_pixels, task.notes, recorded)
 
     def marked(side: Calibration) -> Calibration:
         if not (side.frame_camera and side.event_camera):

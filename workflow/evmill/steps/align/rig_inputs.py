@@ -12,7 +12,7 @@ from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
 from evmill.steps.align.evidence import Streams
-from evmill.steps.align.stated import StatedRig, shares_pixels
+from evmill.steps.align.stated import StatedRig, recorded_sources, shares_pixels
 from evmill.steps.scopes import Rig
 
 
@@ -24,6 +24,9 @@ class RigSettings(StepSettings):
     names: dict[str, str]
     camera_files: dict[str, Path]
     opened: list[Path]
+    recordings: dict[str, Path]
+    streams: dict[str, str | None]
+    """By role, the recordings that may bring a calibration."""
     same_pixels: str
     is_measured: bool
     algorithm: str
@@ -40,10 +43,13 @@ class RigSettings(StepSettings):
         first, params = rig.sources[0], rig.params.calibration
         stated, method = StatedRig.of(first.recording), first.manifest.calibration.method
         has_both = bool(first.manifest.events and first.manifest.frames)
+        recordings, streams = recorded_sources(first.recording)
         return cls.taking(
             first.manifest.calibration,
             **vars(stated),
             opened=stated.files(),
+            recordings=recordings,
+            streams=streams,
             same_pixels=shares_pixels(first.views[0]),
             is_measured=method == "checkerboard" or (has_both and method != "identity"),
             algorithm=params.method,

@@ -18,6 +18,7 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError
 from evmill.formats.calibration.calibration_file import stated_clock
+from evmill.formats.calibration.rig_files import stated_time_shifts
 from evmill.steps.align.evidence import Streams, events_before
 from evmill.steps.align.stated import StatedRig
 from evmill.steps.align.triggers import from_pps, from_triggers
@@ -94,7 +95,7 @@ def sync(
             gnss, info["residual_us"] = Clock(**info["gnss"]), info["gnss_residual_us"]
             clock = Clock(int(gnss.to_events(table["t_us"][:1])[0]) - first_us, gnss.drift_ppm, first_us)
         else:
-            clock = _shared_clock(events, first_us, settings, task)
+            clock = _shared_clock(events, frames, first_us, settings, task)
         if method != "trigger":
             table["t_us"] = clock.to_events(table["t_us"])
         if events:
@@ -104,12 +105,17 @@ def sync(
     out.info.write(info)
 
 
-def _shared_clock(events: StoredEvents, first_us: int, settings: Settings, task: Task) -> Clock:
+def _shared_clock(events: StoredEvents, frames: Frames, first_us: int, settings: Settings, task: Task) -> Clock:
     if settings.sync.offset_us is not None:
         return Clock(settings.sync.offset_us, 0, first_us)
-    for path in settings.calibrations:
+    prefix = "right_" if settings.side == "right" else ""
+    sizes = {f"{prefix}frame_camera": frames.size, f"{prefix}event_camera": events.size}
+    for path, names in zip(settings.calibrations, settings.names, strict=True):
         if any(stated := stated_clock(path, settings.side)):
             return Clock(*stated, first_us)
+        shift_us = stated_time_shifts(path, names, sizes, is_right=settings.side == "right").frame_offset_us
+        if shift_us is not None:
+            return Clock(shift_us, 0, first_us)
     host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
         task.notes.warn(

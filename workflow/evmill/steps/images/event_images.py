@@ -18,7 +18,7 @@ from evmill.events.representations import NO_EVENT, grey, red_and_blue
 from evmill.events.windows import WindowCutter
 from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
-from evmill.steps.align.stated import StatedRig
+from evmill.steps.align.stated import StatedRig, recorded_sources
 from evmill.steps.scopes import View
 from evmill.storage.event_store import EventStore
 from evmill.threads import in_threads
@@ -38,7 +38,8 @@ class Settings(StepSettings):
         if not view.params.event_images.windows_ms:
             return None
         may_be_warped = any(
-            source.shows_board or StatedRig.of(source.recording).files() for source in view.rig.sources[:1]
+            source.shows_board or StatedRig.of(source.recording).files() or recorded_sources(source.recording)[0]
+            for source in view.rig.sources[:1]
         )
         return cls.taking(view.params.event_images, side=view.side, may_be_warped=may_be_warped)
 
