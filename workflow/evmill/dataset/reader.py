@@ -1,7 +1,7 @@
 """Opens a built dataset: in a project's folder, or at a revision of its git repository."""
 
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from os import PathLike
@@ -13,6 +13,10 @@ import pandas as pd
 from evmill.artifacts.dataset import DatasetIndex
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, EvmillWarning
+from evmill.storage.json_files import read_json
+
+FETCHED = "fetched.json"
+"""In a folder of `evmill get`: which release it holds, and which of its sequences."""
 
 
 class Store(Protocol):
@@ -27,7 +31,9 @@ class LocalStore:
     def folder(self, place: str, key: str | None) -> Path:
         folder = self.build / place
         if not ((folder / f"{key}.done").exists() if key else any(folder.glob("*.done"))):
-            raise EvmillError(f"{folder} is missing, or is from an unfinished build. Run `evmill build` or `dvc pull`.")
+            raise EvmillError(
+                f"{folder} is missing, or is from an unfinished build. Run `evmill build` or `evmill pull`."
+            )
         return folder
 
 
@@ -52,9 +58,13 @@ class _Folders(Mapping[str, Path]):
 
 
 class Dataset:
-    def __init__(self, store: Store) -> None:
-        self._store, self._stored = store, DatasetIndex(store.folder(DatasetIndex.name, None))
+    def __init__(self, store: Store, only: Collection[str] | None = None) -> None:
+        """`only` names the sequences that are at hand, if not all are."""
+        self.store = store
+        self._stored = DatasetIndex(store.folder(DatasetIndex.name, None))
         self._index = self._stored.index.read()
+        if only is not None:
+            self._index["sequences"] = {name: entry for name, entry in self._index["sequences"].items() if name in only}
         self.sequences: list[str] = list(self._index["sequences"])
         self.classes: list[str] = self._index["classes"]
         self.missing: dict[str, str] = self._index["missing"]
@@ -66,7 +76,8 @@ class Dataset:
     @cached_property
     def splits(self) -> pd.DataFrame:
         """sequence, frame and split. Excluded samples and those in the gaps between splits have no row."""
-        return pd.DataFrame(self._stored.splits.read())
+        table = pd.DataFrame(self._stored.splits.read())
+        return table[table["sequence"].isin(self.sequences)].reset_index(drop=True)
 
     def sequence(self, name: str) -> Sequence:
         if name not in self._index["sequences"]:
@@ -74,13 +85,18 @@ class Dataset:
             raise KeyError(f"The dataset has no sequence {name!r}, only {', '.join(self.sequences[:20])}.{cause}")
         entry, right = self._index["sequences"][name], None
         if "right" in entry:
-            right = Sequence(f"{name}@right", _Folders(self._store, entry["right"]), entry["tags"])
-        return Sequence(name, _Folders(self._store, entry["steps"]), entry["tags"], right)
+            right = Sequence(f"{name}@right", _Folders(self.store, entry["right"]), entry["tags"])
+        return Sequence(name, _Folders(self.store, entry["steps"]), entry["tags"], right)
 
     def views(self) -> Iterator[Sequence]:
         """Every sequence, and after a stereo one its right-hand view."""
         for sequence in map(self.sequence, self.sequences):
             yield from [sequence] if sequence.right is None else [sequence, sequence.right]
+
+    def places(self, name: str) -> dict[str, str]:
+        """The folders in data/build that hold a sequence and its right-hand view, with their jobs' keys."""
+        entry = self._index["sequences"][name]
+        return dict(sorted([*entry["steps"].values(), *entry.get("right", {}).values()]))
 
     def rig(self, name: str) -> str:
         return str(self._index["sequences"][name]["rig"])
@@ -95,15 +111,22 @@ def open_dataset(source: str | PathLike[str] = ".", rev: str | None = None) -> D
     """`source` is a project's folder or a git URL. With a URL or a `rev`, files are fetched as they are needed."""
     path = Path(source)
     if rev is None and path.is_dir() and not (path / "HEAD").is_file():
-        build = path / "data" / "build" if (path / "data").is_dir() or not (path / "dataset").is_dir() else path
-        dataset = Dataset(LocalStore(build.resolve()))
-    elif path.exists() or ":" in str(source):
+        dataset = _open_folder(path)
+    else:
         from evmill.dataset.remote import RemoteStore
 
-        dataset = Dataset(RemoteStore(str(path.resolve() if path.exists() else source), rev))
-    else:
-        raise EvmillError(f"{source} is no folder and no git URL.")
+        dataset = Dataset(RemoteStore(str(source), rev))
     if dataset.missing:
         message = f"This dataset is incomplete: {', '.join(dataset.missing)} failed to build."
         warnings.warn(message, EvmillWarning, stacklevel=2)
     return dataset
+
+
+def _open_folder(path: Path) -> Dataset:
+    if (path / FETCHED).is_file():
+        fetched = read_json(path / FETCHED)
+        if not fetched["sequences"]:
+            raise EvmillError(f"{path} holds no whole sequence. Run `evmill get` for it without `--export`.")
+        return Dataset(LocalStore(path.resolve()), set(fetched["sequences"]))
+    is_build = (path / DatasetIndex.name).is_dir() and not (path / "data").is_dir()
+    return Dataset(LocalStore((path if is_build else path / "data" / "build").resolve()))

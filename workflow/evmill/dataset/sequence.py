@@ -1,6 +1,8 @@
 """One built sequence, and its samples. Images are decoded only when asked for."""
 
+import json
 import operator
+import shlex
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -40,6 +42,7 @@ class Sequence:
         self.right = right
         """The right-hand view of a stereo sequence."""
         self._image_tables: dict[tuple[str, str], ImageTable] = {}
+        self._file_names: dict[str, list[str]] = {}
 
     def __len__(self) -> int:
         return len(self._samples["frame"])
@@ -73,6 +76,14 @@ class Sequence:
         return pd.DataFrame(self.stored(Labels).boxes.read())
 
     @cached_property
+    def ignored(self) -> pd.DataFrame:
+        """Regions that are neither object nor background, such as crowds. A `label` of "" stands for any class."""
+        table = self._optional_table("labels", "ignored")
+        if table is None:
+            return self.boxes[["frame", "t_us", "label", "x", "y", "w", "h"]].iloc[:0]
+        return table
+
+    @cached_property
     def classes(self) -> list[str]:
         return list(self.info("labels")["classes"])
 
@@ -96,8 +107,11 @@ class Sequence:
     def event_store(self, filtered: bool = True) -> Any:
         if "events" not in self.folders:
             raise EvmillError(f"The sequence {self.name} has no events.")
-        events = self.stored(StoredEvents)
-        return FilteredEvents(events, self.stored(Verdicts)).open() if filtered else events.open()
+        self.file("events", "events.h5")
+        if not filtered:
+            return self.stored(StoredEvents).open()
+        self.file("filter", "verdicts.h5")
+        return FilteredEvents(self.stored(StoredEvents), self.stored(Verdicts)).open()
 
     def windows(self, window_ms: float) -> "Windows":
         """The image sequence of one of the lengths in `event_images.windows_ms`."""
@@ -110,8 +124,25 @@ class Sequence:
     def stored(self, kind: type[Stored]) -> Stored:
         return kind(self.folders[kind.name])
 
+    def file(self, step: str, name: str) -> Path:
+        """One that the step made. A clone may have a folder's small files and lack its bulk."""
+        path = self.folders[step] / name
+        if not path.exists() and name in self.file_names(step):
+            raise EvmillError(f"{path} is not fetched. Run `evmill pull {shlex.quote(self.name.partition('@')[0])}`.")
+        return path
+
+    def file_names(self, step: str) -> list[str]:
+        """Of all that the step made, whether it is fetched or not; none if it did not run."""
+        if step not in self.folders:
+            return []
+        if step not in self._file_names:
+            paths = sorted(self.folders[step].iterdir())
+            stamps = [json.loads(path.read_bytes()) for path in paths if path.suffix == ".done"]
+            self._file_names[step] = sorted(stamps[0]["outputs"]) if stamps else [path.name for path in paths]
+        return self._file_names[step]
+
     def table(self, step: str, name: str) -> pd.DataFrame:
-        return pd.DataFrame(read_table(self.folders[step] / f"{name}.parquet"))
+        return pd.DataFrame(read_table(self.file(step, f"{name}.parquet")))
 
     def info(self, step: str) -> dict[str, Any]:
         return read_json(self.folders[step] / "info.json")
@@ -119,7 +150,7 @@ class Sequence:
     def image_table(self, step: str, name: str | None = None) -> ImageTable:
         key = step, name or step
         if key not in self._image_tables:
-            self._image_tables[key] = ImageTable(self.folders[step] / f"{key[1]}.parquet")
+            self._image_tables[key] = ImageTable(self.file(step, f"{key[1]}.parquet"))
         return self._image_tables[key]
 
     @cached_property
@@ -127,7 +158,9 @@ class Sequence:
         return self.stored(Samples).table.read()
 
     def _has(self, step: str, name: str) -> bool:
-        return step in self.folders and (self.folders[step] / f"{name}.parquet").exists()
+        if step not in self.folders:
+            return False
+        return (self.folders[step] / f"{name}.parquet").exists() or f"{name}.parquet" in self.file_names(step)
 
     def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
         return self.table(step, name) if self._has(step, name) else None
@@ -231,5 +264,5 @@ class Sample:
 def _pixels(data: bytes) -> Array:
     image = images.decode(data)
     if image is None:
-        raise EvmillError("A stored image is damaged. Run `evmill build` or `dvc pull --force`.")
+        raise EvmillError("A stored image is damaged. Run `evmill build` or `evmill pull`.")
     return image if image.ndim == 2 else np.ascontiguousarray(image[..., ::-1])

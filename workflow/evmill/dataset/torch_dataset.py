@@ -1,17 +1,22 @@
 """A PyTorch dataset over `open_dataset`. Needs the `models` extra."""
 
-from collections.abc import Sequence as Names
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 
+from evmill.arrays import Array, Size
 from evmill.dataset.reader import Dataset
-from evmill.dataset.sequence import Sample
-from evmill.dataset.splits import run_starts
+from evmill.dataset.resizing import resize_boxes, resize_flow, resize_picture, resize_planes
+from evmill.dataset.selection import Names, Selection, check_names, listed, unbroken_runs
+from evmill.dataset.sequence import Sample, Sequence
 from evmill.errors import EvmillError
 
-_OWN_FIELDS = ("rgb", "event_image", "fused", "depth_m", "flow_px")
+_PICTURES = ("rgb", "fused")
+_FLOWS = ("flow_px", "backward_flow_px")
+_OWN_FIELDS = (*_PICTURES, *_FLOWS, "event_image", "depth_m", "mask", "occluded")
 
 
 class SampleDataset(torch.utils.data.Dataset):
@@ -19,57 +24,184 @@ class SampleDataset(torch.utils.data.Dataset):
     (left, top, width, height), `classes` and `track_ids`.
 
     With `clip`, an item is that many consecutive samples: tensors gain a first axis, and the rest become lists.
-    A clip never spans a missing, unlabelled or excluded frame, or two splits.
+    A clip never spans two splits, or a frame that is missing, unlabelled, excluded or filtered out.
     """
 
     def __init__(
         self,
         dataset: Dataset,
-        split: str,
-        fields: Names[str] = ("rgb", "event_image"),
+        split: Names,
+        fields: Names = ("rgb", "event_image"),
         labels: str | None = "all",
         clip: int | None = None,
+        *,
+        stride: int = 1,
+        size: Size | None = None,
+        sequences: Names | None = None,
+        tags: Mapping[str, Names] | None = None,
+        classes: Names | None = None,
+        keep_empty: bool = True,
+        flags: Names = (),
+        without_flags: Names = (),
+        sources: Names | None = None,
     ) -> None:
-        """`fields` may name representations. `labels` is `all`, `moving`, or None to take unlabelled samples too."""
+        """`fields` may name representations. `labels` is `all`, `moving`, or None to take unlabelled samples too.
+
+        `stride` is the step between items, in samples, and `size` their width and height. `classes` keeps the boxes
+        of those classes, numbered in that order. The other arguments choose samples: `sources` takes those whose
+        boxes all come from these, and `keep_empty=False` those that have a box.
+        """
         if labels not in ("all", "moving", None) or (clip is not None and clip < 1):
             raise ValueError("labels must be 'all', 'moving' or None, and clip at least 1")
-        self.classes, self._fields, self._labels, self._clip = dataset.classes, tuple(fields), labels, clip
-        self._sequences, self.items = {}, list[tuple[str, int]]()
-        for name, rows in dataset.splits[dataset.splits["split"] == split].groupby("sequence"):
-            sequence = self._sequences[name] = dataset.sequence(name)
-            frames, length = sequence.frames, clip or 1
-            usable = frames["frame"].isin(rows["frame"]).to_numpy() & (frames["labelled"].to_numpy() | (labels is None))
-            usable[-1] &= "flow_px" not in fields
-            runs = np.cumsum(~usable | run_starts(frames["frame"].to_numpy(), frames["t_us"].to_numpy()))
-            firsts = np.arange(max(len(frames) - length + 1, 0))
-            self.items += [
-                (name, int(row)) for row in firsts[usable[firsts] & (runs[firsts] == runs[firsts + length - 1])]
-            ]
+        if stride < 1 or (size is not None and (len(size) != 2 or min(size) < 1)):
+            raise ValueError("stride must be at least 1, and size a width and a height in pixels")
+        self.classes = dataset.classes if classes is None else list(listed(classes))
+        check_names("class", self.classes, dataset.classes)
+        self.clip, self.stride = clip, stride
+        self._fields, self._size = listed(fields), None if size is None else (int(size[0]), int(size[1]))
+        selection = Selection(
+            splits=listed(split),
+            needs_labels=labels is not None,
+            sequences=None if sequences is None else listed(sequences),
+            tags={key: listed(values) for key, values in (tags or {}).items()},
+            flags=listed(flags),
+            without_flags=listed(without_flags),
+            sources=None if sources is None else listed(sources),
+        )
+        self._sequences: dict[str, Sequence] = {}
+        self._objects: dict[str, _Objects] = {}
+        self.items: list[tuple[str, int]] = []
+        """Each one's sequence, and the row of its first sample."""
+        self.runs: list[range] = []
+        """The items of each unbroken stretch of samples."""
+        for sequence, usable in selection.usable(dataset):
+            objects = _Objects.of(sequence, self.classes, only_moving=labels == "moving")
+            self._sequences[sequence.name], self._objects[sequence.name] = sequence, objects
+            if not keep_empty:
+                usable &= objects.ends > objects.starts
+            if "flow_px" in self._fields or "occluded" in self._fields:
+                usable[-1] = False
+            if "backward_flow_px" in self._fields:
+                usable[0] = False
+            for rows in unbroken_runs(sequence, usable):
+                self._add_run(sequence.name, rows)
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, index: int) -> dict[str, Any]:
+    def __getitem__(self, index: "int | Step") -> dict[str, Any]:
+        if isinstance(index, Step):
+            return self[index.item] | {"is_first": index.is_first}
         name, first = self.items[index]
-        items = [self._item(self._sequences[name][first + step]) for step in range(self._clip or 1)]
-        return {**(collate(items) if self._clip else items[0]), "sequence": name}
+        items = [self._item(self._sequences[name][first + step]) for step in range(self.clip or 1)]
+        return {**(collate(items) if self.clip else items[0]), "sequence": name}
+
+    def _add_run(self, name: str, rows: range) -> None:
+        firsts = range(rows.start, rows.stop - (self.clip or 1) + 1, self.stride)
+        if firsts:
+            self.runs.append(range(len(self.items), len(self.items) + len(firsts)))
+            self.items += [(name, row) for row in firsts]
 
     def _item(self, sample: Sample) -> dict[str, Any]:
         item: dict[str, Any] = {"frame": sample.frame, "t_us": sample.t_us}
         for field in self._fields:
-            array = getattr(sample, field) if field in _OWN_FIELDS else sample.representation(field)
-            if array is None:
-                raise EvmillError(f"The sequence {sample.sequence.name} has no {field}.")
-            is_picture = array.ndim == 3 and (field in _OWN_FIELDS or (array.dtype == np.uint8 and array.shape[2] == 3))
-            array = array[None] if array.ndim == 2 else array.transpose(2, 0, 1) if is_picture else array
-            item[field] = torch.from_numpy(np.array(array, np.int32 if array.dtype == np.uint16 else None, order="C"))
-        boxes = sample.boxes[sample.boxes["moving"]] if self._labels == "moving" else sample.boxes
-        item["boxes"] = torch.tensor(boxes[["x", "y", "w", "h"]].to_numpy(), dtype=torch.float32)
-        item["classes"] = torch.tensor([self.classes.index(label) for label in boxes["label"]], dtype=torch.int64)
-        return item | {"track_ids": torch.tensor(boxes["track_id"].tolist(), dtype=torch.int64)}
+            planes = self._planes(sample, field)
+            item[field] = torch.from_numpy(np.array(planes, np.int32 if planes.dtype == np.uint16 else None, order="C"))
+        objects = self._objects[sample.sequence.name]
+        rows = slice(objects.starts[sample.index], objects.ends[sample.index])
+        boxes = objects.boxes[rows]
+        if self._size:
+            boxes = resize_boxes(boxes, sample.sequence.calibration.grid_size, self._size)
+        item["boxes"] = torch.tensor(boxes, dtype=torch.float32)
+        item["classes"] = torch.tensor(objects.classes[rows])
+        item["track_ids"] = torch.tensor(objects.track_ids[rows])
+        return item
+
+    def _planes(self, sample: Sample, field: str) -> Array:
+        """Channels first, at the size that was asked for."""
+        array = getattr(sample, field) if field in _OWN_FIELDS else sample.representation(field)
+        if array is None:
+            raise EvmillError(
+                f"The sequence {sample.sequence.name} has no {field}. Choose others with `sequences` or `tags`."
+            )
+        if self._size and field in _PICTURES:
+            array = resize_picture(array, self._size)
+        width, height = sample.sequence.calibration.grid_size
+        if array.ndim == 2:
+            array = array[None]
+        elif field in _OWN_FIELDS or (array.dtype == np.uint8 and array.shape == (height, width, 3)):
+            array = array.transpose(2, 0, 1)
+        if self._size is None or field in _PICTURES:
+            return array
+        return resize_flow(array, self._size) if field in _FLOWS else resize_planes(array, self._size)
+
+
+@dataclass(frozen=True)
+class _Objects:
+    """A sequence's boxes as arrays, since slicing a data frame takes longer than decoding a small image."""
+
+    boxes: Array
+    classes: Array
+    track_ids: Array
+    starts: Array
+    ends: Array
+
+    @classmethod
+    def of(cls, sequence: Sequence, classes: list[str], only_moving: bool) -> "_Objects":
+        table = sequence.boxes[sequence.boxes["label"].isin(classes)]
+        if only_moving:
+            table = table[table["moving"]]
+        frames, own_frames = sequence.frames["frame"].to_numpy(), table["frame"].to_numpy()
+        return cls(
+            boxes=table[["x", "y", "w", "h"]].to_numpy(np.float64),
+            classes=np.array([classes.index(label) for label in table["label"]], np.int64),
+            track_ids=table["track_id"].to_numpy(np.int64),
+            starts=np.searchsorted(own_frames, frames, "left"),
+            ends=np.searchsorted(own_frames, frames, "right"),
+        )
+
+
+@dataclass(frozen=True)
+class Step:
+    """An item's index, and whether a network's state must be reset before it."""
+
+    item: int
+    is_first: bool
+
+
+class Streams(torch.utils.data.Sampler):
+    """A DataLoader's `batch_sampler` for recurrent networks: each place in a batch goes on where it was in the last.
+
+    Items gain `is_first`, which is true where a place starts on another stretch. An epoch gives each item once, and
+    its last batch may lack the last places. With a `seed`, the stretches come in a new order in each epoch.
+    """
+
+    def __init__(self, clips: SampleDataset, batch_size: int, seed: int | None = None) -> None:
+        if clips.stride != (clips.clip or 1):
+            raise ValueError(f"Streams need clips that follow each other: give `stride={clips.clip or 1}`.")
+        if batch_size < 1:
+            raise ValueError("batch_size must be at least 1")
+        self._runs, self._count, self._batch_size = clips.runs, len(clips), batch_size
+        self._random = None if seed is None else np.random.default_rng(seed)
+
+    def __len__(self) -> int:
+        return -(-self._count // self._batch_size)
+
+    def __iter__(self) -> Iterator[list[Step]]:
+        order = range(len(self._runs)) if self._random is None else self._random.permutation(len(self._runs))
+        steps = [Step(item, item == self._runs[run].start) for run in order for item in self._runs[run]]
+        lanes = [lane for lane in np.array_split(np.arange(len(steps)), self._batch_size) if len(lane)]
+        for lane in lanes:
+            steps[lane[0]] = Step(steps[lane[0]].item, True)
+        for position in range(len(self)):
+            yield [steps[lane[position]] for lane in lanes if position < len(lane)]
 
 
 def collate(items: list[dict[str, Any]]) -> dict[str, Any]:
     """For a DataLoader's `collate_fn`: stacks the images, and leaves the objects as lists."""
-    ragged = ("sequence", "frame", "t_us", "boxes", "classes", "track_ids")
-    return {key: (list if key in ragged else torch.stack)([item[key] for item in items]) for key in items[0]}
+    ragged = ("sequence", "frame", "t_us", "boxes", "classes", "track_ids", "is_first")
+    batch = {key: [item[key] for item in items] for key in items[0]}
+    for key, values in batch.items():
+        if key not in ragged and len({value.shape for value in values}) > 1:
+            raise EvmillError(f"This batch has `{key}` in several sizes. Give SampleDataset a `size`.")
+    return {key: values if key in ragged else torch.stack(values) for key, values in batch.items()}

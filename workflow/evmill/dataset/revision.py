@@ -1,0 +1,184 @@
+"""A project's files at one git revision, read through DVC and held against their hashes."""
+
+import hashlib
+import json
+import os
+import subprocess
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
+
+from evmill.errors import EvmillError, is_disk_full
+
+BUILD = "data/build"
+_BLOCK_BYTES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Stamp:
+    """What a job left in data/build/<place> to say which files it made."""
+
+    place: str
+    name: str
+    text: str
+
+    @property
+    def sha256(self) -> str:
+        return hashlib.sha256(self.text.encode()).hexdigest()
+
+    @property
+    def files(self) -> dict[str, str]:
+        """The SHA-256 of each, by its path in the folder."""
+        return {inner_path(name): digest for name, digest in json.loads(self.text)["outputs"].items()}
+
+    def made_by(self, key: str | None, revision: "Revision") -> "Stamp":
+        """Between releases, a project's sequences move on while its index stays that of the last one."""
+        if key and self.name != f"{key}.done":
+            raise EvmillError(
+                f"{BUILD}/{self.place} is newer than the dataset's index in {revision.title}. "
+                "Open a release, by giving its tag as `rev`."
+            )
+        return self
+
+
+class Revision:
+    """`url` is a git URL or a project's folder. `name` is what the user called the revision `rev`."""
+
+    def __init__(self, url: str, rev: str | None, name: str | None = None) -> None:
+        self.url, self._rev = url, rev
+        self.title = f"{url} at {name or rev or 'HEAD'}"
+        self._opened: tuple[int, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_opened": None}
+
+    def read(self, path: str) -> bytes:
+        with self._explained(path), self._files().open(f"/{path}") as file:
+            return bytes(file.read())
+
+    def has(self, path: str) -> bool:
+        with self._explained(path):
+            return bool(self._files().exists(f"/{path}"))
+
+    def names_in(self, path: str) -> list[str]:
+        with self._explained(path):
+            return sorted(PurePosixPath(name).name for name in self._files().ls(f"/{path}", detail=False))
+
+    def stamp(self, place: str) -> Stamp:
+        folder = f"{BUILD}/{inner_path(place)}"
+        names = [name for name in self.names_in(folder) if name.endswith(".done")]
+        if not names:
+            raise EvmillError(f"{folder} is unfinished in {self.title}.")
+        with self._explained(f"{folder}/{names[0]}"):
+            stamp = Stamp(place, names[0], self.read(f"{folder}/{names[0]}").decode())
+            if "outputs" not in json.loads(stamp.text):
+                raise ValueError("it lists no files")
+        return stamp
+
+    def fetch(self, path: str, sha256: str, target: Path, advance: Callable[[int], None] | None = None) -> None:
+        """Goes on where an earlier call was cut off. `advance` is told of each block's bytes."""
+        if has_hash(target, sha256):
+            return
+        target.parent.mkdir(parents=True, exist_ok=True)
+        partial = target.with_name(f".{target.name}.partial")
+        is_resumed = partial.exists()
+        digest = self._append_rest(path, partial, advance)
+        if digest != sha256 and is_resumed:
+            partial.unlink()
+            digest = self._append_rest(path, partial, advance)
+        if digest != sha256:
+            partial.unlink()
+            raise EvmillError(f"{path} came damaged from the remote of {self.url}.")
+        partial.replace(target)
+
+    def _append_rest(self, path: str, partial: Path, advance: Callable[[int], None] | None) -> str:
+        with partial.open("a+b") as out:
+            out.seek(0)
+            digest = hashlib.file_digest(out, "sha256")
+            with self._explained(path), self._files().open(f"/{path}") as source:
+                _skip(source, out.tell())
+                while block := source.read(_BLOCK_BYTES):
+                    out.write(block)
+                    digest.update(block)
+                    if advance:
+                        advance(len(block))
+        return digest.hexdigest()
+
+    def _files(self) -> Any:
+        """Opened anew in each process, since a data loader's workers cannot share connections."""
+        if self._opened is None or self._opened[0] != os.getpid():
+            os.environ["DVC_NO_ANALYTICS"] = "1"
+            from dvc.api import DVCFileSystem
+
+            self._opened = os.getpid(), DVCFileSystem(self.url, rev=self._rev)
+        return self._opened[1]
+
+    @contextmanager
+    def _explained(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except EvmillError:
+            raise
+        except Exception as error:  # git, DVC and each kind of remote raise their own
+            if is_disk_full(error):
+                raise
+            raise EvmillError(
+                f"Cannot fetch {path} from {self.title}: {error!r}. Can its remote be reached, and was it pushed?"
+            ) from None
+
+
+def find_commit(url: str, rev: str | None, timeout_s: float = 30) -> str | None:
+    """The commit that a tag or a branch names now; None if git cannot tell, as without a network."""
+    name = rev or "HEAD"
+    if Path(url).is_dir():
+        listed = _git("-C", url, "rev-parse", "--verify", "--end-of-options", f"{name}^{{commit}}", timeout_s=timeout_s)
+        return listed.strip() or None
+    listed = _git("ls-remote", "--", url, name, f"{name}^{{}}", timeout_s=timeout_s)
+    commits = {ref: commit for commit, ref in map(str.split, listed.splitlines())}
+    in_gits_order = (f"{name}^{{}}", name, f"refs/tags/{name}^{{}}", f"refs/tags/{name}", f"refs/heads/{name}")
+    return next((commits[ref] for ref in in_gits_order if ref in commits), None)
+
+
+def has_hash(path: Path, sha256: str) -> bool:
+    return path.is_file() and file_sha256(path) == sha256
+
+
+def file_sha256(path: Path) -> str:
+    with path.open("rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+def inner_path(name: str) -> str:
+    """A path from somebody else's repository, which must stay within the folder that it is joined to."""
+    path = PurePosixPath(name)
+    if path.is_absolute() or ".." in path.parts or not path.parts:
+        raise EvmillError(f"The dataset lists the file {name!r}, which lies outside it.")
+    return name
+
+
+def _skip(source: BinaryIO, count: int) -> None:
+    if not count:
+        return
+    try:
+        source.seek(count)
+    except (OSError, ValueError):  # a web server that serves no ranges
+        while count and (block := source.read(min(count, _BLOCK_BYTES))):
+            count -= len(block)
+
+
+def _git(*arguments: str, timeout_s: float) -> str:
+    environment = os.environ | {"GIT_TERMINAL_PROMPT": "0"}
+    try:
+        done = subprocess.run(
+            ["git", *arguments],
+            env=environment,
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+            text=True,
+            timeout=timeout_s,
+        )
+    except (OSError, subprocess.TimeoutExpired):
+        return ""
+    return "" if done.returncode else done.stdout
