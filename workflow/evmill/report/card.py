@@ -1,90 +1,59 @@
-"""A release's dataset card, and its Croissant 1.0 metadata."""
+"""A release's dataset card, and its Croissant metadata."""
 
 import re
-from pathlib import Path
 from typing import Any
 
-import jinja2
-
+from evmill.artifacts.publishing import ReportFigures
 from evmill.dataset.reader import Dataset
-from evmill.report.statistics import measure
+from evmill.report import croissant as metadata
+from evmill.report.findings import findings_of
+from evmill.report.statistics import Statistics, measure
+from evmill.report.wording import templates
 
-_CROISSANT_TERMS = (
-    "citeAs column extract field fileProperty fileObject fileSet format includes isLiveDataset jsonPath key md5 "
-    "parentField path recordSet references regex repeated replace samplingRate separator source subField transform"
-)
-_CONTEXT = {
-    "@language": "en",
-    "@vocab": "https://schema.org/",
-    "sc": "https://schema.org/",
-    "cr": "http://mlcommons.org/croissant/",
-    "rai": "http://mlcommons.org/croissant/RAI/",
-    "dct": "http://purl.org/dc/terms/",
-    "conformsTo": "dct:conformsTo",
-    "data": {"@id": "cr:data", "@type": "@json"},
-    "dataType": {"@id": "cr:dataType", "@type": "@vocab"},
-    "examples": {"@id": "cr:examples", "@type": "@json"},
-    **{term: f"cr:{term}" for term in _CROISSANT_TERMS.split()},
-}
-_PARQUET = "application/x-parquet"
-_SPLIT_FIELDS = {"sequence": "Text", "frame": "Integer", "split": "Text"}
-_BOX_FIELDS = {"frame": "Integer", "t_us": "Integer", "track_id": "Integer", "label": "Text", "source": "Text"}
-_BOX_FIELDS |= {"moving": "Boolean", **dict.fromkeys(("x", "y", "w", "h", "confidence"), "Float")}
+_DESCRIBED_FILES = ("boxes.parquet", "triplets.parquet", "events.h5", "depth.parquet", "flow.parquet")
 
 
-def dataset_card(dataset: Dataset, about: dict[str, Any], settings: dict[str, Any], scores: dict[str, Any]) -> str:
-    environment = jinja2.Environment(loader=jinja2.FileSystemLoader(Path(__file__).parent), trim_blocks=True)
-    environment.filters |= {"n": lambda value: f"{value:,.0f}", "cell": _as_text}
-    context = {"dataset": dataset, "about": about, "labels": settings["labels"], "statistics": measure(dataset)}
-    return environment.get_template("card.md.j2").render(context, scores=scores)
+def dataset_card(
+    dataset: Dataset,
+    about: dict[str, Any],
+    settings: dict[str, Any],
+    scores: dict[str, Any],
+    statistics: Statistics | None = None,
+    use: str = "repository",
+    **layout: Any,
+) -> str:
+    """`use` names the template that tells how to load this copy, and `layout` is what that one needs."""
+    statistics = statistics or measure(dataset)
+    stored = ReportFigures(dataset.store.folder(ReportFigures.name, None)).figures
+    figures = stored.read() if stored.exists() else {"warnings": 0, "losses": [], "audit": None}
+    return (
+        templates(is_html=False)
+        .get_template("card.md.j2")
+        .render(
+            about=about,
+            paragraphs=re.split(r"\n\s*\n", about["description"].strip()) if about["description"] else [],
+            labels=settings["labels"],
+            statistics=statistics,
+            findings=[each for each in findings_of(statistics, 0, figures["audit"]) if each.for_readers],
+            figures=figures,
+            scores=scores,
+            use=use,
+            **layout,
+        )
+    )
 
 
 def croissant(dataset: Dataset, about: dict[str, Any], outputs: dict[str, str], date: str) -> dict[str, Any]:
     """File addresses are relative to the release's folder."""
-    tables = {"splits": ("data/build/dataset/splits.parquet", _SPLIT_FIELDS)}
-    files = ["data/build/dataset/splits.parquet"]
-    for number, name in enumerate(dataset.sequences):
-        tables[f"boxes-{number}"] = (f"data/build/labels/{name}/boxes.parquet", _BOX_FIELDS)
-        places = [f"labels/{name}/boxes.parquet", f"triplets/{name}/triplets.parquet", f"events/{name}/events.h5"]
-        places += [f"{step}/{name}/{step}.parquet" for step in ("depth", "flow")]
-        files += [path for place in places if (path := f"data/build/{place}") in outputs]
-    ids = {path: f"file-{number}" for number, path in enumerate(files)}
-    distribution = [
-        {
-            "@type": "cr:FileObject",
-            "@id": ids[path],
-            "name": ids[path],
-            "description": path,
-            "contentUrl": f"../../{path}",
-        }
-        | {"encodingFormat": _PARQUET if path.endswith(".parquet") else "application/x-hdf5", "sha256": outputs[path]}
-        for path in files
-    ]
-    records = [
-        {"@type": "cr:RecordSet", "@id": name, "name": name, "description": path}
-        | {"field": [_field(name, column, kind, ids[path]) for column, kind in fields.items()]}
-        for name, (path, fields) in tables.items()
-    ]
-    stated = {"license": about["license"], "url": about["url"]}
-    stated["creator"] = about["creator"] and {"@type": "sc:Organization", "name": about["creator"]}
-    return {
-        "@context": _CONTEXT,
-        "@type": "sc:Dataset",
-        "conformsTo": "http://mlcommons.org/croissant/1.0",
-        "name": about["name"],
-        "description": about["description"] or f"{len(dataset.sequences)} sequences with model-labelled boxes.",
-        "version": about["version"][1:],
-        "datePublished": date,
-        **{key: value for key, value in stated.items() if value},
-        "distribution": distribution,
-        "recordSet": records,
+    splits = "data/build/dataset/splits.parquet"
+    folders = [f"data/build/{place}" for name in dataset.sequences for place in dataset.places(name)]
+    paths = [splits, *(f"{folder}/{name}" for folder in folders for name in _DESCRIBED_FILES)]
+    files = {
+        path: metadata.file_object(f"file-{number}", f"../../{path}", outputs[path])
+        for number, path in enumerate(path for path in paths if path in outputs)
     }
-
-
-def _field(table: str, column: str, kind: str, file: str) -> dict[str, Any]:
-    source = {"fileObject": {"@id": file}, "extract": {"column": column}}
-    return {"@type": "cr:Field", "@id": f"{table}/{column}", "name": column, "dataType": f"sc:{kind}", "source": source}
-
-
-def _as_text(value: object) -> str:
-    return re.sub(r"([\\`*_\[\]<>|&])", r"\\\1", " ".join(str(value).split()))
+    records = [metadata.table("splits", splits, metadata.SPLIT_FIELDS, files[splits])]
+    for number, name in enumerate(dataset.sequences):
+        path = f"data/build/labels/{name}/boxes.parquet"
+        records.append(metadata.table(f"boxes-{number}", path, metadata.BOX_FIELDS, files[path]))
+    return metadata.described(about, date, list(files.values()), records)

@@ -1,110 +1,121 @@
-"""One HTML file, with nothing to fetch, from which a maintainer can judge a build."""
+"""One HTML file, with nothing to fetch, from which a maintainer can judge a build. It reads only summaries."""
 
 import base64
-from graphlib import TopologicalSorter
-from pathlib import Path
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
 from typing import Any
 
-import jinja2
-import numpy as np
-
-from evmill.arrays import Array
 from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
-from evmill.formats.frames.images import encode
-from evmill.geometry.warp import shrink
+from evmill.errors import Notes
 from evmill.labels.flags import FLAGS
-from evmill.report import previews
+from evmill.report import charts
+from evmill.report.findings import answer, findings_of
+from evmill.report.previews import OVERLAY, THUMBNAIL, spread
 from evmill.report.statistics import measure
+from evmill.report.summary import summary_of
+from evmill.report.wording import templates
 
-_PREVIEWS = 160
-"""In the whole report, however many sequences there are."""
-_OVERLAYS = 24
+# In the whole report, however many sequences there are.
+_PREVIEWS, _PREVIEWED_SEQUENCES, _THUMBNAILS, _OVERLAYS = 96, 48, 1000, 24
 
 
-def render(
-    dataset: Dataset,
-    title: str,
-    notes: list[dict[str, str]],
-    exports: list[str],
-    graph: list[list[str]],
-    scores: dict[str, Any],
-) -> str:
+@dataclass(frozen=True)
+class Said:
+    """The notes of one job."""
+
+    title: str
+    """Its rule, and the name of what it ran for."""
+    notes: Notes
+
+    @property
+    def sequence(self) -> str:
+        """A view is called `name@right`, and its part of an export `export/name`."""
+        return self.title.partition(" ")[2].rpartition("/")[2].partition("@")[0]
+
+
+@dataclass(frozen=True)
+class Build:
+    """What the report tells beyond the dataset itself."""
+
+    title: str
+    said: list[Said] = field(default_factory=list)
+    exports: list[str] = field(default_factory=list)
+    graph: list[list[str]] = field(default_factory=list)
+    scores: dict[str, Any] = field(default_factory=dict)
+    audit: str | None = None
+
+    @property
+    def losses(self) -> list[dict[str, Any]]:
+        """What was left out, dropped or repaired, added up over the sequences."""
+        counts, places = Counter[tuple[str, str, str]](), defaultdict(set)
+        for job in self.said:
+            for entry in job.notes.entries:
+                counts[entry.fate, entry.what, entry.why] += entry.count
+                places[entry.fate, entry.what, entry.why].add(job.sequence or job.title)
+        return [
+            {"fate": fate, "what": what, "why": why, "count": count, "where": sorted(places[fate, what, why])}
+            for (fate, what, why), count in sorted(counts.items())
+        ]
+
+
+def render(dataset: Dataset, build: Build) -> str:
     statistics = measure(dataset)
-    shown = [dataset.sequences[i] for i in _spread(len(dataset.sequences), _PREVIEWS)]
-    each, side = min(_PREVIEWS // len(shown), 16), 480 if len(shown) <= 10 else 280
-    viewer = [_clips(dataset.sequence(name), each, side) for name in shown]
-    environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent), autoescape=True, trim_blocks=True, lstrip_blocks=True
+    warnings = [(job, text) for job in build.said for text in job.notes.warnings]
+    findings = findings_of(statistics, len(warnings), build.audit)
+    said_of: dict[str, list[Said]] = {name: [] for name in dataset.sequences}
+    general: list[Said] = []
+    for job in build.said:
+        if job.notes.warnings or job.notes.remarks:
+            said_of.get(job.sequence, general).append(job)
+    previewed = _some_sequences(dataset, _PREVIEWED_SEQUENCES)
+    environment = templates(is_html=True)
+    environment.filters["lane_path"] = charts.lane_path
+    return environment.get_template("page.html.j2").render(
+        build=build,
+        statistics=statistics,
+        findings=findings,
+        answer=answer(findings),
+        warnings=warnings,
+        said_of=said_of,
+        general=general,
+        charts=charts.bar_charts(statistics),
+        graph=charts.rule_graph(build.graph),
+        viewer=[_previews(sequence, _PREVIEWS // len(previewed)) for sequence in previewed],
+        thumbnails={each.name: _picture(each, THUMBNAIL) for each in _some_sequences(dataset, _THUMBNAILS)},
+        rigs=_rigs(dataset, statistics.sequences),
+        meanings=FLAGS | {"unlabelled": "nothing looked for objects"},
     )
-    environment.filters |= {"n": lambda value: f"{value:,.0f}", "ranges": _ranges}
-    context = {"title": title, "dataset": dataset, "statistics": statistics, "notes": notes, "exports": exports}
-    context |= {"viewer": viewer, "rigs": _rigs(dataset), "graph": _layout(graph), "meanings": FLAGS, "scores": scores}
-    return environment.get_template("page.html.j2").render(context)
 
 
-def _spread(count: int, most: int) -> list[int]:
-    return (
-        list(np.unique(np.linspace(0, count - 1, min(most, count) + 2).round().astype(int)[1:-1]).tolist())
-        if count > most
-        else list(range(count))
-    )
+def _some_sequences(dataset: Dataset, most: int) -> list[Sequence]:
+    return [dataset.sequence(dataset.sequences[place]) for place in spread(len(dataset.sequences), most)]
 
 
-def _jpeg(rgb: Array, quality: int = 72) -> str:
-    return "data:image/jpeg;base64," + base64.b64encode(encode(rgb[..., ::-1], "jpeg", quality)).decode()
+def _picture(sequence: Sequence, name: str) -> str:
+    return "data:image/jpeg;base64," + base64.b64encode((sequence.folders["summary"] / name).read_bytes()).decode()
 
 
-def _clips(sequence: Sequence, count: int, side: int) -> dict[str, Any]:
-    samples = []
-    for sample in (sequence[row] for row in _spread(len(sequence), count)):
-        panels = previews.panels(sample, side)
-        boxes = sample.boxes[["x", "y", "w", "h", "moving", "label", "track_id"]].round(1).to_numpy().tolist()
-        flags = sample.flags + ["unlabelled"] * (not sample.labelled)
-        samples.append(
-            {"frame": sample.frame, "image": _jpeg(np.vstack(list(panels.values()))), "boxes": boxes, "flags": flags}
-        )
-    return {"name": sequence.name, "size": sequence.calibration.grid_size, "panels": list(panels), "samples": samples}
+def _previews(sequence: Sequence, most: int) -> dict[str, Any]:
+    summary = summary_of(sequence)
+    stored = summary["previews"]["samples"]
+    samples = [
+        stored[place] | {"image": _picture(sequence, stored[place]["file"])} for place in spread(len(stored), most)
+    ]
+    return {"name": sequence.name, "size": summary["size"], "panels": summary["previews"]["panels"], "samples": samples}
 
 
-def _rigs(dataset: Dataset) -> list[dict[str, Any]]:
-    rigs: dict[tuple[str, bool, str], dict[str, Any]] = {}
-    for sequence in dataset.views():
-        name, _, side = sequence.name.partition("@")
-        calibration = sequence.calibration
-        key = dataset.rig(name), bool(side), str(calibration.event_H_frame)
-        if key not in rigs and calibration.event_H_frame is not None:
-            rigs[key] = {"name": f"{key[0]} {side}".strip(), "verdict": calibration.verdict, "sequence": sequence}
-    for rig in list(rigs.values())[:_OVERLAYS]:
-        candidates = (rig["sequence"][row] for row in _spread(len(rig["sequence"]), 5))
-        busiest = max(candidates, key=lambda sample: np.count_nonzero(sample.event_image != 128))
-        picture = previews.overlay(busiest, rig["verdict"].get("supported_outline", []))
-        rig["overlay"] = _jpeg(shrink(picture, 640), 85)
-    return list(rigs.values())
-
-
-def _ranges(frames: list[int]) -> str:
-    runs = np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)
-    parts = [str(run[0]) if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
-    return ", ".join(parts[:8]) + ", ..." * (len(parts) > 8)
-
-
-def _layout(edges: list[list[str]]) -> dict[str, Any]:
-    """Rules in rows by depth, without the edges that a longer path implies."""
-    rules = sorted({rule for edge in edges for rule in edge})
-    inputs = {rule: [source for source, target in edges if target == rule] for rule in rules}
-    ancestors: dict[str, set[str]] = {}
-    rows: dict[str, int] = {}
-    for rule in TopologicalSorter(inputs).static_order():
-        ancestors[rule] = set(inputs[rule]).union(*(ancestors[source] for source in inputs[rule]))
-        rows[rule] = max((rows[source] + 1 for source in inputs[rule]), default=0)
-    places = {}
-    for rule in rules:
-        peers = [other for other in rules if rows[other] == rows[rule]]
-        places[rule] = (round(900 * (peers.index(rule) + 0.5) / len(peers)), 20 + 48 * rows[rule])
-    direct = [(a, b) for a, b in edges if not any(a in ancestors[other] for other in inputs[b])]
-    return {
-        "places": places,
-        "edges": [(*places[a], *places[b]) for a, b in direct],
-        "height": 48 * max(rows.values()) + 40,
-    }
+def _rigs(dataset: Dataset, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each side of each rig that has both kinds of camera, as its first sequence shows it."""
+    firsts: dict[str, str] = {}
+    for row in rows:
+        if row["verdict"] is not None:
+            firsts.setdefault(row["rig"], row["name"])
+    rigs: list[dict[str, Any]] = []
+    for rig, name in firsts.items():
+        left = dataset.sequence(name)
+        for title, view in ((rig, left), (f"{rig} right", left.right)):
+            if view is not None and (verdict := summary_of(view)["verdict"]) is not None:
+                overlay = _picture(view, OVERLAY) if len(rigs) < _OVERLAYS else None
+                rigs.append({"name": title, "verdict": verdict, "overlay": overlay})
+    return rigs

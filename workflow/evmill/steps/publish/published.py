@@ -9,14 +9,16 @@ from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.images import EventImages, Representations, Triplets
 from evmill.artifacts.labels import Labels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, LidarCalibration, Poses, Sweeps
+from evmill.artifacts.publishing import Anonymised, ViewSummary
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
 
 
 @dataclass(frozen=True)
-class Published:
+class Contents:
     samples: Samples
     triplets: Triplets
+    anonymised: Anonymised | None
     labels: Labels
     splits: SequenceSplit
     events: StoredEvents | None
@@ -32,11 +34,24 @@ class Published:
     flow: Flow | None
 
     def artifacts(self) -> list[Artifact]:
-        return [artifact for artifact in vars(self).values() if artifact]
+        return _shown(vars(self).values())
 
     def open(self, name: str = "") -> Sequence:
         return as_sequence(name or self.samples.folder.name, self.artifacts())
 
 
+@dataclass(frozen=True)
+class Published(Contents):
+    summary: ViewSummary
+
+
 def as_sequence(name: str, artifacts: Iterable[Artifact | None], tags: Mapping[str, str] | None = None) -> Sequence:
-    return Sequence(name, {artifact.name: artifact.folder for artifact in artifacts if artifact}, tags)
+    return Sequence(name, {artifact.name: artifact.folder for artifact in _shown(artifacts)}, tags)
+
+
+def _shown(artifacts: Iterable[Artifact | None]) -> list[Artifact]:
+    """Blurred triplets take the place of the others, so that no reader has to ask for them."""
+    by_name = {artifact.name: artifact for artifact in artifacts if artifact}
+    if blurred := by_name.get(Anonymised.name):
+        by_name[Triplets.name] = Triplets(blurred.folder, blurred.key)
+    return list(by_name.values())

@@ -1,14 +1,18 @@
 """The report, with what every job had to say."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
 from evmill.artifacts.base import JobNotes
 from evmill.artifacts.dataset import Baseline, DatasetIndex, Exported, Report
+from evmill.artifacts.publishing import ReportFigures
 from evmill.dataset.reader import open_built
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.wiring import At
-from evmill.report.page import render
+from evmill.labels.audit import AUDIT, audit_summary
+from evmill.report.page import Build, Said, render
+from evmill.report.summary import summary_of
 from evmill.steps.scopes import Dataset
 from evmill.storage.json_files import dump_json
 
@@ -16,13 +20,15 @@ from evmill.storage.json_files import dump_json
 class Settings(StepSettings):
     title: str
     graph: list[list[str]]
+    audit: Path | None
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
         jobs = {job for unit in dataset.units for job in unit.visible_jobs()}
         edges = {(other.rule, job.rule) for job in jobs for other in job.inputs.values()}
         edges.add(("export" if dataset.exports else "dataset", "report"))
-        return cls(title=dataset.params.dataset.name or "evmill dataset", graph=sorted(map(list, edges)))
+        title = dataset.params.dataset.name or "evmill dataset"
+        return cls(title=title, graph=sorted(map(list, edges)), audit=AUDIT if AUDIT.exists() else None)
 
 
 @step(Dataset, version=1, mem_mb=2000)
@@ -34,12 +40,16 @@ def report(
     settings: Settings,
     out: Report,
 ) -> None:
-    notes = []
-    for job in everything:
-        said = job.read()
-        notes += [{"job": job.title, "kind": "warnings", "text": text} for text in said.warnings]
-        notes += [{"job": job.title, "kind": "remarks", "text": text} for text in said.remarks]
+    dataset = open_built(index)
+    said = [Said(job.title, job.read()) for job in everything]
     scores = {name: baseline.scores.read() for name, baseline in baselines.items()}
+    audit = None
+    if settings.audit:
+        digests = {view.name: summary_of(view)["labels"].get("digest") for view in dataset.views()}
+        audit = audit_summary(settings.audit, digests)
+    build = Build(settings.title, said, list(exports), settings.graph, scores, audit.sentence() if audit else None)
     out.metrics.path.write_text(dump_json(scores))
-    page = render(open_built(index), settings.title, notes, list(exports), settings.graph, scores)
-    out.page.path.write_text(page, encoding="utf-8")
+    out.page.path.write_text(render(dataset, build), encoding="utf-8")
+    warnings = sum(len(job.notes.warnings) for job in said)
+    figures = {"warnings": warnings, "losses": build.losses, "audit": build.audit}
+    ReportFigures(out.folder).figures.write(figures | {"audit_figures": audit.as_json() if audit else None})

@@ -1,0 +1,1 @@
+"""Finds faces and number plates, and makes them unreadable."""

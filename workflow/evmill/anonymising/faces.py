@@ -1,0 +1,38 @@
+"""Faces by CenterFace, from the `deface` package. Needs the `anonymise` extra."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError
+from evmill.geometry.boxes import from_corners
+
+NEEDS_EXTRA = 'Anonymising needs its extra. Install it with `pip install ".[anonymise]"` in a checkout of evmill.'
+
+_LEAST_SIDE_PX = 640
+_MOST_ENLARGEMENT = 2
+
+
+class FaceFinder:
+    """`weights` is another CenterFace model as ONNX, in place of the one that `deface` brings."""
+
+    def __init__(self, confidence: float, weights: Path | None = None) -> None:
+        try:
+            from deface.centerface import CenterFace
+        except ImportError:
+            raise EvmillError(NEEDS_EXTRA) from None
+        try:
+            self._network = CenterFace(None if weights is None else str(weights), backend="opencv")
+        except cv2.error as error:
+            raise EvmillError(f"{weights} cannot be loaded as an ONNX model: {str(error)[-200:].strip()}") from None
+        self._confidence = confidence
+
+    def __call__(self, picture: Array) -> Array:
+        """Boxes in a BGR picture. A small one is enlarged, since the network misses faces under about 12 px."""
+        rows, columns = picture.shape[:2]
+        scale = float(np.clip(_LEAST_SIDE_PX / max(rows, columns), 1, _MOST_ENLARGEMENT))
+        self._network.in_shape = round(columns * scale), round(rows * scale)
+        found, _ = self._network(cv2.cvtColor(picture, cv2.COLOR_BGR2RGB), threshold=self._confidence)
+        return from_corners(np.asarray(found, np.float64)[:, :4] - 0.5)

@@ -1,0 +1,17 @@
+"""A view's figures and previews, so that the report and the card never open its bulk."""
+
+from evmill.artifacts.publishing import ViewSummary
+from evmill.engine.steps import step
+from evmill.report.previews import draw_previews
+from evmill.report.summary import summarise
+from evmill.steps.publish.published import Contents
+from evmill.steps.scopes import View
+
+
+@step(View, version=1)
+def summary(contents: Contents, out: ViewSummary) -> None:
+    sequence = contents.open()
+    previews, files = draw_previews(sequence)
+    out.info.write(summarise(sequence) | {"previews": previews})
+    for name, data in files.items():
+        (out.folder / name).write_bytes(data)
