@@ -1,0 +1,1 @@
+"""Hands a release to people who have neither DVC nor a checkout: `evmill publish` and `evmill get`."""

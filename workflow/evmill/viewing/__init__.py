@@ -1,0 +1,1 @@
+"""Shows a sequence in Rerun. Needs the `view` extra."""
