@@ -144,6 +144,15 @@ def random_rig(seed, event_size=(346, 260), **more):
     return simulated(**scenario | more)
 
 
+def trial_rig(seed):
+    """A small, short rig with lenses on none, one or both cameras. Every fourth sees little: light traffic, no wind."""
+    rng = np.random.default_rng([seed, 1])
+    k1s = rng.uniform(-0.25, 0.25, 2) * (rng.random(2) < [0.7, 0.4])
+    frame_lens, event_lens = ((k1, k1**2 * rng.uniform(0.8, 1.2)) for k1 in k1s.tolist())
+    scene = {"seconds": 1.0, "quiet": True, "wind_m": 0.0} if seed % 4 == 3 else {"seconds": 1.6}
+    return random_rig(seed, (200, 150), frame_lens=frame_lens, event_lens=event_lens, step_us=10_000, **scene)
+
+
 def worst_error_px(recording, calibration):
     """Over the mask that a calibration gives."""
     mask = FrameWarp(calibration).seen & trusted(calibration)

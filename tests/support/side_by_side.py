@@ -26,7 +26,7 @@ class Truth:
         return places, np.where(moves[owners] & inside(places, camera.size), owners, -1)
 
     def boxes(self, calibration, frames):
-        """Frame, track, and boxes around the same points of each moving road user in the mapped frame and the events."""
+        """Frame, track, and boxes around the same points of each mover in the mapped frame and in the events."""
         rows, grid = [], pixel_grid(self.rig.scenario.event_size)
         for frame in frames:
             places, owners = self.places(frame)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
+import cv2
 import numpy as np
 
 from evmill.arrays import Array
@@ -42,6 +43,13 @@ class Parallax(Artifact):
     def fields(self) -> Iterator[Field]:
         """In the order of the samples."""
         return map(self._unpacked, self.table.open().cells("field"))
+
+    def moves_px(self, row: int) -> Array | None:
+        """(rows, columns, 2): how far each pixel of a sample's frame was moved; None if nothing is corrected."""
+        if not self.is_corrected:
+            return None
+        field = self._unpacked(self.table.open().cell(row, "field"))
+        return cv2.resize(field.moves(), field.size)
 
     def onto_events(self, boxes: Array, frames: Array, track_ids: Array) -> Array:
         """Boxes that `frame_to_grid` brought from the frames, each moved onto its own events."""
