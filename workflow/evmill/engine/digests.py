@@ -23,7 +23,7 @@ def digest_of(content: Any) -> str:
 
 class Digests:
     def __init__(self, on_hash: Callable[[str], None] = lambda path: None) -> None:
-        self._on_hash = on_hash
+        self.announce = on_hash
         self._used: dict[str, Any] = {}
         self._sources: dict[Path, str] = {}
         self.signatures: dict[Path, str] = {}
@@ -37,7 +37,7 @@ class Digests:
         status = os.stat(path)
         known = self._used.get(path) or self._known.get(path)
         if not known or known[0] != signature(status):
-            self._on_hash(path)
+            self.announce(path)
             known = [signature(status), sha256(path)]
         if time.time_ns() - status.st_mtime_ns > _SETTLED_NS:
             self._used[path] = known
@@ -51,12 +51,26 @@ class Digests:
             self._sources[path] = digests.get("") or digest_of(digests)
         return self._sources[path]
 
+    def learn(self, path: str, digest: str) -> None:
+        """Of a file that was hashed elsewhere, or whose signature a new hard link has changed."""
+        status = os.stat(path)
+        if time.time_ns() - status.st_mtime_ns > _SETTLED_NS:
+            self._used[path] = [signature(status), digest]
+
+    def assume(self, path: Path, digest: str) -> None:
+        """Of a raw file or folder that is recorded, and not here."""
+        self._sources[path], self.signatures[path] = digest, "not here"
+
     def remembered(self, key: str, compute: Callable[[], Any]) -> Any:
         """`key` must hold the digest of all that the result depends on."""
         if key not in self._used:
             self._used[key] = self._known[key] if key in self._known else compute()
         return self._used[key]
 
-    def save(self) -> None:
+    def save(self, is_complete: bool = True) -> None:
+        """`is_complete` says that every file still of interest was asked for, so the others can be forgotten."""
+        if not is_complete:
+            self._used = self._known | self._used
         if self._used != self._known and os.access(".", os.W_OK):
             write_atomically(_CACHE, json.dumps({"version": __version__, "entries": self._used}))
+            self._known = dict(self._used)

@@ -1,6 +1,6 @@
 """Makes a job of each step for each unit that it applies to, and gives it the key that names its result."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +17,16 @@ from evmill.storage.json_files import FORMAT_VERSION
 
 
 class Planner:
-    def __init__(self, digests: Digests, stated: Mapping[str, dict[str, Any] | None]) -> None:
+    def __init__(
+        self,
+        digests: Digests,
+        stated: Mapping[str, dict[str, Any] | None],
+        settings_of: Callable[[Step, Unit], StepSettings | None] = lambda step, unit: step.settings.of(unit),
+    ) -> None:
         """`stated` has the settings of the steps that do not work out their own, by step."""
         self.jobs: list[Job] = []
         """Each after its inputs."""
-        self._digests, self._stated = digests, stated
+        self._digests, self._stated, self._settings_of = digests, stated, settings_of
         self._sources: dict[Path, Job] = {}
 
     def plan(self, steps: Sequence[Step], units: Sequence[Unit]) -> None:
@@ -31,7 +36,7 @@ class Planner:
                 if not (isinstance(unit, step.scope) and unit.is_usable):
                     continue
                 try:
-                    self._add(step, unit, stated or step.settings.of(unit))
+                    self._add(step, unit, stated or self._settings_of(step, unit))
                 except EvmillError as error:
                     unit.fail(str(error))
                 except OSError as error:

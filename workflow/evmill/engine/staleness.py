@@ -1,9 +1,8 @@
 """Compares the plan with the stamps: which jobs must run, and why."""
 
-import os
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 from evmill.engine.code import installed_version
@@ -24,8 +23,16 @@ class Stale:
         return self.reason
 
 
-def stale_jobs(jobs: list[Job], digests: Digests, refresh: bool = False) -> dict[Job, Stale]:
-    """In order. With `refresh`, also those whose outputs came from other versions of their libraries."""
+def stale_jobs(
+    jobs: list[Job],
+    digests: Digests,
+    refresh: bool = False,
+    may_lack: Callable[[Job, str], bool] = lambda job, file: False,
+) -> dict[Job, Stale]:
+    """In order. With `refresh`, also those whose outputs came from other versions of their libraries.
+
+    `may_lack` tells the files that are absent only because nobody has fetched them.
+    """
     stale: dict[Job, Stale] = {}
     stamps: dict[Job, Stamp] = {}
     for job in jobs:
@@ -35,7 +42,7 @@ def stale_jobs(jobs: list[Job], digests: Digests, refresh: bool = False) -> dict
             stale[job] = Stale("its stamp is damaged" if paths else "not built yet")
         elif len(paths) > 1:
             stale[job] = Stale("it has a second stamp")
-        elif fault := _own_change(job, stamp) or _damage(job.folder, stamp, digests):
+        elif fault := _own_change(job, stamp) or _damage(job, stamp, digests, may_lack):
             stale[job] = Stale(fault)
         elif refresh and (changed := _other_libraries(stamp)):
             stale[job] = Stale(f"it was made with {', '.join(changed)}")
@@ -99,12 +106,16 @@ def _changed_settings(before: dict[str, Any], after: dict[str, Any]) -> list[str
     return reasons or ["its settings changed"]
 
 
-def _damage(folder: Path, stamp: Stamp, digests: Digests) -> str | None:
+def _damage(job: Job, stamp: Stamp, digests: Digests, may_lack: Callable[[Job, str], bool]) -> str | None:
+    folder = str(job.folder)
     for name, digest in stamp["outputs"].items():
-        if not os.path.isfile(path := f"{folder}/{name}"):
-            return f"{path} is missing"
-        if digests.of_file(path) != digest:
-            return f"{path} is damaged"
+        path = f"{folder}/{name}"
+        try:
+            if digests.of_file(path) != digest:
+                return f"{path} is damaged"
+        except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
+            if not may_lack(job, path):
+                return f"{path} is missing"
     return None
 
 
