@@ -1,17 +1,7 @@
-# The plan lists every job's key, so the build stage is stale exactly when some job is.
+# evmill knows what is stale, and records each sequence in data/versions. So the stage always runs, and owns nothing.
 stages:
-  plan:
-    cmd: PATH="$PATH:.venv/bin" evmill stage plan
-    always_changed: true
-    outs:
-      - data/plan.json:
-          cache: false
   build:
     cmd: PATH="$PATH:.venv/bin" evmill stage build
-    deps:
-      - data/plan.json
-    outs:
-      - data/build:
-          persist: true
+    always_changed: true
 metrics:
   - data/build/report/metrics.json

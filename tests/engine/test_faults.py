@@ -50,7 +50,7 @@ def wait_for(process, project, pattern):
 def assert_next_build_mends(project, unbuilt):
     project.build()
     assert project.files() == unbuilt.expected
-    assert project.run("dvc", "status", "--json").strip() == '{"plan": ["always changed"]}'
+    assert project.run("dvc", "status", "--json").strip() == '{"build": ["always changed"]}'
 
 
 @pytest.mark.parametrize("seed", [pytest.param(seed, marks=[pytest.mark.long] * (seed % 9 != 1)) for seed in range(20)])

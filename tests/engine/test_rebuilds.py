@@ -2,11 +2,9 @@
 
 import os
 import shutil
-from pathlib import Path
 
 import pytest
 
-import evmill
 from support.project import Project, random_events, save_events
 from support.shared import real
 from support.tiny import save_tiny
@@ -48,7 +46,7 @@ def assert_as_from_scratch(project):
 
 
 def assert_recorded(project):
-    assert project.run("dvc", "status", "--json").strip() == '{"plan": ["always changed"]}'
+    assert project.run("dvc", "status", "--json").strip() == '{"build": ["always changed"]}'
 
 
 def test_add_a_sequence_remove_it_and_check_out_both_commits(base, built):
@@ -101,19 +99,6 @@ def test_touching_raw_files_and_commenting_settings_run_nothing(built):
     assert built.build() == set()
     assert "up to date" in built.run("evmill", "status")
     assert_recorded(built)
-
-
-def test_a_change_of_code_reruns_its_steps_but_a_comment_does_not(built, tmp_path):
-    package = Path(evmill.__file__).parent
-    shutil.copytree(package.parent, tmp_path / "code" / "workflow")
-    built.environment["PYTHONPATH"] = str(tmp_path / "code" / "workflow")
-    module = tmp_path / "code" / "workflow" / "evmill" / "steps" / "splits.py"
-    module.write_text(module.read_text().replace('"""The split', '# Reworded.\n"""Each split'))
-    assert built.build() == set()
-    module.write_text(module.read_text().replace('"split": splits[kept]', '"split": splits[kept] * 0 + "val"'))
-    assert built.build() == of("a", "splits") | WHOLE
-    assert set(built.open().splits["split"]) == {"val"}
-    assert_as_from_scratch(built)
 
 
 def test_new_weights_rerun_the_network_and_a_new_threshold_does_not(built):

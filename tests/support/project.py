@@ -39,10 +39,11 @@ class Project:
         return os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"} | QUIET | IDENTITY | self.environment
 
     def run(self, *command, ok=True):
-        """Returns all that was printed. `ok` is whether it must succeed or fail; a failure must be a clean one."""
+        """Returns all that was printed. `ok` is whether it must succeed, or None. A failure must be a clean one."""
         done = subprocess.run(list(map(str, command)), cwd=self.root, env=self.env(), capture_output=True, text=True)
-        self.stdout, printed = done.stdout, done.stdout + done.stderr
-        assert (done.returncode == 0) == ok, printed
+        self.stdout, self.status = done.stdout, done.returncode
+        printed = done.stdout + done.stderr
+        assert ok is None or (done.returncode == 0) == ok, printed
         assert "Traceback" not in printed, printed
         return printed
 
@@ -74,9 +75,8 @@ class Project:
 
     def from_scratch(self, root):
         """The files of a first build of the same inputs, in another place."""
-        shutil.copytree(
-            self.root, root, ignore=shutil.ignore_patterns("build", ".evmill", ".snakemake", "cache", "tmp", "dvc.lock")
-        )
+        left_out = ("build", "versions", ".evmill", ".snakemake", "cache", "tmp", "dvc.lock")
+        shutil.copytree(self.root, root, ignore=shutil.ignore_patterns(*left_out))
         other = Project(root, **self.environment)
         other.build("evmill", "stage", "build")
         return other.files()

@@ -9,6 +9,8 @@ class SequenceSplit(Artifact):
 
     name = "splits"
     table = Table("splits.parquet", "frame", "t_us", "split")
+    cuts = Json("cuts.json", "at_us", "span_us")
+    """Of a sequence that is divided by time."""
 
 
 class DatasetIndex(Artifact):

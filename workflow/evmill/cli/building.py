@@ -8,6 +8,9 @@ from typing import Annotated
 import typer
 
 from evmill.cli.printing import AsJson, show, warn
+from evmill.errors import EvmillError
+
+_UP_TO_DATE, _NEEDS_A_BUILD, _NEEDS_A_PERSON = 0, 1, 2
 
 stages = typer.Typer(help="The stages of dvc.yaml.")
 
@@ -25,7 +28,7 @@ def build(
 ) -> None:
     """Build what is stale, and record it in DVC."""
     if dry_run:
-        raise typer.Exit(_show_stale("would run", refresh))
+        raise typer.Exit(int(_show_stale("would run", refresh) == _NEEDS_A_PERSON))
     _build(cores, profile, record=True, refresh=refresh)
 
 
@@ -51,20 +54,31 @@ def baseline(
     show(scores, as_json)
 
 
-def status() -> None:
+def status(
+    check: Annotated[
+        bool, typer.Option("--check", help="Exit with 1 if a build has work to do, and with 2 if it needs you.")
+    ] = False,
+) -> None:
     """Show what is stale, and why."""
-    _show_stale("stale")
+    try:
+        verdict = _show_stale("stale")
+    except EvmillError as error:
+        print(error, file=sys.stderr)
+        raise typer.Exit(_NEEDS_A_PERSON if check else 1) from None
+    raise typer.Exit(verdict if check else 0)
 
 
 @stages.command("plan")
 def plan_stage() -> None:
-    from evmill.engine.digests import Digests
+    from evmill.engine.lock import take_lock
+    from evmill.project.bookkeeping import write_plan
+    from evmill.project.build import open_holdings
     from evmill.project.plan import make_plan
-    from evmill.versioning.records import write_plan
 
-    digests = Digests()
-    write_plan(make_plan(digests, may_fetch=True))
-    digests.save()
+    with take_lock():
+        holdings = open_holdings()
+        write_plan(make_plan(holdings.digests, may_fetch=True, holdings=holdings))
+        holdings.save(has_planned=False)
 
 
 @stages.command("build")
@@ -95,30 +109,48 @@ def _build(
 
 
 def _show_stale(verb: str, refresh: bool = False) -> int:
-    """Returns 1 if some sequence cannot be built."""
     from evmill.engine.digests import Digests
-    from evmill.engine.staleness import library_notice, stale_jobs
+    from evmill.engine.staleness import library_notice
     from evmill.layout import enter_project
+    from evmill.project.build import refuse_conflicts
     from evmill.project.leftovers import stray_warnings, unplanned
     from evmill.project.plan import make_plan
+    from evmill.project.supply import Supply
+    from evmill.records.sources import State
 
     enter_project()
-    digests = Digests()
-    plan = make_plan(digests)
-    stale, leftovers = stale_jobs(plan.jobs, digests, refresh), unplanned(plan)
-    digests.save()
-    width = max((len(job.title) for job in stale), default=0)
-    for job, reason in stale.items():
+    refuse_conflicts()
+    plan = make_plan(Digests())
+    holdings, work, leftovers = plan.replay.holdings, Supply(plan, refresh).foresee(), unplanned(plan)
+    holdings.save()
+    moving = holdings.having(State.NEW, State.EDITED, State.BEHIND)
+    for source in moving:
+        print(source.sentence)
+    if elsewhere := [source.name for source in holdings.having(State.ELSEWHERE)]:
+        print(f"Raw data that is not fetched: {_some(elsewhere)}.")
+    if work.unfetched:
+        names = sorted({job.name.rpartition("/")[2].partition("@")[0] for job in work.unfetched})
+        print(f"Built elsewhere, and not fetched or behind git: {_some(names)}. `evmill pull` fetches it.")
+    width = max((len(job.title) for job in work.stale), default=0)
+    for job, reason in work.stale.items():
         print(f"{job.title:<{width}}  {reason}")
     for path in leftovers:
         print(f"{path} is no longer needed")
-    for name, problem in plan.problems.items():
+    obstacles = plan.problems | {job.title: cause for job, cause in work.obstacles.items()}
+    for name, problem in obstacles.items():
         print(f"{name} cannot be built: {problem}")
-    for line in library_notice([job for job in plan.jobs if job not in stale]):
+    for line in library_notice([job for job in plan.jobs if job not in work.stale]):
         print(line)
-    warn(plan.warnings + stray_warnings(plan))
-    if stale:
-        print(f"{len(stale)} of {len(plan.jobs)} jobs {verb}.")
-    elif not leftovers and not plan.problems:
-        print("Everything is up to date; nothing to do.")
-    return int(bool(plan.problems))
+    warn(holdings.warnings + plan.warnings + stray_warnings(plan))
+    if work.stale:
+        print(f"{len(work.stale)} of {len(plan.jobs)} jobs {verb}.")
+    if obstacles:
+        return _NEEDS_A_PERSON
+    if work.stale or work.unfetched or leftovers or moving or holdings.having(State.MISSING):
+        return _NEEDS_A_BUILD
+    print("Everything is up to date; nothing to do.")
+    return _UP_TO_DATE
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:10]) + (f" and {len(names) - 10:,} more" if len(names) > 10 else "")

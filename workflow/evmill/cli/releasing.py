@@ -1,5 +1,6 @@
 """release, diff and verify."""
 
+import sys
 from typing import Annotated
 
 import typer
@@ -7,13 +8,20 @@ import typer
 from evmill.cli.printing import AsJson, show, warn
 
 
-def release(version: Annotated[str, typer.Argument(help="Such as v1.0.0; it becomes the git tag.")]) -> None:
+def release(
+    version: Annotated[str, typer.Argument(help="Such as v1.0.0; it becomes the git tag.")],
+    force: Annotated[bool, typer.Option("--force", help="Take the number though it understates the change.")] = False,
+) -> None:
     """Describe the build, push it to the DVC remote, and tag it."""
     from evmill.layout import enter_project
     from evmill.versioning.release import make_release
 
+    def insists(doubt: str) -> bool:
+        can_ask = sys.stdin.isatty() and sys.stdout.isatty()
+        return force or (can_ask and typer.confirm(f"{doubt}\nRelease it as {version} all the same?"))
+
     enter_project()
-    folder, warnings = make_release(version)
+    folder, warnings = make_release(version, insists)
     warn(warnings)
     print(f"Released {version}; see {folder}/README.md. To publish it:\n  git push --follow-tags")
 
@@ -30,7 +38,10 @@ def diff(
 
     enter_project()
     changes = compare(manifest_at(first), manifest_at(second))
-    show(changes.as_dict(), True) if as_json else print("\n".join(changes.lines()))
+    if as_json:
+        show(changes.as_dict(), as_json)
+    else:
+        print(*changes.lines(), sep="\n")
 
 
 def verify(
@@ -42,6 +53,7 @@ def verify(
 
     enter_project()
     result = verify_files(version)
-    print(*result.faults[:50], *result.notes, sep="\n", end="\n" * bool(result.faults or result.notes))
+    for line in (*result.faults[:50], *result.notes):
+        print(line)
     print(f"Checked {result.checked:,} files against {result.against}: {len(result.faults) or 'no'} faults.")
     raise typer.Exit(int(bool(result.faults)))

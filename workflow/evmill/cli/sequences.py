@@ -1,13 +1,22 @@
-"""init and add."""
+"""init, add, remove, rename and migrate."""
 
+import os
 import shlex
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from evmill.cli.printing import warn
 from evmill.errors import EvmillError
+
+if TYPE_CHECKING:
+    from evmill.engine.digests import Digests
+
+
+def register(app: typer.Typer) -> None:
+    for command in (remove, rename, migrate):
+        app.command()(command)
 
 
 def init(
@@ -24,24 +33,90 @@ def init(
 
 
 def add(
-    path: Path, name: Annotated[str | None, typer.Option(help="By default, the file's or folder's.")] = None
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...")],
+    name: Annotated[str | None, typer.Option(help="By default, the file's or folder's.")] = None,
+    link: Annotated[bool, typer.Option("--link", help="Leave each folder on its own disk, and link to it.")] = False,
 ) -> None:
-    """Copy a recording, a file or a folder, to data/raw/NAME and track it with DVC."""
+    """Copy recordings, each a file or a folder, to data/raw/NAME and track them with DVC."""
     from evmill.engine.digests import Digests
-    from evmill.layout import enter_project
-    from evmill.recordings.discovery import describe
-    from evmill.versioning import records as versioning
-    from evmill.versioning.scaffold import copy_recording
+    from evmill.engine.lock import take_lock
+    from evmill.layout import RAW, enter_project
+    from evmill.records.holdings import Holdings
+    from evmill.records.settings import dvc_folder
+    from evmill.versioning import adding
 
-    source = (enter_project() / path).resolve()
-    versioning.need_dvc()
-    target = copy_recording(source, name)
-    versioning.track([target])
+    origin = enter_project()
+    dvc_folder()
+    RAW.mkdir(parents=True, exist_ok=True)
+    targets = adding.targets([Path(os.path.abspath(origin / path)) for path in paths], name, link)
+    with take_lock():
+        holdings = Holdings(Digests())
+        try:
+            for source, target in targets.items():
+                adding.add(source, target, link, holdings)
+                _introduce(target, holdings.digests)
+        finally:
+            holdings.stage()
+            holdings.save(has_planned=False)
+    warn(holdings.warnings)
+    print("Next: evmill build")
+
+
+def remove(name: str) -> None:
+    """Take a sequence out of the project. Its raw folder is deleted only if a remote holds all of it."""
+    from evmill.engine.lock import take_lock
+    from evmill.layout import enter_project
+    from evmill.project.build import open_holdings
+    from evmill.versioning import removing
+
+    enter_project()
+    with take_lock():
+        holdings = open_holdings()
+        said = removing.remove(name, holdings)
+        holdings.save(has_planned=False)
+    print(f"Removed {name}.", *said, "Next: evmill build", sep="\n")
+
+
+def rename(old: str, new: str) -> None:
+    """Rename a sequence. It keeps its corrections, split and rig, and only exports and indexes are made again."""
+    from evmill.engine.lock import take_lock
+    from evmill.layout import enter_project
+    from evmill.project.build import open_holdings
+    from evmill.versioning import renaming
+
+    enter_project()
+    with take_lock():
+        renaming.rename(old, new, open_holdings())
+    print(f"{old} is now {new}. Next: evmill build")
+
+
+def migrate() -> None:
+    """Give each sequence and rig of an older project versions of its own. It is safe to interrupt and run again."""
+    from evmill.engine.lock import take_lock
+    from evmill.layout import enter_project
+    from evmill.versioning import migration
+
+    enter_project()
+    with take_lock():
+        said = migration.migrate()
+    steps = ("evmill build", "git add --all", "git commit", "evmill push")
+    print(*said, "The project has today's layout. Next:\n  " + "\n  ".join(steps), sep="\n")
+
+
+def _introduce(target: Path, digests: "Digests") -> None:
+    from evmill.plugins import load_plugins
+    from evmill.recordings.discovery import describe
+
+    if not target.is_dir():
+        print(f"Recorded {target}.")
+        return
     try:
-        manifest = describe(target.name, target, Digests()).manifest
+        load_plugins()
+        recording = describe(target.name, target, digests)
     except EvmillError as error:
         print(f"Added {target}, but it cannot be built yet.")
         warn([str(error)])
-    else:
-        held = [kind for kind in ("events", "frames", "lidar", "imu", "gnss", "labels") if getattr(manifest, kind)]
-        print(f"Added {target}: {'stereo ' * bool(manifest.right)}{', '.join(held)}. Next: evmill build")
+        return
+    manifest = recording.manifest
+    held = [kind for kind in ("events", "frames", "lidar", "imu", "gnss", "labels") if getattr(manifest, kind)]
+    print(f"Added {target}: {'stereo ' if manifest.right else ''}{', '.join(held)}.")

@@ -1,15 +1,22 @@
-"""A whole build: plan, clear away, run, and record in DVC."""
+"""A whole build: catch up with the others, plan, clear away, run, and record."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
 
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job
 from evmill.engine.lock import take_lock
 from evmill.engine.processes.runner import Execution, Results, Watcher, run_jobs, run_own_rules
-from evmill.engine.staleness import stale_jobs
-from evmill.project import leftovers
-from evmill.project.plan import Plan, make_plan
-from evmill.versioning import records
+from evmill.layout import RAW
+from evmill.project import bookkeeping, leftovers
+from evmill.project.plan import DECISIONS, Plan, make_plan
+from evmill.project.replay import needs_raw
+from evmill.project.supply import Supply, Work
+from evmill.records import history
+from evmill.records.holdings import Holdings
+from evmill.records.settings import dvc_folder
+from evmill.records.sources import State, keep_out_of_git
 
 
 @dataclass(frozen=True)
@@ -29,37 +36,85 @@ class Outcome:
 
 
 def build(
-    execution: Execution, watcher: Watcher, record: bool = True, baseline: str | None = None, refresh: bool = False
+    execution: Execution,
+    watcher: Watcher,
+    record: bool = True,
+    baseline: str | None = None,
+    refresh: bool = False,
 ) -> Outcome:
-    """Without `record`, DVC is left alone: `dvc repro` is the caller, and records the result itself."""
+    """Without `record`, `dvc repro` is the caller, which writes an unmigrated project's dvc.lock itself."""
     with take_lock():
         if record:
-            records.need_dvc()
-        watcher.phase("Planning")
-        digests, results = Digests(lambda path: watcher.phase(f"Hashing {path}")), Results()
-        plan = make_plan(digests, may_fetch=True, baseline=baseline)
-        stale, unplanned = stale_jobs(plan.jobs, digests, refresh), leftovers.unplanned(plan)
-        digests.save()
-        if changed := bool(stale or unplanned):
-            records.forget_build()
-        warnings = leftovers.clear(unplanned)
-        if stale:
-            run_jobs(plan.jobs, stale, execution, watcher, results)
-        missing = _missing(plan, results.failures)
-        if missing != plan.problems:
-            # The sequences that did finish make the dataset. It names the others, so nobody takes it for whole.
-            plan = make_plan(digests, failed=missing)
-            warnings += leftovers.clear(leftovers.unplanned(plan))
-            _finish(plan, {job.key for job in stale}, digests, execution, watcher, results)
-        plan.pin_choices()
-        warnings += plan.warnings + leftovers.stray_warnings(plan)
-        if not results.failures and not missing:
-            changed |= run_own_rules(plan.jobs, execution, watcher)
-            records.write_plan(plan)
+            dvc_folder()
+        holdings = open_holdings(watcher.phase)
+        try:
+            return _build(holdings, execution, watcher, record, baseline, refresh)
+        finally:
+            holdings.save()
+
+
+def open_holdings(tell: Callable[[str], None] = lambda text: None) -> Holdings:
+    """With the raw folders that are here brought up to git. It needs the lock."""
+    tell("Planning")
+    refuse_conflicts()
+    holdings = Holdings(Digests(lambda path: tell(f"Hashing {path}")), tell)
+    holdings.survey()
+    holdings.catch_up()
+    if holdings.having(State.NEW, State.LEFT_BEHIND):
+        keep_out_of_git(RAW / "*")
+    return holdings
+
+
+def refuse_conflicts() -> None:
+    """In what people decided. Building mends a conflict in a pointer to built data."""
+    history.refuse_conflicts([path for path in history.conflicts() if Path(Path(path).parts[0]) in DECISIONS])
+
+
+def _build(
+    holdings: Holdings, execution: Execution, watcher: Watcher, record: bool, baseline: str | None, refresh: bool
+) -> Outcome:
+    results = Results()
+    plan = make_plan(holdings.digests, may_fetch=True, baseline=baseline, holdings=holdings)
+    unplanned = leftovers.unplanned(plan)
+    warnings = leftovers.clear(unplanned)
+    work = Supply(plan, refresh).fetch()
+    _run(plan, work, execution, watcher, results)
+    missing = _missing(plan, results.failures)
+    pinned = plan.pin_choices()
+    bookkeeping.record_sequences(plan, {job for job in work.stale if not _is_done(job, work)}, missing)
+    if missing != plan.problems:
+        # The sequences that did finish make the dataset. It names the others, so nobody takes it for whole.
+        plan = make_plan(holdings.digests, failed=missing, holdings=holdings)
+        warnings += leftovers.clear(leftovers.unplanned(plan))
+        _finish(plan, {job.key for job in work.stale}, execution, watcher, results)
+    warnings += plan.warnings + leftovers.stray_warnings(plan)
+    holdings.forget_missing()
+    holdings.stage(*pinned)
+    if holdings.is_migrated:
+        bookkeeping.keep_dataset(plan, [*results.ran, *results.kept])
+    if not results.failures and not missing:
+        changed = run_own_rules(plan.jobs, execution, watcher) or bool(work.stale or unplanned)
+        if not holdings.is_migrated:
+            bookkeeping.write_plan(plan)
             if record:
                 watcher.phase("Recording in DVC")
-                warnings += records.record(plan, changed)
-        return Outcome(plan, results.ran, results.kept, results.failures, missing, warnings)
+                bookkeeping.record_whole_build(plan, changed)
+    warnings = list(dict.fromkeys(holdings.warnings + warnings))
+    return Outcome(plan, results.ran, results.kept, results.failures, missing, warnings)
+
+
+def _run(plan: Plan, work: Work, execution: Execution, watcher: Watcher, results: Results) -> None:
+    if runnable := work.runnable:
+        plan.replay.holdings.save()
+        run_jobs(plan.jobs, runnable, execution, watcher, results)
+    for job in results.failures:
+        if names := plan.lacking_raw(job):
+            results.failures[job] = needs_raw(names, "Its inputs have changed")
+    results.failures |= work.obstacles
+
+
+def _is_done(job: Job, work: Work) -> bool:
+    return job not in work.blocked and job.stamp.exists()
 
 
 def _missing(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
@@ -71,10 +126,9 @@ def _missing(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
     return plan.problems | failed
 
 
-def _finish(
-    plan: Plan, tried: set[str], digests: Digests, execution: Execution, watcher: Watcher, results: Results
-) -> None:
-    rest = {job: why for job, why in stale_jobs(plan.jobs, digests).items() if job.key not in tried}
+def _finish(plan: Plan, tried: set[str], execution: Execution, watcher: Watcher, results: Results) -> None:
+    work = Supply(plan).fetch()
+    rest = {job: why for job, why in work.runnable.items() if job.key not in tried}
     lacks_input = any(other.key in tried and not other.stamp.exists() for job in rest for other in job.inputs.values())
     if rest and not lacks_input:
         run_jobs(plan.jobs, rest, execution, watcher, results)

@@ -8,6 +8,7 @@ from pathlib import Path
 from evmill.artifacts.dataset import Baseline, Exported
 from evmill.engine.files import output_files
 from evmill.engine.stamps import is_stamp, read_stamp, remove_made, stamps_in
+from evmill.formats.sniff import is_junk
 from evmill.layout import BUILD, STATE
 from evmill.project.plan import Plan
 
@@ -34,6 +35,17 @@ def strays(plan: Plan) -> list[Path]:
             names = output_files(job.folder, shares_folder=str(job.folder) in parents)
             found += [job.folder / name for name in names if name not in stamp["outputs"]]
     return found
+
+
+def users_files(plan: Plan) -> list[str]:
+    """What lies under data/build in no job's folder, as the outputs of the user's own rules do."""
+    owned, parents, found = {str(job.folder) for job in plan.jobs}, _parents(plan), []
+    for folder, folders, files in os.walk(BUILD):
+        if folder not in owned:
+            found += [f"{folder}/{name}" for name in files if not is_junk(name) and not name.endswith(".cache")]
+        places = {name: f"{folder}/{name}" for name in folders if not is_junk(name)}
+        folders[:] = [name for name, place in places.items() if place in parents or place not in owned]
+    return sorted(found)
 
 
 def stray_warnings(plan: Plan) -> list[str]:

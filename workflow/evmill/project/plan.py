@@ -1,14 +1,17 @@
 """The plan: every job that the settings and the recordings call for."""
 
+import os
 import pkgutil
+from collections import defaultdict
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, cached_property, partial
 from importlib import import_module
 from pathlib import Path
 
 from evmill import steps
 from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
+from evmill.config.pins import RIG_PINS, SPLIT_PINS
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.planner import Planner
@@ -16,12 +19,22 @@ from evmill.engine.processes.running import place_kernel_cache
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, PARAMS, RAW
+from evmill.formats.onnx_files import side_file_names
+from evmill.formats.sniff import is_junk
+from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, RIGS, SPLITS, WEIGHTS, check_name
+from evmill.project.replay import Owner, Replay, owner_of
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.weights import find_weights, need_models, wanted_weights, with_side_files
-from evmill.recordings.discovery import Recording, find_recordings, simulated
+from evmill.recordings.discovery import Recording, describe, simulated
+from evmill.recordings.stated import SEQUENCES
+from evmill.records.holdings import Holdings
+from evmill.records.sources import State
 from evmill.steps.baselines.training import NAMES, YOLO
+from evmill.steps.publish.splits import pin_cuts
 from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
+
+DECISIONS = (PARAMS, SEQUENCES, CORRECTIONS, SPLIT_PINS, RIG_PINS, SPLITS, RIGS)
+"""What people have decided, and git holds."""
 
 
 @dataclass
@@ -31,6 +44,7 @@ class Plan:
     rigs: Rigs
     jobs: list[Job]
     """Each after its inputs."""
+    replay: Replay
 
     @property
     def params(self) -> Params:
@@ -58,28 +72,58 @@ class Plan:
     def warnings(self) -> list[str]:
         return _warnings(self)
 
-    def pin_choices(self) -> None:
-        """Writes down what a later sequence must not change."""
-        self.rigs.pin({job.name for job in self.jobs if isinstance(job.unit, Rig) and job.stamp.exists()})
+    @cached_property
+    def by_owner(self) -> dict[Owner, list[Job]]:
+        """The jobs of each sequence and each rig."""
+        jobs: dict[Owner, list[Job]] = defaultdict(list)
+        for job in self.jobs:
+            if owner := owner_of(job.unit):
+                jobs[owner].append(job)
+        return dict(jobs)
+
+    def lacking_raw(self, job: Job) -> list[str]:
+        """The sequences whose raw files it reads, and which are not here."""
+        names = {path.parts[2] for path in job.files.values() if path.parts[:2] == RAW.parts}
+        return sorted(name for name in names if not self.replay.holdings.has_raw(name))
+
+    def pin_choices(self) -> list[Path]:
+        """Writes down what a later sequence must not change, and returns the new files."""
+        is_migrated = self.replay.holdings.is_migrated
+        calibrated = {job.name for job in self.jobs if isinstance(job.unit, Rig) and job.stamp.exists()}
+        written = self.rigs.pin(calibrated, is_migrated)
         if self.dataset.is_usable:
-            self.dataset.splits.pin()
+            written += self.dataset.splits.pin(is_migrated)
+            if is_migrated:
+                written += pin_cuts(self.dataset)
+        return written
 
 
 def make_plan(
-    digests: Digests, may_fetch: bool = False, failed: dict[str, str] | None = None, baseline: str | None = None
+    digests: Digests,
+    may_fetch: bool = False,
+    failed: dict[str, str] | None = None,
+    baseline: str | None = None,
+    holdings: Holdings | None = None,
 ) -> Plan:
     """Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well."""
     _import_our_steps()
     params = load_params()
-    recordings, problems = _recordings(params, digests)
+    if holdings is None:
+        holdings = Holdings(digests)
+        holdings.survey()
+    replay = Replay(holdings, params)
+    recordings, problems = _recordings(params, replay)
     baselines = _baselines(params, baseline)
-    weights = {
-        setting: with_side_files(find_weights(setting, value, may_fetch), digests)
-        for setting, value in wanted_weights(params, not YOLO.keys().isdisjoint(baselines)).items()
-    }
+    weights = {}
+    for setting, value in wanted_weights(params, not YOLO.keys().isdisjoint(baselines)).items():
+        if may_fetch:
+            _fetch_weights(Path(value), holdings)
+        weights[setting] = with_side_files(find_weights(setting, value, may_fetch), digests)
     dataset, rigs = Dataset(params, weights, problems), Rigs(recordings, params)
     dataset.failed = failed or {}
     sequences = _sequences(dataset, recordings, rigs)
+    for owner in (*sequences, *dict.fromkeys(sequence.rig for sequence in sequences)):
+        replay.take_up(owner)
     dataset.candidates = [sequence for sequence in sequences if not sequence.shows_board]
     dataset.exports = [WholeExport(export, dataset) for export in sorted(params.exports, key=lambda e: e.folder)]
     dataset.baselines = [BaselineRun(name, dataset, is_wanted) for name, is_wanted in baselines.items()]
@@ -88,9 +132,9 @@ def make_plan(
     units += sorted(dataset.candidates, key=lambda sequence: sequence not in sequence.rig.sources[:1])
     units += dict.fromkeys(sequence.rig for sequence in sequences)
     units += [part for export in dataset.exports for part in export.parts]
-    planner = Planner(digests, params.steps)
+    planner = Planner(digests, params.steps, replay.settings_of)
     planner.plan(_steps(params), [*units, dataset, *dataset.exports, *dataset.baselines])
-    return Plan(dataset, recordings, rigs, planner.jobs)
+    return Plan(dataset, recordings, rigs, planner.jobs, replay)
 
 
 @cache
@@ -109,8 +153,32 @@ def _steps(params: Params) -> list[Step]:
     return in_order(STEPS.values())
 
 
-def _recordings(params: Params, digests: Digests) -> tuple[list[Recording], dict[str, str]]:
-    recordings, problems = find_recordings(digests)
+def _fetch_weights(path: Path, holdings: Holdings) -> None:
+    """With the side files of an ONNX network, which lie beside it."""
+    for place in (path, WEIGHTS / path):
+        holdings.need_file(place)
+        if place.suffix == ".onnx" and place.is_file():
+            for name in holdings.digests.remembered(
+                f"side files {holdings.digests.of(place)}", partial(side_file_names, place)
+            ):
+                holdings.need_file(place.parent / name)
+
+
+def _recordings(params: Params, replay: Replay) -> tuple[list[Recording], dict[str, str]]:
+    holdings = replay.holdings
+    recordings, problems = [], _loose_files() | holdings.faults
+    for name, source in holdings.raw.items():
+        if name in problems or source.state is State.LEFT_BEHIND:
+            continue
+        try:
+            if holdings.has_raw(name):
+                recordings.append(describe(check_name(name), RAW / name, holdings.digests))
+            else:
+                recordings.append(replay.recording(check_name(name)))
+        except EvmillError as error:
+            problems[name] = str(error)
+        except OSError as error:
+            problems[name] = f"{error.filename}: {error.strerror}."
     for name, simulation in params.simulate.items():
         if (RAW / name).exists():
             raise EvmillError(f"{PARAMS}: `simulate.{name}` has the name of {RAW / name}. Rename one of them.")
@@ -118,6 +186,15 @@ def _recordings(params: Params, digests: Digests) -> tuple[list[Recording], dict
     if not recordings and not problems:
         raise EvmillError(f"{RAW} holds no sequences yet. Add a recording with `evmill add PATH`.")
     return sorted(recordings, key=lambda recording: recording.name), problems
+
+
+def _loose_files() -> dict[str, str]:
+    files = [entry for entry in os.scandir(RAW) if entry.is_file() and not is_junk(entry.name)] if RAW.is_dir() else []
+    return {
+        file.name: f"{file.path} is a file, but a sequence is a folder. Move it into a folder of its own."
+        for file in files
+        if not file.name.lower().endswith((".dvc", ".md")) and file.name.lower() != "readme.txt"
+    }
 
 
 def _sequences(dataset: Dataset, recordings: list[Recording], rigs: Rigs) -> list[Sequence]:
@@ -155,6 +232,15 @@ def _warnings(plan: Plan) -> list[str]:
         for name in plan.params.splits.sequences
         if name not in known
     ]
+    warnings += [source.sentence for source in plan.replay.holdings.having(State.LEFT_BEHIND, State.MISSING)]
+    for folder, what in ((CORRECTIONS, "corrections"), (SEQUENCES, "settings"), (SPLIT_PINS, "split")):
+        names = sorted(name for name in os.listdir(folder) if not is_junk(name)) if folder.is_dir() else []
+        warnings += [
+            f"{folder / name} holds the {what} of {owner}, which is no sequence. If that was renamed by hand, "
+            "rename this file too; `evmill rename` does both. Otherwise delete it."
+            for name in names
+            if name.endswith((".json", ".yaml", ".yml")) and (owner := Path(name).stem.partition("@")[0]) not in known
+        ]
     rigs = {recording.rig for recording in plan.recordings}
     warnings += [f"{PARAMS}: no sequence has the rig {rig}." for rig in plan.params.calibration.rigs if rig not in rigs]
     applied = {job.step for job in plan.jobs}

@@ -86,8 +86,9 @@ def _sequence(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
         "files_added": [name for name in new["content"] if name not in old["content"]],
         "files_removed": [name for name in old["content"] if name not in new["content"]],
         "files_edited": [name for name, digest in new["content"].items() if old["content"].get(name, digest) != digest],
-        "tags": ([f"{key}={value}" for key, value in new["tags"].items()] or ["none"]) * (old["tags"] != new["tags"]),
     }
+    if old["tags"] != new["tags"]:
+        found["tags"] = [f"{key}={value}" for key, value in new["tags"].items()] or ["none"]
     return {key: value for key, value in found.items() if value}
 
 

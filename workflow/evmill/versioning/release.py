@@ -1,6 +1,7 @@
 """Publishes a build. The tag comes last, so a tag always names data that the remote has."""
 
 import json
+from collections.abc import Callable
 from datetime import UTC, datetime
 from pathlib import Path
 
@@ -8,94 +9,136 @@ from evmill.dataset.reader import open_dataset
 from evmill.engine.digests import Digests
 from evmill.engine.lock import take_lock
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, CORRECTIONS, PARAMS, PLAN, RAW, RELEASES, RIGS, SPLITS, write_atomically
-from evmill.project.plan import Plan
+from evmill.layout import BUILD, PLAN, PLUGINS, RAW, RELEASES, write_atomically
+from evmill.project import bookkeeping
+from evmill.project.plan import DECISIONS, Plan
+from evmill.records import history
+from evmill.records.holdings import Holdings
+from evmill.records.sending import send
+from evmill.records.settings import VERSIONS
 from evmill.report.card import croissant, dataset_card
 from evmill.storage.json_files import dump_json
-from evmill.tools import dvc, git
-from evmill.versioning import records as versioning
-from evmill.versioning.changes import LEVELS, compare
-from evmill.versioning.release_manifest import finished_plan, make_manifest, manifest_at, released, version_numbers
+from evmill.tools import git
+from evmill.versioning.changes import LEVELS, Changes, compare
+from evmill.versioning.environment import REQUIREMENTS, requirements
+from evmill.versioning.release_manifest import Manifest, finished_plan, make_manifest, manifest_at
+from evmill.versioning.tags import last_release, released, version_numbers
 
-_OWN_FILES = ("dvc.lock", str(PLAN), "data/.gitignore")
+_OWN_FILES = ("dvc.lock", str(PLAN), "data/.gitignore", str(VERSIONS))
+_INPUTS = (*DECISIONS, RAW, PLUGINS, "audit.json", "Snakefile", "dvc.yaml", ".dvc/config")
 
 
-def make_release(version: str) -> tuple[Path, list[str]]:
-    """Returns the release's folder, and warnings."""
-    numbers = version_numbers(version)
-    if numbers is None:
+def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: False) -> tuple[Path, list[str]]:
+    """Returns the release's folder, and warnings. `insists` is asked about a number that understates the change."""
+    _check_start(version)
+    with take_lock():
+        holdings = Holdings(Digests())
+        holdings.remotes.named(None)
+        holdings.survey()
+        plan = finished_plan(holdings.digests, holdings)
+        pins = plan.pin_choices()
+        bookkeeping.record_sequences(plan, (), ())
+        holdings.stage(*pins)
+        holdings.save()
+        _need_committed_inputs(plan)
+        manifest = json.loads(json.dumps(make_manifest(version, plan, holdings.digests)))
+        earlier = next((tag for tag in reversed(released()) if _numbers(tag) < _numbers(version)), None)
+        changes = compare(manifest_at(earlier), manifest) if earlier else None
+        warnings = holdings.warnings + plan.warnings
+        if earlier and changes:
+            warnings += _question_number(version, earlier, changes, insists)
+        manifest["remotes"] = _push(plan)
+        files, more = _describe(version, plan, manifest)
+        lines = [f"Since {earlier}:", "", *(f"- {line}" for line in changes.lines())] if changes else []
+        files["CHANGES.md"] = f"# Changes in {version}\n\n" + "\n".join(lines or ["This is the first release."]) + "\n"
+        _commit_and_tag(version, files)
+        holdings.save()
+    return RELEASES / version, warnings + more
+
+
+def _numbers(version: str) -> tuple[int, ...]:
+    return version_numbers(version) or ()
+
+
+def _check_start(version: str) -> None:
+    if version_numbers(version) is None:
         raise EvmillError(f"{version} is no version. Give one like v1.0.0.")
     if git("tag", "--list", version).strip():
         raise EvmillError(f"The version {version} exists already, and a release never changes. Choose a new number.")
-    if not dvc("config", "core.remote", check=False).strip():
-        raise EvmillError(
-            "This project has no default DVC remote to hold the data. Add one, and commit .dvc/config:\n"
-            "  dvc remote add --default storage /absolute/folder    (or s3://bucket/path, with the `s3` extra)"
-        )
     if not git("var", "GIT_COMMITTER_IDENT", check=False):
         raise EvmillError("git does not know who you are. Set `git config user.name` and `git config user.email`.")
-    with take_lock():
-        digests = Digests()
-        plan = finished_plan(digests)
-        plan.pin_choices()
-        versioning.write_plan(plan)
-        warnings = plan.warnings + versioning.record(plan, changed=True)
-        _need_committed_inputs(plan)
-        files, more = _describe(version, numbers, plan, digests)
-        _push()
-        folder = RELEASES / version
-        for name, text in files.items():
-            write_atomically(folder / name, text)
-        own = [str(folder), *(name for name in _OWN_FILES if Path(name).exists())]
-        git("add", "--", *own)
-        if git("status", "--porcelain", "--", *own).strip():
-            git("commit", "--quiet", "--message", f"Release {version}", "--only", "--", *own)
-        git("tag", "--annotate", "--message", f"Dataset release {version}", version)
-    return folder, warnings + more
+    if history.conflicts() or git("rev-parse", "--quiet", "--verify", "MERGE_HEAD", check=False):
+        raise EvmillError("A merge is under way. Run `evmill build`, finish the merge with `git commit`, and release.")
 
 
 def _need_committed_inputs(plan: Plan) -> None:
-    inputs = {str(path) for path in (PARAMS, RIGS, SPLITS, CORRECTIONS, RAW, "Snakefile", "dvc.yaml", ".dvc/config")}
-    used = (path.resolve() for job in plan.jobs for path in job.files.values() if path.parts[0] != "data")
+    inputs = set(map(str, _INPUTS))
+    used = {path.resolve() for job in plan.jobs for path in job.files.values() if path.parts[0] != "data"}
     inputs |= {f"{path}{suffix}" for path in used if path.is_relative_to(Path.cwd()) for suffix in ("", ".dvc")}
-    if changed := git("status", "--porcelain", "--untracked-files=all", "--", *sorted(inputs)).splitlines():
-        names = ", ".join(line[3:] for line in changed[:10])
+    if changed := [name for name in history.uncommitted(*sorted(inputs)) if "__pycache__" not in name]:
+        names = ", ".join(changed[:10])
         raise EvmillError(f"These inputs are not committed, so the release could not be rebuilt: {names}. Commit them.")
 
 
-def _describe(version: str, numbers: tuple[int, ...], plan: Plan, digests: Digests) -> tuple[dict[str, str], list[str]]:
-    manifest, warnings = json.loads(json.dumps(make_manifest(version, plan, digests))), []
-    earlier = [tag for tag in released() if (version_numbers(tag) or ()) < numbers]
-    history = "This is the first release.\n"
-    if earlier:
-        changes = compare(manifest_at(earlier[-1]), manifest)
-        history = f"Since {earlier[-1]}:\n\n" + "".join(f"- {line}\n" for line in changes.lines())
-        place = next(i for i, old in enumerate(version_numbers(earlier[-1]) or ()) if old != numbers[i])
-        if LEVELS.index(changes.level) > 3 - place:
-            warnings.append(
-                f"{version} understates the change since {earlier[-1]}, which is {changes.level}: additions are "
-                f"minor, and edited, removed or moved samples are major. See `evmill diff {earlier[-1]} {version}`."
-            )
+def _question_number(version: str, earlier: str, changes: Changes, insists: Callable[[str], bool]) -> list[str]:
+    major, minor, patch = old = _numbers(earlier)
+    place = next(place for place, number in enumerate(_numbers(version)) if number != old[place])
+    claimed = LEVELS[len(LEVELS) - 1 - place]
+    fitting = {"major": f"v{major + 1}.0.0", "minor": f"v{major}.{minor + 1}.0"}.get(
+        changes.level, f"v{major}.{minor}.{patch + 1}"
+    )
+    if LEVELS.index(claimed) >= LEVELS.index(changes.level):
+        if claimed in (changes.level, "patch"):
+            return []
+        return [f"{version} is a {claimed} step from {earlier}, where {fitting} would have been enough."]
+    doubt = (
+        f"{version} understates the change since {earlier}, which is {changes.level}: additions are minor, and edited, "
+        f"removed or moved samples are major. See `evmill diff {earlier}`."
+    )
+    if not insists(doubt):
+        raise EvmillError(f"{doubt}\nNothing was tagged. Run `evmill release {fitting}`, or add --force.")
+    return [doubt]
+
+
+def _push(plan: Plan) -> dict[str, str]:
+    """Returns the marks of the remotes that hold it all."""
+    holdings = plan.replay.holdings
+    if holdings.is_migrated:
+        bookkeeping.record_dataset(plan)
+    else:
+        bookkeeping.write_plan(plan)
+        bookkeeping.record_whole_build(plan, changed=True)
+    try:
+        sent = send(holdings, last_release(), is_thorough=True)
+    except EvmillError as error:
+        raise EvmillError(f"{error}\nNothing was tagged. Mend the remote, and release again.") from None
+    if sent.lacking:
+        raise EvmillError(f"{sent.complaint}\nNothing was tagged.")
+    return sent.marks
+
+
+def _describe(version: str, plan: Plan, manifest: Manifest) -> tuple[dict[str, str], list[str]]:
     about = plan.params.dataset.model_dump() | {"name": plan.params.dataset.name or Path.cwd().name, "version": version}
+    warnings = []
     if unset := [key for key in ("creator", "license", "url") if not about[key]]:
         warnings.append(f"`dataset` in params.yaml has no {', '.join(unset)}, which Croissant requires.")
     dataset, today = open_dataset(), datetime.now(UTC).date().isoformat()
+    scores = json.loads((BUILD / "report" / "metrics.json").read_bytes())
     files = {
         "manifest.json": dump_json(manifest),
-        "README.md": dataset_card(
-            dataset, about, manifest["settings"], json.loads((BUILD / "report" / "metrics.json").read_bytes())
-        ),
+        "README.md": dataset_card(dataset, about, manifest["settings"], scores),
         "croissant.json": dump_json(croissant(dataset, about, manifest["outputs"], today)),
-        "CHANGES.md": f"# Changes in {version}\n\n{history}",
+        REQUIREMENTS: requirements(),
     }
     return files, warnings
 
 
-def _push() -> None:
-    try:
-        dvc("push")
-        lacking = json.loads(dvc("status", "--cloud", "--json") or "{}")
-    except EvmillError as error:
-        raise EvmillError(f"{error}\nNothing was tagged. Mend the remote, and release again.") from None
-    if lacking:
-        raise EvmillError(f"The remote still lacks {', '.join(list(lacking)[:5])}. Nothing was tagged; release again.")
+def _commit_and_tag(version: str, files: dict[str, str]) -> None:
+    for name, text in files.items():
+        write_atomically(RELEASES / version / name, text)
+    own = [str(RELEASES / version), *(name for name in _OWN_FILES if Path(name).exists())]
+    own += history.uncommitted(RAW)  # pointers that have just been given the remote for raw data
+    git("add", "--", *own)
+    if history.uncommitted(*own):
+        git("commit", "--quiet", "--message", f"Release {version}", "--only", "--", *own)
+    git("tag", "--annotate", "--message", f"Dataset release {version}", version)

@@ -12,24 +12,32 @@ from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.engine.digests import Digests, digest_of
 from evmill.engine.files import source_files
-from evmill.engine.staleness import stale_jobs
 from evmill.engine.stamps import read_stamp
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, PARAMS, RAW, RELEASES
-from evmill.project.leftovers import strays, unplanned
+from evmill.formats.sniff import is_junk
+from evmill.layout import BUILD, PARAMS, RELEASES
+from evmill.project.leftovers import strays, unplanned, users_files
 from evmill.project.plan import Plan, make_plan
+from evmill.project.supply import Supply
+from evmill.records.holdings import Holdings
+from evmill.records.sources import State
 from evmill.storage.json_files import FORMAT_VERSION, check_version
 from evmill.tools import git
+from evmill.versioning.tags import last_release
+from evmill.versioning.tags import released as released
+from evmill.versioning.tags import version_numbers as version_numbers
 
 Manifest = dict[str, Any]
 _CONTENT = ("events", "triplets", "event_images", "representations", "tables", "depth", "flow")
 
 
-def finished_plan(digests: Digests) -> Plan:
+def finished_plan(digests: Digests, holdings: Holdings | None = None) -> Plan:
     """The plan, if the build is whole and up to date."""
-    plan = make_plan(digests)
-    stale = stale_jobs(plan.jobs, digests)
-    faults = [*plan.problems.values(), *(f"{job.title}: {reason}." for job, reason in stale.items())]
+    plan = make_plan(digests, holdings=holdings)
+    work = Supply(plan).foresee()
+    faults = [*plan.problems.values(), *(f"{job.title}: {reason}." for job, reason in work.stale.items())]
+    faults += [f"{job.title}: it is behind git." for job in work.unfetched]
+    faults += [source.sentence for source in plan.replay.holdings.having(State.BEHIND)]
     faults += [f"{path} is no longer needed." for path in unplanned(plan)]
     faults += [f"{path} is not evmill's. Move it out of {BUILD}." for path in strays(plan)]
     if faults:
@@ -38,17 +46,19 @@ def finished_plan(digests: Digests) -> Plan:
 
 
 def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
-    dataset, files = open_dataset(), dict[str, str]()
+    dataset, holdings = open_dataset(), plan.replay.holdings
     stamps = {job: read_stamp(job.stamp) or {} for job in plan.jobs}
-    for job, stamp in stamps.items():
-        listed = stamp["outputs"]
-        files |= {f"{job.folder.as_posix()}/{name}": digest for name, digest in listed.items()}
-        files[job.stamp.as_posix()] = digests.of_file(str(job.stamp))
-    folders = [recording.folder for recording in plan.recordings if recording.folder.parent == RAW]
-    beside = {
-        p for job in plan.jobs for p in job.files.values() if p.parts[0] != "data" and p not in plan.weights.values()
-    }
-    sources = [file for path in (*folders, *sorted(beside)) for file in source_files(path, everything=True)]
+    outputs = {str(job.folder): stamp["outputs"] for job, stamp in stamps.items()}
+    files = {f"{folder}/{name}": digest for folder, listed in outputs.items() for name, digest in listed.items()}
+    files |= {path: digests.of_file(path) for path in (*(str(job.stamp) for job in plan.jobs), *users_files(plan))}
+    beside = {path for job in plan.jobs for path in job.files.values() if path.parts[0] != "data"}
+    sources = [file for path in sorted(beside - set(plan.weights.values())) for file in source_files(path, True)]
+    folders = [holdings.raw[recording.name] for recording in plan.recordings if recording.name in holdings.raw]
+    for source in (source for source in folders if source.md5):
+        names = holdings.sources.listing(source.path)
+        sources += [f"{source.path}/{name}" for name in names if not any(map(is_junk, name.split("/")))]
+    raw_versions = {source.path: source.md5 or (source.recorded and source.recorded.md5) for source in folders}
+    raw = _raw_of_last_release(raw_versions) | {os.path.relpath(file): digests.of_file(file) for file in sources}
     splits = dict(list(dataset.splits.groupby("sequence")))
     return {
         "format_version": FORMAT_VERSION,
@@ -61,10 +71,11 @@ def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
         "weights": {
             role: {"path": os.path.relpath(path), "sha256": digests.of(path)} for role, path in plan.weights.items()
         },
-        "raw": {os.path.relpath(file): digests.of_file(file) for file in sources},
+        "raw": dict(sorted(raw.items())),
+        "raw_versions": raw_versions,
         "outputs": dict(sorted(files.items())),
         "classes": dataset.classes,
-        "sequences": {view.name: _describe(view, splits.get(view.name), files) for view in dataset.views()},
+        "sequences": {view.name: _describe(view, splits.get(view.name), outputs) for view in dataset.views()},
     }
 
 
@@ -84,21 +95,14 @@ def manifest_at(name: str) -> Manifest:
     return manifest
 
 
-def version_numbers(name: str) -> tuple[int, ...] | None:
-    parts = name[1:].split(".")
-    is_valid = name.startswith("v") and len(parts) == 3 and all(part.isascii() and part.isdecimal() for part in parts)
-    return tuple(map(int, parts)) if is_valid else None
+def _raw_of_last_release(versions: dict[str, str | None]) -> dict[str, str]:
+    """The hashes of raw files that are unchanged since, and perhaps not here."""
+    earlier = manifest_at(version) if (version := last_release()) else {}
+    same = {folder for folder, md5 in earlier.get("raw_versions", {}).items() if versions.get(folder) == md5}
+    return {path: digest for path, digest in earlier.get("raw", {}).items() if "/".join(path.split("/")[:3]) in same}
 
 
-def released(reachable_only: bool = False) -> list[str]:
-    """The tags that `evmill release` made, oldest first."""
-    tags = git("tag", "--list", "v*", *(["--merged", "HEAD"] if reachable_only else []), check=False).split()
-    tags = [tag for tag in tags if version_numbers(tag)]
-    own = [tag for tag in tags if git("ls-tree", f"refs/tags/{tag}", f"{RELEASES}/{tag}/manifest.json", check=False)]
-    return sorted(own, key=lambda tag: version_numbers(tag) or ())
-
-
-def _describe(sequence: Sequence, splits: Any, files: dict[str, str]) -> dict[str, Any]:
+def _describe(sequence: Sequence, splits: Any, outputs: dict[str, dict[str, str]]) -> dict[str, Any]:
     frames, boxes = sequence.frames, sequence.boxes
     rows = dict(list(boxes.drop(columns="t_us").groupby("frame")))
     labels = [
@@ -108,11 +112,7 @@ def _describe(sequence: Sequence, splits: Any, files: dict[str, str]) -> dict[st
     content: dict[str, str] = {}
     for step in (step for step in _CONTENT if step in sequence.folders):
         folder = BUILD / sequence.folders[step].relative_to(BUILD.resolve())
-        content |= {
-            f"{step}/{name}": files[path]
-            for name in sorted(os.listdir(folder))
-            if not name.endswith(".done") and (path := (folder / name).as_posix()) in files
-        }
+        content |= {f"{step}/{name}": digest for name, digest in sorted(outputs[str(folder)].items())}
     by_split = (
         {} if splits is None else {split: _spans(part["frame"].tolist()) for split, part in splits.groupby("split")}
     )

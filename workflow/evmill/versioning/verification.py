@@ -1,14 +1,23 @@
 """Hashes every file afresh, and holds it against a release's manifest."""
 
 import os
-from dataclasses import dataclass, field
+import tempfile
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
+from evmill.engine.digests import Digests
 from evmill.engine.files import output_files, sha256
-from evmill.engine.stamps import read_stamp
+from evmill.engine.stamps import read_stamp, stamps_in
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, RAW
-from evmill.versioning.release_manifest import manifest_at, released
+from evmill.formats.boxes.corrections_file import load_corrections
+from evmill.layout import BUILD, CORRECTIONS, RAW
+from evmill.records.files import Walker, hash_file
+from evmill.records.hashed import joined
+from evmill.records.holdings import Holdings
+from evmill.records.pointers import md5_of
+from evmill.tools import git
+from evmill.versioning.release_manifest import Manifest, manifest_at
+from evmill.versioning.tags import last_release
 
 
 @dataclass
@@ -20,28 +29,58 @@ class Verification:
 
 
 def verify_files(version: str | None) -> Verification:
-    version = version or next(reversed(released(reachable_only=True)), None)
-    result = Verification(version or "the build's stamps")
+    version = version or last_release()
+    result, versions = Verification(version or "the build's stamps"), Holdings(Digests()).versions
     if version:
         manifest = manifest_at(version)
-        inputs = manifest["raw"] | {entry["path"]: entry["sha256"] for entry in manifest["weights"].values()}
-        # Consumers pull no raw data. A sequence that is here at all must be whole.
-        absent = {
-            path for path in inputs if not Path(*Path(path).parts[: 3 if RAW in Path(path).parents else None]).exists()
-        }
-        expected = manifest["outputs"] | {path: digest for path, digest in inputs.items() if path not in absent}
-        result.notes += [f"{len(absent):,} raw files and weights are not here, and were not checked."] * bool(absent)
+        expected = manifest["outputs"] | _inputs_here(manifest, result)
     else:
         expected = _stamped(result)
+    unfetched = {path for path in expected if not os.path.isfile(path) and versions.was_left_out(path)}
+    if unfetched:
+        result.notes.append(f"{len(unfetched):,} built files are not fetched, and were not checked; see `evmill pull`.")
     for path, digest in expected.items():
+        if path in unfetched:
+            continue
         if not os.path.isfile(path):
             result.faults.append(f"{path} is missing")
-        elif sha256(path) != digest:
+        elif sha256(path) != digest and not (version and _says_the_same(Path(path), version)):
             result.faults.append(f"{path} differs")
-    present = [f"{BUILD}/{name}" for name in output_files(BUILD, False)] if BUILD.is_dir() else []
-    result.faults += [f"{path} does not belong there" for path in present if path not in expected]
-    result.checked = len(expected)
+    for path in (f"{BUILD}/{name}" for name in output_files(BUILD)) if BUILD.is_dir() else ():
+        # Before a release nothing lists what the user's own rules made.
+        if path not in expected and (version or any(map(stamps_in, Path(path).parents[:-2]))):
+            result.faults.append(f"{path} does not belong there")
+    result.checked += len(expected) - len(unfetched)
     return result
+
+
+def _inputs_here(manifest: Manifest, result: Verification) -> dict[str, str]:
+    """Consumers pull no raw data. A sequence that is here at all must be whole."""
+    inputs = manifest["raw"] | {entry["path"]: entry["sha256"] for entry in manifest["weights"].values()}
+    absent = {path for path in inputs if not _whole_of(Path(path)).exists()}
+    if absent:
+        result.notes.append(f"{len(absent):,} raw files and weights are not here, and were not checked.")
+    listed = {str(_whole_of(Path(path))) for path in inputs}
+    for folder, md5 in manifest.get("raw_versions", {}).items():
+        if folder not in listed and os.path.isdir(folder):
+            listing = {name: hash_file(joined(folder, name)).md5 for name in Walker().files(folder)}
+            result.checked += len(listing)
+            if md5_of(listing) != md5:
+                result.faults.append(f"{folder} differs")
+    return {path: digest for path, digest in inputs.items() if path not in absent}
+
+
+def _whole_of(path: Path) -> Path:
+    return Path(*path.parts[: len(RAW.parts) + 1]) if RAW in path.parents else path
+
+
+def _says_the_same(path: Path, version: str) -> bool:
+    """`evmill migrate` adds to each correction which picture it is about, and changes no box."""
+    if path.parent != CORRECTIONS:
+        return False
+    with tempfile.TemporaryDirectory() as folder:
+        (copy := Path(folder, path.name)).write_text(git("show", f"refs/tags/{version}:./{path}"), encoding="utf-8")
+        return load_corrections(copy) == [replace(correction, seen=None) for correction in load_corrections(path)]
 
 
 def _stamped(result: Verification) -> dict[str, str]:
@@ -49,8 +88,8 @@ def _stamped(result: Verification) -> dict[str, str]:
     for path in sorted(BUILD.rglob("*.done")):
         if stamp := read_stamp(path):
             expected |= {f"{path.parent}/{name}": digest for name, digest in stamp["outputs"].items()}
-        else:
+        elif path in stamps_in(path.parent):
             result.faults.append(f"{path} is damaged")
     if not expected:
-        raise EvmillError("There is no release and no build to verify. Run `evmill build` or `dvc pull`.")
+        raise EvmillError("There is no release and no build to verify. Run `evmill build` or `evmill pull`.")
     return expected

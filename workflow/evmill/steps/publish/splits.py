@@ -1,19 +1,25 @@
 """The split of each sample of one sequence. It depends on no other sequence, so adding one moves nothing."""
 
+from pathlib import Path
 from typing import Annotated, Self
 
 import numpy as np
 from pydantic import BaseModel
 
+from evmill.arrays import Array
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.labels import Labels
 from evmill.artifacts.lidar import Depth
-from evmill.dataset.splits import split_by_time
+from evmill.config.params import Params
+from evmill.config.pins import SPLIT_PINS, Cuts
+from evmill.dataset.splits import SPLITS, split_by_time
+from evmill.engine.digests import digest_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
-from evmill.steps.scopes import Sequence
+from evmill.errors import EvmillError
+from evmill.steps.scopes import Dataset, Sequence
 
 _LEAST_GAP_US = 100_000  # exports keep 50 ms of events on each side of a block
 
@@ -31,6 +37,9 @@ class Settings(StepSettings):
     split: str | None = None
     """Of a sequence that is not divided."""
     by_time: ByTime | None = None
+    cuts_us: list[int] | None = None
+    span_us: tuple[int, int] | None = None
+    """Where it was divided, and what it spanned, before its samples changed."""
 
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
@@ -39,11 +48,11 @@ class Settings(StepSettings):
             return None
         if split := sequence.dataset.splits.chosen.get(sequence.name):
             return cls.taking(params.labels, split=split)
-        windows_ms = [params.triplets.window_ms, *params.event_images.windows_ms]
-        for entry in params.representations:
-            windows_ms += entry.ranges_ms or [entry.window_ms]
-        by_time = ByTime(**params.splits.model_dump(include=set(ByTime.model_fields)), reach_ms=max(windows_ms))
-        return cls.taking(params.labels, by_time=by_time)
+        by_time = ByTime(**params.splits.model_dump(include=set(ByTime.model_fields)), reach_ms=_reach_ms(params))
+        cuts = _pinned_cuts(sequence)
+        if cuts is None or cuts.samples == _samples_key(sequence, cuts.at_us):  # the same samples give the same cuts
+            return cls.taking(params.labels, by_time=by_time)
+        return cls.taking(params.labels, by_time=by_time, cuts_us=cuts.at_us, span_us=cuts.span_us)
 
 
 @step(Sequence, version=1)
@@ -63,7 +72,16 @@ def splits(
         lidar_us = depth.info.read()["window_us"] if depth else 0
         reach_us = max(2000 * by_time.reach_ms, by_time.clip_frames * period_us, lidar_us, _LEAST_GAP_US)
         gap_us = max(by_time.gap_s * 1e6, reach_us)
-        splits = split_by_time(t_us, by_time.fractions, gap_us)
+        if settings.cuts_us is None:
+            splits = split_by_time(t_us, by_time.fractions, gap_us)
+            cuts_us, span_us = _cuts(t_us, splits, by_time, gap_us), (int(t_us[0]), int(t_us[-1]))
+        else:
+            assert settings.span_us
+            cuts_us, span_us = settings.cuts_us, settings.span_us
+            _check_fit(t_us, span_us, task.name)
+            splits = split_at(t_us, cuts_us, [name for name in SPLITS if by_time.fractions.get(name)], gap_us)
+        if cuts_us:
+            out.cuts.write({"at_us": cuts_us, "span_us": list(span_us)})
         if in_gaps := int((splits == "").sum()):
             task.notes.remark(
                 f"{in_gaps:,} samples lie in the {gap_us / 1e6:.2f} s gaps between splits, and are in none."
@@ -73,3 +91,75 @@ def splits(
         task.notes.remark(f"{is_excluded.sum():,} flagged samples are excluded from the splits.")
     kept = (splits != "") & ~is_excluded
     out.table.write({"frame": frames["frame"][kept], "t_us": t_us[kept], "split": splits[kept]})
+
+
+def split_at(t_us: Array, cuts_us: list[int], names: list[str], gap_us: float) -> Array:
+    """Samples less than half a gap from a cut get an empty string."""
+    splits = np.array(names, object)[np.searchsorted(cuts_us, t_us)]
+    for cut_us in cuts_us:
+        splits[np.abs(t_us - cut_us) < gap_us / 2 - 1] = ""
+    return splits
+
+
+def pin_cuts(dataset: Dataset) -> list[Path]:
+    """Ties each division to its instants, so that a mended or trimmed sequence moves no sample to another split."""
+    written, settings = [], dataset.params.splits
+    for sequence in dataset.sequences:
+        job = sequence.jobs.get(SequenceSplit.name)
+        if job is None or sequence.name in dataset.splits.chosen or _pinned_cuts(sequence):
+            continue
+        stored = SequenceSplit(job.folder).cuts
+        if stored.exists() and job.stamp.exists():
+            found = stored.read()
+            cuts = Cuts(
+                at_us=found["at_us"],
+                span_us=found["span_us"],
+                fractions=settings.fractions,
+                gap_s=settings.gap_s,
+                samples=_samples_key(sequence, found["at_us"]),
+            )
+            written.append(dataset.splits.add_to_pin(sequence.name, cuts=cuts))
+    return written
+
+
+def _pinned_cuts(sequence: Sequence) -> Cuts | None:
+    """Other fractions or another gap ask for a new division."""
+    pin, settings = sequence.dataset.splits.pins.get(sequence.name), sequence.params.splits
+    if pin is None or pin.cuts is None or (pin.cuts.fractions, pin.cuts.gap_s) != (settings.fractions, settings.gap_s):
+        return None
+    if len(pin.cuts.at_us) != sum(map(bool, settings.fractions.values())) - 1 or pin.cuts.at_us != sorted(
+        pin.cuts.at_us
+    ):
+        raise EvmillError(f"{SPLIT_PINS / sequence.name}.yaml: `at_us` must rise, with one instant between two splits.")
+    return pin.cuts
+
+
+def _samples_key(sequence: Sequence, cuts_us: list[int]) -> str:
+    """Of all that decides where a first division falls, and of the cuts, so that moving one by hand counts."""
+    keys = [job.key for name in ("samples", "depth") if (job := sequence.find(name))]
+    return digest_of([keys, cuts_us, _reach_ms(sequence.params), sequence.params.splits.clip_frames])[:12]
+
+
+def _reach_ms(params: Params) -> float:
+    windows_ms = [params.triplets.window_ms, *params.event_images.windows_ms]
+    for entry in params.representations:
+        windows_ms += entry.ranges_ms or [entry.window_ms]
+    return max(windows_ms)
+
+
+def _cuts(t_us: Array, splits: Array, by_time: ByTime, gap_us: float) -> list[int]:
+    """The middles of the gaps that `split_by_time` left. A sequence too short to divide has none."""
+    if len(set(splits) - {""}) < 2:
+        return []
+    shares = np.array([share for name in SPLITS if (share := by_time.fractions.get(name))])
+    usable_us = int(t_us[-1] - t_us[0]) - gap_us * (len(shares) - 1)
+    ends_us = np.cumsum(shares / shares.sum())[:-1] * usable_us
+    return [int(t_us[0]) + round(end_us + (number + 0.5) * gap_us) for number, end_us in enumerate(ends_us)]
+
+
+def _check_fit(t_us: Array, span_us: tuple[int, int], name: str) -> None:
+    if t_us[-1] < span_us[0] or t_us[0] > span_us[1]:
+        raise EvmillError(
+            f"{SPLIT_PINS / name}.yaml divides {span_us[0] / 1e6:.3f} to {span_us[1] / 1e6:.3f} s, but the samples now "
+            f"span {t_us[0] / 1e6:.3f} to {t_us[-1] / 1e6:.3f} s. Delete that file to divide the sequence anew."
+        )

@@ -1,0 +1,96 @@
+"""Puts recordings into a project."""
+
+import os
+import shutil
+from collections import Counter
+from pathlib import Path
+
+from evmill.errors import EvmillError, is_disk_full
+from evmill.formats.sniff import is_junk, sniff
+from evmill.layout import RAW, check_name
+from evmill.records.files import copy_file
+from evmill.records.holdings import Holdings
+
+
+def targets(sources: list[Path], name: str | None, link: bool) -> dict[Path, Path]:
+    """Where each goes. All are checked before any is copied."""
+    if name and len(sources) > 1:
+        raise EvmillError("--name names one recording. Add the others by a command of their own.")
+    found = {source: _target(source, name, link) for source in sources}
+    if twice := [target for target, count in Counter(found.values()).items() if count > 1]:
+        raise EvmillError(f"Two of these would be called {twice[0].name}. Add one of them by itself, with --name.")
+    return found
+
+
+def add(source: Path, target: Path, link: bool, holdings: Holdings) -> None:
+    """What lies in its place already is recorded as it is, whatever git has."""
+    if not _is_in_place(source, target):
+        if link:
+            target.symlink_to(source.resolve())
+        else:
+            _copy(source.resolve(), target)
+    found = holdings.sources.look(str(target))
+    if found.md5 is None:
+        raise EvmillError(f"{target} holds no files.")
+    if holdings.sources.history.has_files_in(str(target)):
+        raise EvmillError(f"{target} has files in git. Take them out with `git rm -r --cached`, and add it again.")
+    holdings.sources.record(found)
+
+
+def _target(source: Path, name: str | None, link: bool) -> Path:
+    if not source.exists():
+        raise EvmillError(f"{source} does not exist.")
+    own = Path(os.path.relpath(source))
+    if name is None and own.parts[:1] != ("..",) and source.is_file() and Path(f"{own}.dvc").is_file():
+        return own  # weights
+    target = RAW / check_name(name or (source.name if source.is_dir() else source.stem))
+    if _is_in_place(source, target):
+        return target
+    if os.path.lexists(target) or Path(f"{target}.dvc").exists():
+        raise EvmillError(f"{target} exists already. Choose another name with --name.")
+    if target.resolve().is_relative_to(source.resolve()):
+        raise EvmillError(f"{source} holds this project. Add the folder of one recording.")
+    if link and not source.is_dir():
+        raise EvmillError(f"{source} is a file, and --link takes folders. Put it into a folder of its own.")
+    if source.is_file():
+        sniff(source)
+    elif not _files_to_copy(source):
+        raise EvmillError(f"{source} holds no files.")
+    return target
+
+
+def _is_in_place(source: Path, target: Path) -> bool:
+    return source.resolve() == target.resolve()
+
+
+def _copy(source: Path, target: Path) -> None:
+    """Never a hard link, which would tie the project's file to the original."""
+    partial = RAW / f".partial-{target.name}"
+    shutil.rmtree(partial, ignore_errors=True)
+    partial.mkdir(parents=True)
+    try:
+        for file, place in _files_to_copy(source):
+            (partial / place).parent.mkdir(parents=True, exist_ok=True)
+            copy_file(file, partial / place)
+            status = file.stat()
+            os.utime(partial / place, ns=(status.st_atime_ns, status.st_mtime_ns))
+        partial.rename(target)
+    except OSError as error:
+        if not is_disk_full(error):
+            raise
+        raise EvmillError(
+            f"The disk is full, so {source} is not added. Free some space and run `evmill add` again, or leave the "
+            "recording on its own disk with `evmill add --link`."
+        ) from None
+    finally:
+        shutil.rmtree(partial, ignore_errors=True)
+
+
+def _files_to_copy(source: Path) -> list[tuple[Path, Path]]:
+    if source.is_file():
+        return [(source, Path(source.name))]
+    files = [Path(folder, name) for folder, _, names in os.walk(source, followlinks=True) for name in names]
+    pairs = [(file, file.relative_to(source)) for file in files]
+    if (source / "image_02").is_dir():  # KITTI keeps a day's calibration above its drives
+        pairs = [(file, Path(file.name)) for file in source.resolve().parent.glob("calib_*_to_*.txt")] + pairs
+    return [(file, place) for file, place in pairs if not any(map(is_junk, place.parts))]
