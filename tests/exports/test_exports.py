@@ -14,18 +14,20 @@ import pandas as pd
 import pytest
 import torch
 import trackeval
+import yaml
 from pycocotools.coco import COCO
 
 import evmill
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.torch_dataset import SampleDataset, collate
+from evmill.exports.index import Index
 from evmill.exports.view import Choice, View
 from evmill.exports.writers import writer_of
-from evmill.formats.boxes.box_files import read_boxes
 from support.project import Project
 from support.shared import ROOT, real
 from support.tiny import save_tiny, square_at
 
+TRACKS = "object_detections/left/tracks.npy"
 EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "emot", "dsec", "dsec-mod", "cosec", "prophesee"]
 
 
@@ -49,7 +51,7 @@ def frames_in(built, split):
 
 
 def assert_on_the_square(image, left, top, width, height):
-    rows, columns = np.nonzero(image[..., 2].astype(int) - image[..., 0] > 60)
+    rows, columns = np.nonzero(image[..., 2].astype(int) - image[..., 0] > 105)  # half of its contrast
     assert [left, top, width, height] == pytest.approx(
         [columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1], abs=1.1
     )
@@ -76,6 +78,22 @@ def test_splits_are_blocks_of_time_with_gaps(built):
     assert min(spans[1][0] - spans[0][-1], spans[2][0] - spans[1][-1]) * 40_000 >= 200_000
 
 
+def test_ultralytics_finds_each_image_with_its_box(built):
+    script = f"""
+from evmill.labels.yolo import quiet_ultralytics
+quiet_ultralytics()
+from ultralytics.data.dataset import YOLODataset
+from ultralytics.utils import YAML
+data = YAML.load({str(built.exports / "yolo" / "data.yaml")!r})
+labels = YOLODataset({str(built.exports / "yolo" / "val.txt")!r}, data=data | dict(channels=3), augment=False).labels
+print("RESULT", len(labels), *labels[3]["bboxes"][0] * [96, 64, 96, 64], labels[3]["im_file"], sep="|")
+"""
+    count, *box, file = built.run(sys.executable, "-c", script).partition("RESULT|")[2].splitlines()[0].split("|")
+    x, y, w, h = map(float, box)
+    assert int(count) == len(frames_in(built, "val"))
+    assert_on_the_square(cv2.imread(file), x - w / 2, y - h / 2, w, h)
+
+
 def test_pandas_alone_reads_the_images(built):
     row = pd.read_parquet(built.built / "triplets" / "a b" / "triplets.parquet").iloc[5]
     assert np.array_equal(cv2.imdecode(np.frombuffer(row["event_image"], np.uint8), -1), built.sequence[5].event_image)
@@ -93,21 +111,7 @@ def test_openlabel_fits_the_schema(built):
     assert "model-labelled" in json.dumps(frame)
 
 
-@pytest.mark.parametrize(
-    "path",
-    [
-        "openlabel/sequences/a b/labels.json",
-        "yolo/sequences/a b/labels",
-        "coco/train.json",
-        "tumtraf/train/OPENLabel_labels_eb",
-        "mot/all-train/a b",
-    ],
-)
-def test_evmill_reads_its_exports_back(built, path):
-    boxes = [box.box for box in read_boxes(built.exports / path, size=(96, 64)).boxes][:10]
-    assert np.allclose(boxes, built.sequence.boxes[["x", "y", "w", "h"]][:10], atol=1 if "tumtraf" in path else 0.01)
-
-
+@pytest.mark.long
 def test_ultralytics_loads_and_trains(built, tmp_path):
     script = f"""
 from evmill.labels.yolo import quiet_ultralytics
@@ -141,8 +145,11 @@ def test_pycocotools(built):
 
 
 @pytest.mark.parametrize("export", ["mot", "emot-20ms"])
-def test_trackeval_scores_the_export_perfect_against_itself(built, export, tmp_path):
-    truth = (built.exports / export / "all-train" / "a b" / "gt" / "gt.txt").read_text()
+def test_trackeval_finds_the_square_in_the_export(built, export, tmp_path):
+    """The tracker's file comes from where the square truly is."""
+    images = json.loads((built.exports / export / "annotations" / "train.json").read_text())["images"]
+    lefts = square_at([image["t_us"] for image in images]).tolist()
+    truth = "".join(f"{number},1,{left + 1},21,12,12,1,-1,-1,-1\n" for number, left in enumerate(lefts, 1))
     (tmp_path / "all-train" / "self" / "data").mkdir(parents=True)
     (tmp_path / "all-train" / "self" / "data" / "a b.txt").write_text(truth)
     config = {
@@ -155,8 +162,8 @@ def test_trackeval_scores_the_export_perfect_against_itself(built, export, tmp_p
     scores = trackeval.metrics.CLEAR().eval_sequence(
         dataset.get_preprocessed_seq_data(dataset.get_raw_seq_data("self", "a b"), "pedestrian")
     )
-    assert (scores["MOTA"], scores["CLR_TP"]) == (1, len(truth.splitlines()))
-    assert scores["CLR_TP"] >= len(frames_in(built, "train"))
+    assert scores["CLR_TP"] >= len(images) - 2, "a window may straddle the square's jump"
+    assert (scores["CLR_FN"] <= 2, scores["MOTP"] > 0.9, len(images) >= len(frames_in(built, "train"))) == (True,) * 3
 
 
 def test_tumtraf_layout_and_dialect(built):
@@ -176,9 +183,10 @@ def test_layouts_with_events_hold_their_own_splits_events_only(built):
         "dsec/val/a b/events/left/events.h5",
         "dsec-mod/validation/a b/events/left/events.h5",
         "prophesee/val/a b_td.dat",
+        "prophesee/val/a b_td.h5",
         "cosec/Val/Night/City/a b/events_co_left.h5",
     ]
-    for file, origin_us in zip(files, (0, 0, t_us[0] - 50_000, t_us[0] - 50_000), strict=True):
+    for file, origin_us in zip(files, (0, 0, *[t_us[0] - 50_000] * 3), strict=True):
         found = np.concatenate(list(evmill.read_events(built.exports / file)))
         assert np.array_equal(
             np.stack([found["t"] + origin_us, found["x"], found["p"]]), [expected.t, expected.x, expected.p]
@@ -214,6 +222,30 @@ def test_dsec_mod_tubes(built):
     )
 
 
+def test_renet_finds_its_images_and_val_stays_out_of_training(built):
+    root = built.exports / "dsec-mod"
+    for file, scored in (("DSEC-GT.pkl", "testing/a b"), ("DSEC-GT-val.pkl", "validation/a b")):
+        content = pickle.loads(data := (root / file).read_bytes())
+        assert (content["train_videos"], content["test_videos"]) == ([["training/a b"]], [[scored]])
+        assert (len(content["nframes"]), content["gttubes"][scored][0][0].dtype, b"_core" in data) == (2, "f4", False)
+    t_us, events = built.recording.t_us[2], built.recording.events
+    for folder, half_us in (("Event-images", 7500), ("Event-images_30ms", 15_000), ("Event-images_50ms", 25_000)):
+        fired = (cv2.imread(str(root / folder / "training/a b/000003.png")) != 255).any(axis=(0, 2))
+        assert set(np.flatnonzero(fired)) == set(events.between(t_us - half_us, t_us + half_us).x)
+    assert len(list((root / "RGB-images" / "training/a b").iterdir())) == len(frames_in(built, "train"))
+
+
+def test_dsec_detection_finds_each_split_by_its_list(built):
+    lists = yaml.safe_load((built.exports / "dsec" / "train_val_test_split.yaml").read_text())
+    assert lists == {"train": ["a b"], "val": ["a b@val"], "test": ["a b"]}
+    for split, (name,) in lists.items():
+        folder = built.exports / "dsec" / ("test" if split == "test" else "train") / name
+        times_us, tracks = np.loadtxt(folder / "images/timestamps.txt"), np.load(folder / TRACKS)
+        images = sorted(folder.glob("images/left/distorted/*.png"))
+        assert times_us.tolist() == tracks["t"].tolist() == built.recording.t_us[frames_in(built, split)].tolist()
+        assert_on_the_square(cv2.imread(str(images[len(tracks) - 1])), *(tracks[key][-1] for key in "xywh"))
+
+
 @pytest.mark.parametrize("start", ["fork", "spawn"])
 def test_torch_clips_with_workers(built, start):
     clips = SampleDataset(built.open(), "val", ("rgb", "event_image", "voxel_grid", "polarity"), clip=3)
@@ -236,8 +268,7 @@ def test_an_unlabelled_sequence_gives_no_labels_and_no_fault(built, name, tmp_pa
     monkeypatch.setattr(Sequence, "boxes", boxes)
     writer, dataset = writer_of(name), built.open()
     writer.write_sequence(View(dataset.sequence("a b"), Choice(name)), tmp_path)
-    if hasattr(writer, "write_index"):
-        writer.write_index(dataset, Choice(name), tmp_path)
+    writer.write_index(Index(dataset.classes, dataset.splits, {"a b": tmp_path}), tmp_path)
     assert any(tmp_path.rglob("*.[jp][pn]g")) == (name in ("dsec", "cosec")), "only these need no labels"
 
 

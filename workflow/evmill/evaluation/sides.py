@@ -54,9 +54,9 @@ def project_sides(path: Path, split: str | None) -> dict[str, Side]:
 
 def _project_boxes(sequence: Sequence) -> pd.DataFrame:
     boxes = sequence.boxes.assign(role="object")
-    if len(getattr(sequence, "ignored", sequence.boxes[:0])):
+    if len(sequence.ignored):
         boxes = pd.concat(
-            [boxes, getattr(sequence, "ignored", sequence.boxes[:0]).assign(role="crowd", track_id=-1)],
+            [boxes, sequence.ignored.assign(role="crowd", track_id=-1)],
             ignore_index=True,
         )
     return boxes.assign(label=boxes["label"].astype(object).map(str.lower)).reindex(columns=COLUMNS)

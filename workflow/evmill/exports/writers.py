@@ -7,11 +7,14 @@ from types import ModuleType
 from typing import TYPE_CHECKING
 
 from evmill import plugins
-from evmill.errors import EvmillError
+from evmill.storage.json_files import write_json
 
 if TYPE_CHECKING:
-    from evmill.dataset.reader import Dataset
-    from evmill.exports.view import Choice, View
+    from evmill.exports.index import Index
+    from evmill.exports.view import View
+
+SUMMARY = "index.evmill.json"
+"""What the files that span sequences need to know of one view, so that writing them opens nothing large."""
 
 
 @dataclass(frozen=True)
@@ -19,71 +22,78 @@ class Writer:
     """Every writer draws on the samples, their images and their labels. The `needs_` fields add to those."""
 
     module: str | None = None
-    """In evmill.exports. It has `write_sequence`, and may have `write_index`."""
+    """In evmill.exports. Its `write_sequence` returns a summary, which its `write_index` gets back."""
     plugin: plugins.Exporter | None = None
     by_sequence: bool = False
     """Each sequence has a folder of its own. Other layouts put the split first, so they need the splits."""
+    cameras: tuple[str, ...] = ()
+    """Those that a sequence must have: `event`, `frame`."""
+    has_right: bool = True
+    """The layout has a place for the right side of a stereo rig."""
+    needs_labels: bool = True
     needs_events: bool = False
     needs_dense: bool = False
     """Depth, flow and the LiDAR's calibration."""
     needs_tables: bool = False
-    """IMU, GNSS and the other sensor tables."""
+    """IMU and GNSS."""
     needs_tags: bool = False
     needs_everything: bool = False
     """All that the Python API can read of a sequence."""
-    fixed: tuple[str, ...] = ()
-    """The options of `exports` that the layout leaves no choice in."""
-
-    @property
-    def NEEDS(self) -> tuple[str, ...]:
-        return getattr(self._code(), "NEEDS", ()) if self.module else ()
 
     def write_sequence(self, view: "View", out: Path) -> None:
         if self.plugin:
             self.plugin(view.sequence, out)
-        else:
-            self._code().write_sequence(view, out)
+        elif self._takes(view):
+            write_json(out / SUMMARY, self._code().write_sequence(view, out) or {})
 
-    def write_index(self, dataset: "Dataset", choice: "Choice", out: Path) -> None:
+    def write_index(self, index: "Index", out: Path) -> None:
         """The files that span sequences."""
         if self.module and hasattr(self._code(), "write_index"):
-            self._code().write_index(dataset, choice, out)
+            self._code().write_index(index, out)
+
+    def _takes(self, view: "View") -> bool:
+        """Says why not, and what the view lacks."""
+        if view.side == "right" and not self.has_right:
+            view.notes.remark("This layout has no place for a right side.")
+            return False
+        for camera in [*self.cameras, "event"] if view.choice.window_ms else self.cameras:
+            if getattr(view.sequence.calibration, f"{camera}_camera") is None:
+                view.notes.warn(f"It has no {camera} camera, so this export leaves it out.")
+                return False
+        if view.choice.images not in ("fused", view.image_kind):
+            view.notes.warn(f"It has no {view.choice.images} images, so its {view.image_kind} images are exported.")
+        if self.needs_labels and not len(view.labelled):
+            view.notes.remark("No frame is labelled, so this export holds none of them.")
+        return True
 
     def _code(self) -> ModuleType:
         return importlib.import_module(f"evmill.exports.{self.module}")
 
 
-_ALL_OPTIONS = ("images", "labels", "window_ms")
-_IMAGE_OPTIONS = ("images", "window_ms")
 BUILT_IN = {
     "openlabel": Writer("openlabel", by_sequence=True),
     "yolo": Writer("yolo", by_sequence=True),
     "coco": Writer("coco", by_sequence=True),
-    "tumtraf": Writer("tumtraf", needs_tags=True, fixed=_ALL_OPTIONS),
+    "tumtraf": Writer("tumtraf", needs_tags=True),
     "mot": Writer("mot"),
     "emot": Writer("mot"),
-    "dsec": Writer("dsec", needs_events=True, needs_dense=True, fixed=_IMAGE_OPTIONS),
-    "dsec-mod": Writer("dsec_mod", needs_events=True, fixed=_ALL_OPTIONS),
+    "dsec": Writer("dsec", cameras=("event",), needs_labels=False, needs_events=True, needs_dense=True),
+    "dsec-mod": Writer("dsec_mod", cameras=("event", "frame"), has_right=False, needs_events=True),
     "cosec": Writer(
-        "cosec", needs_events=True, needs_dense=True, needs_tables=True, needs_tags=True, fixed=_ALL_OPTIONS
-    ),
-    "prophesee": Writer("prophesee", needs_events=True, fixed=_IMAGE_OPTIONS),
-}
-
-
-def writer_of(name: str) -> Writer:
-    if name in BUILT_IN:
-        return BUILT_IN[name]
-    if name not in plugins.EXPORTERS:
-        known = ", ".join(map(repr, [*BUILT_IN, *sorted(plugins.EXPORTERS)]))
-        raise EvmillError(f"the export is {name[:60]!r}, but should be {known}, or one that a plug-in adds.")
-    return Writer(
-        plugin=plugins.EXPORTERS[name],
-        by_sequence=True,
+        "cosec",
+        cameras=("frame",),
+        needs_labels=False,
         needs_events=True,
         needs_dense=True,
         needs_tables=True,
         needs_tags=True,
-        needs_everything=True,
-        fixed=_ALL_OPTIONS,
-    )
+    ),
+    "prophesee": Writer("prophesee", cameras=("event",), has_right=False, needs_events=True),
+}
+
+
+def writer_of(name: str) -> Writer:
+    """The settings have checked the name."""
+    if name in BUILT_IN:
+        return BUILT_IN[name]
+    return Writer(plugin=plugins.EXPORTERS[name], by_sequence=True, needs_tags=True, needs_everything=True)

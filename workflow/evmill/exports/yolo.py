@@ -2,16 +2,20 @@
 
 from pathlib import Path
 
-from evmill.dataset.reader import Dataset
 from evmill.dataset.splits import SPLITS
-from evmill.exports.view import Choice, View, views_with_splits, write
+from evmill.exports.index import Index, Summary
+from evmill.exports.view import View, write
+from evmill.formats.boxes.companion import Companion, companion_path
 from evmill.formats.text.yaml_file import write_mapping
 
 
-def write_sequence(view: View, out: Path) -> None:
-    view.write_images(out / "images")
+def write_sequence(view: View, out: Path) -> Summary:
+    view.write_images(out / "images", view.images(view.labelled))
     for frame in view.labelled["frame"].tolist():
         write(out / "labels" / f"{frame:06d}.txt", label_text(view, frame))
+    instants = view.labelled[["frame", "t_us"]].to_numpy().tolist()
+    write(companion_path(out / "labels"), Companion("grid", view.size, view.sequence.classes, instants).text())
+    return view.summary()
 
 
 def label_text(view: View, frame: int) -> str:
@@ -23,14 +27,14 @@ def label_text(view: View, frame: int) -> str:
     )
 
 
-def write_index(dataset: Dataset, choice: Choice, out: Path) -> None:
+def write_index(index: Index, out: Path) -> None:
     lines: dict[str, list[str]] = {split: [] for split in SPLITS}
-    for view, frames in views_with_splits(dataset, choice):
-        for frame, split in zip(frames["frame"].tolist(), frames["split"], strict=True):
-            lines[split].append(f"./sequences/{view.sequence.name}/images/{view.image_name(frame)}\n")
+    for name, summary, split, places in index.split_images():
+        frames, suffix = summary["frames"], summary["suffix"]
+        lines[split] += [f"./sequences/{name}/images/{frames[place]:06d}{suffix}\n" for place in places]
     for split, listed in lines.items():
         write(out / f"{split}.txt", "".join(listed))
-    content = {**{split: f"{split}.txt" for split in SPLITS}, "names": dict(enumerate(dataset.classes))}
+    content = {**{split: f"{split}.txt" for split in SPLITS}, "names": dict(enumerate(index.classes))}
     write_mapping(
         out / "data.yaml", content, "Boxes that nobody reviewed or imported are model-labelled.", inline=False
     )

@@ -78,7 +78,7 @@ def _raw_boxes(raw: RawView) -> pd.DataFrame:
     sequence, calibration = raw.sequence, raw.sequence.calibration
     objects, regions = (
         sequence.boxes.assign(is_region=False),
-        getattr(sequence, "ignored", sequence.boxes[:0]).assign(is_region=True, moving=False),
+        sequence.ignored.assign(is_region=True, moving=False),
     )
     if raw.view == "frame":
         objects[BOX] = objects[FRAME_BOX].to_numpy()

@@ -64,10 +64,11 @@ def _rows(found: BoxFile) -> tuple[list[str], Array]:
     filled = [line for line in lines if Layout(None).cells(line)]
     if not filled or (len(filled) == 1 and {"frame", "id"} <= name_words(filled[0])):
         return [], np.empty((0, 8))
-    layout = find_layout(path)
+    layout = find_layout(path, notes=found.notes)
     if layout.width < 6:
         raise EvmillError(
-            f"{path}: MOT rows are frame, id, left, top, width, height, but these have {layout.width} values."
+            f"{path}: MOT rows are frame, id, left, top, width, height, but these have {layout.width} values. "
+            "For YOLO's files, name their folder."
         )
     numbered = list(rows_of(path, layout, lines[layout.first_line :], layout.first_line))
     order = _named_order(path, layout.names) if layout.names else _usual_order([cells for _, cells in numbered])
@@ -149,4 +150,4 @@ def _table(found: BoxFile, classes: Classes, companion: Companion | None, number
 
 def _info(path: Path) -> dict[str, str]:
     pairs = (line.partition("=") for file in info_files(path)[:1] for line in lines_of(file))
-    return {key.strip().lower(): value.strip() for key, _, value in pairs}
+    return {key.strip().lower(): value.strip().strip("\"'") for key, _, value in pairs}

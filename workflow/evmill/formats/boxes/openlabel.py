@@ -26,6 +26,7 @@ DONT_CARE = "DontCare"
 _SHAPES = ("bbox", "rbbox", "poly2d")
 _VALUES = ("num", "text", "boolean", "vec")
 _KNOWN = {"confidence", "score", "moving", "track_id", "crowd", "iscrowd", "ignore", "exact", "sensor_id"}
+_KNOWN |= {"class"}  # of a region
 _KNOWN |= {"clipped", "source", "provenance"}  # evmill works these out again
 
 
@@ -104,7 +105,8 @@ def _add_object(
             role = "crowd"
         track = -1 if is_region else found.track_number(fields.get("track_id", uid if uid in objects else None))
         score, moving = float(fields.get("confidence", fields.get("score", 1))), stated_flag(fields.get("moving"))
-        found.add(FileBox(place, image, track, "" if is_region else label, box, score, moving, role))
+        name = str(fields.get("class", "")) if is_region else label
+        found.add(FileBox(place, image, track, name, box, score, moving, role))
     return unused
 
 

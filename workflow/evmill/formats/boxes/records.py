@@ -6,6 +6,7 @@ Most formats put 0 on the image's edge, half a pixel before evmill's 0. MOTChall
 import json
 import math
 import re
+import unicodedata
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
@@ -85,7 +86,7 @@ class BoxFile:
         if not all(map(math.isfinite, (*box.box, box.confidence))):
             self.notes.drop(self.path, 1, "boxes", "a value is not finite")
             return
-        self.boxes.append(box)
+        self.boxes.append(box._replace(label=unicodedata.normalize("NFC", box.label.strip())))
 
     def track_number(self, value: Any) -> int:
         """A name or a UUID gets a number of its own."""
@@ -109,14 +110,21 @@ class BoxFile:
         return replace(self, images=images, boxes=[box for box in self.boxes if box.image in images])
 
 
+def _number(value: Any) -> float:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        raise ValueError(f"a box has {str(value)[:40]!r} in the place of a number") from None
+
+
 def from_corner(values: Iterable[Any], origin: int = 0) -> Box:
-    left, top, width, height = map(float, values)
+    left, top, width, height = map(_number, values)
     return left - origin - EDGE, top - origin - EDGE, width, height
 
 
 def from_centre(values: Iterable[Any], turn_rad: float = 0.0) -> Box:
     """The upright box around one that is turned about its centre."""
-    x, y, width, height = map(float, values)
+    x, y, width, height = map(_number, values)
     if turn_rad:
         cos, sin = abs(math.cos(turn_rad)), abs(math.sin(turn_rad))
         width, height = width * cos + height * sin, width * sin + height * cos
@@ -130,7 +138,7 @@ def turned(box: Box, turn_rad: float) -> Box:
 
 def around(outline: Iterable[Any]) -> Box:
     """`outline` is x, y, x, y and so on."""
-    values = [float(value) for value in outline]
+    values = list(map(_number, outline))
     xs, ys = values[::2], values[1::2]
     return from_corner((min(xs), min(ys), max(xs) - min(xs), max(ys) - min(ys)))
 

@@ -1,6 +1,7 @@
 """Pascal VOC's file for each image, and CVAT's own XML for images and for video."""
 
 import math
+import re
 from pathlib import Path
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
@@ -27,13 +28,25 @@ _KNOWN = {"moving", "track_id", "score", "ignore", "ignored", "iscrowd", "crowd"
 
 
 def read_xml(path: Path) -> Element:
-    text = read_text(path, _MAX_BYTES).lstrip()
+    text = _decoded(path).lstrip()
     if "<!ENTITY" in text:
         raise EvmillError(f"{path} defines XML entities, which no label file needs. Export it again.")
     try:
         return ElementTree.fromstring(text)
     except ElementTree.ParseError as error:
         raise EvmillError(f"{path}: not valid XML: {error}.") from None
+
+
+def _decoded(path: Path) -> str:
+    """A code page is taken where the file declares one."""
+    with path.open("rb") as file:
+        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", file.read(200))
+    if not declared or declared[1].lower().startswith(b"utf") or path.stat().st_size > _MAX_BYTES:
+        return read_text(path, _MAX_BYTES)
+    try:
+        return path.read_bytes().decode(declared[1].decode())
+    except (LookupError, UnicodeError):
+        raise EvmillError(f"{path} is not in {declared[1].decode()}, as it says. Save it as UTF-8.") from None
 
 
 def read_voc(files: dict[Path, Element], found: BoxFile) -> None:
@@ -78,8 +91,9 @@ def _read_tracks(path: Path, root: Element, found: BoxFile) -> set[str]:
     first, last = (root.findtext(f"meta/*/{key}") for key in ("start_frame", "stop_frame"))
     step = (root.findtext("meta/*/frame_filter") or "").partition("step=")[2] or "1"
     found.lists_empty_images = bool(first and last)
-    for frame in range(int(first), int(last) + 1, int(step)) if first and last else ():
-        found.images[frame] = FileImage(f"{path}, frame {frame}", number=frame, size=size)
+    if first and last:
+        for frame in range(int(first), int(last) + 1, int(step)):
+            found.images[frame] = FileImage(f"{path}, frame {frame}", number=frame, size=size)
     for track in root.findall("track"):
         for shape in track:
             if not is_set(shape.get("outside")):

@@ -1,24 +1,25 @@
 """Exports: each view's files, and then those that span sequences."""
 
-import os
-import shutil
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Any, Self
+
+import pandas as pd
 
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.dataset import DatasetIndex, Exported, ExportPart, SequenceSplit
 from evmill.artifacts.images import EventImages, Triplets
 from evmill.artifacts.labels import Labels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, LidarCalibration
+from evmill.artifacts.publishing import Anonymised
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
-from evmill.dataset.reader import open_built
 from evmill.engine.files import output_files
 from evmill.engine.settings import Movable, StepSettings, plugin_digest
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
-from evmill.exports.view import Choice, View
+from evmill.exports.index import Index
+from evmill.exports.view import Choice, View, link
 from evmill.exports.writers import BUILT_IN, Writer, writer_of
 from evmill.plugins import FILES
 from evmill.steps.publish.published import Published, as_sequence
@@ -65,6 +66,7 @@ class Drawn:
 
     samples: Samples
     triplets: Triplets
+    anonymised: Anonymised | None
     labels: Labels
     splits: Annotated[SequenceSplit | None, When(lambda settings: not settings.writer.by_sequence)]
     event_images: Annotated[EventImages | None, WithWindows]
@@ -85,20 +87,8 @@ def export_sequence(
     out: ExportPart,
     task: Task,
 ) -> None:
-    choice, writer = settings.choice, settings.writer
     sequence = as_sequence(settings.sequence, vars(everything or drawn).values(), settings.tags)
-    view = View(sequence, choice)
-    needs = list(writer.NEEDS) if view.is_possible else [*writer.NEEDS, "event_camera"]
-    if "left" in needs and view.side == "right":
-        return
-    if lacking := [need for need in needs if need != "left" and getattr(sequence.calibration, need) is None]:
-        task.notes.warn(f"It has no {lacking[0].replace('_', ' ')}, so this export leaves it out.")
-        return
-    if choice.images not in ("fused", view.image_kind):
-        task.notes.warn(f"It has no {choice.images} images, so its {view.image_kind} images are exported.")
-    if choice.format not in ("dsec", "cosec") and not len(view.labelled):
-        task.notes.remark("No frame is labelled, so this export holds none of them.")
-    writer.write_sequence(view, out.folder)
+    settings.writer.write_sequence(View(sequence, settings.choice, task.notes), out.folder)
 
 
 @step(WholeExport, version=1, mem_mb=2000)
@@ -114,15 +104,8 @@ def export(
     if not settings.writer.by_sequence:
         for part in parts.values():
             for name in output_files(part.folder):
-                _link(part.folder / name, out.folder / name)
-    settings.writer.write_index(open_built(index), settings.choice, out.folder)
-
-
-def _link(source: Path, target: Path) -> None:
-    target.parent.mkdir(parents=True, exist_ok=True)
-    try:
-        os.link(source, target)
-    except FileExistsError:
-        raise
-    except OSError:  # a file system without hard links
-        shutil.copyfile(source, target)
+                if "/" in name:  # what lies directly in a part is for this step alone
+                    link(part.folder / name, out.folder / name)
+    folders = {name.rpartition("/")[2]: part.folder for name, part in parts.items()}
+    classes, splits = index.index.read()["classes"], pd.DataFrame(index.splits.read())
+    settings.writer.write_index(Index(classes, splits, folders), out.folder)
