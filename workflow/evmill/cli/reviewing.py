@@ -1,13 +1,66 @@
-"""review export and review import."""
+"""review open, review export and review import."""
 
+import os
+import sys
+import threading
+from contextlib import suppress
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-app = typer.Typer(help="Correct boxes in CVAT or a like tool.", no_args_is_help=True)
+from evmill.cli.printing import warn
+from evmill.errors import Notes
+
+app = typer.Typer(help="Correct boxes in the browser, or in CVAT or a like tool.", no_args_is_help=True)
 
 View = Annotated[str | None, typer.Option(help="`frame` or `event`: whose raw pixels. By default frames, if any.")]
+
+
+@app.command("open")
+def open_(
+    sequence: Annotated[str | None, typer.Argument(help="The one to start with, or the only one to audit.")] = None,
+    audit: Annotated[
+        int | None, typer.Option(min=1, help="Check this many random samples, to measure the labels' error.")
+    ] = None,
+    port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1. By default a free one.")] = 0,
+    browser: Annotated[bool, typer.Option(help="Start the browser, where there is a display.")] = True,
+) -> None:
+    """Review boxes on a local page, doubtful tracks first. Each change is saved at once in corrections/."""
+    from evmill.layout import enter_project
+    from evmill.review.desk import Desk
+    from evmill.review.server import ReviewServer
+
+    enter_project()
+    desk = Desk(sequence, audit)
+    with ReviewServer(desk, port) as server, suppress(KeyboardInterrupt):
+        if desk.auditor:
+            how = "Drew" if desk.auditor.is_new else "Going on with"
+            print(f"{how} {len(desk.auditor.audit.samples):,} random samples, in audit.json.")
+        print(f"Review at {server.url}\nChanges are saved at once. Stop with Ctrl+C.", flush=True)
+        if browser:
+            _start_browser(server.url)
+        server.serve_forever()
+    with server.lock:  # an edit that is being saved ends first
+        print(f"\nSaved {desk.edits:,} changes. Commit them, and build.")
+        if sentence := desk.audit_sentence():
+            print(sentence)
+
+
+def _start_browser(url: str) -> None:
+    """Through a file that only this user can read, since others can see a command's arguments and so the token."""
+    import webbrowser
+
+    from evmill.layout import STATE
+
+    if sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & os.environ.keys():
+        return
+    page = (STATE / "review.html").resolve()
+    STATE.mkdir(exist_ok=True)
+    page.unlink(missing_ok=True)
+    page.touch(0o600)
+    page.write_text(f'<!doctype html><meta http-equiv="refresh" content="0; url={url}">')
+    threading.Thread(target=webbrowser.open, args=[page.as_uri()], daemon=True).start()
 
 
 @app.command("export")
@@ -26,15 +79,18 @@ def import_(
     path: Path,
     view: View = None,
     frames: Annotated[str | None, typer.Option(help="The reviewed frames, from 0, such as 0-99,250.")] = None,
-    kind: Annotated[str | None, typer.Option("--format", help="mot, coco, yolo, openlabel or npy.")] = None,
+    kind: Annotated[str | None, typer.Option("--format", help="mot, coco, yolo, openlabel, npy, voc or cvat.")] = None,
     classes: Annotated[str | None, typer.Option(help="Names for the file's class numbers, such as car,bus.")] = None,
+    first_frame: Annotated[int | None, typer.Option(help="The file's number for the recording's first frame.")] = None,
 ) -> None:
     """Store reviewed boxes in corrections/. They replace the model's in those frames, in every later build."""
     from evmill.layout import enter_project
     from evmill.review.exchange import import_review
 
     source = (enter_project() / path).resolve()
+    notes = Notes()
     stored, frame_count, box_count = import_review(
-        sequence, source, view, frames, kind, classes.split(",") if classes else None
+        sequence, source, view, frames, kind, classes.split(",") if classes else None, first_frame, notes
     )
+    warn(notes.warnings)
     print(f"Stored {box_count:,} boxes in {frame_count:,} reviewed frames in {stored}. Commit it, and build.")

@@ -6,11 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from evmill.arrays import Array, Size
+from evmill.artifacts.sensors import RawFrames
 from evmill.dataset.sequence import Sequence
+from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
 from evmill.formats.boxes.corrections_file import Seen
 from evmill.formats.frames.frame_files import FrameReader
+from evmill.geometry.boxes import map_boxes
+from evmill.labels.grid import to_grid
 from evmill.labels.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
+from evmill.project.plan import Plan, make_plan
 
 
 def has_view(sequence: Sequence, view: str) -> bool:
@@ -21,9 +26,10 @@ def has_view(sequence: Sequence, view: str) -> bool:
 class RawView:
     """`view` is `frame` or `event`; by default the frames, if there are any."""
 
-    def __init__(self, sequence: Sequence, view: str | None = None) -> None:
+    def __init__(self, sequence: Sequence, view: str | None = None, plan: Plan | None = None) -> None:
         calibration = sequence.calibration
         self.sequence = sequence
+        self._plan = plan
         self.view = view or ("frame" if calibration.frame_camera else "event")
         camera = {"frame": calibration.frame_camera, "event": calibration.event_camera}.get(self.view)
         if camera is None:
@@ -60,11 +66,27 @@ class RawView:
         store, samples = self.sequence.event_store(filtered=False), self.sequence.frames
         return EventPictures(samples["frame"].to_numpy(), samples["t_us"].to_numpy(), store.size, store.window)
 
+    def from_grid(self, boxes: Array) -> Array:
+        calibration = self.sequence.calibration
+        return map_boxes(calibration.grid_to_frame if self.view == "frame" else calibration.grid_to_event, boxes)
+
+    def place(self, view: str, boxes: Array) -> Array:
+        """Takes boxes from the raw pixels of a view to this one's."""
+        return boxes if view == self.view else self.from_grid(to_grid(self.sequence.calibration, view, boxes))
+
+    @property
+    def is_current(self) -> bool:
+        """Whether the build was made from the frames that are there now."""
+        return self.view == "event" or self._raw_frames.stamp.exists()
+
     @cached_property
     def _reader(self) -> FrameReader:
-        from evmill.artifacts.sensors import RawFrames
-        from evmill.engine.digests import Digests
-        from evmill.project.plan import make_plan
+        return self._raw_frames.open()
 
-        job = next(job for job in make_plan(Digests()).jobs if (job.rule, job.name) == ("frames", self.sequence.name))
-        return RawFrames(job.folder, job.key, job.files).open()
+    @cached_property
+    def _raw_frames(self) -> RawFrames:
+        plan, name = self._plan or make_plan(Digests()), self.sequence.name
+        job = next((job for job in plan.jobs if (job.rule, job.name) == ("frames", name)), None)
+        if job is None or not all(path.exists() for path in job.files.values()):
+            raise EvmillError(f"The raw frames of {name} are not here. Run `evmill pull {name} --raw`, and build.")
+        return RawFrames(job.folder, job.key, job.files)

@@ -13,19 +13,31 @@ from filelock import FileLock
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import Correction, ReviewedBox, Seen, dump_corrections, load_corrections
+from evmill.formats.boxes.corrections_file import (
+    Correction,
+    ReviewedBox,
+    Seen,
+    dump_corrections,
+    file_digest,
+    load_corrections,
+)
 from evmill.labels.instants import Placed, place_corrections
 from evmill.layout import CORRECTIONS, STATE, write_atomically
+from evmill.project.plan import Plan
 from evmill.review.raw_view import RawView, has_view
 
 
 class CorrectionStore:
     """The corrections of one built sequence."""
 
-    def __init__(self, sequence: Sequence) -> None:
+    def __init__(self, sequence: Sequence, plan: Plan | None = None) -> None:
         self.sequence = sequence
         self.path = CORRECTIONS / f"{sequence.name}.json"
-        self.view = cache(lambda view: RawView(sequence, view))
+        self.view = cache(lambda view: RawView(sequence, view, plan))
+
+    @property
+    def digest(self) -> str | None:
+        return file_digest(self.path)
 
     def read(self) -> Placed:
         return self.place(load_corrections(self.path))

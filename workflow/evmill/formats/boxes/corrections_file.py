@@ -4,6 +4,7 @@ Raw pixels outlast a new calibration. One line a frame keeps the file's history 
 """
 
 import base64
+import hashlib
 import json
 import math
 from collections.abc import Iterable
@@ -107,6 +108,10 @@ def dump_corrections(corrections: Iterable[Correction]) -> str:
     entries = _keeping_repeats([(str(correction.frame), _entry(correction)) for correction in ordered])
     lines = [f'"{key}": {json.dumps(entry, ensure_ascii=False)}' for key, entry in entries.items()]
     return f'{{"format_version": {FORMAT_VERSION}, "frames": {{\n' + ",\n".join(lines) + "\n}}\n"
+
+
+def file_digest(path: Path) -> str | None:
+    return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path.exists() else None
 
 
 def _keeping_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -1,6 +1,5 @@
 """Finds the sample of each correction, and names those that have none."""
 
-import hashlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -8,7 +7,7 @@ from pathlib import Path
 from evmill.arrays import Array
 from evmill.artifacts.sensors import RawFrames, StoredEvents
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.corrections_file import Correction, load_corrections
+from evmill.formats.boxes.corrections_file import Correction, file_digest, load_corrections
 from evmill.labels.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
 
 _MOST_NAMED = 3
@@ -50,7 +49,7 @@ def read_reviewed(
     if loose := sum(correction.seen is None for correction in placed.by_frame.values()):
         notes.remark(f"{path}: {loose:,} reviewed frames are known only by number. `evmill migrate` ties them down.")
     by_frame = {frame: _classed(path, entry, lookup) for frame, entry in placed.by_frame.items() if frame in present}
-    return Reviewed(by_frame, unfit, hashlib.sha256(path.read_bytes()).hexdigest()[:16])
+    return Reviewed(by_frame, unfit, file_digest(path))
 
 
 def _classed(path: Path, correction: Correction, lookup: Mapping[str, str]) -> Correction:
