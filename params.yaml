@@ -127,12 +127,16 @@ baselines:                     # for `evmill baseline NAME`; a plain build train
   device: cpu
   workers: 0                   # processes that load data
   seed: 0
+  split: test                  # the one that is scored; choose settings on val
   yolo_weights:                # to start event-yolo and fused-yolo from; by default from scratch
   window_ms: 20                # emot: one of event_images.windows_ms
   mcd: true                    # emot: MCD blocks, or plain residual ones
   motion_cues: true            # emot: Hybrid-SORT's cues, or ByteTrack alone
-  modality: both               # renet: both | rgb | events
-  ranges_ms: [15, 30, 50]      # renet: its three event ranges
+  modality: both               # renet and ramnet: both | rgb | events
+  ranges_ms:                   # renet: three event ranges; by default the exposure, twice that, and the frame period
+  fusion: bdc                  # renet: bdc | bdc-channel | bdc-spatial | early | late | concat | senet | cbam | ecanet | efnet
+  aggregation: e-tma           # renet: e-tma | stacked | single
+  backbones:                   # renet: two of timm's ResNets, fetched with ImageNet weights; see docs/baselines.md
 
 # Settings of your plug-ins' steps, as in {sharpness: {least: 50}}; see docs/extending.md.
 steps: {}

@@ -3,10 +3,11 @@
 import json
 import shutil
 
+import numpy as np
 import pytest
 
 from support.project import Project, random_events, save_events
-from support.tiny import SIZE, save_tiny, tiny
+from support.tiny import SIZE, save_tiny, square_at, tiny
 
 
 @pytest.fixture(scope="module")
@@ -53,12 +54,36 @@ def test_the_event_detector_goes_back_into_late_fusion(built, tmp_path):
 
 
 @pytest.mark.long
-def test_the_table_of_all_six_methods(built, tmp_path):
-    table = scores_of(built.copy(tmp_path / "project"), "table")
-    assert (list(table), table["RGB"]["by_tag"]["time=night"]["ap50"]) == (
-        ["RGB", "EB", "EF-1", "EF-2", "SLF", "STLF"],
-        pytest.approx(1),
+def test_the_table_of_all_six_methods_scores_against_the_reviewed_labels(built, tmp_path):
+    """The review keeps the square in six frames, and puts the box elsewhere in the other six."""
+    project = built.copy(tmp_path / "project")
+    lefts = [2 * square_at(20_000 + 40_000 * frame) + 1 for frame in range(12)]
+    rows = [f"{n + 1},1,{left},{41 if n < 6 else 91},24,24,1,1,1\n" for n, left in enumerate(lefts)]
+    (tmp_path / "gt.txt").write_text("".join(rows))
+    project.run("evmill", "review", "import", "night", tmp_path / "gt.txt", "--classes", "object")
+    table = scores_of(project, "table")
+    assert list(table) == ["RGB", "EB", "EF-1", "EF-2", "SLF", "STLF"]
+    assert (table["RGB"]["precision"], table["RGB"]["recall"]) == (0.5, 0.5)
+
+
+def test_ramnet_is_scored_as_evaluate_scores_its_stored_maps(project):
+    drive = {"seconds": 0.4, "scene": "drive", "frame_hz": 10, "event_size": [96, 64], "frame_size": [192, 120]}
+    project.set(
+        simulate={"a": drive, "b": drive | {"seed": 1, "time": "night"}},
+        splits={"sequences": {"a": "train", "b": "val"}},
+        baselines={"steps": 2, "split": "val"},
+        labels={"detector": "none"},
+        event_images={"windows_ms": []},
+        exports=[],
     )
+    scores = scores_of(project, "ramnet")
+    (project.root / "labels").mkdir()
+    for sample in project.open().sequence("b"):
+        np.save(project.root / "labels" / f"{sample.frame:06d}.npy", sample.depth_m)
+    project.run("evmill", "evaluate", "depth", "labels", "data/build/baselines/ramnet/predictions/b", "--json")
+    for key, value in json.loads(project.stdout).items():
+        assert scores[key] == scores["by_tag"]["time=night"][key] == pytest.approx(value)
+    assert scores["row_mean"]["abs_rel"] < scores["abs_rel"], "two steps of training teach nothing"
 
 
 def test_bad_input_is_refused_before_training(project):

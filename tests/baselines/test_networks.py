@@ -2,6 +2,7 @@
 
 import cv2
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from torch.nn import functional
@@ -10,9 +11,13 @@ from torchvision.ops import box_iou
 from evmill.baselines import training
 from evmill.baselines.data import Objects
 from evmill.baselines.emot import EmotDetector, McdBlock, Pafpn
-from evmill.baselines.renet import BiDirectionalCalibration, ETma, RENet
+from evmill.baselines.fusions import MIDDLE_FUSIONS, BiDirectionalCalibration
+from evmill.baselines.renet import ETma, RENet
+from evmill.baselines.renet_run import event_ranges_us
 from evmill.baselines.training import Training, train
 from evmill.baselines.tubes import link_tubelets
+from evmill.errors import EvmillError
+from support.shared import need
 
 
 @pytest.fixture(autouse=True)
@@ -78,6 +83,49 @@ def test_renet_hears_the_chosen_modalities(modality, heard):
     clips = torch.rand(2, 3, 9, 32, 32, requires_grad=True)
     RENet("small", modality)(clips)[0].square().sum().backward()
     assert [int(part.any()) for part in clips.grad.split([3, 6], 2)] == heard
+
+
+@pytest.mark.parametrize(
+    ("fusion", "aggregation", "heard"),
+    [
+        *((fusion, "e-tma", [1, 1, 1, 1]) for fusion in (*MIDDLE_FUSIONS, "early", "late")),
+        ("bdc", "stacked", [1, 1, 1, 1]),
+        ("concat", "single", [1, 0, 1, 0]),
+    ],
+)
+def test_each_variant_hears_its_inputs_with_all_of_its_weights(fusion, aggregation, heard):
+    clips, model = torch.rand(2, 3, 9, 32, 32, requires_grad=True), RENet("small", "both", fusion, aggregation)
+    sum(head.square().sum() for head in model(clips)).backward()
+    assert [int(part.any()) for part in clips.grad.split([3, 2, 2, 2], 2)] == heard
+    assert all(parameter.grad is not None for parameter in model.parameters())
+
+
+def test_the_event_ranges_follow_the_exposure_and_the_frame_period():
+    frames = pd.DataFrame({"t_us": [0, 40_000, 80_000], "exposure_us": [3000, 25_000, 0]})
+    assert [event_ranges_us(frames, row, None) for row in range(3)] == [
+        [3000, 6000, 40_000],
+        [25_000, 40_000, 50_000],
+        [15_000, 30_000, 50_000],
+    ]
+    assert event_ranges_us(frames, 0, [1, 2, 3]) == [1000, 2000, 3000]
+
+
+def test_renets_rate_falls_tenfold_at_the_10th_and_15th_of_30_epochs():
+    rates = [Training(30, 5e-4, in_steps=True).rate_at(epoch / 30) for epoch in (0, 9, 10, 14, 15, 29)]
+    assert rates == pytest.approx([5e-4, 5e-4, 5e-5, 5e-5, 5e-6, 5e-6])
+
+
+def test_imagenet_backbones():
+    import timm
+
+    name = "resnet18.a1_in1k"
+    try:
+        model = RENet("small", backbones=(name, name))
+    except EvmillError:
+        need(False, f"timm/{name} from Hugging Face")
+    theirs = timm.create_model(name, pretrained=True)
+    assert torch.equal(model.rgb[4][0].conv1.weight, theirs.layer4[0].conv1.weight)
+    assert model(torch.rand(1, 3, 9, 64, 64))[0].shape == (1, 16, 16)
 
 
 def scenes(frames, channels):

@@ -11,6 +11,7 @@ import torch
 
 from evmill.arrays import Array
 from evmill.dataset.reader import Dataset
+from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.exports.view import Choice, Run, View
 from evmill.geometry import boxes as geometry
@@ -19,11 +20,13 @@ from evmill.geometry.transforms import map_points
 Picture = Callable[[View, int], Array]
 """A network's input for one row of a view: uint8 of shape (rows, columns, channels)."""
 
+CAMERAS = {"both": ("event", "frame"), "rgb": ("frame",), "events": ("event",)}
+"""That each modality needs."""
 _MOST_NOISE = 0.05
 """The share of an event channel's pixels."""
 
 
-def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[str, ...]) -> list[tuple[View, Run]]:
+def sequences_of(dataset: Dataset, split: str, cameras: tuple[str, ...]) -> list[Sequence]:
     """Refuses, before any training, a split that cannot serve."""
     names = dataset.splits["sequence"][dataset.splits["split"] == split].unique()
     if not len(names):
@@ -34,9 +37,14 @@ def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[s
         raise EvmillError(
             f"This baseline needs {' and '.join(cameras)} cameras, and no sequence of the {split} split has that."
         )
+    return usable
+
+
+def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[str, ...]) -> list[tuple[View, Run]]:
+    usable = sequences_of(dataset, split, cameras)
     runs = [(view, run) for view in (View(s, choice) for s in usable) for run in view.runs() if run.split == split]
     if not any(view.boxes["frame"].isin(run.frames["frame"]).any() for view, run in runs):
-        kind = "moving " * (choice.labels == "moving")
+        kind = "moving " if choice.labels == "moving" else ""
         raise EvmillError(f"The {split} split has no {kind}boxes. See `labels` in params.yaml, and the report.")
     return runs
 

@@ -88,7 +88,7 @@ class DecoupledHead(nn.Module):
 
 
 class EmotDetector(nn.Module):
-    """Its input is two channels, the positive and the negative pixels of an event image."""
+    """Its input is two channels, the counts of negative and of positive events."""
 
     def __init__(self, size: str, classes: int, mcd: bool = True) -> None:
         super().__init__()

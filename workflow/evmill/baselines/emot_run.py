@@ -10,12 +10,12 @@ from evmill.arrays import Array
 from evmill.artifacts.dataset import Baseline
 from evmill.baselines.data import Crops, as_input, labelled_runs
 from evmill.baselines.emot import EmotDetector
+from evmill.baselines.event_inputs import COUNT_LEVELS, counts_on_grid
 from evmill.baselines.results import SURE, scores_of, write_predictions
 from evmill.baselines.training import Training, train
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.exports.view import Choice, Run, View
-from evmill.formats.frames.images import decode
 from evmill.geometry.boxes import clip, from_corners
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot
@@ -26,20 +26,13 @@ _SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
 
 def run(dataset: Dataset, params: dict[str, Any], out: Baseline, task: Task) -> None:
     choice = Choice("emot", labels="moving", window_ms=params["window_ms"])
-    training, test = (labelled_runs(dataset, choice, split, ("event",)) for split in ("train", "test"))
+    training, test = (labelled_runs(dataset, choice, split, ("event",)) for split in ("train", params["split"]))
     steps, batch, side, rate = _SCHEDULES[params["size"]]
     torch.manual_seed(params["seed"])
-    model, crops = (
-        EmotDetector(params["size"], len(dataset.classes), params["mcd"]),
-        Crops(training, _polarities, dataset.classes, 1, batch, side, params["seed"], speck=255),
-    )
-    train(
-        model,
-        crops,
-        Training(params["steps"] or steps, rate, params["device"], params["workers"]),
-        task.scratch / "state.pt",
-        task.progress,
-    )
+    model = EmotDetector(params["size"], len(dataset.classes), params["mcd"])
+    crops = Crops(training, _polarities, dataset.classes, 1, batch, side, params["seed"], speck=COUNT_LEVELS[1])
+    schedule = Training(params["steps"] or steps, rate, params["device"], params["workers"])
+    train(model, crops, schedule, task.scratch / "state.pt", task.progress)
     torch.save(model.state_dict(), out.weights.path)
     predictions = [(view, part, _tracked(params, model, view, part, dataset.classes)) for view, part in test]
     write_predictions(out.predictions.path, predictions)
@@ -47,9 +40,10 @@ def run(dataset: Dataset, params: dict[str, Any], out: Baseline, task: Task) -> 
 
 
 def _polarities(view: View, row: int) -> Array:
-    image = np.asarray(decode(next(view.images(view.frames.iloc[row : row + 1]))))
-    masks = (image == 255, image == 0) if image.ndim == 2 else (image[..., 0] == 0, image[..., 2] == 0)
-    return np.dstack(masks).astype(np.uint8) * 255
+    """The paper's polarity count image of one window."""
+    length_us = round((view.choice.window_ms or 0) * 1000)
+    start_us = int(view.frames["t_us"].iloc[row]) - length_us // 2
+    return counts_on_grid(view.sequence, start_us, start_us + length_us)
 
 
 def _tracked(params: dict[str, Any], model: EmotDetector, view: View, part: Run, classes: list[str]) -> pd.DataFrame:

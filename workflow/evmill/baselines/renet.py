@@ -1,5 +1,6 @@
 """RENet (section III): events at three ranges and RGB, fused at every depth, under a centre-point head for clips."""
 
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -7,11 +8,15 @@ from torch import nn
 from torch.nn import functional
 from torchvision.models.resnet import BasicBlock, resnet18, resnet101
 from torchvision.ops import Conv2dNormActivation
+from torchvision.transforms.functional import normalize
 
 from evmill.baselines.data import Objects
+from evmill.baselines.fusions import MIDDLE_FUSIONS, Concatenation
+from evmill.errors import EvmillError
 
 CLIP = 3
 STRIDE = 4
+_IMAGENET_MEAN, _IMAGENET_SPREAD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
 
 
 class ETma(nn.Module):
@@ -29,50 +34,46 @@ class ETma(nn.Module):
         return self.merge(torch.cat([functional.interpolate(maps, pooled[0].shape[2:]) for maps in pooled], 1))
 
 
-class ChannelAttention(nn.Module):
-    """CBAM's."""
+class OneConvolution(nn.Module):
+    """In E-TMA's place, for Table III: all three ranges stacked, or only the middle one."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, channels: slice, outputs: int, stride: int) -> None:
         super().__init__()
-        hidden = max(width // 16, 4)
-        self.mlp = nn.Sequential(
-            nn.Conv2d(width, hidden, 1, bias=False), nn.ReLU(), nn.Conv2d(hidden, width, 1, bias=False)
-        )
+        self.channels = channels
+        self.conv = nn.Conv2d(len(range(6)[channels]), outputs, 7, 2 * stride, 3)
 
-    def forward(self, x: Any) -> Any:
-        return (self.mlp(x.mean((2, 3), keepdim=True)) + self.mlp(functional.adaptive_max_pool2d(x, 1))).sigmoid()
+    def forward(self, ranges: Any) -> Any:
+        return self.conv(ranges[:, self.channels])
 
 
-class SpatialAttention(nn.Module):
-    """CBAM's."""
-
-    def __init__(self) -> None:
-        super().__init__()
-        self.conv = nn.Conv2d(2, 1, 7, padding=3, bias=False)
-
-    def forward(self, x: Any) -> Any:
-        return self.conv(torch.cat([x.mean(1, keepdim=True), x.max(1, keepdim=True)[0]], 1)).sigmoid()
+def _aggregation(kind: str, width: int, outputs: int, stride: int) -> Any:
+    if kind == "e-tma":
+        return ETma(width, outputs, stride)
+    return OneConvolution(slice(6) if kind == "stacked" else slice(2, 4), outputs, stride)
 
 
-class BiDirectionalCalibration(nn.Module):
-    """Eq. 4 to 8. The events' 1x1 convolution also brings them to the RGB features' width."""
+def _resnet(name: str | None, untrained: Any) -> tuple[Any, list[int]]:
+    """With its stages' widths. `name` is a ResNet of timm's, whose ImageNet weights are fetched."""
+    if name is None:
+        network = untrained()
+    else:
+        import timm
 
-    def __init__(self, width: int, event_width: int) -> None:
-        super().__init__()
-        self.from_rgb, self.from_events = nn.Conv2d(width, width, 1), nn.Conv2d(event_width, width, 1)
-        self.channel = nn.ModuleList(ChannelAttention(width) for _ in range(2))
-        self.spatial = nn.ModuleList(SpatialAttention() for _ in range(2))
-        self.merge = nn.Conv2d(2 * width, width, 3, padding=1)
-
-    def forward(self, rgb: Any, events: Any) -> Any:
-        r, e = self.from_rgb(rgb), self.from_events(events)
-        r, e = r * e + r, r * e + e
-        for of_rgb, of_events in (self.channel, self.spatial):
-            r, e = of_events(e) * r + r, of_rgb(r) * e + e
-        return self.merge(torch.cat([r * e, torch.maximum(r, e)], 1))
+        try:
+            network = timm.create_model(name, pretrained=True)
+        except (OSError, RuntimeError, ValueError) as error:
+            raise EvmillError(f"`baselines.backbones` names {name}, which timm cannot load: {error}") from None
+        if not isinstance(network, timm.models.ResNet):
+            raise EvmillError(f"`baselines.backbones` names {name}, which is no ResNet.")
+    norms = [[m for m in stage.modules() if isinstance(m, nn.BatchNorm2d)][-1] for stage in _layers(network)]
+    return network, [norm.num_features for norm in norms]
 
 
-def _stages(widths: tuple[int, ...], depth: int) -> Any:
+def _layers(network: Any) -> list[Any]:
+    return [network.layer1, network.layer2, network.layer3, network.layer4]
+
+
+def _stages(widths: list[int], depth: int) -> Any:
     """A narrow ResNet's four stages, of torchvision's blocks."""
 
     def stage(inputs: int, outputs: int, stride: int) -> Any:
@@ -81,32 +82,52 @@ def _stages(widths: tuple[int, ...], depth: int) -> Any:
             BasicBlock(inputs, outputs, stride, shortcut), *(BasicBlock(outputs, outputs) for _ in range(depth - 1))
         )
 
-    return nn.ModuleList(stage(widths[max(i - 1, 0)], width, 1 + bool(i)) for i, width in enumerate(widths))
+    return nn.ModuleList(stage(widths[max(i - 1, 0)], width, 2 if i else 1) for i, width in enumerate(widths))
+
+
+def _pyramid(encoder: Any, inputs: Any) -> list[Any]:
+    levels = [inputs.contiguous(memory_format=torch.channels_last)]
+    for stage in encoder or ():
+        levels.append(stage(levels[-1]))
+    return levels[2:]
 
 
 class RENet(nn.Module):
     """Each frame has nine channels: RGB, then negative and positive counts for each range."""
 
-    def __init__(self, size: str, modality: str = "both") -> None:
+    def __init__(
+        self,
+        size: str,
+        modality: str = "both",
+        fusion: str = "bdc",
+        aggregation: str = "e-tma",
+        backbones: tuple[str, str] | None = None,
+    ) -> None:
         super().__init__()
-        if size == "paper":
-            deep, shallow = resnet101(), resnet18()
-            widths, event_widths, width = (256, 512, 1024, 2048), (64, 128, 256, 512), 64
-            rgb_stem = nn.Sequential(deep.conv1, deep.bn1, deep.relu, deep.maxpool)
-            event_stem = nn.Sequential(ETma(64, 64), shallow.bn1, shallow.relu, shallow.maxpool)
-            rgb_stages, event_stages = (
-                nn.ModuleList([n.layer1, n.layer2, n.layer3, n.layer4]) for n in (deep, shallow)
+        if size == "paper" or backbones:
+            names = backbones or (None, None)
+            (deep, widths), (shallow, event_widths) = _resnet(names[0], resnet101), _resnet(names[1], resnet18)
+            width, stem = 64, shallow.bn1.num_features
+            rgb_stem = nn.Sequential(deep.conv1, deep.bn1, nn.ReLU(), deep.maxpool)
+            event_stem = nn.Sequential(
+                _aggregation(aggregation, stem, stem, 1), shallow.bn1, nn.ReLU(), shallow.maxpool
             )
+            rgb_stages, event_stages = _layers(deep), _layers(shallow)
         else:
-            widths, event_widths, width = (16, 24, 32, 48), (16, 16, 32, 48), 24
+            widths, event_widths, width = [16, 24, 32, 48], [16, 16, 32, 48], 24
             rgb_stem = Conv2dNormActivation(3, 16, 4, 4, 0)
-            event_stem = nn.Sequential(ETma(8, 16, stride=2), nn.BatchNorm2d(16), nn.ReLU())
+            event_stem = nn.Sequential(_aggregation(aggregation, 8, 16, 2), nn.BatchNorm2d(16), nn.ReLU())
             rgb_stages, event_stages = _stages(widths, 2), _stages(event_widths, 1)
+        self.fusion = fusion if modality == "both" else None
+        self.is_pretrained = bool(backbones)
+        self.early = nn.Conv2d(9, 3, 3, padding=1) if self.fusion == "early" else None
         self.rgb = nn.ModuleList([rgb_stem, *rgb_stages]) if modality != "events" else None
-        self.events = nn.ModuleList([event_stem, *event_stages]) if modality != "rgb" else None
-        self.fusions = (
-            nn.ModuleList(map(BiDirectionalCalibration, widths, event_widths)) if modality == "both" else None
-        )
+        self.events = nn.ModuleList([event_stem, *event_stages]) if modality != "rgb" and not self.early else None
+        if self.fusion == "late":
+            self.fusions = nn.ModuleList([Concatenation(widths[-1], event_widths[-1])])
+        elif self.fusion in MIDDLE_FUSIONS:
+            self.fusions = nn.ModuleList(map(MIDDLE_FUSIONS[self.fusion], widths, event_widths))
+            self.carries = nn.ModuleList(nn.Conv2d(fine, coarse, 1, 2) for fine, coarse in pairwise(widths))
         self.laterals = nn.ModuleList(Conv2dNormActivation(w, width, 1) for w in (widths if self.rgb else event_widths))
         self.blends = nn.ModuleList(Conv2dNormActivation(width, width) for _ in range(3))
         self.centre, self.movement, self.extent = (
@@ -117,20 +138,24 @@ class RENet(nn.Module):
 
     def features(self, frames: Any) -> Any:
         """Of single frames, at a quarter of their size."""
-        pyramids = []
-        for encoder, x in ((self.rgb, frames[:, :3]), (self.events, frames[:, 3:])):
-            if encoder is not None:
-                levels = [x.contiguous(memory_format=torch.channels_last)]
-                for stage in encoder:
-                    levels.append(stage(levels[-1]))
-                pyramids.append(levels[2:])
-        fused = (
-            [fuse(*pair) for fuse, *pair in zip(self.fusions, *pyramids, strict=True)] if self.fusions else pyramids[0]
-        )
+        rgb = normalize(frames[:, :3], _IMAGENET_MEAN, _IMAGENET_SPREAD) if self.is_pretrained else frames[:, :3]
+        if self.early:
+            rgb = self.early(torch.cat([rgb, frames[:, 3:]], 1))
+        fused = self._fused(_pyramid(self.rgb, rgb), _pyramid(self.events, frames[:, 3:]))
         *finer, merged = (lateral(level) for lateral, level in zip(self.laterals, fused, strict=True))
         for blend, level in zip(self.blends, reversed(finer), strict=True):
             merged = blend(level + functional.interpolate(merged, scale_factor=2))
         return merged
+
+    def _fused(self, rgb: list[Any], events: list[Any]) -> list[Any]:
+        if not (rgb and events):
+            return rgb or events
+        if self.fusion == "late":
+            return [*rgb[:-1], self.fusions[0](rgb[-1], events[-1])]
+        fused = [fuse(*pair) for fuse, *pair in zip(self.fusions, rgb, events, strict=True)]
+        for level, carry in enumerate(self.carries):  # section III-C ends by joining each with the one before
+            fused[level + 1] = fused[level + 1] + carry(fused[level])
+        return fused
 
     def heads(self, features: Any) -> tuple[Any, Any, Any]:
         """From (clips, frames, channels, rows, columns): logits of the middle frame's centres; each frame's centre

@@ -20,6 +20,13 @@ class Training:
     rate: float
     device: str = "cpu"
     workers: int = 0
+    in_steps: bool = False
+    """RENet's schedule: plain Adam, whose rate falls tenfold after a third of the steps and after half."""
+
+    def rate_at(self, share: float) -> float:
+        if self.in_steps:
+            return self.rate * 0.1 ** sum(share >= turn for turn in (1 / 3, 1 / 2))
+        return self.rate * min(0.1 + 20 * share, 0.51 + 0.49 * math.cos(math.pi * share))
 
 
 def check_device(device: str) -> None:
@@ -30,10 +37,13 @@ def check_device(device: str) -> None:
 
 
 def train(model: Any, batches: Any, training: Training, checkpoint: Path, progress: Callable[[float], None]) -> None:
-    """`model.loss(inputs, objects)` is minimised by AdamW, with a warm-up and a cosine decay."""
+    """`model.loss(inputs, objects)` is minimised; by default with AdamW, a warm-up and a cosine decay."""
     check_device(training.device)
     model.to(training.device, memory_format=torch.channels_last).train()
-    optimiser, first = torch.optim.AdamW(model.parameters(), training.rate, weight_decay=0.02), 0
+    optimiser, first = (
+        torch.optim.AdamW(model.parameters(), training.rate, weight_decay=0 if training.in_steps else 0.02),
+        0,
+    )
     if checkpoint.exists():
         state = torch.load(checkpoint, training.device, weights_only=True)
         model.load_state_dict(state["model"])
@@ -43,7 +53,7 @@ def train(model: Any, batches: Any, training: Training, checkpoint: Path, progre
     loader = torch.utils.data.DataLoader(batches, None, sampler=steps, num_workers=training.workers, collate_fn=tuple)
     for step, (inputs, objects) in zip(steps, loader, strict=True):
         share = step / training.steps
-        optimiser.param_groups[0]["lr"] = training.rate * min(0.1 + 20 * share, 0.51 + 0.49 * math.cos(math.pi * share))
+        optimiser.param_groups[0]["lr"] = training.rate_at(share)
         loss = model.loss(inputs.to(training.device), [clip.to(training.device) for clip in objects])
         if not torch.isfinite(loss):
             raise EvmillError(f"Training diverged at step {step:,}. Try another `baselines.seed`.")

@@ -22,7 +22,7 @@ from evmill.labels.yolo import Network
 def run(dataset: Dataset, params: dict[str, Any], weights: Path | None, out: Baseline, task: Task) -> None:
     choice = Choice("yolo", params["images"], params["labels"])
     cameras = ("event", "frame") if params["images"] == "fused" else ("event",)
-    training, test = (labelled_runs(dataset, choice, split, cameras) for split in ("train", "test"))
+    training, test = (labelled_runs(dataset, choice, split, cameras) for split in ("train", params["split"]))
     check_device(params["device"])
     trained = train_yolo(training, dataset.classes, params, weights, task.scratch, task.threads, task.progress)
     shutil.copyfile(trained, out.weights.path)

@@ -14,9 +14,15 @@ class Baselines(Section):
     device: Text = "cpu"
     workers: Annotated[int, Field(ge=0, le=64)] = 0
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
+    split: Literal["val", "test"] = "test"
     yolo_weights: Text | None = None
     window_ms: Milliseconds = 20.0
     mcd: bool = True
     motion_cues: bool = True
     modality: Literal["both", "rgb", "events"] = "both"
-    ranges_ms: tuple[Milliseconds, Milliseconds, Milliseconds] = (15.0, 30.0, 50.0)
+    ranges_ms: tuple[Milliseconds, Milliseconds, Milliseconds] | None = None
+    fusion: Literal[
+        "bdc", "bdc-channel", "bdc-spatial", "early", "late", "concat", "senet", "cbam", "ecanet", "efnet"
+    ] = "bdc"
+    aggregation: Literal["e-tma", "stacked", "single"] = "e-tma"
+    backbones: tuple[Text, Text] | None = None

@@ -31,6 +31,7 @@ _FUSION_KEYS = {"event_confidence", "fusion_confidence", "fusion_distance_px", "
 
 
 class Settings(StepSettings):
+    split: str
     fusion: dict[str, float]
     classes: list[tuple[str, list[str]]]
 
@@ -39,7 +40,11 @@ class Settings(StepSettings):
         labels = run.params.labels
         if run.name != "table":
             return None
-        return cls(fusion=labels.model_dump(include=_FUSION_KEYS), classes=list(labels.classes.items()))
+        return cls(
+            split=run.params.baselines.split,
+            fusion=labels.model_dump(include=_FUSION_KEYS),
+            classes=list(labels.classes.items()),
+        )
 
     @property
     def runs_network(self) -> bool:
@@ -63,7 +68,7 @@ def baseline_table(
     options: dict[str, Any] = settings.fusion
     policy = Policy(**options)
     methods: dict[str, Predictions] = {name: [] for name in ("RGB", *_TRAINED, "SLF", "STLF")}
-    for view, part in labelled_runs(open_built(index), Choice("table"), "test", ("event", "frame")):
+    for view, part in labelled_runs(open_built(index), Choice("table"), settings.split, ("event", "frame")):
         found = {"RGB": _rgb(detections.get(view.name), view, part, settings, task)}
         found |= {name: _trained(trained[baseline], view, part) for name, baseline in _TRAINED.items()}
         timeline = Timeline(

@@ -1,5 +1,6 @@
 """The baselines that train a network."""
 
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
@@ -8,11 +9,16 @@ from evmill.dataset.reader import open_built
 from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
+from evmill.errors import EvmillError
 from evmill.steps.scopes import BaselineRun
 
 YOLO = {"event-yolo": ("event", "moving"), "fused-yolo": ("fused", "all"), "fused-yolo-moving": ("fused", "moving")}
 """The images and the labels of each."""
-_OWN_KEYS = {"emot": {"window_ms", "mcd", "motion_cues"}, "renet": {"modality", "ranges_ms"}}
+_OWN_KEYS = {
+    "emot": {"window_ms", "mcd", "motion_cues"},
+    "renet": {"modality", "ranges_ms", "fusion", "aggregation", "backbones"},
+    "ramnet": {"modality"},
+}
 NAMES = (*YOLO, *_OWN_KEYS, "table")
 trains = step(BaselineRun, version=1, threads=8, mem_mb=16000, minutes=2880)
 
@@ -26,7 +32,7 @@ class Settings(StepSettings):
     @classmethod
     def with_keys(cls, run: BaselineRun, weights: list[Path], **more: str) -> Self:
         stated = run.params.baselines
-        training = stated.model_dump(include={"size", "steps", "seed", *_OWN_KEYS.get(run.name, ())})
+        training = stated.model_dump(include={"size", "steps", "seed", "split", *_OWN_KEYS.get(run.name, ())})
         return cls.taking(stated, training=training | more, weights=weights)
 
     @property
@@ -56,7 +62,15 @@ class EmotSettings(Settings):
 class RenetSettings(Settings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
+        if run.name == "renet" and run.is_wanted and run.params.baselines.backbones and not find_spec("timm"):
+            raise EvmillError('`baselines.backbones` needs timm. Install it with `pip install ".[huggingface]"`.')
         return cls.with_keys(run, []) if run.name == "renet" else None
+
+
+class RamnetSettings(Settings):
+    @classmethod
+    def of(cls, run: BaselineRun) -> Self | None:
+        return cls.with_keys(run, []) if run.name == "ramnet" else None
 
 
 @trains
@@ -76,5 +90,12 @@ def baseline_emot(index: DatasetIndex, settings: EmotSettings, out: Baseline, ta
 @trains
 def baseline_renet(index: DatasetIndex, settings: RenetSettings, out: Baseline, task: Task) -> None:
     from evmill.baselines.renet_run import run
+
+    run(open_built(index), settings.options, out, task)
+
+
+@trains
+def baseline_ramnet(index: DatasetIndex, settings: RamnetSettings, out: Baseline, task: Task) -> None:
+    from evmill.baselines.ramnet_run import run
 
     run(open_built(index), settings.options, out, task)
