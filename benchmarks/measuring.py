@@ -11,6 +11,7 @@ from pathlib import Path
 
 HERE = Path(__file__).parent
 WORK = HERE.parent / ".evmill" / "benchmarks"
+SEEDS = (0, 1, 2)
 
 
 def table(header, rows):
@@ -20,6 +21,11 @@ def table(header, rows):
 
 def _cell(value):
     return (f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}") if isinstance(value, float) else str(value)
+
+
+def spread(values):
+    """The mean, with the least and the greatest."""
+    return f"{_cell(sum(values) / len(values))} ({_cell(min(values))} to {_cell(max(values))})"
 
 
 def seconds(work, *arguments):
@@ -39,7 +45,7 @@ def scratch():
 
 
 def job_usage(project):
-    """By rule, from the jobs' logs: summed CPU seconds, and the highest peak of memory in MB."""
+    """By step's folder, from the jobs' logs: summed CPU seconds, and the highest peak of memory in MB."""
     usage = defaultdict(lambda: (0.0, 0.0))
     for log in sorted((project.root / ".evmill" / "logs").rglob("*.log")):
         rule = log.relative_to(project.root).parts[2]

@@ -5,7 +5,7 @@ import sys
 from importlib import import_module
 from pathlib import Path
 
-NAMES = ("kernels", "speed", "memory", "many", "cosec", "events", "calibration", "labels", "lidar", "baselines")
+NAMES = sorted(path.stem for path in (Path(__file__).parent / "suites").glob("[a-z]*.py"))
 
 
 def main(names):

@@ -9,7 +9,21 @@ from hypothesis import settings
 
 from support.project import Project
 
-_WHOLE_BUILDS = {"project", "engine", "versioning", "steps", "recordings", "exports", "report", "review", "baselines"}
+_WHOLE_BUILDS = {
+    "project",
+    "engine",
+    "versioning",
+    "steps",
+    "recordings",
+    "exports",
+    "report",
+    "review",
+    "baselines",
+    "publishing",
+    "viewing",
+    "dataset",
+    "anonymising",
+}
 
 settings.register_profile("seeded", derandomize=True, max_examples=40, deadline=None, database=None)
 settings.load_profile("seeded")

@@ -7,7 +7,11 @@ from support.project import Project
 
 LABEL_SETS = {"emot": ["--moving"], "renet": ["--moving"], "event-yolo": ["--moving"], "fused-yolo": []}
 SCENES = {
-    "train": {"a": {"seconds": 4, "seed": 101}, "b": {"seconds": 3, "seed": 102}, "c": {"seconds": 2, "seed": 103, "time": "night"}},
+    "train": {
+        "a": {"seconds": 4, "seed": 101},
+        "b": {"seconds": 3, "seed": 102},
+        "c": {"seconds": 2, "seed": 103, "time": "night"},
+    },
     "val": {"d": {"seconds": 1, "seed": 104}},
     "test": {"day": {"seconds": 3, "seed": 105}, "night": {"seconds": 2, "seed": 106, "time": "night"}},
 }
@@ -17,7 +21,9 @@ def run():
     with scratch() as folder:
         project = Project.create(
             folder / "project",
-            simulate={name: scene | {"calibration": "file"} for scenes in SCENES.values() for name, scene in scenes.items()},
+            simulate={
+                name: scene | {"calibration": "file"} for scenes in SCENES.values() for name, scene in scenes.items()
+            },
             splits={"sequences": {name: split for split, scenes in SCENES.items() for name in scenes}},
             event_images={"windows_ms": [20]},
             exports=[],
@@ -35,7 +41,12 @@ def _trained(project, name, seed, options):
     took_s = seconds(project.run, "evmill", "baseline", name, "--json")
     scores = json.loads(project.stdout)
     truth = _on_truth(project, project.built / "baselines" / name / "predictions", *options)
-    return took_s, truth["ap50"], scores["ap50"], *(scores["by_tag"][f"time={time}"]["ap50"] for time in ("day", "night"))
+    return (
+        took_s,
+        truth["ap50"],
+        scores["ap50"],
+        *(scores["by_tag"][f"time={time}"]["ap50"] for time in ("day", "night")),
+    )
 
 
 def _on_truth(project, result, *options):

@@ -1,4 +1,4 @@
-"""RAM Net on simulated drives, over three seeds, against the simulator's truth: by modality, and by the rig's layout."""
+"""RAM Net on simulated drives, over three seeds, against the truth: by modality, and by the rig's layout."""
 
 import json
 
@@ -6,8 +6,22 @@ from measuring import SEEDS, scratch, seconds, spread, table
 from support.project import Project
 
 DRIVE = {"seconds": 2, "scene": "drive", "frame_hz": 10, "event_size": [320, 240], "frame_size": [640, 400]}
-SCENES = {"a": (11, "day", "train"), "b": (12, "night", "train"), "day": (214, "day", "test"), "night": (215, "night", "test")}
-HEADS = ["", "Seconds", "Relative error by day", "By night", "MAE to 10 m", "To 20 m", "To 30 m", "Relative error on the labels"]
+SCENES = {
+    "a": (11, "day", "train"),
+    "b": (12, "night", "train"),
+    "day": (214, "day", "test"),
+    "night": (215, "night", "test"),
+}
+HEADS = [
+    "",
+    "Seconds",
+    "Relative error by day",
+    "By night",
+    "MAE to 10 m",
+    "To 20 m",
+    "To 30 m",
+    "Relative error on the labels",
+]
 BASELINE_M = 0.1
 
 
@@ -52,5 +66,7 @@ def _row(project, title, modality):
 
 def _on_truth(project, name):
     predictions = project.built / "baselines" / "ramnet" / "predictions" / name
-    project.run("evmill", "evaluate", "depth", project.built / "simulate" / name / "truth" / "depth", predictions, "--json")
+    project.run(
+        "evmill", "evaluate", "depth", project.built / "simulate" / name / "truth" / "depth", predictions, "--json"
+    )
     return json.loads(project.stdout)

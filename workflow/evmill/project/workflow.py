@@ -95,16 +95,21 @@ class Pipeline:
         from evmill.engine.digests import Digests
         from evmill.engine.lock import take_lock
         from evmill.engine.processes import schedule
-        from evmill.engine.staleness import Stale, stale_jobs
+        from evmill.engine.staleness import Stale
         from evmill.engine.stamps import withdraw
         from evmill.project import leftovers
+        from evmill.project.build import open_holdings
         from evmill.project.plan import make_plan
+        from evmill.project.supply import Supply
 
         self._lock = None if is_dry else take_lock()
-        digests = Digests()
-        plan = make_plan(digests, may_fetch=not is_dry)
-        stale = stale_jobs(plan.jobs, digests)
-        digests.save()
+        holdings = None if is_dry else open_holdings()
+        plan = make_plan(holdings.digests if holdings else Digests(), may_fetch=not is_dry, holdings=holdings)
+        work = Supply(plan).foresee() if is_dry else Supply(plan).fetch()
+        plan.replay.holdings.save()
+        if work.blocked:
+            raise EvmillError("\n".join(f"{job.title}: {cause}" for job, cause in work.obstacles.items()))
+        stale = work.stale
         for job in () if is_dry else stale:
             withdraw(job.stamp)
 
