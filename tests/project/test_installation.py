@@ -29,7 +29,7 @@ def checkout(tmp_path_factory):
     """The working tree as a git repository of its own, without build results."""
     project = Project(tmp_path_factory.mktemp("source"))
     for name in run("git", "ls-files", "-z", "--cached", "--others", "--exclude-standard", cwd=ROOT).split("\0"):
-        if (ROOT / name).is_file() and name not in ("dvc.lock", "data/plan.json"):
+        if (ROOT / name).is_file() and not name.startswith(("data/versions/", "splits/", "rigs/")):
             (project.root / name).parent.mkdir(parents=True, exist_ok=True)
             shutil.copy(ROOT / name, project.root / name)
     project.run("git", "init", "--quiet")
