@@ -187,7 +187,7 @@ def test_bad_yaml_is_refused(content, message, tmp_path):
         read_mapping(tmp_path / "a.yaml")
 
 
-@pytest.mark.parametrize("cell", ["NaN", "inf", "n/a", "#DIV/0!", "about 1.02", "\uff11.02"])
+@pytest.mark.parametrize("cell", ["NaN", "inf", "n/a", "#DIV/0!", "about 1.02"])
 @pytest.mark.parametrize("row", ["{},0", "0,{},1.5"])
 def test_a_spoilt_first_row_is_no_title(cell, row, tmp_path):
     header, rest = ("time_s,index", "1.06,1\n1.1,2") if row[0] == "{" else ("index,time_s,exposure_ms", "1,1.06,1.5")

@@ -42,13 +42,15 @@ def camera_set(path: Path, content: dict[str, Any]) -> CameraSet:
         raise EvmillError(f"{path}: {cause}. Export the calibration again.") from None
     if found is not None and found.cameras:
         return found
+    if not content:
+        raise EvmillError(f"{path} is empty. Copy the calibration again, or delete the file.")
     whole = next((whole for key, whole in _PARTS.items() if key in content), None)
     if vehicles.opencalib_entry(content, "extrinsic"):
         whole = "OpenCalib's *-intrinsic.json"
     if whole:
         raise EvmillError(f"{path} holds extrinsics but no camera. Name {whole}, and keep this file beside it.")
     raise EvmillError(
-        f"{path} is no calibration that evmill knows; its keys are {', '.join(map(str, list(content)[:8])) or 'none'}. "
+        f"{path} is no calibration that evmill knows; its keys are {', '.join(map(str, list(content)[:8]))}. "
         "It reads its own files (with `event_H_frame`, `frame_camera` or `event_camera`) and those of Kalibr, "
         "OpenVINS, EuRoC, DSEC, CoSEC, ROS, OpenCV, DV, KITTI, OpenCalib, DGP and Argoverse 2."
     )
@@ -62,7 +64,7 @@ def kalibr_camera(path: Path, name: str, entry: dict[str, Any], K: Any = None) -
         entry["intrinsics"] if K is None else K,
         entry.get("distortion_model", "none"),
         entry.get("distortion_coeffs", entry.get("distortion_coefficients")),
-        str(entry.get("camera_model", "pinhole")),
+        str(entry.get("camera_model") or "pinhole").lower(),
     )
 
 

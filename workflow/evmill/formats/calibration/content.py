@@ -1,6 +1,7 @@
 """A calibration file's keys and values, whichever syntax it has."""
 
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
@@ -8,7 +9,7 @@ from xml.etree import ElementTree
 from evmill.errors import EvmillError
 from evmill.formats.text.cells import is_number
 from evmill.formats.text.lines import Layout
-from evmill.formats.text.yaml_file import read_mapping, read_text
+from evmill.formats.text.yaml_file import MAX_BYTES, read_mapping, read_text
 
 BARE_NUMBERS = "bare numbers"
 """The one key of a file that has none."""
@@ -30,7 +31,7 @@ def read_content(path: Path) -> dict[str, Any]:
             f"{path} is a recording, and no calibration file. Leave `calibration` out of sequence.yaml: the "
             "calibration that a recording brings for its own cameras is then used."
         )
-    text = read_text(path)
+    text = _text(path, head)
     if text.lstrip().startswith("<"):
         return _opencv_xml(path, text)
     if _KITTI_KEY.search(text):
@@ -44,9 +45,18 @@ def read_content(path: Path) -> dict[str, Any]:
 def _head(path: Path) -> bytes:
     try:
         with path.open("rb") as file:
-            return file.read(16)
+            return file.read(128)
     except OSError as error:
         raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
+
+
+def _text(path: Path, head: bytes) -> str:
+    """XML may declare a legacy code page."""
+    declared = re.match(rb"<\?xml[^>]*encoding=.([\w-]+)", head)
+    if declared and path.stat().st_size < MAX_BYTES:
+        with suppress(LookupError, UnicodeError):
+            return path.read_bytes().decode(declared[1].decode())
+    return read_text(path)
 
 
 def _numbers(line: str) -> list[str]:

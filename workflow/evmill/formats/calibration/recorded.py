@@ -1,7 +1,6 @@
 """The calibration that a recording brings: a bag's CameraInfo and /tf_static, and M3ED's `calib` groups."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,8 @@ import numpy as np
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError, Notes
 from evmill.formats.calibration.camera_files import kalibr_camera
-from evmill.formats.calibration.cameras import CameraSet, StatedCamera, quaternion_pose, rigid_matrix
+from evmill.formats.calibration.cameras import CameraSet, StatedCamera, rigid_matrix
+from evmill.formats.calibration.ros_frames import TRANSFORMS, FrameTree, frame_name, frame_of
 from evmill.formats.containers.streams import Stream, choose, companions, words_of
 from evmill.formats.sniff import sniff
 from evmill.geometry.transforms import rigid
@@ -22,7 +22,6 @@ Recorded = Mapping[str, tuple[Path, str | None]]
 """By role, the recording and its `stream` setting. The roles are the cameras', `lidar` and `imu`."""
 
 CAMERA_INFO = "sensor_msgs/msg/CameraInfo"
-TRANSFORMS = {"tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"}
 CALIBRATION_TYPES = {CAMERA_INFO, *TRANSFORMS}
 _STREAM_ROLES = {"frame_camera": "frames", "event_camera": "events", "imu": "imu"}
 
@@ -49,35 +48,10 @@ def links_lidar_to_camera(path: Path) -> bool:
     from evmill.formats.bags.ros_bag import Bag
     from evmill.formats.lidar.lidar_messages import LIDAR_TYPES
 
-    bag, tree = Bag(path), _Tree()
+    bag, tree = Bag(path), FrameTree()
     tree.add(bag)
-    cameras = {tree.place(_frame(info.header.frame_id))[0] for info in _camera_infos(bag).values() if _K(info)[0, 0]}
-    return any(tree.place(_frame_of(bag, topic))[0] in cameras for topic in bag.topics(LIDAR_TYPES))
-
-
-@dataclass
-class _Tree:
-    """The static transforms: each frame's parent, and `parent_T_frame`."""
-
-    links: dict[str, tuple[str, Array]] = field(default_factory=dict)
-
-    def add(self, bag: "Bag") -> None:
-        topics = {topic for topic in bag.topics(TRANSFORMS) if topic.endswith("tf_static")}
-        for topic, _, raw in bag.messages(topics) if topics else ():
-            for link in bag.parse(raw, "tf2_msgs/msg/TFMessage").transforms:
-                turn, shift, child = link.transform.rotation, link.transform.translation, _frame(link.child_frame_id)
-                xyzw, translation = [turn.x, turn.y, turn.z, turn.w], [shift.x, shift.y, shift.z]
-                pose = quaternion_pose(bag.path, f"{child} in {topic}", xyzw, translation)
-                self.links[child] = _frame(link.header.frame_id), pose
-
-    def place(self, frame: str) -> tuple[str, Array]:
-        """The root of a frame's tree, and `root_T_frame`."""
-        root_T_frame = np.eye(4)
-        for _ in self.links:  # which also ends a loop
-            if frame in self.links:
-                frame, parent_T_child = self.links[frame]
-                root_T_frame = parent_T_child @ root_T_frame
-        return frame, root_T_frame
+    cameras = {tree.place(_optical_frame(info))[0] for info in _camera_infos(bag).values() if _K(info)[0, 0]}
+    return any(tree.place(frame_of(bag, topic))[0] in cameras for topic in bag.topics(LIDAR_TYPES))
 
 
 def _bags(recorded: Recorded, sizes: dict[str, Size], same_pixels: bool, notes: Notes) -> CameraSet:
@@ -101,17 +75,17 @@ def _bags(recorded: Recorded, sizes: dict[str, Size], same_pixels: bool, notes: 
             )
             notes.leave_out(bag.path, f"topic {topic}", why)
         else:
-            found.cameras[role], frames[role] = camera, _frame(info.header.frame_id)
+            found.cameras[role], frames[role] = camera, _optical_frame(info)
             turns[role] = _rectifying(info) if is_rectified else np.eye(4)
     if found.cameras:
-        tree = _Tree()
+        tree = FrameTree()
         for bag in bags.values():
             tree.add(bag)
         _place(found, tree, frames | _sensor_frames(streams), turns)
     return found
 
 
-def _place(found: CameraSet, tree: _Tree, frames: dict[str, str], turns: dict[str, Array]) -> None:
+def _place(found: CameraSet, tree: FrameTree, frames: dict[str, str], turns: dict[str, Array]) -> None:
     """Gives a pose to each sensor that the tree ties to the first camera."""
     lead = "frame_camera" if "frame_camera" in found.cameras else next(iter(found.cameras))
     root = tree.place(frames[lead])[0]
@@ -148,12 +122,12 @@ def _stream(bag: "Bag", role: str, wanted: str | None) -> Stream:
 
 def _sensor_frames(streams: dict[str, tuple["Bag", Stream]]) -> dict[str, str]:
     """Without an IMU of its own, a sequence has the one that is read with its events."""
-    frames = {role: _frame_of(bag, stream.name) for role, (bag, stream) in streams.items() if role in ("lidar", "imu")}
+    frames = {role: frame_of(bag, stream.name) for role, (bag, stream) in streams.items() if role in ("lidar", "imu")}
     if "imu" not in frames and "event_camera" in streams:
         bag, events = streams["event_camera"]
         for other in companions(bag.streams, events):
             if other.role == "imu":
-                frames["imu"] = _frame_of(bag, other.name)
+                frames["imu"] = frame_of(bag, other.name)
     return frames
 
 
@@ -171,9 +145,7 @@ def _info_topics(
         around = [topic for topic in infos[bag.path] if stream.name.startswith(_namespace(topic))]
         own = [topic for topic in around if len(_namespace(topic)) == max(len(_namespace(other)) for other in around)]
         if len(own) > 1:
-            own = [
-                topic for topic in own if _frame(infos[bag.path][topic].header.frame_id) == _frame_of(bag, stream.name)
-            ]
+            own = [topic for topic in own if _optical_frame(infos[bag.path][topic]) == frame_of(bag, stream.name)]
         if len(own) == 1:
             topics[role] = own[0]
     if same_pixels:
@@ -187,7 +159,7 @@ def _info_topics(
         if len(owners) > 1:
             owners = [role for role in owners if sizes[role] == (info.width, info.height)]
         if len(owners) > 1:
-            owners = [role for role in owners if _frame_of(bag, streams[role][1].name) == _frame(info.header.frame_id)]
+            owners = [role for role in owners if frame_of(bag, streams[role][1].name) == _optical_frame(info)]
         if len(owners) == 1:
             owned[owners[0]] = topic
         else:
@@ -205,19 +177,8 @@ def _camera_infos(bag: "Bag") -> dict[str, Any]:
     return {topic: bag.parse(first[2], CAMERA_INFO) for topic, first in firsts.items() if first}
 
 
-def _frame(frame_id: str) -> str:
-    return frame_id.strip("/\0")
-
-
-def _frame_of(bag: "Bag", topic: str) -> str:
-    from evmill.formats.bags.ros_messages import Cursor
-
-    for _, _, raw in bag.messages({topic}):
-        cursor = Cursor(raw, bag.cdr)
-        for _ in range(2 if bag.cdr else 3):  # ROS 1's sequence number, and the stamp
-            cursor.number("I")
-        return _frame(bytes(cursor.block()).decode(errors="replace"))
-    return ""
+def _optical_frame(info: Any) -> str:
+    return frame_name(info.header.frame_id)
 
 
 def _field(info: Any, name: str) -> Array:

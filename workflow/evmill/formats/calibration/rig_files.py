@@ -247,8 +247,11 @@ def _with_homography(path: Path | None, side: Calibration) -> Calibration:
             raise EvmillError(f"{path}: `event_T_frame` needs the K of both cameras. Give them, or `event_H_frame`.")
         event_H_frame = homography_at_infinity(frame, event, side.event_T_frame)
     # A homography and its negative are the same mapping; keep the one that has the image in front.
-    side = replace(side, event_H_frame=event_H_frame * np.sign(event_H_frame[2] @ [*centre(frame.size), 1]))
-    shared = inside(side.grid_to_frame(pixel_grid(event.size, 4)), frame.size).mean()
+    sign = np.sign(event_H_frame[2] @ [*centre(frame.size), 1])
+    side = replace(side, event_H_frame=event_H_frame * sign)
+    faces_away = side.event_T_frame is not None and side.event_T_frame[2, 2] <= 0
+    is_seen = abs(sign) == 1 and not faces_away
+    shared = inside(side.grid_to_frame(pixel_grid(event.size, 4)), frame.size).mean() if is_seen else 0
     if shared < 0.05:
         raise EvmillError(
             f"{path}: by this calibration the frames cover {shared:.0%} of the event image. It must map pixels of the "

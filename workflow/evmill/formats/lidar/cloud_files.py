@@ -12,7 +12,9 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.formats.lidar.bare_floats import column_names, read_bare_floats
 from evmill.formats.lidar.pose_containers import arrow_columns
-from evmill.formats.text.lines import find_layout, lines_of
+from evmill.formats.text.cells import is_missing, is_number
+from evmill.formats.text.lines import find_layout, lines_of, number_column
+from evmill.formats.text.timed_rows import TextTable
 
 Fields = Mapping[str, Array]
 
@@ -139,10 +141,8 @@ def _ply(path: Path) -> Fields:
 
 
 def _las(path: Path) -> Fields:
-    try:
-        import laspy
-    except ImportError:
-        raise EvmillError(f"{path}: LAS and LAZ files need `pip install 'evmill[las]'`.") from None
+    import laspy
+
     with laspy.open(path) as file:
         count = _check_count(path, file.header.point_count)
         cloud = file.read()
@@ -167,13 +167,21 @@ def _numpy(path: Path, columns: Sequence[str] | None) -> Fields:
 
 
 def _text(path: Path, columns: Sequence[str] | None) -> Fields:
+    """A cell that is no number becomes NaN, which makes its point invalid."""
     layout = find_layout(path)
     lines = list(lines_of(path))[layout.first_line :]
     try:
         with warnings.catch_warnings(action="error"):
-            table = np.loadtxt(lines, delimiter=layout.delimiter, ndmin=2)
+            table = np.loadtxt(lines, delimiter=layout.delimiter, ndmin=2, comments=None)
     except (ValueError, Warning):
-        table = np.array([row for line in lines if (row := layout.row(line))], np.float64)
+        text = TextTable.read(path, Notes())
+        for place in range(3):
+            if (
+                sum(not (is_number(row[place]) or is_missing(row[place])) for _, row in text.rows)
+                > len(lines) // 100 + 1
+            ):
+                number_column(path, text.rows, place)  # refuses, with the first cell that is no number
+        layout, table = text.layout, np.column_stack([text.numbers(place) for place in range(text.layout.width)])
     return _named(path, table, columns or [name.lstrip("/") for name in layout.names or ()])
 
 

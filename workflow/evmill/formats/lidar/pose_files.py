@@ -57,6 +57,9 @@ def read_poses(
     else:
         t_us = _sweep_times(path, len(table.rows), sweep_times_us)
     values = _values(table)
+    for place in columns.places:
+        if np.isnan(values[:, place]).mean() > 0.5:
+            number_column(path, table.rows, place)  # refuses, with the first cell that is no number
     found = _sound(path, t_us, columns.poses(values), notes)
     if not columns.is_order_guessed:
         return found

@@ -8,7 +8,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.formats.events.source import GNSS_COLUMNS, IMU_COLUMNS, Columns
-from evmill.formats.text.cells import is_missing, is_number, name_words, resembles_value
+from evmill.formats.text.cells import is_missing, is_number, name_words
 from evmill.formats.text.lines import find_layout, number_column
 from evmill.formats.text.timed_rows import TextTable, time_places
 
@@ -42,9 +42,10 @@ def read_sensor_table(path: Path, section: str, unit: str | None, notes: Notes) 
     places = time_places(layout.names) or [0]
     table = table.keep(table.has_time(places), "rows", f"a time and {layout.width - len(places)} values", notes)
     columns = {"t_us": table.times_us(places, section, unit, notes)}
+    readings = _imu_names(tuple(names)) if section == "imu" else _gnss_names(tuple(names))
     for place, name in enumerate(names):
         if place not in places:
-            columns[name if name != "t_us" else "file_t_us"] = _column(table, place, name, notes)
+            columns[name if name != "t_us" else "file_t_us"] = _column(table, place, name, name in readings, notes)
     numeric = {name: column for name, column in columns.items() if column.dtype.kind in "if"}
     if section == "imu":
         columns |= _imu_columns(path, numeric, notes)
@@ -53,18 +54,17 @@ def read_sensor_table(path: Path, section: str, unit: str | None, notes: Notes) 
     return _without_strays(path, columns, notes)
 
 
-def _column(table: TextTable, place: int, name: str, notes: Notes) -> Array:
+def _column(table: TextTable, place: int, name: str, is_reading: bool, notes: Notes) -> Array:
     cells = [row[place] for _, row in table.rows]
     others = [cell for cell in cells if not is_number(cell)]
     if not others:
         return number_column(table.path, table.rows, place)
     spoilt = [cell for cell in others if not is_missing(cell)]
     if len(spoilt) > max(len(cells) // 5, 1) or len(spoilt) == len(cells):
-        if all(re.fullmatch(r"[-+]?[\d.,' \u202f]+", cell) and resembles_value(cell) for cell in spoilt):
-            number_column(table.path, table.rows, place)  # refuses what may hold thousands marks
-        return np.array(cells)
-    if spoilt:
-        notes.drop(table.path, len(spoilt), "values", f"{spoilt[0][:20]!r} in column {name} is no number")
+        # A reading in words is refused with its line. Any other column is carried along as text.
+        return number_column(table.path, table.rows, place) if is_reading else np.array(cells)
+    why = f"{(spoilt or others)[0][:20]!r} in column {name} is no number"
+    notes.drop(table.path, len(others), "values", why, quiet=not (spoilt or is_reading))
     return table.numbers(place)
 
 

@@ -21,6 +21,8 @@ from evmill.formats.text.cells import (
     is_value,
     name_words,
     resembles_value,
+    thousands_mark,
+    ungrouped,
 )
 from evmill.formats.text.decoding import encoding_of, last_lines, lines_of, open_text
 
@@ -46,6 +48,7 @@ _DELIMITERS = (";", "\t", "|", ",", None)
 _INTEGER = re.compile(r"[-+]?[0-9]{1,19}")
 _WORD = re.compile(rf'"[^"]*"|{DATE}(?!\S)|\S+')
 _TRUTH = {"true": "1", "false": "0"}
+_TYPOGRAPHY = str.maketrans("\u2212\xa0\u202f\uff0d\uff0e", "-  -.", "\u200b") | {0xFF10 + i: 48 + i for i in range(10)}
 _TOTALS = re.compile(
     r"\W*((grand |sub)?totals?|sum|summe|gesamt|mean|average|avg|median|min(imum)?|max(imum)?|std|count)\b", re.I
 )
@@ -64,6 +67,7 @@ class Layout:
     preamble: tuple[str, ...] = ()
     footer: tuple[str, ...] = ()
     """The lines of totals or words that close the table."""
+    thousands: str | None = None
 
     def cells(self, line: str) -> list[str]:
         """The cells of a line, with numbers in Python's spelling; none for a blank line or a comment."""
@@ -82,30 +86,36 @@ class Layout:
         return cells if any(cells) else []
 
     def _split(self, line: str) -> list[str]:
-        line = line.replace("\u2212", "-").replace("\xa0", " ").replace("\u200b", "").strip(" \r\n\ufeff\x1a")
-        if (line.startswith(("#", "%")) and not SPREADSHEET_ERROR.match(line)) or not line.strip(",;\t"):
-            return []
-        if is_date(line) and not (self.delimiter == "," and self.width > 1):
-            return [line]
-        if self.delimiter is None:
-            cells = [cell.strip('"') for cell in _WORD.findall(line)]
-        else:
-            reader = csv.reader([line.replace("\0", "\ufffd")], delimiter=self.delimiter, skipinitialspace=True)
-            cells = [cell.strip() for cell in next(reader, [])]
+        cells = self._written(line)
+        if self.thousands:
+            cells = [ungrouped(cell, self.thousands) for cell in cells]
         # A comma inside a cell of a comma-separated file may group thousands, so it is left to be refused.
         if self.delimiter != ",":
             cells = [cell.replace(",", ".") if is_number(cell.replace(",", ".")) else cell for cell in cells]
         return [_TRUTH.get(cell.lower(), cell) for cell in cells]
 
+    def _written(self, line: str) -> list[str]:
+        line = (line if line.isascii() else line.translate(_TYPOGRAPHY)).strip(" \r\n\ufeff\x1a")
+        if (line.startswith(("#", "%")) and not SPREADSHEET_ERROR.match(line)) or not line.strip(",;\t"):
+            return []
+        if is_date(line) and not (self.delimiter == "," and self.width > 1):
+            return [line]
+        if self.delimiter is None:
+            return [cell.strip('"') for cell in _WORD.findall(line)]
+        reader = csv.reader([line.replace("\0", "\ufffd")], delimiter=self.delimiter, skipinitialspace=True)
+        return [cell.strip() for cell in next(reader, [])]
 
-def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None) -> Layout:
+
+def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None, may_group: bool = False) -> Layout:
     """A damaged first row counts as a row, for the reader to drop or refuse like any other.
 
     With `one_column`, a comma is a decimal comma whatever the lines look like. Titles and totals are named in `notes`;
-    without it, totals count as rows too.
+    without it, totals count as rows too. With `may_group`, thousands marks are read where they are beyond doubt.
     """
     head = list(islice(lines_of(path), _HEAD_LINES))
     dialect, is_row = _dialect(path, head, (None,) if one_column else _DELIMITERS)
+    if may_group and (mark := thousands_mark([cell for line in head for cell in dialect._written(line)])):
+        dialect, is_row = _dialect(path, head, (dialect.delimiter,), mark)
     rows = [dialect.cells(line) for line in head]
     widths = Counter(len(row) for row in rows if is_row(row))
     width = max(widths, key=lambda count: (widths[count], count))
@@ -114,6 +124,10 @@ def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None
         width = len(rows[sound - 1])  # the header also names columns that are mostly blank
     layout = replace(dialect, width=width)
     header, names = _header(layout, head[:sound])
+    if sound and width >= 4 and _is_size(layout._split(head[0])):
+        rows[0] = []
+        if notes is not None and width > 4:
+            notes.leave_out(path, "line 1", f"{head[0].strip()!r} is taken for an image size")
     damaged = (i for i in range(sound) if i not in header and _is_damaged(rows[i], i, width, header))
     first = next(damaged, sound)
     preamble = tuple(line.strip() for line in head[:first] if line.strip(" \t\r\n,;"))
@@ -121,7 +135,7 @@ def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None
     if notes is None:
         return layout
     for i in range(first):
-        if rows[i] and i not in header and not (i == 0 and _is_size(rows[i]) and width == 4):
+        if rows[i] and i not in header:
             is_doubtful = not (header and i < header[0]) and any(map(resembles_value, rows[i]))
             why = f"{head[i].strip()[:60]!r} is taken for a title"
             notes.leave_out(path, f"line {i + 1}", why, quiet=not is_doubtful)
@@ -132,10 +146,12 @@ def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None
 
 
 def _dialect(
-    path: Path, head: list[str], delimiters: tuple[str | None, ...]
+    path: Path, head: list[str], delimiters: tuple[str | None, ...], thousands: str | None = None
 ) -> tuple[Layout, Callable[[list[str]], bool]]:
     """The delimiter that gives the most rows, and the test for such a row."""
-    split = {delimiter: [Layout(delimiter).cells(line) for line in head] for delimiter in delimiters}
+    split = {
+        delimiter: [Layout(delimiter, thousands=thousands).cells(line) for line in head] for delimiter in delimiters
+    }
 
     def sound_rows(delimiter: str | None) -> tuple[int, int]:
         rows = [row for row in split[delimiter] if _is_mostly_values(row)]
@@ -152,10 +168,10 @@ def _dialect(
         wordy = max(delimiters, key=lambda delimiter: like_rows(delimiter)[:2])
         alike, _, pattern = like_rows(wordy)
         if alike > max(count, 1):
-            return Layout(wordy), lambda row: tuple(map(is_value, row)) == pattern
+            return Layout(wordy, thousands=thousands), lambda row: tuple(map(is_value, row)) == pattern
     if not count:
         raise EvmillError(f"{path}: no row of numbers in its first {_HEAD_LINES:,} lines. Is it the right file?")
-    return Layout(best), _is_mostly_values
+    return Layout(best, thousands=thousands), _is_mostly_values
 
 
 def _is_mostly_values(cells: list[str]) -> bool:
@@ -176,9 +192,9 @@ def _header(layout: Layout, above: list[str]) -> tuple[list[int], tuple[str, ...
         place = max(place, written[-1])  # a comment about times is no header where a plain line is one
     for names_place in (place - 1, place):
         units = layout._split(above[names_place + 1]) if 0 <= names_place < len(above) - 1 else []
-        is_units = len(units) == layout.width and all(map(_UNIT.fullmatch, units)) and any(map(name_words, units))
+        is_units = len(units) == layout.width and all(map(_UNIT.fullmatch, units)) and not all(map(is_value, units))
         if names_place in candidates and is_units:
-            pairs = zip(candidates[names_place], (unit.strip("[]()") for unit in units), strict=True)
+            pairs = zip(candidates[names_place], (unit.strip("[]()-") for unit in units), strict=True)
             return [names_place, names_place + 1], tuple(f"{name}_[{unit}]" if unit else name for name, unit in pairs)
     return [place], candidates[place]
 
@@ -203,7 +219,7 @@ def _is_damaged(cells: list[str], index: int, width: int, header: list[int]) -> 
         return False
     if header and cells:
         return values > 0 or len(cells) == width
-    if (index == 0 and _is_size(cells) and width >= 4) or (len(cells) == 1 < width and not is_number(cells[0])):
+    if len(cells) == 1 < width and not is_number(cells[0]):
         return False
     return values > len(cells) / 2 or (len(cells) == width and values >= width / 2)
 
@@ -220,7 +236,9 @@ def _footer(path: Path, layout: Layout) -> tuple[str, ...]:
             continue
         words = line.split()
         is_remark = len(cells) != layout.width and len(words) > 1 and not resembles_value(cells[0])
-        if not (_TOTALS.match(line) or (is_remark and sum(map(resembles_value, words)) < len(words) / 2)):
+        is_remark &= sum(map(resembles_value, words)) < len(words) / 2
+        is_rule = len(line.strip()) > 2 and not any(map(str.isalnum, line))
+        if not (_TOTALS.match(line) or is_remark or is_rule):
             break
         footer.append(line.strip())
     return tuple(footer)
@@ -245,6 +263,12 @@ def number_column(path: Path, rows: Rows, place: int) -> Array:
         return np.array([int(cell) for cell in cells], np.int64)
     for (number, _), cell in zip(rows, cells, strict=True):
         if not is_number(cell):
-            mend = "Mend or remove the line" if is_missing(cell) else "Save plain numbers, without thousands marks"
+            mend = (
+                "Mend or remove the line"
+                if is_missing(cell)
+                else "Save plain numbers, without units or thousands marks"
+            )
+            if re.search(r"\d:\d\d", cell):
+                mend = "Write a date as 2024-05-17 13:02:25.964389"
             raise EvmillError(f"{path}, line {number}: {cell[:40]!r} is not a number. {mend}.")
     return np.array(cells, np.float64)

@@ -25,7 +25,7 @@ class TextTable:
 
     @classmethod
     def read(cls, path: Path, notes: Notes) -> "TextTable":
-        layout = find_layout(path, notes=notes)
+        layout = find_layout(path, notes=notes, may_group=True)
         rows = []
         for number, line in enumerate(lines_of(path), 1):
             if number > layout.first_line and (cells := layout.row(line)):

@@ -17,6 +17,7 @@ from evmill.formats.text.units import periodic_time_unit, to_microseconds, unit_
 __all__ = ["TimeList", "check_rising", "name_words", "natural_order", "read_times", "time_column", "times_from_names"]
 
 _SPAN_WORDS = {*TIME_WORDS, "start", "begin", "end"}
+_FRACTION = re.compile(r"(?<=:\d\d)[.,](\d+)")
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
@@ -32,12 +33,16 @@ def read_times(path: Path, section: str, unit: str | None, notes: Notes, must_ri
 
     A damaged line is refused, since the lines after it may no longer belong to their files.
     """
-    layout = find_layout(path, _has_decimal_commas(path), notes)
+    layout = find_layout(path, _has_decimal_commas(path), notes, may_group=True)
     rows = list(rows_of(path, layout, list(lines_of(path))[layout.first_line :], layout.first_line))
     names = layout.names or ("",) * layout.width
     typical = rows[len(rows) // 2][1]
     file_place = next((i for i, cell in enumerate(typical) if is_file_name(cell)), None)
-    places = [i for i in range(layout.width) if i != file_place and any(resembles_value(row[i]) for _, row in rows)]
+    places = [
+        i
+        for i in range(layout.width)
+        if i != file_place and (_may_be_time(rows, i) or name_words(names[i]) & TIME_WORDS)
+    ]
     exposure_place = next((i for i in places if _is_exposure(names[i])), None)
     places = _time_places(names, rows, [i for i in places if i != exposure_place])
     columns = [time_column(path, layout, rows, i, section, unit, notes) for i in places[:2]]
@@ -86,6 +91,10 @@ def check_rising(path: Path, t_us: Array, rows: Rows | None = None) -> Array:
     return t_us
 
 
+def _may_be_time(rows: Rows, place: int) -> bool:
+    return any(resembles_value(row[place]) for _, row in rows)
+
+
 def _is_exposure(name: str) -> bool:
     return "exposure" in name_words(name) and not name_words(name) & _SPAN_WORDS
 
@@ -114,11 +123,13 @@ def _exposures(path: Path, names: tuple[str, ...], rows: Rows, place: int) -> Ar
 
 
 def _date_us(path: Path, line: int, cell: str) -> int:
-    fraction = re.search(r"[.,](\d+)", cell)
+    fraction = _FRACTION.search(cell)
     try:
         if not is_date(cell):
             raise ValueError(cell)
-        date = datetime.fromisoformat(re.sub(r"[.,]\d+", "", cell).replace("/", "-"))
+        date = datetime.fromisoformat(
+            re.sub(r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3-\2-\1", _FRACTION.sub("", cell)).replace("/", "-")
+        )
     except ValueError:
         raise EvmillError(
             f"{path}, line {line}: {cell[:40]!r} is no date. Write it as 2024-05-17 13:02:25.964389."

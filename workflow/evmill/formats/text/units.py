@@ -17,6 +17,7 @@ _SPELLINGS = {
 }
 _TICKS = "100 ns ticks"
 _UNIX_TIME_US = (1e15, 4e15)  # 2001 to 2096
+_LATEST_US = 1e17  # 3,000 years: what lies beyond is a Unix time in a finer unit
 _LEAST_STEP_US = {"imu": 200, "gnss": 4000}
 """From there, the steps of such a sensor span a factor of 1,000, which leaves one unit."""
 
@@ -32,7 +33,7 @@ def to_microseconds(path: Path, values: Array, unit: str) -> Array:
     if unit == _TICKS:
         return (values.astype(np.int64) + 5) // 10
     factor = MICROSECONDS[unit]
-    bad = ~(np.abs(values.astype(np.float64)) < 4e18 / max(factor, 1))
+    bad = ~(np.abs(values.astype(np.float64)) < (4e18 if factor <= 1 else _LATEST_US / factor))
     if bad.any():
         raise EvmillError(f"{path}: {values[bad.argmax()]} is no time in {unit}. Check the value and `time_unit`.")
     if values.dtype.kind == "f":

@@ -98,7 +98,9 @@ def read_text(path: Path, max_bytes: int = MAX_BYTES) -> str:
 
 def read_mapping(path: Path) -> dict[str, Any]:
     """The top-level mapping of a YAML or JSON file; empty for an empty file."""
-    text = re.sub(r"\A%YAML[: ]1\.\d", "", read_text(path)).replace("\xa0", " ")  # OpenCV's directive is no valid YAML
+    text = re.sub(r"(?m)^%YAML[: ]1\.\d", "", read_text(path)).replace(
+        "\xa0", " "
+    )  # OpenCV's directive is no valid YAML
     text = re.sub(r"(?m)[ \t]+$", "", text)
     if text.lstrip().startswith("{"):
         text = text.replace("\t", " ")
