@@ -57,10 +57,17 @@ def test_the_event_detector_goes_back_into_late_fusion(built, tmp_path):
 def test_the_table_of_all_six_methods_scores_against_the_reviewed_labels(built, tmp_path):
     """The review keeps the square in six frames, and puts the box elsewhere in the other six."""
     project = built.copy(tmp_path / "project")
-    lefts = [2 * square_at(20_000 + 40_000 * frame) + 1 for frame in range(12)]
-    rows = [f"{n + 1},1,{left},{41 if n < 6 else 91},24,24,1,1,1\n" for n, left in enumerate(lefts)]
-    (tmp_path / "gt.txt").write_text("".join(rows))
-    project.run("evmill", "review", "import", "night", tmp_path / "gt.txt", "--classes", "object")
+    boxes = [[2 * int(square_at(20_000 + 40_000 * n)), 40 if n < 6 else 90, 24, 24] for n in range(12)]
+    review = {
+        "images": [{"id": n, "frame": n, "file_name": f"{n:06d}.jpg"} for n in range(12)],
+        "categories": [{"id": 1, "name": "object"}],
+        "annotations": [
+            {"image_id": n, "category_id": 1, "bbox": box, "attributes": {"moving": True}}
+            for n, box in enumerate(boxes)
+        ],
+    }
+    (tmp_path / "review.json").write_text(json.dumps(review))
+    project.run("evmill", "review", "import", "night", tmp_path / "review.json")
     table = scores_of(project, "table")
     assert list(table) == ["RGB", "EB", "EF-1", "EF-2", "SLF", "STLF"]
     assert (table["RGB"]["precision"], table["RGB"]["recall"]) == (0.5, 0.5)
