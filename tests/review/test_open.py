@@ -142,7 +142,7 @@ def test_requests_without_the_token_or_from_another_origin_change_nothing(projec
         assert not (project.root / "corrections" / "a.json").exists()
         assert status(edit, Origin=f"http://{address.netloc}") == 200
     assert (project.root / "corrections" / "a.json").exists()
-    assert "Saved 1 change" in project.printed
+    assert "Changes saved: 1." in project.printed
 
 
 def tracks_of(session):

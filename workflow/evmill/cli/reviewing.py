@@ -42,7 +42,7 @@ def open_(
             _start_browser(server.url)
         server.serve_forever()
     with server.lock:  # an edit that is being saved ends first
-        print(f"\nSaved {desk.edits:,} changes. Commit them, and build.")
+        print(f"\nChanges saved: {desk.edits:,}. Commit them, and build.")
         if sentence := desk.audit_sentence():
             print(sentence)
 

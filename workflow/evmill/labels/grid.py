@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import clip, corners, map_boxes
+from evmill.geometry.boxes import clip, corners, map_boxes, pixel_slices
 from evmill.geometry.rig import Calibration
 from evmill.labels.table import BOX, FRAME_BOX
 
@@ -22,18 +22,17 @@ def is_on_grid(boxes: Array, calibration: Calibration) -> Array:
     return np.asarray((clip(boxes, calibration.grid_size)[:, 2:] >= _LEAST_SIDE_PX).all(axis=1))
 
 
-def with_frame_boxes(table: pd.DataFrame, calibration: Calibration) -> pd.DataFrame:
-    """Boxes that did not come from the frames get their place in them too."""
-    if calibration.frame_camera is None:
-        return table
-    table, stated = table.copy(), table[FRAME_BOX].to_numpy()
-    table[FRAME_BOX] = np.where(np.isnan(stated), map_boxes(calibration.grid_to_frame, table[BOX].to_numpy()), stated)
-    return table
+def is_masked(boxes: Array, visible: Array) -> Array:
+    """Whether over half of each box's pixels on the grid are hidden."""
+    if visible.all():
+        return np.zeros(len(boxes), bool)
+    parts = (visible[pixel_slices(box)] for box in boxes)
+    return np.array([part.sum() < part.size / 2 for part in parts], bool)
 
 
 def clipped(table: pd.DataFrame, calibration: Calibration) -> pd.DataFrame:
     """The boxes that lie on the grid, cut to it."""
-    table = with_frame_boxes(table[is_on_grid(table[BOX].to_numpy(), calibration)], calibration).reset_index(drop=True)
+    table = table[is_on_grid(table[BOX].to_numpy(), calibration)].reset_index(drop=True)
     whole = table[BOX].to_numpy()
     within = clip(whole, calibration.grid_size)
     is_clipped = np.abs(within - whole).max(axis=1, initial=0) > 1

@@ -4,12 +4,13 @@ from collections.abc import Callable, Mapping
 
 import numpy as np
 
+from evmill.artifacts.alignment import Samples
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.formats.boxes.audit_file import Audit, AuditedSample, dump_audit, load_audit
 from evmill.formats.boxes.corrections_file import ReviewedBox, file_digest
 from evmill.labels.audit import AUDIT, is_outdated, joint_digest, sample_digests
-from evmill.labels.grid import is_on_grid, to_grid
+from evmill.labels.grid import is_masked, is_on_grid, to_grid
 from evmill.layout import write_atomically
 from evmill.review.edits import Edit
 from evmill.review.session import Session
@@ -115,8 +116,9 @@ class Auditor:
 
 
 def _counted(session: Session, frame: int) -> list[ReviewedBox]:
-    """A raw frame may show more than the dataset does. Only what lies on the grid counts."""
+    """A raw frame may show more than the dataset does. Only what lies on the grid, and under no mask, counts."""
     boxes, calibration = session.boxes.get(frame, []), session.sequence.calibration
     places = to_grid(calibration, session.raw.view, np.array([shown.box for shown in boxes]).reshape(-1, 4))
-    counts = is_on_grid(places, calibration)
+    visible = Samples(session.sequence.folders["samples"]).visible()
+    counts = is_on_grid(places, calibration) & ~is_masked(np.nan_to_num(places), visible)
     return [ReviewedBox(-1, shown.label, shown.box) for shown, counted in zip(boxes, counts, strict=True) if counted]

@@ -56,7 +56,7 @@ def detect_event_clusters(
     events: FilteredEvents, samples: Samples, settings: ClusterSettings, out: EventDetections, task: Task
 ) -> None:
     """Dense groups of events at each sample. It needs no weights and a fixed camera, and gives no class."""
-    table, fired_at = samples.table.read(), fired_pixels(events, samples.calibration.read())
+    table, fired_at = samples.table.read(), fired_pixels(events, samples)
 
     def detect(t_us: int) -> Found | None:
         fired = fired_at(t_us)

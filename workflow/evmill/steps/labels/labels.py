@@ -11,6 +11,7 @@ from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
 from evmill.artifacts.imported import ImportedLabels
 from evmill.artifacts.labels import Detections, EventDetections, Labels
+from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.engine.steps import step
 from evmill.engine.task import Task
@@ -18,13 +19,14 @@ from evmill.engine.wiring import When
 from evmill.errors import Notes
 from evmill.labels.audit import sample_digests, sequence_digest
 from evmill.labels.blobs import CLASSLESS
-from evmill.labels.corrections import reviewed_boxes, with_corrections
+from evmill.labels.corrections import reviewed_boxes
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
-from evmill.labels.grid import clipped, to_grid, with_frame_boxes
+from evmill.labels.grid import to_grid
 from evmill.labels.table import box_table, join
 from evmill.labels.tracks import renumbered
 from evmill.steps.labels.examining import Examiner, Findings
 from evmill.steps.labels.fired import fired_pixels
+from evmill.steps.labels.placing import Placing
 from evmill.steps.labels.proposals import Proposals, proposals_of
 from evmill.steps.labels.reviewed import Reviewed, read_reviewed
 from evmill.steps.labels.settings import LabelSettings
@@ -40,6 +42,7 @@ def labels(
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
     samples: Samples,
     pictures: GridFrames,
+    parallax: Parallax | None,
     detections: Detections | None,
     event_detections: EventDetections | None,
     imported: ImportedLabels | None,
@@ -49,13 +52,14 @@ def labels(
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
     sources = LabelSources(task, settings.classes, table, calibration)
-    fired_at = fired_pixels(events, calibration) if events else None
+    placing = Placing(table, calibration, parallax, samples.visible())
+    fired_at = fired_pixels(events, samples) if events else None
     if imported:
         own = imported.read()
         proposed = Proposals(own.boxes, own.covered, own.seen_by, ignored=own.ignored)
     else:
         found = [source for source in (detections, event_detections) if source]
-        proposed = proposals_of(found, sources, settings.policy, pictures, fired_at)
+        proposed = proposals_of(found, sources, settings.policy, placing, pictures, fired_at)
     review = Reviewed()
     if settings.corrections:
         stored = events.stored if events else None
@@ -65,16 +69,16 @@ def labels(
     whole_frames = [frame for frame, correction in review.by_frame.items() if correction.is_whole]
     reviewed = np.isin(table["frame"], whole_frames)
     labelled = proposed.labelled | reviewed
-    everything = _timed(with_corrections(proposed.boxes, review.by_frame, place), table)
-    boxes = renumbered(clipped(everything, calibration))
+    boxes, outside, masked = placing.final(placing.corrected(proposed.boxes, review.by_frame))
+    boxes = renumbered(boxes)
     grey_at = lru_cache(16)(pictures.grey) if calibration.frame_camera else None
     examiner = Examiner(table, calibration, pictures.exposure.read(), grey_at, fired_at)
-    findings = examiner.examine(boxes, clipped(proposed.doubtful, calibration), labelled & ~reviewed, task)
+    findings = examiner.examine(boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task)
 
     out.boxes.write(_columns(findings.boxes))
-    out.proposals.write(_columns(with_frame_boxes(proposed.boxes, calibration), "stated_moving"))
+    out.proposals.write(_columns(placing.with_frame_boxes(proposed.boxes), "stated_moving"))
     ignored = proposed.ignored[~proposed.ignored["frame"].isin(whole_frames)]
-    ignored = clipped(_timed(join([ignored, reviewed_boxes(review.by_frame, place, ignored=True)]), table), calibration)
+    ignored = placing.final(join([ignored, reviewed_boxes(review.by_frame, place, ignored=True)]))[0]
     if len(ignored):
         out.ignored.write({name: ignored[name].to_numpy() for name in out.ignored.columns})
     flags = np.array([" ".join(names) for names in findings.flags])
@@ -83,7 +87,6 @@ def labels(
     )
     digests = sample_digests(boxes, table["frame"][labelled])
     digests |= {frame: correction.audited for frame, correction in review.by_frame.items() if correction.audited}
-    outside = len(everything) - len(boxes)
     out.info.write(
         {
             "classes": _classes(settings, boxes),
@@ -98,11 +101,9 @@ def labels(
     )
     if outside:
         task.notes.remark(f"{outside:,} boxes lie outside the grid, and are dropped.")
+    if masked:
+        task.notes.remark(f"{masked:,} boxes lie under the sequence's `mask`, and are dropped.")
     _warn(task.notes, proposed, findings, labelled)
-
-
-def _timed(boxes: pd.DataFrame, samples: dict[str, Array]) -> pd.DataFrame:
-    return boxes.assign(t_us=samples["t_us"][np.searchsorted(samples["frame"], boxes["frame"])])
 
 
 def _columns(boxes: pd.DataFrame, *more: str) -> dict[str, Array]:

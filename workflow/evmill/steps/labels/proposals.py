@@ -14,10 +14,12 @@ from evmill.formats.frames.images import decode
 from evmill.geometry.boxes import map_boxes
 from evmill.labels.blobs import CLASSLESS
 from evmill.labels.fusion import in_motion_mask
+from evmill.labels.grid import to_grid
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.offline.event_motion import event_velocity
 from evmill.labels.policy import Policy, Timeline, label_by_fusion, label_detections
-from evmill.labels.table import BOX, box_table, rows_by_frame
+from evmill.labels.table import BOX, FRAME_BOX, box_table, rows_by_frame
+from evmill.steps.labels.placing import Placing
 from evmill.steps.labels.sources import LabelSources
 
 _DOUBTFUL_SHARE = 0.6  # of the confidence threshold
@@ -39,6 +41,7 @@ def proposals_of(
     found: list[Detections],
     sources: LabelSources,
     policy: Policy,
+    placing: Placing,
     pictures: GridFrames,
     fired_at: Callable[[int], Array] | None,
 ) -> Proposals:
@@ -50,8 +53,10 @@ def proposals_of(
     if by_events:
         policy = replace(policy, confidence=policy.event_confidence)
     if len(found) == 2:
-        detections = detections.assign(moving=_in_motion(detections, frames, pictures))
-        boxes, labelled = label_by_fusion(detections, sources.detected(found[1])[0], timeline, policy), examined
+        boxes, labelled = (
+            _fused(detections, sources.detected(found[1])[0], timeline, policy, placing, pictures),
+            examined,
+        )
     else:
         footage = _footage(sources, timeline, pictures, fired_at)
         boxes, labelled = label_detections(detections, timeline, policy, footage)
@@ -77,6 +82,17 @@ def _footage(
     if sources.calibration.frame_camera is None:
         return Footage(velocity=velocity)
     return Footage(colour_pictures, velocity, partial(map_boxes, sources.calibration.grid_to_frame))
+
+
+def _fused(
+    rgb: pd.DataFrame, event: pd.DataFrame, timeline: Timeline, policy: Policy, placing: Placing, pictures: GridFrames
+) -> pd.DataFrame:
+    """The two cameras' boxes meet on the events. Those of the frames alone then go back, to be moved as tracks."""
+    rgb = placing.on_events(rgb)
+    boxes = label_by_fusion(rgb.assign(moving=_in_motion(rgb, timeline.frames, pictures)), event, timeline, policy)
+    is_alone = boxes["frame_x"].notna()
+    boxes.loc[is_alone, BOX] = to_grid(placing.calibration, "frame", boxes.loc[is_alone, FRAME_BOX].to_numpy())
+    return boxes
 
 
 def _in_motion(detections: pd.DataFrame, frames: Array, pictures: GridFrames) -> Array:
