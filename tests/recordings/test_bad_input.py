@@ -74,12 +74,12 @@ def test_the_cause_is_in_the_terminal_and_in_the_dataset(failed, name):
 
 
 @pytest.mark.filterwarnings("ignore::evmill.EvmillWarning")
-def test_the_good_sequence_is_built_but_nothing_is_recorded_or_changed(failed):
+def test_the_good_sequence_alone_is_built_and_recorded_and_no_raw_file_changes(failed):
     dataset = failed.open()
     assert dataset.sequences == ["gööd (1), a+b=c"]
     assert not dataset.sequence(dataset.sequences[0])[0].labelled
     assert "is missing from this dataset" in (failed.built / "report" / "report.html").read_text()
-    assert not (failed.root / "dvc.lock").exists()
+    assert [path.stem for path in failed.root.glob("data/versions/*.dvc")] == dataset.sequences
     assert digest(failed.raw) == failed.raw_before
 
 

@@ -27,6 +27,11 @@ def is_disk_full(fault: BaseException | str) -> bool:
     return getattr(fault, "errno", None) in (errno.ENOSPC, errno.EDQUOT) or any(sign in str(fault) for sign in signs)
 
 
+def counted(count: int, plural: str) -> str:
+    noun = re.sub(r"(?<=x)es$|(?<=ch)es$|s$", "", plural) if count == 1 else plural
+    return f"{count:,} {noun}"
+
+
 @dataclass(frozen=True, order=True)
 class Entry:
     """A part of an input that did not reach the output as it was."""
@@ -44,10 +49,7 @@ class Entry:
         if self.fate == "left out":
             amount = f" ({self.count:,})" if self.count else ""
             return f"{self.source}: left out {self.what}{amount}: {self.why}."
-        noun = self.what
-        if self.count == 1:
-            noun = re.sub(r"(?<=x)es$|(?<=ch)es$|s$", "", noun)
-        return f"{self.source}: {self.fate} {self.count:,} {noun}: {self.why}."
+        return f"{self.source}: {self.fate} {counted(self.count, self.what)}: {self.why}."
 
 
 @dataclass

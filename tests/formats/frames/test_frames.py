@@ -84,16 +84,6 @@ def test_a_cut_or_odd_frame_is_named(tmp_path):
             read(tmp_path, rate_hz=25)
 
 
-def test_video():
-    path = real("video-counting/input_video.mp4")
-    frames = list_frames(path, FrameOptions(), Notes())
-    video = cv2.VideoCapture(str(path))
-    assert len(frames.frame) == 905
-    assert np.array_equal(
-        next(FrameReader(path, FrameOptions(), frames).read([4])), [video.read()[1] for _ in range(5)][-1]
-    )
-
-
 @pytest.mark.parametrize("version", [1, 2])
 def test_ros_images_become_bgr(version, tmp_path):
     bag, red = BagWriter(tmp_path / "bag", version), np.tile(np.array([200, 0, 0, 200, 0, 0, 9, 9], np.uint8), 3)

@@ -19,6 +19,13 @@ class Simulated(Artifact):
     truth = File("truth")
 
 
+class Contents(Artifact):
+    """Only of a sequence whose folder holds something that no sensor reads."""
+
+    name = "contents"
+    unused = Json("unused.json", "entries")
+
+
 class SensorTables(Artifact):
     """Each file is there only if the sequence has that sensor. Times are on the event clock."""
 

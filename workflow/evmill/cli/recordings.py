@@ -12,4 +12,8 @@ def inspect(path: Path, as_json: AsJson = False) -> None:
     summary = inspection.inspect(path)
     if not as_json:
         warn(summary.pop("warnings"))
+        del summary["entries"]
+    remarks = [] if as_json else summary.pop("remarks")
     show(summary, as_json)
+    for remark in remarks:
+        print(f"Note: {remark}")

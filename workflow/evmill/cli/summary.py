@@ -2,10 +2,13 @@
 
 import os
 import sys
+from collections import Counter
+from collections.abc import Collection, Iterator
 from pathlib import Path
 
 from evmill.cli.printing import warn
 from evmill.engine.stamps import read_stamp
+from evmill.errors import Notes, counted
 from evmill.project.build import Outcome
 from evmill.storage.json_files import read_json
 
@@ -14,20 +17,19 @@ _MOST_WARNINGS = 20
 
 def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
     """Paths are shown from `origin`, the folder where the user typed the command."""
-    stamps = ((job, read_stamp(job.stamp) or {}) for job in outcome.ran)
-    warnings = outcome.warnings + [
-        f"{job.title}: {text}" for job, stamp in stamps for text in stamp.get("warnings", [])
-    ]
-    warn(
-        warnings[:_MOST_WARNINGS]
-        + [f"{len(warnings) - _MOST_WARNINGS} more are in the report."] * (len(warnings) > _MOST_WARNINGS)
-    )
+    notes = {job.title: Notes.from_dict(read_stamp(job.stamp) or {}) for job in outcome.ran}
+    warnings = outcome.warnings + [f"{title}: {text}" for title, said in notes.items() for text in said.warnings]
+    warn(warnings[:_MOST_WARNINGS])
+    if len(warnings) > _MOST_WARNINGS:
+        warn([f"{len(warnings) - _MOST_WARNINGS} more are in the report."])
     total = len(outcome.plan.jobs)
     if outcome.ran or outcome.kept or not outcome.is_complete:
         kept = f" {len(outcome.kept)} more were kept, since their inputs came out the same." if outcome.kept else ""
         print(f"Ran {len(outcome.ran)} of {total} jobs in {seconds:.0f} s.{kept}")
     else:
         print(f"Everything is up to date; nothing to do ({total} jobs).")
+    for line in _totals(notes.values()):
+        print(line)
     for job in (job for job in outcome.plan.jobs if job.rule in ("dataset", "export", "report") and job.stamp.exists()):
         place = os.path.relpath(job.folder / "report.html" if job.rule == "report" else job.folder, origin)
         if job.rule == "dataset":
@@ -35,6 +37,9 @@ def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
             samples = ", ".join(f"{count:,} {split}" for split, count in index["samples"].items())
             place += f"  (sequences: {len(index['sequences'])}; samples: {samples})"
         print(f"  {job.rule:<8} {place}")
+    labelled = [read_json(job.folder / "info.json") for job in outcome.ran if job.rule == "labels"]
+    for limit in dict.fromkeys(limit for info in labelled for limit in info.get("limits", [])):
+        print(f"Note: {limit}")
     sys.stdout.flush()
     for job, cause in outcome.failures.items():
         print(f"\n{job.title} failed:\n{cause}", file=sys.stderr)
@@ -42,4 +47,18 @@ def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
         print(f"\n{name} cannot be built:\n{problem}", file=sys.stderr)
     if not outcome.is_complete:
         lacking = f" It lacks {', '.join(list(outcome.missing)[:10])}." if outcome.missing else ""
-        print(f"\nThe build is incomplete, and is not recorded in DVC.{lacking}", file=sys.stderr)
+        print(f"\nThe build is incomplete.{lacking}", file=sys.stderr)
+
+
+def _totals(notes: Collection[Notes]) -> Iterator[str]:
+    """One line for each fate, which stays in view when the warnings are many."""
+    entries = [entry for said in notes for entry in said.entries]
+    if left_out := {entry for entry in entries if entry.fate == "left out"}:
+        yield f"Left out: {len(left_out):,} of the inputs' files, streams, columns and fields. The report names each."
+    for fate in ("dropped", "repaired"):
+        counts: Counter[str] = Counter()
+        for entry in entries:
+            if entry.fate == fate:
+                counts[entry.what] += entry.count
+        if counts:
+            yield f"{fate.capitalize()}: {', '.join(counted(count, what) for what, count in sorted(counts.items()))}."

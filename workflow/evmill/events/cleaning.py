@@ -9,7 +9,7 @@ from evmill.arrays import Array, Events, Size
 from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory, on_pixels
 from evmill.events.flicker import find_flicker
 
-FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood")
+FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood", "masked")
 """An event's verdict is 0 if it is kept, else its filter's place here, from 1."""
 
 
@@ -27,8 +27,9 @@ class FilterSettings:
 
 
 class Cleaner:
-    def __init__(self, size: Size, hot: Array, settings: FilterSettings) -> None:
-        self._size, self._hot, self._frequencies_hz = size, hot, settings.flicker_hz
+    def __init__(self, size: Size, hot: Array, settings: FilterSettings, masked: Array | None = None) -> None:
+        self._size, self._frequencies_hz = size, settings.flicker_hz
+        self._hot, self._masked = hot, masked
         self._streaming: dict[str, Callable[[Events], Array]] = {}
         if settings.refractory_us:
             self._streaming["refractory"] = Refractory(size, settings.refractory_us)
@@ -44,11 +45,13 @@ class Cleaner:
         return self.judge_in_turn(events, self.judge_by_pixel(events, start_us, end_us))
 
     def judge_by_pixel(self, events: Events, start_us: int, end_us: int) -> Array:
-        """Hot pixels and flicker. Neither needs the other's result, or any other block."""
+        """Hot pixels, flicker and the mask. None needs another's result, or any other block."""
         flickers = find_flicker(events, self._size, start_us, end_us, self._frequencies_hz)
         verdicts = flickers.view(np.uint8) * np.uint8(1 + FILTERS.index("flicker"))
         if self._hot.any():
             verdicts[on_pixels(events, self._hot)] = 1 + FILTERS.index("hot_pixels")
+        if self._masked is not None:
+            verdicts[on_pixels(events, self._masked)] = 1 + FILTERS.index("masked")
         return verdicts
 
     def judge_in_turn(self, events: Events, verdicts: Array) -> Array:

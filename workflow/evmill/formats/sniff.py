@@ -122,6 +122,8 @@ def sniff(path: Path) -> str:
         not is_text or (not has_rows and any(key in text.lower() for key in _PROPHESEE_KEYS))
     ):
         return "prophesee"
+    if sum(c < " " and not c.isspace() for c in text) <= len(text) // 200 and "\n" in text.replace("\r", "\n"):
+        return "text"  # perhaps in a legacy code page
     if is_text:
         return "text"
     if path.suffix.lower() in _RAW_VIDEO_SUFFIXES:

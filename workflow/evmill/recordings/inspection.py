@@ -1,70 +1,141 @@
 """What a recording holds, read without a project."""
 
-from dataclasses import replace
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from evmill.arrays import Events
+from evmill.config.manifest import Cameras, EventSource, FrameSource, Manifest
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError, Notes
-from evmill.formats.containers.streams import candidates, streams_of
+from evmill.events.order import Repairs, ordered
+from evmill.formats.containers.streams import candidates, choose
 from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import EventOptions, Found
-from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_frames
-from evmill.formats.sniff import sniff
-from evmill.recordings.discovery import describe
+from evmill.formats.events.source import Found
+from evmill.formats.frames.frame_files import FrameReader, NoTimesError, image_names, list_frames
+from evmill.recordings.checks import check_lidar, size_may_be_stated_elsewhere
+from evmill.recordings.discovery import understand
+from evmill.recordings.recording import Recording, event_options
+from evmill.recordings.stated import read_stated
+from evmill.recordings.survey import SENSOR_ROLES, Survey
+from evmill.recordings.unused import name_unused
+
+Summary = dict[str, Any]
+_KINDS = {
+    "times": "a list of times",
+    "image times": "a list of images with their times",
+    "spans": "a list of exposures",
+    "poses": "poses",
+    "imu": "an IMU's table",
+    "gnss": "a GNSS table",
+    "calibration": "a calibration",
+    "cameras": "a calibration",
+    "labels": "labels",
+    "image": "one image",
+    "sweep": "one point cloud",
+    "capture": "a capture of network packets, as a LiDAR sends them",
+}
 
 
-def inspect(path: Path) -> dict[str, Any]:
+def inspect(path: Path) -> Summary:
     """Of a file, or of a folder as a build would understand it."""
     if not path.exists():
         raise EvmillError(f"{path} does not exist.")
-    notes, summary = Notes(), dict[str, Any]()
+    notes = Notes()
     if path.is_dir():
-        recording = describe(path.name, path, Digests())
-        events, frames = recording.manifest.events, recording.manifest.frames
-        if events:
-            options = EventOptions(**events.model_dump(exclude={"path", "max_gap_s"}))
-            summary |= _events(recording.locate(events.path) or path, options, notes)
-        if frames:
-            files = {key: recording.locate(getattr(frames, key)) for key in ("timestamps", "exposures")}
-            frame_options = replace(
-                FrameOptions(**frames.model_dump(exclude={"path"})),
-                timestamps=files["timestamps"],
-                exposures=files["exposures"],
-            )
-            summary["frames"] = _frames(recording.locate(frames.path) or path, frame_options, notes)
-        summary["sequence"] = recording.manifest.model_dump(exclude_defaults=True)
+        name = os.path.basename(os.path.abspath(path))
+        stated = read_stated(name, path)
+        recording = understand(name, Survey(path, Digests(), stated.mask_images), stated)
+        summary = _sensors(recording, notes) | {"sequence": recording.manifest.model_dump(exclude_defaults=True)}
+        notes.merge(recording.unused)
     else:
-        is_video = sniff(path) == "video"
-        summary |= {} if is_video else _events(path, EventOptions(), notes)
-        if is_video or candidates(streams_of(path), "frames"):
-            summary["frames"] = _frames(path, FrameOptions(), notes)
-    return {"path": str(path), **summary, "warnings": notes.warnings}
+        summary = _file(path, notes)
+    entries = [asdict(entry) for entry in notes.entries]
+    return {"path": str(path), **summary, "warnings": notes.warnings, "remarks": notes.remarks, "entries": entries}
 
 
-def _events(path: Path, options: EventOptions, notes: Notes) -> dict[str, Any]:
-    source = EventFile(path, options, Found(notes=notes))
-    times, positive = [], 0
-    for events in source:
-        times += [int(events.t[0]), int(events.t[-1])]
-        positive += int(np.count_nonzero(events.p))
+def _file(path: Path, notes: Notes) -> Summary:
+    """Of several cameras, the first is read and the others are named."""
+    survey = Survey(path.parent, Digests(), only=path.name)
+    (item,) = survey.items
+    if item.fault:
+        raise EvmillError(item.fault)
+    if item.kind in _KINDS:
+        return {"holds": _KINDS[item.kind], "rows": item.count or None}
+    content: dict[str, Any] = {} if item.streams else {"events": path.name}
+    for role in SENSOR_ROLES:
+        if offered := candidates(item.streams, role):
+            content[role] = {"path": path.name, "stream": offered[0].name}
+    if not content:
+        choose(path, item.streams, "events", None)
+    recording = Recording(path.stem, path.parent, Manifest.model_validate(content))
+    summary = _sensors(recording, notes)
+    name_unused(survey, recording.manifest, notes)
+    return summary
+
+
+def _sensors(recording: Recording, notes: Notes) -> Summary:
+    manifest = recording.manifest
+    summary = _cameras(recording, manifest, notes)
+    if manifest.right:
+        summary["right"] = _cameras(recording, manifest.right, notes)
+    if manifest.lidar:
+        check_lidar(recording, notes)
+        summary["lidar"] = manifest.lidar.model_dump(include={"path", "stream"}, exclude_none=True)
+    return summary
+
+
+def _cameras(recording: Recording, side: Cameras, notes: Notes) -> Summary:
+    summary: Summary = {}
+    if side.events and (path := recording.locate(side.events.path)):
+        summary |= _events(path, side.events, notes)
+        if summary["events"]["size"] is None and not size_may_be_stated_elsewhere(recording, side):
+            mend = "A build needs `events: {size: [width, height]}` in sequence.yaml."
+            notes.warn(f"{path} states no sensor size. {mend}")
+    if side.frames and (path := recording.locate(side.frames.path)):
+        summary["frames"] = _frames(recording, path, side.frames, notes)
+    return summary
+
+
+def _events(path: Path, stated: EventSource, notes: Notes) -> Summary:
+    source, repairs = EventFile(path, event_options(stated), Found(notes=notes)), Repairs()
+    try:
+        counts = _counted(ordered(path, source, round(stated.max_gap_s * 1e6), repairs, stated.keep_good_part))
+        repairs.report(path, notes)
+    except EvmillError as error:
+        source = EventFile(path, event_options(stated), Found())
+        counts = _counted(source)  # raises again if the fault was the file's, and not its order's
+        notes.warn(f"A build will refuse {error}")
     found = source.found
-    if source.size is None:
-        notes.warn(f"{path} states no sensor size. A build needs `events: {{size: [width, height]}}` in sequence.yaml.")
     channels = np.concatenate([triggers["channel"] for triggers in found.triggers] or [np.empty(0, np.uint8)])
-    summary = {"format": found.format, "count": source.count, "positive": positive, "size": source.size}
-    summary |= {"extent": source.extent} | _span(times, source.count)
     return {
-        "events": summary,
+        "events": {"format": found.format, "size": source.size, "extent": source.extent} | counts,
         "trigger_edges": {str(channel): int(count) for channel, count in enumerate(np.bincount(channels)) if count},
         **{f"{name}_samples": sum(len(part["t_us"]) for part in getattr(found, name)) for name in ("imu", "gnss")},
     }
 
 
-def _frames(path: Path, options: FrameOptions, notes: Notes) -> dict[str, Any]:
-    frames = list_frames(path, options, notes)
+def _counted(chunks: Iterable[Events]) -> Summary:
+    times, count, positive = list[int](), 0, 0
+    for events in chunks:
+        times = [times[0] if times else int(events.t[0]), int(events.t[-1])]
+        count += len(events)
+        positive += int(np.count_nonzero(events.p))
+    return {"count": count, "positive": positive} | _span(times, count)
+
+
+def _frames(recording: Recording, path: Path, stated: FrameSource, notes: Notes) -> Summary:
+    options = recording.frame_options(stated)
+    try:
+        frames = list_frames(path, options, notes)
+    except NoTimesError as error:
+        if recording.manifest.sync.method != "trigger":
+            notes.warn(str(error))
+        return {"count": len(image_names(path))}
     reader = FrameReader(path, options, frames)
     next(reader.read(frames.frame[:1]))
     summary = {
@@ -75,7 +146,7 @@ def _frames(path: Path, options: FrameOptions, notes: Notes) -> dict[str, Any]:
     return summary | _span(frames.t_us.tolist(), len(frames.frame) - 1)
 
 
-def _span(times_us: list[int], count: int) -> dict[str, Any]:
+def _span(times_us: list[int], count: int) -> Summary:
     if not times_us:
         return {}
     duration_s = (times_us[-1] - times_us[0]) / 1e6

@@ -28,6 +28,12 @@ class Stated:
     """In rising order of rank. The first is the folder's sequence.yaml, even if there is none."""
     content: Content
 
+    @property
+    def mask_images(self) -> list[str]:
+        sides = [side for side in (self.content, self.content.get("right")) if isinstance(side, dict)]
+        masks = [side["mask"] for side in sides if isinstance(side.get("mask"), dict)]
+        return [area for mask in masks for area in mask.values() if isinstance(area, str)]
+
     def file_of(self, *key: str | int) -> Path:
         """The file that holds most of a nested key; of equals, the one that wins."""
         return max(reversed(self.files), key=lambda path: _depth(self.files[path], key))

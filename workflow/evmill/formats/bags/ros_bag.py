@@ -18,6 +18,7 @@ from evmill.formats.bags.records import Link
 from evmill.formats.containers.streams import Stream, words_of
 from evmill.formats.events.source import CutFileError
 from evmill.formats.lidar.lidar_messages import LIDAR_TYPES, PACKET_TYPES
+from evmill.formats.lidar.pose_containers import POSE_TYPES
 from evmill.formats.sniff import bag_files
 from evmill.formats.text.yaml_file import read_mapping
 
@@ -32,6 +33,7 @@ _ROLES = {
     "sensor_msgs/msg/Imu": "imu",
     "sensor_msgs/msg/NavSatFix": "gnss",
     **dict.fromkeys(LIDAR_TYPES, "lidar"),
+    **dict.fromkeys(POSE_TYPES, "poses"),
     **dict.fromkeys(PACKET_TYPES, "packets"),
     **dict.fromkeys(("sensor_msgs/msg/CameraInfo", "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"), "calibration"),
 }

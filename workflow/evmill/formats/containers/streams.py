@@ -20,7 +20,7 @@ class MissingStreamError(EvmillError):
 class Stream:
     name: str
     role: str
-    """events, frames, lidar, imu, gnss or triggers; calibration, depth, packets or log; else other."""
+    """events, frames, lidar, imu, gnss or triggers; calibration, poses, depth, packets or log; else other."""
     kind: str = ""
     """Its type, as the file names it."""
     count: int = 0

@@ -1,7 +1,7 @@
 """Reads events from a file of any format, and checks them against the sensor."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from dataclasses import replace
 from os import PathLike
 from pathlib import Path
@@ -63,6 +63,8 @@ class EventFile:
         self.count = 0
         self.extent: Size = (0, 0)
         """The smallest sensor that holds the events so far."""
+        self._outside: tuple[int, int, int] | None = None
+        """The number of the first event outside the sensor, and the largest x and y."""
 
     @property
     def size(self) -> Size | None:
@@ -78,7 +80,7 @@ class EventFile:
         step = self.options.chunk_events
         pending: list[Events] = []
         held = 0
-        for events in self._checked():
+        for events in self.chunks():
             pending.append(events)
             held += len(events)
             if held >= max(step // 4, 1):
@@ -86,7 +88,8 @@ class EventFile:
                 pending, held = [], 0
         yield from _cut(Events.join(pending), step)
 
-    def _checked(self) -> Iterator[Events]:
+    def chunks(self) -> Generator[Events, None, None]:
+        """As the format's reader gives them, of any length."""
         try:
             for events in _reader(self.path)(self.path, self.options, self.found):
                 inside = self._inside(events) if len(events) else events
@@ -131,17 +134,24 @@ class EventFile:
         right, bottom = int(events.x.max()), int(events.y.max())
         if right >= width or bottom >= height:
             is_outside = (events.x >= width) | (events.y >= height)
-            first = self.count + self.found.glitches.total + int(is_outside.argmax()) + 1
-            sensor = f"the {width}x{height} sensor" if self.size else "any sensor"
-            refusal = (
-                f"{self.path}: event {first:,} lies outside {sensor}; events reach x={right}, y={bottom}. "
-                "Check `events: {size: ...}` and the column order, or copy the file again."
-            )
-            self.found.glitches.add(int(is_outside.sum()), f"the place lies outside {sensor}", refusal)
+            self._count_outside(is_outside, right, bottom)
             events = events[~is_outside]
             right, bottom = int(events.x.max(initial=0)), int(events.y.max(initial=0))
         self.extent = max(self.extent[0], right + 1), max(self.extent[1], bottom + 1)
         return events
+
+    def _count_outside(self, is_outside: Array, right: int, bottom: int) -> None:
+        glitches = self.found.glitches
+        first, reach_x, reach_y = self._outside or (self.count + glitches.total + int(is_outside.argmax()) + 1, 0, 0)
+        self._outside = first, max(reach_x, right), max(reach_y, bottom)
+        sensor = f"the {self.size[0]}x{self.size[1]} sensor" if self.size else "any sensor"
+        why = f"the place lies outside {sensor}"
+        refusal = (
+            f"{self.path}: event {first:,} lies outside {sensor}; events reach x={self._outside[1]}, "
+            f"y={self._outside[2]}. Check `events: {{size: ...}}` and the column order, or copy the file again."
+        )
+        glitches.add(int(is_outside.sum()), why, refusal)
+        glitches.refusals[why] = refusal
 
 
 def _allowed_glitches(count: int, is_lenient: bool) -> int:

@@ -44,16 +44,20 @@ class Glitches:
 
     counts: dict[str, int] = field(default_factory=dict)
     """By cause."""
-    refusal: str = ""
-    """What to say if they are too many. It describes the first."""
+    refusals: dict[str, str] = field(default_factory=dict)
+    """For each cause, what to say if they are too many. It describes the first."""
 
     @property
     def total(self) -> int:
         return sum(self.counts.values())
 
+    @property
+    def refusal(self) -> str:
+        return self.refusals[max(self.counts, key=self.counts.__getitem__)]
+
     def add(self, count: int, why: str, refusal: str) -> None:
         self.counts[why] = self.counts.get(why, 0) + count
-        self.refusal = self.refusal or refusal
+        self.refusals.setdefault(why, refusal)
 
 
 class DamagedPackets:

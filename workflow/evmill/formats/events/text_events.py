@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from unicodedata import normalize
 
 import numpy as np
 
@@ -20,7 +21,7 @@ _POLARITY_WORDS = {"on": "1", "off": "0", "+": "1", "-": "0"}
 
 def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
     found.format = "text"
-    layout = find_layout(path)
+    layout = find_layout(path, notes=found.notes)
     if layout.width < 4:
         raise MissingStreamError(f"{path}: its rows have {layout.width} values, but an event needs t, x, y and p.")
     take_size(path, values_in_text(layout.preamble), options, found)
@@ -49,7 +50,7 @@ class _Table:
         first_line = self._layout.first_line
         while block := list(islice(lines, step)):
             last = block[-1]
-            is_cut = not last.endswith("\n") and 0 < len(self._layout.cells(last)) < self._layout.width
+            is_cut = not last.endswith("\n") and 0 < len(self._layout.row(last)) < self._layout.width
             if is_cut:
                 block.pop()
             yield self._quickly(block) or self._carefully(block, first_line)
@@ -81,7 +82,9 @@ class _Table:
         rows = []
         for index, line in enumerate(lines, first_line):
             try:
-                rows += [self._checked(row) for row in rows_of(self._path, self._layout, [line], index)]
+                rows += [
+                    self._checked(row) for row in rows_of(self._path, self._layout, [normalize("NFKC", line)], index)
+                ]
             except EvmillError as error:
                 self._glitches.add(1, "the line is no row of numbers", str(error))
         return [

@@ -71,7 +71,7 @@ def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
         pictures = [images.examine((path / name).read_bytes()) for name in frames.files]
         return _sound(path, frames, _shown_sizes(path, pictures, options, notes), options, notes)
     own = own_frames(path, kind, options.stream, notes)
-    listed = read_times(options.timestamps, "frames", options.time_unit, notes) if options.timestamps else None
+    listed = _listed_times(options, notes)
     if own.cut and not (listed and len(listed.t_us) == len(own.t_us)):
         fault = f"{path} is cut or damaged after {len(own.t_us):,} good frames: {own.cut}."
         if not options.keep_good_part:
@@ -81,7 +81,7 @@ def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
     _need_frames(path, files)
     if times := listed or _at_rate(path, len(files), options, notes):
         frames = _paired(path, files, times, options, notes)
-        return _sound(path, frames, own.sizes[: len(frames.frame)], options, notes)
+        return _sound(path, frames, [own.sizes[index] for index in frames.frame], options, notes)
     if kind == "video":
         notes.warn(f"{path} has no timestamp file, so its frame times are the video's own, from 0.")
     return _by_own_times(path, own, options, notes)
@@ -89,7 +89,7 @@ def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
 
 def list_folder(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
     """A folder's images with their times, without opening them."""
-    listed = read_times(options.timestamps, "frames", options.time_unit, notes) if options.timestamps else None
+    listed = _listed_times(options, notes)
     files = image_names(path)
     _need_frames(path, files)
     if listed and listed.files:
@@ -103,6 +103,16 @@ def list_folder(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
             "`frames: {timestamps: frames.txt}`, or give a steady rate, `frames: {rate_hz: 25}`."
         )
     return _paired(path, files, TimeList(t_us), options, notes)
+
+
+def _listed_times(options: FrameOptions, notes: Notes) -> TimeList | None:
+    """A few times may repeat or stray. They cost their frames once the list is paired with them."""
+    if options.timestamps is None:
+        return None
+    times = read_times(options.timestamps, "frames", options.time_unit, notes, must_rise=False)
+    if _are_many(len(times.t_us) - len(rising_rows(times.t_us)), len(times.t_us)):
+        return read_times(options.timestamps, "frames", options.time_unit, notes)  # refuses, and names the line
+    return times
 
 
 def _need_frames(path: Path, files: list[str]) -> None:
@@ -217,7 +227,13 @@ def _at_mid_exposure(
     if options.stamp != "middle" and not exposure_us[rows].all():
         raise EvmillError(f"{path}: times mark the exposure's {options.stamp}, so set `frames: {{exposure_us: ...}}`.")
     t_us = times.t_us + {"start": 1, "middle": 0, "end": -1}[options.stamp] * (exposure_us // 2)
-    return FrameList(rows, t_us[rows], exposure_us[rows], files)
+    frames = FrameList(rows, t_us[rows], exposure_us[rows], files)
+    kept = rising_rows(frames.t_us)
+    if len(kept) < len(rows):
+        first = int(np.setdiff1d(rows, rows[kept])[0])
+        why = f"the time repeats or lies out of order, first at frame {first}"
+        notes.drop(options.timestamps or path, len(rows) - len(kept), "frames", why)
+    return frames[kept]
 
 
 class FrameReader:

@@ -43,8 +43,9 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
             else:
                 times_s.append(times_s[-1] + period_s if times_s else 0)
             sizes.append(None if frame.is_corrupt else (frame.width, frame.height))
-        if container.format.name == "avi":
-            times_s.sort()  # AVI times its packets, whose order differs from that of the frames
+        is_avi = container.format.name == "avi"
+    if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
+        times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
     return VideoFrames(np.array([round(time_s * 10**6) for time_s in times_s], np.int64), sizes, lost)
 
 
@@ -70,6 +71,12 @@ def missing_bytes(path: Path) -> int:
                 return 0
             position += length
     return max(position - file_bytes, 0)
+
+
+def _packet_times_s(path: Path, stream: str | None) -> list[Any]:
+    with _open(path) as container:
+        video = _chosen(path, container, stream)
+        return [packet.dts * video.time_base for packet in container.demux(video) if packet.size]
 
 
 def _box_length(file: BinaryIO) -> int:

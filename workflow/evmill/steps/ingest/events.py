@@ -1,6 +1,7 @@
 """Stores a recording's events, unfiltered and in order, with its triggers and other sensors' samples."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -19,9 +20,10 @@ from evmill.events.order import Repairs, ordered
 from evmill.events.representations import add_totals
 from evmill.formats.calibration.rig_files import calibration_files, stated_event_size
 from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import EventOptions, Found, join_columns
+from evmill.formats.events.source import Found, join_columns
 from evmill.formats.sniff import plugin_suffix
 from evmill.plugins import READERS
+from evmill.recordings.recording import event_options
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.scopes import Pair
 from evmill.storage.event_store import EventWriter, new_file
@@ -62,11 +64,7 @@ def events(
     task: Task,
 ) -> None:
     path, stated = settings.path, settings.source
-    options = EventOptions(
-        **stated.model_dump(exclude={"path", "max_gap_s", "size", "columns"}),
-        size=_size(settings, frames, task.notes),
-        columns=tuple(stated.columns) if stated.columns else None,
-    )
+    options = replace(event_options(stated), size=_size(settings, frames, task.notes))
     source, repairs = EventFile(path, options, Found(notes=task.notes)), Repairs()
     totals: Array | None = None
     fingerprinter = Fingerprinter()

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from evmill.artifacts.cuts import Masks
 from evmill.artifacts.sensors import StoredEvents, Verdicts
 from evmill.config.images import Filters
 from evmill.engine.settings import StepSettings
@@ -27,13 +28,15 @@ class Settings(StepSettings):
 
 
 @step(Pair, version=1, threads=4)
-def filter(stored: StoredEvents, settings: Settings, out: Verdicts, task: Task) -> None:
+def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: Verdicts, task: Task) -> None:
     store, filters = stored.open(), FilterSettings(**settings.filters.model_dump())
     duration_us = store.end_us - store.start_us
     hot = np.zeros(store.size[::-1], bool)
     if filters.hot_pixel_ratio:
         hot = find_hot_pixels(stored.per_pixel(), duration_us, filters.hot_pixel_ratio)
-    cleaner, removed = Cleaner(store.size, hot, filters), dict.fromkeys(FILTERS, 0)
+    visible = masks.events.read() if masks else None
+    cleaner = Cleaner(store.size, hot, filters, None if visible is None else ~visible)
+    removed = dict.fromkeys(FILTERS, 0)
     with new_file(out.verdicts.path) as file:
         column = Column(file, "removed_by", "u1")
         parts = blocks(store.chunks(), store.start_us, store.end_us, BLOCK_US)
@@ -49,7 +52,8 @@ def filter(stored: StoredEvents, settings: Settings, out: Verdicts, task: Task) 
     out.info.write({"removed": removed, "kept": total - sum(removed.values()), "hot_pixels": int(hot.sum())})
     if removed["flicker"] > 0.02 * total:
         task.notes.remark(f"Lamps flicker here: they caused {removed['flicker'] / total:.0%} of the events.")
-    if sum(removed.values()) > 0.9 * total:
+    unmasked = total - removed.pop("masked")
+    if sum(removed.values()) > 0.9 * unmasked:
         worst = max(removed, key=removed.__getitem__)
         task.notes.warn(
             f"The filters removed over 90% of the events, `{worst}` the most. Check `filters` in params.yaml."
