@@ -63,7 +63,11 @@ def failed(tmp_path_factory):
 
 
 def digest(folder):
-    return {path: hashlib.sha256(path.read_bytes()).digest() for path in folder.rglob("*") if path.is_file()}
+    return {
+        path: hashlib.sha256(path.read_bytes()).digest()
+        for path in folder.rglob("*")
+        if path.is_file() and path.parent != folder
+    }
 
 
 @pytest.mark.parametrize("name", MESSAGES)

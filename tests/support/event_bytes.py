@@ -9,6 +9,7 @@ import lz4.frame
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from pyarrow import feather
 from rosbags import rosbag1, rosbag2
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
@@ -257,6 +258,7 @@ WRITERS = {
     "npz-columns": _saved(lambda file, e: np.savez_compressed(file, **{name: getattr(e, name) for name in "txyp"})),
     "npz-table": _saved(lambda file, e: np.savez(file, events=e.records())),
     "parquet": parquet,
+    "feather": lambda path, e: feather.write_feather(pa.table({name: getattr(e, name) for name in "txyp"}), path),
     "text": text,
     "ros1": bag(1),
     "ros2": bag(2),

@@ -108,8 +108,8 @@ def intact(tmp_path_factory):
     return folder
 
 
-# HDF5's library is left out: on damaged metadata it may loop or abort before evmill sees anything.
-@pytest.mark.parametrize("name", sorted(set(WRITERS) - {"ros2", "dsec", "cosec", "m3ed", "mvsec"}))
+# HDF5's and Feather's libraries are left out: on damaged metadata they may loop or abort before evmill sees anything.
+@pytest.mark.parametrize("name", sorted(set(WRITERS) - {"ros2", "dsec", "cosec", "m3ed", "mvsec", "feather"}))
 @given(seed=st.integers(0, 2**32), flips=st.integers(0, 12), kept=st.floats(0.02, 1.5))
 def test_damaged_bytes_give_events_or_a_clean_error(intact, name, seed, flips, kept):
     rng, data = np.random.default_rng(seed), bytearray((intact / name).read_bytes())

@@ -37,7 +37,7 @@ def test_a_stray_place_is_dropped_but_a_wrong_size_is_refused(name, tmp_path):
         read(tmp_path / "many", size=(64, 48))
 
 
-@pytest.mark.parametrize("line", ["5,-1,3,1", "5,1.5,3,1", "5,1,3,7", "nan,1,3,1", "5,1,3", "5,1,#N/A,1"])
+@pytest.mark.parametrize("line", ["5,-1,3,1", "5,1.5,3,1", "5,1,3,7", "nan,1,3,1", "5,1,3", "5,1,#N/A,1", "#N/A,1,3,1"])
 def test_a_faulty_line_is_dropped(line, tmp_path):
     lines = [",".join(map(str, row)) for row in rows(EVENTS)]
     (tmp_path / "a.csv").write_text("\n".join(["t_us,x,y,p", *lines[:1500], line, *lines[1500:]]))

@@ -1,19 +1,27 @@
 """inspect."""
 
+from contextlib import chdir, suppress
 from pathlib import Path
 
 from evmill.cli.printing import AsJson, show, warn
+from evmill.errors import EvmillError
+from evmill.layout import enter_project
 
 
 def inspect(path: Path, as_json: AsJson = False) -> None:
     """Show what a recording holds: a file, or a sequence's folder."""
+    from evmill.plugins import load_plugins
     from evmill.recordings import inspection
 
+    with chdir(Path.cwd()):
+        with suppress(EvmillError):  # outside a project, only installed plug-ins count
+            enter_project()
+        load_plugins()
     summary = inspection.inspect(path)
-    if not as_json:
-        warn(summary.pop("warnings"))
-        del summary["entries"]
-    remarks = [] if as_json else summary.pop("remarks")
-    show(summary, as_json)
-    for remark in remarks:
+    if as_json:
+        show(summary, as_json)
+        return
+    warn(summary["warnings"])
+    show({key: value for key, value in summary.items() if key not in ("warnings", "remarks", "entries")}, as_json)
+    for remark in summary["remarks"]:
         print(f"Note: {remark}")

@@ -19,6 +19,7 @@ _MAGIC = {
     b"\x93NUMPY": "numpy",
     b"PK\x03\x04": "numpy",
     b"PAR1": "parquet",
+    b"ARROW1": "feather",
     b"#ROSBAG V2": "ros",
     b"\x89MCAP": "ros",
     b"SQLite format 3": "ros",
@@ -44,7 +45,6 @@ _UNSUPPORTED = {
     b"Event Stream": ("an Event Stream (.es) file", "Convert it to CSV or AEDAT 4 with faery"),
     b"\xd0\xcf\x11\xe0": ("an Excel 97 workbook or another Office file", "Save the table as CSV"),
     b"%PDF": ("a PDF document", "Add the recording itself"),
-    b"ARROW1": ("an Arrow (Feather) table", "If it holds events, save it as Parquet"),
     b"\x80\x02}": ("a Python pickle", _UNPICKLE),
     b"\x80\x03}": ("a Python pickle", _UNPICKLE),
     b"Rar!": ("a RAR archive", _UNPACK),
@@ -132,5 +132,6 @@ def sniff(path: Path) -> str:
         return "image"
     raise EvmillError(
         f"{path} is in no format that evmill knows (it starts with {head[:8].hex(' ')}). It reads Prophesee RAW and "
-        "DAT, AEDAT 2 and 4, HDF5, NumPy, Parquet, text, ROS bags and MCAP. Save t, x, y and p with numpy.savez."
+        "DAT, AEDAT 2 and 4, HDF5, NumPy, Parquet, Feather, text, ROS bags and MCAP. Save t, x, y and p with "
+        "numpy.savez, or add a reader as a plug-in."
     )

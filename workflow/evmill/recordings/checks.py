@@ -1,5 +1,7 @@
 """Refuses before a build what the start of each file already shows."""
 
+import hashlib
+import os
 from collections.abc import Callable
 from contextlib import closing
 from functools import partial
@@ -7,29 +9,31 @@ from pathlib import Path
 
 from evmill.config.manifest import Cameras
 from evmill.errors import EvmillError, Notes
-from evmill.formats.containers.streams import choose
+from evmill.formats.containers.streams import choose, streams_of
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import Found
 from evmill.formats.frames.frame_files import NoTimesError, list_folder
-from evmill.formats.sniff import bag_files, plugin_suffix
+from evmill.formats.sniff import bag_files, plugin_suffix, sniff
 from evmill.recordings.recording import Recording, event_options
 from evmill.recordings.survey import Memory, Survey, signature
 
-_WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Prophesee DAT")
+_ANY_IMAGE_SIZE = (640, 480)
+_WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Feather", "Prophesee DAT")
 
 
 def check_sources(recording: Recording, survey: Survey, memory: Memory, settings_file: Path) -> None:
     """A check that passes is remembered, with its notes, until its files or the settings change."""
     manifest = recording.manifest
+    settings = manifest.model_dump_json(exclude_defaults=True, exclude={"tags"})
 
-    def once(title: str, check: Callable[[Notes], None], *names: str | None) -> None:
+    def once(title: str, check: Callable[[Notes], object], *names: str | None) -> None:
         def run() -> dict[str, object]:
             check(notes := Notes())
             return notes.as_dict()
 
         paths = [path for name in names if (path := recording.locate(name))]
         paths += [part for path in paths if path.is_dir() for part in bag_files(path)]
-        key = f"{title} {signature(paths)} {manifest.model_dump_json(exclude_defaults=True, exclude={'tags'})}"
+        key = f"check of {title} {hashlib.sha256(os.fsencode(signature(paths) + settings)).hexdigest()}"
         recording.notes.merge(Notes.from_dict(memory.remembered(key, run)))
 
     for name, side in (("left", manifest), ("right", manifest.right)):
@@ -40,6 +44,14 @@ def check_sources(recording: Recording, survey: Survey, memory: Memory, settings
             once(f"{name} frames", check, frames.path, frames.timestamps, frames.exposures)
     if manifest.lidar:
         once("lidar", partial(check_lidar, recording), manifest.lidar.path, manifest.lidar.timestamps)
+    for role in ("imu", "gnss"):
+        if table := getattr(manifest, role):
+            once(role, partial(check_table, recording, role), table.path)
+    if manifest.labels and (path := recording.locate(manifest.labels.path)):
+        from evmill.formats.boxes.box_files import label_files
+
+        names = [os.path.relpath(file, recording.folder) for file in label_files(path) if file.exists()]
+        once("labels", partial(check_labels, recording), *names)
 
 
 def _check_events(recording: Recording, side: Cameras, settings_file: Path, notes: Notes) -> None:
@@ -96,3 +108,32 @@ def check_lidar(recording: Recording, notes: Notes) -> None:
     if (lidar := recording.manifest.lidar) and (path := recording.locate(lidar.path)):
         reading = lidar.model_dump(include={"time_unit", "rate_hz", "stream", "columns", "stamp"})
         check_sweeps(path, CloudOptions(recording.locate(lidar.timestamps), **reading), notes)
+
+
+def check_table(recording: Recording, role: str, notes: Notes) -> None:
+    from evmill.formats.lidar.sensor_tables import read_sensor_table
+
+    table = getattr(recording.manifest, role)
+    if not table or not (path := recording.locate(table.path)):
+        return
+    if sniff(path) == "ros":
+        choose(path, streams_of(path), role, table.stream)
+    else:
+        read_sensor_table(path, role, table.time_unit, notes)
+
+
+def check_labels(recording: Recording, notes: Notes) -> int:
+    """Returns the number of boxes. What depends on the images' size is left to the build."""
+    from evmill.formats.boxes.box_files import read_boxes
+
+    source = recording.manifest.labels
+    if source is None or not (path := recording.locate(source.path)):
+        return 0
+    reading = source.model_dump(include={"part", "origin", "time_unit"})
+    found = read_boxes(path, source.format, source.classes, _ANY_IMAGE_SIZE, **reading)
+    for entry in found.notes.entries:
+        if entry.fate == "left out":
+            notes.leave_out(
+                entry.source, entry.what, entry.why, entry.count, quiet=entry.sentence in found.notes.remarks
+            )
+    return len(found.boxes)

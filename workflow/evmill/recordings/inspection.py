@@ -17,7 +17,7 @@ from evmill.formats.containers.streams import candidates, choose
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import Found
 from evmill.formats.frames.frame_files import FrameReader, NoTimesError, image_names, list_frames
-from evmill.recordings.checks import check_lidar, size_may_be_stated_elsewhere
+from evmill.recordings.checks import check_labels, check_lidar, check_table, size_may_be_stated_elsewhere
 from evmill.recordings.discovery import understand
 from evmill.recordings.recording import Recording, event_options
 from evmill.recordings.stated import read_stated
@@ -86,6 +86,10 @@ def _sensors(recording: Recording, notes: Notes) -> Summary:
     if manifest.lidar:
         check_lidar(recording, notes)
         summary["lidar"] = manifest.lidar.model_dump(include={"path", "stream"}, exclude_none=True)
+    for role in ("imu", "gnss"):
+        check_table(recording, role, notes)
+    if manifest.labels:
+        summary["labels"] = {"boxes": check_labels(recording, notes)}
     return summary
 
 

@@ -3,6 +3,7 @@
 import re
 from contextlib import closing, suppress
 from dataclasses import asdict, dataclass, replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,7 @@ from evmill.formats.containers.streams import MissingStreamError, Stream, stream
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import EventOptions
 from evmill.formats.sniff import sniff
-from evmill.formats.text.lines import find_layout
+from evmill.formats.text.lines import Layout, find_layout, is_number, lines_of
 from evmill.formats.text.timestamps import read_times
 
 _PROBED_ROWS = 2000
@@ -138,10 +139,11 @@ def _text(path: Path, name: str) -> Item:
 
     if _shows_labels(path):
         return Item(name, "labels")
-    width = 0
+    layout = None
     if path.suffix.lower() not in _MARKUP_SUFFIXES:
         with suppress(EvmillError):
-            width = find_layout(path, notes=Notes()).width
+            layout = find_layout(path, notes=Notes())
+    width = layout.width if layout else 0
     kind = _read_as_events(path) if width >= 4 else "unknown"
     if kind == "events":
         return Item(name, kind)
@@ -149,6 +151,8 @@ def _text(path: Path, name: str) -> Item:
         return Item(name, sensor)
     if is_calibration(path):
         return _calibration(path, name)
+    if layout and _shows_box_rows(path, layout):
+        return Item(name, "labels")
     if width and is_pose_file(path):
         return Item(name, "poses")
     return (_time_list(path, name) if 0 < width <= 6 else None) or Item(name, kind)
@@ -174,6 +178,18 @@ def _time_list(path: Path, name: str) -> Item | None:
                 return Item(name, "image times", len(times.t_us))
             return Item(name, "times" if times.exposure_us is None else "spans", len(times.t_us))
     return None
+
+
+def _shows_box_rows(path: Path, layout: Layout) -> bool:
+    """YOLO's class and four shares of the image, or MOTChallenge's frame, track and box in pixels."""
+    rows = [layout.row(line) for line in islice(lines_of(path), layout.first_line, layout.first_line + 20)]
+    numbers = [list(map(float, row)) for row in rows if len(row) == layout.width and all(map(is_number, row))]
+    if not numbers or layout.width < 5 or not all(row[0].is_integer() and row[0] < 1e6 for row in numbers):
+        return False
+    table = np.array(numbers)
+    if layout.width <= 6:
+        return bool(((table[:, 1:5] > 0) & (table[:, 1:5] <= 1)).all())
+    return layout.width <= 10 and bool((table[:, 1] % 1 == 0).all() and (table[:, 4:6] > 1).all())
 
 
 def _shows_labels(path: Path) -> bool:

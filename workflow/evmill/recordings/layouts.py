@@ -12,8 +12,8 @@ from evmill.recordings.survey import Survey
 
 def draft_manifest(survey: Survey, stated: Draft) -> Draft:
     """`stated` is what people have said of the sequence; what it names is not searched for."""
-    for layout in (_dsec, _cosec, _kitti):
-        if draft := layout(survey.folder):
+    for sign, layout in (("events.h5", _dsec), ("events_co_", _cosec), ("image_02/", _kitti)):
+        if any(sign in item.path for item in survey.items) and (draft := layout(survey.folder)):
             return draft
     cameras = draft_cameras(survey, stated)
     return cameras | draft_sensors(survey, stated, cameras)
@@ -49,8 +49,7 @@ def _dsec(folder: Path) -> Draft:
         return draft
 
     tracks = _first(folder, "object_detections/left/tracks.npy")
-    classes = ["pedestrian", "rider", "car", "bus", "truck", "bicycle", "motorcycle", "train"]
-    labels = {"path": tracks, "view": "event", "classes": classes, "ignore": ["rider", "train"]} if tracks else None
+    labels = {"path": tracks, "view": "event", "classes": "dsec", "ignore": ["rider", "train"]} if tracks else None
     return _stereo(side, calibration={"path": _first(folder, "*calibration/cam_to_cam.yaml")}, labels=labels)
 
 

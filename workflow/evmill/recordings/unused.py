@@ -4,6 +4,7 @@ import os
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 
 from evmill.config.manifest import Manifest
@@ -14,7 +15,7 @@ from evmill.recordings.items import Item
 from evmill.recordings.survey import Survey
 
 _FOLDER = "the sequence's folder"
-_MOST_NAMED_ALIKE = 5
+_MOST_NAMED_ALIKE = 2
 _PAPERWORK = re.compile(
     r"(readme|licen[cs]e|copying|notes?|changelog|citation)(\W.*)?|.*\.(md|pdf|bias|tmp_index)", re.I
 )
@@ -163,9 +164,14 @@ def _name_files(items: list[Item], notes: Notes) -> None:
     for item in items:
         alike[item.parent, item.kind, item.suffix].append(item)
     for group in alike.values():
-        if len(group) > _MOST_NAMED_ALIKE and group[0].kind not in ("images", "sweeps"):
+        is_numbered = len({re.sub(r"\d", "", item.name) for item in group}) == 1
+        if len(group) > _MOST_NAMED_ALIKE and is_numbered and group[0].kind not in ("images", "sweeps", "bag"):
             what = f"{len(group):,} files from {group[0].path} to {group[-1].name}"
-            notes.leave_out(_FOLDER, what, _reason(group[0]))
+            notes.leave_out(
+                _FOLDER,
+                what,
+                _reason(replace(group[0], path=group[0].parent) if group[0].kind == "labels" else group[0]),
+            )
             continue
         for item in group:
             is_quiet = item.kind == "aid" or bool(_PAPERWORK.fullmatch(item.name))

@@ -176,7 +176,7 @@ def _reader(path: Path) -> Callable[[Path, EventOptions, Found], Iterator[Events
             from evmill.formats.events.hdf5 import read
         case "numpy":
             from evmill.formats.events.numpy_events import read
-        case "parquet":
+        case "parquet" | "feather":
             from evmill.formats.events.parquet_events import read
         case "plugin":
             from evmill.formats.events.plugin_events import read

@@ -1,7 +1,8 @@
-"""Events in a Parquet file."""
+"""Events in a Parquet or Feather file."""
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,25 +12,32 @@ from evmill.errors import EvmillError
 from evmill.formats.events.event_table import named_columns, table_events
 from evmill.formats.events.source import EventOptions, Found
 from evmill.formats.events.stated_size import take_size
+from evmill.formats.sniff import sniff
 
 
 def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
-    found.format = "Parquet"
+    found.format = "Parquet" if sniff(path) == "parquet" else "Feather"
     try:
-        with pq.ParquetFile(path) as file:
-            schema = file.schema_arrow
+        with path.open("rb") as file:
+            schema, batches = _parquet(file, options.chunk_events) if found.format == "Parquet" else _feather(file)
             values = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
             take_size(path, values, options, found)
             places = named_columns(options.columns or schema.names)
             time_type = schema.types[places["t"]] if places and places["t"] < len(schema) else None
-            blocks = ([_plain(column) for column in batch] for batch in _batches(file, options.chunk_events))
+            blocks = ([_plain(column) for column in batch.columns] for batch in batches)
             yield from table_events(path, schema.names, blocks, options, found, getattr(time_type, "unit", None))
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        raise EvmillError(f"{path}: the Parquet file is cut or damaged ({error}). Copy it again.") from None
+        raise EvmillError(f"{path}: the {found.format} file is cut or damaged ({error}). Copy it again.") from None
 
 
-def _batches(file: pq.ParquetFile, rows: int) -> Iterator[list[pa.Array]]:
-    return (batch.columns for batch in file.iter_batches(rows))
+def _parquet(file: BinaryIO, rows: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    table = pq.ParquetFile(file)
+    return table.schema_arrow, table.iter_batches(rows)
+
+
+def _feather(file: BinaryIO) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+    table = pa.ipc.open_file(file)
+    return table.schema, map(table.get_batch, range(table.num_record_batches))
 
 
 def _plain(column: pa.Array) -> Array:

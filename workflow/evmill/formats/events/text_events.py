@@ -66,7 +66,7 @@ class _Table:
         skipped = {place: len for place in range(width) if place not in self._wanted}
         try:
             with warnings.catch_warnings(action="error"):
-                table = np.loadtxt(lines, delimiter=delimiter, ndmin=2, converters=skipped or None)
+                table = np.loadtxt(lines, delimiter=delimiter, ndmin=2, comments=None, converters=skipped or None)
                 if table.shape[1] != width or not np.isfinite(table).all():
                     return None
                 return [
