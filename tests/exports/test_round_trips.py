@@ -89,7 +89,7 @@ def built(tmp_path_factory):
 def read_back(built, path):
     sequence, notes = built.sequence, Notes()
     frames = np.arange(10)
-    recorded = Recorded(frames, [f"{frame + 1:06d}.png" for frame in frames], frames, TIMES_US, None, 1_000_000)
+    recorded = Recorded(frames, [f"{frame + 1:06d}.png" for frame in frames], frames, TIMES_US)
     found = own_part(read_boxes(built.exports / path, size=SIZE), "odd", recorded, notes)
     lookup = class_lookup([(name, []) for name in CLASSES])
     return import_labels(found, Options(), recorded, sequence.calibration, lookup, notes)

@@ -1,10 +1,14 @@
 import json
 import zipfile
+from pathlib import Path
 
 import numpy as np
 import pytest
 
 from evmill.dataset.torch_dataset import SampleDataset
+from evmill.formats.boxes.corrections_file import load_corrections
+from evmill.labels.table import BOX, FRAME_BOX
+from evmill.review.exchange import export_review, import_review
 from support.project import Project, save_events
 from support.tiny import SIZE, save_tiny, square_at, tiny
 
@@ -31,6 +35,38 @@ def test_nothing_is_half_imported(built, rows, message, tmp_path):
         "evmill", "review", "import", "a", tmp_path / "gt.txt", "--classes", "car,tram", ok=False
     )
     assert not (built.root / "corrections").exists()
+
+
+def stored(name="a"):
+    corrections = load_corrections(Path("corrections") / f"{name}.json")
+    return {entry.frame: (entry.view, [(box.label, box.box) for box in entry.boxes]) for entry in corrections}
+
+
+@pytest.mark.parametrize("file", ["cvat.zip", "coco.json"])
+@pytest.mark.parametrize("view", ["frame", "event"])
+def test_an_untouched_review_comes_back_on_its_camera_frames_and_pixels(built, view, file, tmp_path, monkeypatch):
+    project = built.copy(tmp_path / "project")
+    monkeypatch.chdir(project.root)
+    export_review("a", tmp_path / "out", view)
+    import_review("a", tmp_path / "out" / file, None, None, None, None)
+    boxes = project.open().sequence("a").boxes.set_index("frame")
+    places = boxes[FRAME_BOX if view == "frame" else BOX].round(2)
+    assert stored() == {f: (view, [("object", pytest.approx(tuple(places.loc[f])))]) for f in range(12)}
+
+
+def test_a_review_without_ids_is_tracked_and_keeps_its_regions(built, tmp_path, monkeypatch):
+    monkeypatch.chdir(built.copy(tmp_path / "project").root)
+    corners = '<box label="car" xtl="{0}" ytl="40" xbr="{1}" ybr="64">{2}</box>'
+    shapes = [corners.format(10 + k, 34 + k, "") for k in range(3)]
+    shapes[1] += corners.format(100, 150, '<attribute name="ignore">true</attribute>')
+    image = '<image id="{0}" name="evmill_frame_00000{1}.jpg" width="192" height="128">{2}</image>'
+    images = "".join(image.format(k, k + 5, shape) for k, shape in enumerate(shapes))
+    (tmp_path / "a.xml").write_text(f"<annotations>{images}</annotations>")
+    import_review("a", tmp_path / "a.xml", None, None, None, None)
+    boxes = [(entry.frame, box) for entry in load_corrections(Path("corrections/a.json")) for box in entry.boxes]
+    assert [(frame, box.ignored) for frame, box in boxes] == [(5, False), (6, False), (6, True), (7, False)]
+    (track,) = {box.track_id for _, box in boxes if not box.ignored}
+    assert track >= 0
 
 
 def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_path):

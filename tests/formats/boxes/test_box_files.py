@@ -119,7 +119,7 @@ LAYOUTS = {
     "ultralytics": {"data.yaml": "names: [car]", "labels/val/a.txt": ROW, "val.txt": "images/val/a.png\n"},
     "roboflow": {"data.yaml": "names: [car]", "train/labels/a_png.rf.0f3a.txt": ROW, "README.dataset.txt": "Cars"},
     "darknet": {"obj.names": "car\n", "obj_train_data/a.txt": ROW, "train.txt": "data/obj_train_data/a.jpg"},
-    "label studio": {"classes.txt": "0: car\n", "notes.json": {}, "labels/a.txt": ROW},
+    "label studio": {"classes.txt": "0: car\n", "notes.json": {}, "project.json": {}, "labels/a.txt": ROW},
     "motchallenge": {"gt/gt.txt": "1,1,11,21,30,10,1,3,1\n", "seqinfo.ini": "[Sequence]\nname=MOT17-02\n"},
     "cvat mot": {"gt/gt.txt": "1,1,10,20,30,10,1,1,1\n", "gt/labels.txt": "car"},
     "cvat coco": {"annotations/instances_default.json": coco({})},
@@ -154,6 +154,13 @@ def test_mot_classes_from_zero_and_a_class_in_ten_columns(tmp_path):
     found = read_boxes(tmp_path / "a.txt", classes=["car", "bus"])
     assert [(box.label, box.role) for box in found.boxes] == [("car", "object"), ("bus", "ignored")]
     assert "counted from 0" in said(found) and "column 10" in said(found)
+
+
+def test_a_declared_code_page_and_a_class_name_as_macos_spells_it(tmp_path):
+    text = f'<?xml version="1.0" encoding="cp1252"?>{VOC}</bndbox></object></annotation>'.replace("car", " Lastzüge ")
+    (tmp_path / "a.xml").write_bytes(text.encode("cp1252"))
+    save(tmp_path, {"a.json": coco({}, categories=[{"id": 7, "name": "Lastzu\u0308ge"}])})
+    assert [read_boxes(tmp_path / name).boxes[0].label for name in ("a.xml", "a.json")] == ["Lastzüge"] * 2
 
 
 def test_openlabel_turned_box(tmp_path):

@@ -20,7 +20,7 @@ TIMES_US = 6_005_000 + 40_000 * FRAMES
 
 
 def imported(path, files=(), video=None, calibration=RIG, **options):
-    notes, recorded = Notes(), Recorded(FRAMES, files, FRAMES, TIMES_US, video, 6_000_000)
+    notes, recorded = Notes(), Recorded(FRAMES, files, FRAMES, TIMES_US, video, (6_000_000, 6_400_000))
     found = own_part(read_boxes(path, classes=["car"], size=EVENT), "north", recorded, notes)
     result = import_labels(found, Options(**options), recorded, calibration, {"car": "car"}, notes)
     return result, " ".join(notes.warnings)

@@ -86,11 +86,12 @@ def _open(name: str) -> Sequence:
 
 def _recorded(sequence: Sequence) -> Recorded:
     samples, t_us = sequence.frames["frame"].to_numpy(), sequence.frames["t_us"].to_numpy()
-    first_event_us = sequence.info("events")["start_us"] if "events" in sequence.folders else None
+    info = sequence.info("events") if "events" in sequence.folders else None
+    events_us = (info["start_us"], info["end_us"]) if info else None
     if sequence.calibration.frame_camera is None:
-        return Recorded(samples, [], samples, t_us, None, first_event_us)
+        return Recorded(samples, [], samples, t_us, None, events_us)
     listed = read_table(BUILD / "frames" / sequence.name / "frames.parquet")
-    return Recorded(listed["frame"], list(listed["file"]), samples, t_us, None, first_event_us)
+    return Recorded(listed["frame"], list(listed["file"]), samples, t_us, None, events_us)
 
 
 def _read(path: Path, kind: str | None, classes: list[str] | None, size: Size) -> BoxFile:

@@ -49,6 +49,9 @@ def read_boxes(
             f"{path}: labels are read from MOT, COCO, YOLO, OpenLABEL, VOC, CVAT and .npy files. Unpack or export one."
         )
     documents = _documents(path, kind)
+    others = [file for file, content in documents.items() if _is_other(content)] if path.is_dir() else []
+    if len(others) < len(documents) or (others and files_below(path, (".txt",))):
+        documents = {file: content for file, content in documents.items() if file not in others}
     kind = kind or _kind(path, documents)
     if kind == "mot":
         found = read_mot(path, classes, origin)
@@ -59,6 +62,8 @@ def read_boxes(
     else:
         found = BoxFile(kind, path, origin=origin or 0)
         _read_documents(found, documents, classes, part)
+    for file in others:
+        found.notes.leave_out(path, f"file {file.relative_to(path)}", "it is in no format of labels")
     if part is not None and len(found.parts) > 1:
         if part not in found.parts:
             raise EvmillError(f"{path} has no part {part}, only {', '.join(found.parts[:10])}.")
@@ -106,6 +111,11 @@ def _may_hold_labels(file: Path) -> bool:
     return file.name not in _NO_LABELS and not file.name.endswith(companion.SUFFIX)
 
 
+def _is_other(content: Any) -> bool:
+    """JSON of some other kind."""
+    return isinstance(content, dict) and not {"openlabel", "annotations"} & set(content)
+
+
 def _kind(path: Path, documents: dict[Path, Any]) -> str:
     if not documents:
         if path.is_dir():
@@ -116,7 +126,7 @@ def _kind(path: Path, documents: dict[Path, Any]) -> str:
         if content.tag not in ("annotation", "annotations"):
             raise EvmillError(f"{file} is XML, but neither Pascal VOC's nor CVAT's. Export one of those.")
         return "voc" if content.tag == "annotation" else "cvat"
-    if isinstance(content, dict) and not {"openlabel", "annotations"} & set(content):
+    if _is_other(content):
         raise EvmillError(f"{file} is JSON, but has neither COCO's `annotations` nor `openlabel`. Export one of those.")
     return "openlabel" if isinstance(content, dict) and "openlabel" in content else "coco"
 

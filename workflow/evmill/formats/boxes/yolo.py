@@ -28,7 +28,7 @@ class _Row(NamedTuple):
 def files_below(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
     """In natural order, a folder's own files before those of its subfolders."""
     found = []
-    for parent, folders, names in os.walk(folder):
+    for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = natural_order([name for name in folders if not is_junk(name)])
         names = [name for name in names if name.lower().endswith(suffixes) and not is_junk(name)]
         found += [Path(parent, name) for name in natural_order(names)]

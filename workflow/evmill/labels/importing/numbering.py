@@ -31,8 +31,8 @@ class Recorded:
     """Of the samples."""
     video: str | None = None
     """The stem of the file that holds the frames."""
-    first_event_us: int | None = None
-    """Of the raw recording."""
+    events_us: tuple[int, int] | None = None
+    """When the events start and end, whatever is trimmed."""
 
     @cached_property
     def by_name(self) -> dict[str, int]:

@@ -77,13 +77,13 @@ def _towards(box: FileBox, partner: FileBox, share: float) -> FileBox:
 
 def _time_origin(found: BoxFile, own_us: Array, recorded: Recorded, period_us: float, notes: Notes) -> int:
     """Prophesee's tools shift a recording to start at 0, and so do the labels that are made with them."""
-    start_us = recorded.first_event_us
-    if start_us is None or abs(start_us) <= period_us / 2 or np.isin(own_us, recorded.t_us).mean() > 0.5:
+    start_us, end_us = recorded.events_us or (0, 0)
+    if abs(start_us) <= period_us / 2 or np.isin(own_us, recorded.t_us).mean() > 0.5:
         return 0
 
     def fits(offset_us: int) -> bool:
         times_us = own_us + offset_us
-        is_inside = (times_us >= start_us - 2 * period_us) & (times_us <= recorded.t_us[-1] + 2 * period_us)
+        is_inside = (times_us >= start_us - 2 * period_us) & (times_us <= end_us + 2 * period_us)
         return bool(is_inside.mean() >= _NEARLY_ALL)
 
     if not fits(start_us):

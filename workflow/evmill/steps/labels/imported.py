@@ -25,7 +25,6 @@ class Settings(StepSettings):
     files: list[Path]
     classes: list[tuple[str, list[str]]]
     video: str | None
-    starts_at_first_event: bool
 
     @classmethod
     def of(cls, view: View) -> Self | None:
@@ -39,7 +38,6 @@ class Settings(StepSettings):
             files=label_files(path),
             classes=list(view.params.labels.classes.items()),
             video=Path(frames.path).stem if frames and frames.path else None,
-            starts_at_first_event=not view.manifest.trim.start_s,
         )
 
 
@@ -57,8 +55,9 @@ def imported_labels(
     if source.view and source.view not in sizes:
         raise EvmillError(f"{task.name}: its labels have `view: {source.view}`, but it has no such camera.")
     raw = frames.table.read() if frames else {"frame": table["frame"], "file": []}
-    first_event_us = events.info.read()["start_us"] if events and settings.starts_at_first_event else None
-    recorded = Recorded(raw["frame"], list(raw["file"]), table["frame"], table["t_us"], settings.video, first_event_us)
+    info = events.info.read() if events else None
+    events_us = (info["start_us"], info["end_us"]) if info else None
+    recorded = Recorded(raw["frame"], list(raw["file"]), table["frame"], table["t_us"], settings.video, events_us)
     found = read_boxes(
         settings.path,
         source.format,
