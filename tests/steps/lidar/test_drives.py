@@ -5,12 +5,11 @@ import shutil
 
 import cv2
 import numpy as np
-import onnx
 import pytest
 import yaml
-from onnx import TensorProto, helper
+from onnx import helper
 
-from support.driving import against_truth
+from support.driving import against_truth, save_onnx
 from support.project import Project
 
 pytestmark = pytest.mark.filterwarnings("ignore::evmill.EvmillWarning")
@@ -42,10 +41,12 @@ def drive(tmp_path_factory):
 
 def test_labels_against_the_truth(drive):
     scores = against_truth(drive, "ride")
-    assert scores["within_5_percent"] >= 0.99
+    assert scores["within_5_percent"] >= 0.995
     assert scores["density_gain"] >= 3
     assert scores["flow_error_px"] <= 0.3
-    assert scores["moving_with_flow"] < 0.01
+    assert scores["still_flow_error_px"] <= 0.1
+    assert scores["moving_within_1_px"] > 0.5
+    assert scores["moving_with_still_flow"] < 0.01
     assert drive.open().sequence("ride").info("depth")["removed"]["reference"] > 0
 
 
@@ -139,6 +140,10 @@ def faulty(drive, tmp_path_factory):
     copy_drive(drive, raw / "wrong-poses", range(5, 8))
     poses = np.loadtxt(raw / "wrong-poses" / "poses.txt")
     np.savetxt(raw / "wrong-poses" / "poses.txt", poses * [1, 100, 100, 100, 1, 1, 1, 1])
+    copy_drive(drive, raw / "shaky-poses", range(4, 10))
+    poses = np.loadtxt(raw / "shaky-poses" / "poses.txt")
+    poses[:, 1] += 0.06 * np.sin(np.arange(len(poses)) / 2)
+    np.savetxt(raw / "shaky-poses" / "poses.txt", poses, fmt="%.8f")
     copy_drive(drive, raw / "gaps", [2, 3, 4, 5, 6, 8, 9, 10])
     edit_sweeps(raw / "gaps", lambda points: points["x"][::50].fill(np.nan))
     (raw / "gaps" / "poses.txt").unlink()
@@ -164,16 +169,19 @@ def test_nan_points_and_a_missing_sweep_are_counted_and_odometry_bridges_them(dr
     assert np.linalg.norm(ours[-2, 1:4]) == pytest.approx(np.linalg.norm(true_m), rel=0.02)
 
 
+def test_poses_that_the_sweeps_show_to_be_off_are_adjusted_and_exact_ones_kept(drive, faulty):
+    kept, mended = drive.open().sequence("ride").info("poses"), faulty.open().sequence("shaky-poses").info("poses")
+    assert (kept["source"], kept["poor_sweeps"], mended["source"]) == ("file", 0, "file, adjusted")
+    assert "cm off, so they were adjusted" in " ".join(faulty.printed.split())
+    assert faulty.open().sequence("shaky-poses").info("flow")["against_images"]["disagreement_px"] < 0.4
+
+
 def onnx_model(path):
     """Its depth is the image's brightness: a reference that knows nothing."""
-    ends = [
-        helper.make_tensor_value_info(name, TensorProto.FLOAT, shape)
-        for name, shape in (("in", [1, 3, 64, 96]), ("out", [1, 1, 64, 96]))
-    ]
-    graph = helper.make_graph([helper.make_node("ReduceMean", ["in"], ["out"], axes=[1])], "depth", ends[:1], ends[1:])
-    onnx.save(helper.make_model(graph, opset_imports=[helper.make_opsetid("", 13)], ir_version=8), path)
+    save_onnx(path, [helper.make_node("ReduceMean", ["in"], ["out"], axes=[1])], {"in": [1, 3, 64, 96]}, ["out"])
 
 
+@pytest.mark.long
 def test_refinement_and_each_source_of_reference(drive, project):
     from evmill.geometry.transforms import rigid, rotation_angle_deg
     from evmill.labels.yolo import quiet_ultralytics

@@ -23,6 +23,18 @@ def poses_in(table: Mapping[str, Array]) -> Array:
     return poses
 
 
+def pack_motion(moving: Array, velocity_m_s: Array, error_m_s: Array) -> bytes:
+    """Four half floats for each moving pixel, row by row."""
+    return np.column_stack([velocity_m_s[moving], error_m_s[moving]]).astype("<f2").tobytes()
+
+
+def unpack_motion(moving: Array, data: bytes) -> tuple[Array, Array]:
+    """Each pixel's velocity over the ground, in the camera's axes, and its error; NaN where it has none."""
+    motion = np.full((*moving.shape, 4), np.nan, np.float32)
+    motion[moving] = np.frombuffer(data, "<f2").reshape(-1, 4)
+    return motion[..., :3], motion[..., 3]
+
+
 class Sweeps(Artifact):
     """For each point: x, y, z, intensity and delay_us."""
 
@@ -39,7 +51,7 @@ class Sweeps(Artifact):
 
 class Poses(Artifact):
     table = Table("poses.parquet", "t_us", *_POSE, "breaks_after")
-    sweeps = Table("sweeps.parquet", "t_us", "stretch")
+    sweeps = Table("sweeps.parquet", "t_us", "stretch", "error_m")
     tum = File("poses.txt")
     info = Json("info.json", "source")
 
@@ -53,17 +65,26 @@ class Poses(Artifact):
 
 
 class Movers(Artifact):
-    """For each point: x, y and z with the sweep's own motion undone, its kind, and gap_m to its neighbours."""
+    """For each point: x, y and z with the sweep's own motion undone, its kind, and gap_m to the next beam.
+
+    Points that are followed also have a velocity (vx, vy, vz) and its error_m_s.
+    """
 
     points = File("clouds.h5")
-    info = Json("info.json", "moving_points")
+    info = Json("info.json", "moving_points", "followed_points", "step_deg")
 
     def open(self) -> SweepStore:
         return SweepStore(self.points.path)
 
 
 class LidarCalibration(Artifact):
-    info = Json("info.json", "lidar_correction", "frame_T_lidar")
+    info = Json("info.json", "lidar_correction", "frame_T_lidar", "offset_us")
+
+
+class ImuCalibration(Artifact):
+    """Its `source` is None where there is no IMU, or where a `refusal` says what is missing."""
+
+    info = Json("info.json", "source")
 
 
 class ReferenceDepth(Artifact):
@@ -72,8 +93,8 @@ class ReferenceDepth(Artifact):
 
 
 class Depth(Artifact):
-    maps = Images("depth.parquet", ["frame", "t_us"], ["depth", "moving", "front"])
-    cameras = Table("cameras.parquet", "frame", "stretch", *_POSE)
+    maps = Images("depth.parquet", ["frame", "t_us"], ["depth", "moving", "front", "motion"])
+    cameras = Table("cameras.parquet", "frame", "stretch", "lidar_t_us", *_POSE)
     info = Json("info.json", "K", "frame_T_lidar", "window_us")
 
 

@@ -14,12 +14,17 @@ class Lidar(Section):
     max_depth_m: Annotated[float, Field(gt=1, le=255)] = 80.0
     drop_moving: bool = True
     moving_age_ms: Annotated[float, Field(ge=0, le=1000)] = 15.0
+    follow_moving: bool = True
     drop_hidden: bool = True
+    use_imu: bool = True
+    adjust_poses: bool = True
+    max_pose_error_m: Annotated[float, Field(gt=0)] = 0.05
     reference: Literal["auto", "none", "stereo", "model"] = "auto"
     reference_weights: Text | None = None
     reference_input: Literal["bytes", "unit", "imagenet"] = "bytes"
     reference_tolerance: Annotated[float, Field(gt=0)] = 0.2
     night_fusion: Literal["auto", "always", "never"] = "auto"
+    night_weights: Text | None = None
     refine: bool = False
 
     @model_validator(mode="after")
@@ -28,4 +33,6 @@ class Lidar(Section):
             raise ValueError(
                 "`reference: model` needs `reference_weights`: an Ultralytics depth model or an ONNX file."
             )
+        if self.night_weights and not self.night_weights.endswith(".onnx"):
+            raise ValueError("`night_weights` must be an ONNX file.")
         return self

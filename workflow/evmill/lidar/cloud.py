@@ -1,6 +1,7 @@
 """A sweep, with the motion of its own sensor undone."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,6 +9,13 @@ from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 
 _SLICE_US = 500
+
+
+class RawSweep(NamedTuple):
+    t_us: int
+    points: Array
+    """Each in the LiDAR's pose at its own time."""
+    delay_us: Array
 
 
 @dataclass(frozen=True)
@@ -33,3 +41,9 @@ def deskew(t_us: int, points: Array, delay_us: Array, path: Trajectory) -> Sweep
     origins = sweep_T_lidar[:, :3, 3][slices]
     moved = np.einsum("nij,nj->ni", sweep_T_lidar[:, :3, :3][slices], points) + origins
     return Sweep(t_us, world_T_sweep, moved, origins, delay_us)
+
+
+def one_per_cell(points: Array, side_m: float) -> Array:
+    """The rows of one point from each cell, without which the nearest wall would outvote all else."""
+    cells = np.floor(points / side_m).astype(np.int64) @ np.array([1 << 36, 1 << 18, 1])
+    return np.unique(cells, return_index=True)[1]

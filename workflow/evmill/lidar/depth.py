@@ -2,21 +2,27 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Size
-from evmill.lidar.movers import GROUND, MOVING
+from evmill.lidar.objects.movers import DOUBTFUL, GROUND, MOVING, Classified
 
 FRONT_SCALE = 2
 """The map of the foremost surfaces has one cell for this many pixels each way."""
 
 _NEAREST_M = 0.5
 _FRONT_RATIO, _FRONT_MARGIN_M = 1.06, 0.15
-_SIDEWAYS_RAD = 0.004
+_SIDEWAYS_STEPS = 1.15
 _MOVER_PAD_M = 0.12
-_MOST_REACH = 24  # cells
+_MOST_REACH_RAD = 0.12
+_MOST_DRIFT_M = 0.025
+"""A moving point is carried to the frame's time only if the error of its velocity takes it no further astray."""
+_MOST_CARRY_US = 260_000
+_WALKING_M_S, _MOST_WALKER_CARRY_US = 3.0, 60_000
+"""Limbs do not keep to their body's velocity for long."""
 
 
 @dataclass(frozen=True)
@@ -26,18 +32,26 @@ class Cloud:
     t_us: int
     world_T_sweep: Array
     points: Array
-    kinds: Array
-    gaps_m: Array
     delay_us: Array
+    movers: Classified
+    gaps_m: Array
+    step_rad: float
+
+    @cached_property
+    def still(self) -> tuple[Array, Array]:
+        """The points that stand still, and the height that each may cover; 0 for the ground, which hides nothing."""
+        kinds = self.movers.kinds
+        return self.points[kinds < DOUBTFUL], np.where(kinds == GROUND, np.float32(0), self.gaps_m)[kinds < DOUBTFUL]
 
 
 @dataclass(frozen=True)
 class DepthRules:
     max_depth_m: float = 80.0
     moving_age_us: float = 15_000
-    """A moving point gives a label only if it was measured this near to the frame's time."""
+    """A point whose motion is in doubt gives a label only if it was measured this near to the frame's time."""
     drop_moving: bool = True
     drop_hidden: bool = True
+    follow_moving: bool = True
 
 
 @dataclass(frozen=True)
@@ -45,6 +59,9 @@ class DepthMap:
     depth_m: Array
     """NaN where unlabelled."""
     moving: Array
+    velocity_m_s: Array
+    """Over the ground, in the camera's axes; NaN but where a pixel moves and it is known how."""
+    velocity_error_m_s: Array
     front_m: Array
     """The foremost surface that may cover each cell; inf where none does."""
     removed: dict[str, int]
@@ -55,22 +72,64 @@ def label_depth(
 ) -> DepthMap:
     """Depth along the optical axis of a pinhole camera; the nearest point in a pixel wins.
 
-    Each upright point stands for a patch of surface as large as the gaps between beams, and hides what lies behind
-    it. Moving points label from the nearest sweep alone; if that is too old, those of the next one hide too.
+    Each upright point stands for a patch of surface as large as the gaps between rays, and hides what lies behind it.
+    Points of known velocity are carried to the frame's time. Those in doubt label from the nearest sweep alone; if
+    that is too old, those of the next one hide too.
     """
-    depth_m, moving = np.full(size[::-1], np.inf, np.float32), np.zeros(size[::-1], np.bool_)
+    depth_m, sources = np.full(size[::-1], np.inf, np.float32), np.full(size[::-1], -1, np.int32)
     front_m = np.full([-(-side // FRONT_SCALE) for side in size[::-1]], np.inf, np.float32)
-    projections = [(K @ (camera_T_world @ cloud.world_T_sweep)[:3]).astype(np.float32) for cloud in clouds]
+    poses = [camera_T_world @ cloud.world_T_sweep for cloud in clouds]
+    projections = [(K @ pose[:3]).astype(np.float32) for pose in poses]
     ages_us = np.abs([_time_in_view(*pair, size) - t_us for pair in zip(clouds, projections, strict=True)])
     hiding = 1 if ages_us.min(initial=2**62) <= rules.moving_age_us else 2
-    ranks, trails = np.argsort(np.argsort(ages_us, kind="stable")), 0
-    for cloud, projection, rank in zip(clouds, projections, ranks, strict=True):
-        age_us = np.inf if not rules.drop_moving else rules.moving_age_us if rank == 0 else -1.0
-        columns = cloud.points, cloud.kinds == GROUND, cloud.kinds == MOVING, cloud.gaps_m, cloud.delay_us
-        limits = float(K[0, 0]), rules.max_depth_m, float(t_us - cloud.t_us), float(age_us), bool(rank < hiding)
-        trails += _project(*columns, projection, *limits, depth_m, moving, front_m)
+    motions, trails = [np.empty((0, 4), np.float32)], 0
+    for cloud, pose, projection, rank in zip(
+        clouds, poses, projections, np.argsort(np.argsort(ages_us, kind="stable")), strict=True
+    ):
+        view = projection, float(K[0, 0]), _SIDEWAYS_STEPS * cloud.step_rad, rules.max_depth_m
+        maps, (points, gaps_m) = (depth_m, sources, front_m), cloud.still
+        _project(points, gaps_m, np.zeros_like(gaps_m), np.ones(len(points), np.bool_), -1, *view, *maps)
+        moved = _carried(cloud, t_us, rules, rank == 0, rank < hiding)
+        first = sum(map(len, motions))
+        trails += _project(moved.points, moved.gaps_m, moved.pads_m, moved.labels, first, *view, *maps)
+        motions.append(np.column_stack([moved.velocities_m_s @ pose[:3, :3].T, moved.errors_m_s]))
+    outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
     hidden = _drop_hidden(depth_m, front_m if rules.drop_hidden else np.full_like(front_m, np.inf))
-    return DepthMap(depth_m, moving, front_m, {"moving": trails, "hidden": hidden})
+    moving, motion = sources >= 0, np.full((*size[::-1], 4), np.nan, np.float32)
+    motion[moving] = np.concatenate(motions)[sources[moving]]
+    removed = {"moving": trails, "hidden": hidden, "outline": outlines}
+    return DepthMap(depth_m, moving, motion[..., :3], motion[..., 3], front_m, removed)
+
+
+@dataclass(frozen=True)
+class _Carried:
+    """The points of a sweep that do not stand still, at the frame's time."""
+
+    points: Array
+    gaps_m: Array
+    pads_m: Array
+    labels: Array
+    velocities_m_s: Array
+    errors_m_s: Array
+
+
+def _carried(cloud: Cloud, t_us: int, rules: DepthRules, is_nearest: bool, is_near: bool) -> _Carried:
+    movers, rows = cloud.movers, np.flatnonzero(cloud.movers.kinds >= DOUBTFUL)
+    ages_us = t_us - cloud.t_us - cloud.delay_us[rows].astype(np.int64)
+    is_known = (movers.kinds[rows] == MOVING) & (rules.follow_moving and rules.drop_moving)
+    velocities, errors = movers.velocities_m_s[rows] * is_known[:, None], movers.errors_m_s[rows]
+    is_walker = np.linalg.norm(velocities, axis=1) < _WALKING_M_S
+    is_recent = np.abs(ages_us) <= np.where(is_walker, _MOST_WALKER_CARRY_US, _MOST_CARRY_US)
+    is_carried = is_known & is_recent & (errors * np.abs(ages_us) / 1e6 <= _MOST_DRIFT_M)
+    is_fresh = is_nearest & (np.abs(ages_us) <= rules.moving_age_us)
+    return _Carried(
+        (cloud.points[rows] + velocities * (ages_us / 1e6)[:, None]).astype(np.float32),
+        np.where(is_carried | is_near, cloud.gaps_m[rows], np.float32(0)),
+        np.where(is_known & ~is_walker, 0, _MOVER_PAD_M).astype(np.float32),
+        is_carried | is_fresh | (not rules.drop_moving),
+        np.where(is_known[:, None], velocities, np.nan),
+        np.where(is_known, errors, np.nan),
+    )
 
 
 def _time_in_view(cloud: Cloud, projection: Array, size: Size) -> int:
@@ -87,20 +146,19 @@ def is_behind(depth_m: Array, front_m: Array) -> Array:
 @njit(cache=True, nogil=True)
 def _project(
     points: Array,
-    on_ground: Array,
-    on_mover: Array,
     gaps: Array,
-    delays: Array,
+    pads: Array,
+    labels: Array,
+    first: int,
     P: Array,
     focal: float,
+    sideways: float,
     max_depth: float,
-    frame_delay: float,
-    max_age: float,
-    movers_hide: bool,
     depth: Array,
-    moving: Array,
+    sources: Array,
     front: Array,
 ) -> int:
+    """A labelled pixel's source is its point's number, counted from `first`, or -1. Returns the points left out."""
     height, width = depth.shape
     cell_focal, dropped = focal / FRONT_SCALE, 0
     for i in range(len(points)):
@@ -112,21 +170,38 @@ def _project(
         v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * pz + P[1, 3]) / z + 0.5
         if not (0 <= u < width and 0 <= v < height):
             continue
-        x, y, is_moving = int(u), int(v), on_mover[i]
-        if is_moving and abs(delays[i] - frame_delay) > max_age:
+        x, y = int(u), int(v)
+        if not labels[i]:
             dropped += 1
         elif z < depth[y, x]:
-            depth[y, x], moving[y, x] = z, is_moving
-        if on_ground[i] or (is_moving and not movers_hide):
+            depth[y, x], sources[y, x] = z, first + i if first >= 0 else -1
+        if gaps[i] == 0:
             continue
-        pad = _MOVER_PAD_M / z if is_moving else 0.0
-        across = min((_SIDEWAYS_RAD + pad) * cell_focal, _MOST_REACH)
-        up = min((gaps[i] / z + pad / 2) * cell_focal, _MOST_REACH)
+        across = min(sideways + pads[i] / z, _MOST_REACH_RAD) * cell_focal
+        up = min((gaps[i] + pads[i] / 2) / z, _MOST_REACH_RAD) * cell_focal
         left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, front.shape[1])
         for row in range(int(max(v / FRONT_SCALE - up, 0)), min(int(v / FRONT_SCALE + up) + 1, front.shape[0])):
             for column in range(left, right):
                 cell = np.uint64(row), np.uint64(column)
                 front[cell] = min(front[cell], z)
+    return dropped
+
+
+@njit(cache=True, nogil=True)
+def _drop_outlines(depth: Array) -> int:
+    """Where a densely labelled surface ends, its last pixel may mostly show what lies behind."""
+    before, dropped = depth.copy(), 0
+    for y in range(2, depth.shape[0] - 2):
+        for x in range(2, depth.shape[1] - 2):
+            if before[y, x] == np.inf:
+                continue
+            behind = before[y, x] * _FRONT_RATIO + _FRONT_MARGIN_M
+            for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
+                beyond = min(before[y + dy, x + dx], before[y + 2 * dy, x + 2 * dx])
+                step = abs(before[y - dy, x - dx] - before[y, x])
+                if behind + 3 * step < beyond < np.inf:  # the road also recedes fast, but evenly
+                    depth[y, x], dropped = np.inf, dropped + 1
+                    break
     return dropped
 
 

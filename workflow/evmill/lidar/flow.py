@@ -1,23 +1,33 @@
-"""Optical flow of a still scene, from depth and the camera's motion (CoSEC's eq. 2), and its check on the images."""
+"""Optical flow from depth and the motion of camera and objects (after CoSEC's eq. 2), and its check on the images."""
 
 import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.lidar.depth import FRONT_SCALE, is_behind
+from evmill.lidar.depth import FRONT_SCALE, DepthMap, is_behind
+
+_MOST_ERROR_PX = 0.8
 
 
 def label_flow(
-    depth_m: Array, moving: Array, K: Array, other_T_camera: Array, other_front_m: Array
+    own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float, other_front_m: Array
 ) -> tuple[Array, Array]:
-    """Flow to the other frame, NaN where unlabelled or moving, and where the point is hidden or out of view there."""
-    height, width = depth_m.shape
+    """Flow to the other frame, and where the point is hidden or out of view there.
+
+    It is NaN where there is no depth, and where a point moves at a velocity that is not known well enough.
+    """
+    depth_m, (height, width) = own.depth_m, own.depth_m.shape
     # Feet, and the side of a walker that faces a wall, are often missed, so what borders on a moving point gets none.
-    places = np.flatnonzero(~np.isnan(depth_m) & (cv2.dilate(moving.view(np.uint8), np.ones((5, 5), np.uint8)) == 0))
-    rows, columns = (values.astype(np.float32) for values in np.divmod(places, width))
-    z = depth_m.ravel()[places]
+    is_still = cv2.dilate(own.moving.view(np.uint8), np.ones((5, 5), np.uint8)) == 0
+    rows, columns = np.nonzero(~np.isnan(depth_m) & (is_still | ~np.isnan(own.velocity_error_m_s)))
+    slant = np.hypot(K[0, 0], np.hypot(columns - K[0, 2], rows - K[1, 2]))
+    is_unsure = own.velocity_error_m_s[rows, columns] * abs(elapsed_s) * slant > _MOST_ERROR_PX * depth_m[rows, columns]
+    rows, columns = rows[~is_unsure], columns[~is_unsure]
+    places, travel = rows * width + columns, K @ np.nan_to_num(own.velocity_m_s[rows, columns]).T * elapsed_s
+    rows, columns, z = rows.astype(np.float32), columns.astype(np.float32), depth_m.ravel()[places]
     turn, shift = (K @ other_T_camera[:3, :3] @ np.linalg.inv(K)).astype(np.float32), K @ other_T_camera[:3, 3]
-    u, v, w = turn @ np.stack([columns * z, rows * z, z]) + shift.astype(np.float32)[:, None]
+    moved = np.stack([columns * z, rows * z, z]) + travel.astype(np.float32)
+    u, v, w = turn @ moved + shift.astype(np.float32)[:, None]
     w = np.where(w > 0.1, w, np.float32("nan"))
     u, v = u / w, v / w
     flow_px, occluded = np.full((height * width, 2), np.nan, np.float32), np.zeros(height * width, bool)

@@ -1,6 +1,7 @@
 """Depth from one image, by an ONNX file such as Metric3D's."""
 
 from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
@@ -12,19 +13,23 @@ _INPUT_SIZE = (1064, 616)
 _MEAN, _SPREAD = np.array([123.675, 116.28, 103.53]), np.array([58.395, 57.12, 57.375])
 
 
+def open_model(path: Path, threads: int) -> Any:
+    import onnxruntime
+
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    try:
+        return onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
+    except Exception as error:
+        raise EvmillError(f"{path} cannot be loaded as an ONNX model: {str(error)[:200]}") from None
+
+
 class OnnxDepth:
     """The model takes one RGB image, channels first, and its first output is depth at any scale."""
 
     def __init__(self, path: Path, scaling: str, threads: int) -> None:
-        import onnxruntime
-
-        onnxruntime.disable_telemetry_events()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads
-        try:
-            self._session = onnxruntime.InferenceSession(str(path), options, providers=["CPUExecutionProvider"])
-        except Exception as error:
-            raise EvmillError(f"{path} cannot be loaded as an ONNX model: {str(error)[:200]}") from None
+        self._session = open_model(path, threads)
         self._input, self._scaling = self._session.get_inputs()[0], scaling
         if len(self._input.shape) != 4:
             raise EvmillError(f"{path} takes an input of shape {self._input.shape}, and no batch of images.")

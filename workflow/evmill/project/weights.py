@@ -22,6 +22,7 @@ def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
         "labels.model": labels.model if labels.detector == "huggingface" else None,
         "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
         "lidar.reference_weights": lidar.reference_weights if lidar.reference in ("auto", "model") else None,
+        "lidar.night_weights": lidar.night_weights if lidar.night_fusion != "never" else None,
         "calibration.instance_weights": calibration.instance_weights if calibration.method == "clusters" else None,
         "anonymise.face_weights": params.anonymise.face_weights if params.anonymise.enabled else None,
         "anonymise.plate_weights": params.anonymise.plate_weights if params.anonymise.enabled else None,
@@ -56,7 +57,9 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """A file; or the name of an Ultralytics model, which is fetched once into weights/."""
     if setting == "labels.model":
         return _find_model(value, may_fetch) / _MODEL_CONFIG
-    if value.endswith(".onnx") and setting in ("labels.weights", "lidar.reference_weights", "anonymise.face_weights"):
+    if value.endswith(".onnx") and (
+        setting.startswith("lidar.") or setting in ("labels.weights", "anonymise.face_weights")
+    ):
         need_models(f"{PARAMS}: `{setting}`", ("onnxruntime",), "onnx")
     else:
         need_models(f"{PARAMS}: `{setting}`")

@@ -37,7 +37,7 @@ class Side:
 def from_lidar(clouds: Clouds, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
     calibration, window = samples.calibration.read(), CloudWindow(clouds, _SWEEPS)
     placement = place_lidar(calibration, window.raw, None, settings, task)
-    times_us = on_lidar_clock(samples, settings)
+    times_us = on_lidar_clock(samples, settings, None)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
 
     def depth_m(row: int) -> Array:

@@ -8,7 +8,7 @@ import numpy as np
 
 from evmill.arrays import Array, Size
 from evmill.artifacts.alignment import Samples
-from evmill.artifacts.lidar import Depth, LidarCalibration, ReferenceDepth, pose_columns
+from evmill.artifacts.lidar import Depth, LidarCalibration, ReferenceDepth, pack_motion, pose_columns
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
@@ -30,6 +30,7 @@ class Settings(PlacingSettings):
     moving_age_ms: float
     drop_moving: bool
     drop_hidden: bool
+    follow_moving: bool
     reference_tolerance: float
 
     @classmethod
@@ -48,10 +49,12 @@ def depth(
     task: Task,
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
-    window, times_us = CloudWindow(lidar, settings.sweeps), on_lidar_clock(samples, settings)
+    window, times_us = CloudWindow(lidar, settings.sweeps), on_lidar_clock(samples, settings, refined)
     placement, size = place_lidar(calibration, window.raw, refined, settings, task), calibration.grid_size
-    rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, settings.drop_moving, settings.drop_hidden)
+    choices = settings.drop_moving, settings.drop_hidden, settings.follow_moving
+    rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, *choices)
     unseen = ~(FrameWarp(calibration) if calibration.frame_camera else EventWarp(calibration)).seen
+    unseen |= ~samples.visible()
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
     reference = _Reference(reference_depth, settings.reference_tolerance) if reference_depth else None
 
@@ -61,6 +64,7 @@ def depth(
         return result
 
     removed, stretches, densities, singles, errors = Counter[str](), [], [], [], []
+    on_movers = {"labels": 0, "with_velocity": 0}
     with out.maps.writer(len(times_us)) as writer:
         for row in task.counting(range(len(times_us)), len(times_us)):
             clouds = [window.cloud(index) for index in window.around(int(times_us[row]))]
@@ -70,11 +74,15 @@ def depth(
                 encode_depth(result.depth_m),
                 sparse_png(result.moving.view(np.uint8)),
                 encode_depth(result.front_m),
+                pack_motion(result.moving, result.velocity_m_s, result.velocity_error_m_s),
             )
             writer.add(int(table["frame"][row]), int(table["t_us"][row]), *pictures)
             stretches.append(window.path.stretch(times_us[row : row + 1])[0] if clouds else -1)
             if clouds:
-                densities.append(np.isfinite(result.depth_m).mean())
+                is_labelled = np.isfinite(result.depth_m)
+                densities.append(is_labelled.mean())
+                on_movers["labels"] += int((is_labelled & result.moving).sum())
+                on_movers["with_velocity"] += int((is_labelled & np.isfinite(result.velocity_error_m_s)).sum())
             if clouds and row % (len(times_us) // _CHECKED_SAMPLES + 1) == 0:
                 single = label(row, clouds[:1], replace(rules, drop_moving=False, drop_hidden=False))
                 singles.append(np.isfinite(single.depth_m).mean())
@@ -85,13 +93,15 @@ def depth(
                 errors.append(error[~np.isnan(error)])
     _judge(task, size, window, times_us, densities, removed)
     poses = pose_columns(grid_T_world)
-    out.cameras.write({"frame": table["frame"], "stretch": np.array(stretches), **poses})
+    out.cameras.write({"frame": table["frame"], "stretch": np.array(stretches), "lidar_t_us": times_us, **poses})
     info = {
         "K": placement.K,
         "frame_T_lidar": placement.frame_T_lidar,
         "window_us": settings.sweeps * window.period_us,
     }
-    info |= {"poses": lidar.poses.info.read()["source"], "labelled": len(densities)}
+    path = lidar.poses.info.read()
+    info |= {"poses": path["source"], "pose_error_m": path["median_error_m"], "poor_sweeps": path["poor_sweeps"]}
+    info |= {"labelled": len(densities), "moving": on_movers}
     info |= {
         "density": round(float(np.mean(densities)), 5),
         "single_sweep_density": round(float(np.mean(singles or [0])), 5),
@@ -123,7 +133,7 @@ def _judge(
         )
     if lacking := len(times_us) - len(densities):
         say = task.notes.warn if lacking > max(3, 0.05 * len(times_us)) else task.notes.remark
-        say(f"{lacking:,} of {len(times_us):,} frames have no pose or no sweep near them, and so no depth.")
+        say(f"{lacking:,} of {len(times_us):,} frames have no good pose or no sweep near them, and so no depth.")
     kept = sum(densities) * np.prod(size)
     if removed["reference"] > 0.4 * (kept + removed["reference"]):
         task.notes.warn("The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong.")

@@ -6,11 +6,12 @@ import numpy as np
 
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
-from evmill.artifacts.lidar import Depth, Flow, poses_in
+from evmill.artifacts.lidar import Depth, Flow, poses_in, unpack_motion
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.formats.frames.images import decode
 from evmill.formats.lidar.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow
+from evmill.lidar.depth import DepthMap
 from evmill.lidar.flow import against_images, label_flow
 from evmill.steps.scopes import View
 
@@ -26,19 +27,19 @@ def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: 
     checks: list[dict[str, float]] = []
     with out.maps.writer(len(t_us)) as writer:
         for row in task.counting(range(len(t_us)), len(t_us)):
-            depth_m, moving = (
-                decode_depth(depths.cell(row, "depth")),
-                np.asarray(decode(depths.cell(row, "moving"))) > 0,
-            )
+            moving = np.asarray(decode(depths.cell(row, "moving"))) > 0
+            motion = unpack_motion(moving, depths.cell(row, "motion"))
+            own = DepthMap(decode_depth(depths.cell(row, "depth")), moving, *motion, front(row), {})
             times_us, maps = [], []
             for other in (row + 1, row - 1):
                 if not 0 <= other < len(t_us):
                     times_us.append(int(t_us[row]))
                     maps.append(b"")
                     continue
-                known_m = depth_m if stretches[other] == stretches[row] else np.full_like(depth_m, np.nan)
                 other_T_camera = grid_T_world[other] @ np.linalg.inv(grid_T_world[row])
-                flow_px, occluded = label_flow(known_m, moving, K, other_T_camera, front(other))
+                flow_px, occluded = label_flow(own, K, other_T_camera, (t_us[other] - t_us[row]) / 1e6, front(other))
+                if stretches[other] != stretches[row]:
+                    flow_px[:] = np.nan
                 times_us.append(int(t_us[other]))
                 maps.append(encode_flow(flow_px, KITTI_FLOW_SCALE, occluded))
                 if other > row and has_frames and row % (len(t_us) // _CHECKED_SAMPLES + 1) == 0:

@@ -1,4 +1,4 @@
-"""Undoes the motion within each sweep, and tells its points apart: ground, still or moving."""
+"""Undoes the motion within each sweep, and tells its points apart: ground, still, moving or in doubt."""
 
 from functools import lru_cache
 
@@ -7,31 +7,45 @@ import numpy as np
 from evmill.artifacts.lidar import Movers, Poses, Sweeps
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.lidar.movers import MOVING, Scan, classify
-from evmill.steps.lidar.clouds import deskewed
+from evmill.lidar.cloud import deskew
+from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, companions, find_movers
+from evmill.lidar.objects.scan import Scan
+from evmill.steps.lidar.clouds import raw_points
 from evmill.steps.scopes import Sequence
 from evmill.storage.sweep_store import SweepWriter
 
-_LAGS_US = (100_000, 300_000, 600_000)
-"""A short lag catches fast objects while they are in view, and a long one slow objects."""
 
-
-@step(Sequence, version=1)
+@step(Sequence, version=1, mem_mb=2000, minutes=720)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()
-    lags = sorted({sign * max(round(lag_us / period_us), 1) for lag_us in _LAGS_US for sign in (-1, 1)})
-    scan = lru_cache(2 * lags[-1] + 8)(lambda index: Scan(deskewed(store, index, path)))
-    moving = alone = 0
+    scan = lru_cache(1_200_000 // period_us + 8)(lambda index: Scan(deskew(*raw_points(store, index), path)))
+    counts, steps_rad, alone = np.zeros(MOVING + 1, np.int64), [], 0
     with SweepWriter(out.points.path) as writer:
         for index in task.counting(range(len(store)), len(store)):
-            peers = np.flatnonzero(stretches == stretches[index])
-            others = {int(np.clip(index + lag, peers[0], peers[-1])) for lag in lags} & set(peers.tolist()) - {index}
-            others = others if stretches[index] >= 0 else set()
-            kinds, own = classify(scan(index), [scan(other) for other in sorted(others)]), scan(index)
-            axes = dict(zip("xyz", own.sweep.points.T, strict=True))
-            writer.add(own.sweep.t_us, **axes, kind=kinds, gap_m=own.gaps_m.astype(np.float16))
-            moving, alone = moving + int((kinds == MOVING).sum()), alone + (not others and stretches[index] >= 0)
+            own, others = scan(index), companions(index, stretches, period_us)
+            found = find_movers(own, [scan(other) for other in others])
+            if not others and stretches[index] >= 0 and len(store) > 1:
+                found.kinds[found.kinds == STILL] = DOUBTFUL
+                alone += 1
+            columns = dict(zip("xyz", own.sweep.points.T, strict=True))
+            brief = dict(zip(("vx", "vy", "vz"), found.velocities_m_s.T, strict=True))
+            brief |= {"gap_m": own.gaps_m, "error_m_s": found.errors_m_s}
+            columns |= {name: values.astype(np.float16) for name, values in brief.items()}
+            writer.add(own.sweep.t_us, **columns, kind=found.kinds)
+            counts += np.bincount(found.kinds, minlength=len(counts))
+            steps_rad.append(own.step_rad)
+    if len(store) == 1:
+        task.notes.warn("There is one sweep, and none to compare it with, so its moving points count as still.")
     if alone:
-        task.notes.warn(f"{alone:,} sweeps have no other to compare with, so their moving points count as still.")
-    out.info.write({"moving_points": moving})
+        task.notes.warn(
+            f"{alone:,} sweeps have no other to compare with, so whatever stands on the ground may move. It gets "
+            "no flow, and depth only within `lidar.moving_age_ms` of a frame."
+        )
+    out.info.write(
+        {
+            "moving_points": int(counts[DOUBTFUL:].sum()),
+            "followed_points": int(counts[MOVING]),
+            "step_deg": round(float(np.degrees(np.median(steps_rad))), 4),
+        }
+    )

@@ -24,11 +24,15 @@ class PlacingSettings(StepSettings):
     trust_extrinsic: bool
 
 
-def on_lidar_clock(samples: Samples, settings: PlacingSettings) -> Array:
+def lidar_clock(samples: Samples, name: str) -> Clock:
+    timing = samples.info.read()
+    return Clock(**{"events": {}, "frames": timing["clock"], "gnss": timing.get("gnss") or {}}[name])
+
+
+def on_lidar_clock(samples: Samples, settings: PlacingSettings, refined: LidarCalibration | None) -> Array:
     """The samples' times."""
-    timing, t_us = samples.info.read(), samples.table.read()["t_us"]
-    clock = {"events": {}, "frames": timing["clock"], "gnss": timing.get("gnss") or {}}[settings.clock]
-    return Clock(**clock).from_events(t_us)
+    offset_us = refined.info.read()["offset_us"] if refined else 0
+    return np.asarray(lidar_clock(samples, settings.clock).from_events(samples.table.read()["t_us"]) + offset_us)
 
 
 @dataclass(frozen=True)

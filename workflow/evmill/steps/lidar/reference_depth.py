@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -10,23 +11,24 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
-from evmill.artifacts.images import GridFrames
 from evmill.artifacts.lidar import ReferenceDepth
-from evmill.artifacts.sensors import FilteredEvents, Frames
+from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
-from evmill.events.representations import signed_sum
+from evmill.events.representations import signed_sum, voxel_grid
 from evmill.formats.boxes.box_files import frame_in_name
-from evmill.formats.frames.images import decode
 from evmill.formats.lidar.dense_maps import encode_depth, read_depth
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
-from evmill.geometry.warp import EventWarp, grey
+from evmill.geometry.warp import EventWarp, FrameWarp, grey
+from evmill.lidar.enhancer import OnnxEnhancer
+from evmill.lidar.monocular import OnnxDepth
 from evmill.lidar.night import NightFusion, brightened
 from evmill.lidar.reference import stereo_depth
+from evmill.steps.images.pictures import frame_drawers
 from evmill.steps.scopes import View
 
 _DARK_LEVEL = 60
@@ -39,6 +41,7 @@ class Settings(StepSettings):
     input: str | None = None
     maps: Path | None = None
     weights: Movable[list[Path]] = []
+    enhancer: Movable[list[Path]] = []
 
     @classmethod
     def of(cls, view: View) -> Self | None:
@@ -51,23 +54,25 @@ class Settings(StepSettings):
             )
         if params.reference == "none" or not view.cameras.frames:
             return None
+        enhancer = view.dataset.weights.get("lidar.night_weights", [])
         if params.reference == "stereo":
-            return cls.taking(params, source="stereo", side=view.side)
+            return cls.taking(params, source="stereo", side=view.side, enhancer=enhancer)
         if params.reference == "auto" and lidar.reference_depth and not view.is_right:
             return cls.taking(params, source="maps", side=view.side, maps=view.recording.locate(lidar.reference_depth))
         if weights := view.dataset.weights.get("lidar.reference_weights"):
-            return cls.taking(params, source="model", side=view.side, input=params.reference_input, weights=weights)
+            files = {"weights": weights, "enhancer": enhancer}
+            return cls.taking(params, source="model", side=view.side, input=params.reference_input, **files)
         return None
 
     @property
     def runs_network(self) -> bool:
-        return bool(self.weights)
+        return bool(self.weights or self.enhancer)
 
 
 @dataclass(frozen=True)
 class Pictures:
     samples: Samples
-    frames: GridFrames
+    frames: RawFrames
     events: FilteredEvents | None
 
 
@@ -108,19 +113,41 @@ def reference_depth(
 
 def _images(pictures: Pictures, settings: Settings, task: Task) -> Iterator[Array]:
     """The samples' BGR frames. Dark ones are fused with their events and brightened."""
-    table, calibration = pictures.samples.table.read(), pictures.samples.calibration.read()
-    stored = pictures.frames.table
-    frames = (np.asarray(decode(data)) for data in stored.cells("rgb"))
-    level, mode = float(np.asarray(decode(stored.cell(len(stored) // 2, "rgb"))).mean()), settings.night_fusion
-    if mode == "never" or (mode == "auto" and level > _DARK_LEVEL) or pictures.events is None:
-        yield from frames
-        return
-    store, warp = pictures.events.open(), EventWarp(calibration)
+    table, warp = pictures.samples.table.read(), FrameWarp(pictures.samples.calibration.read())
+    frames = (draw() for draw in frame_drawers(pictures.frames, table["frame"], warp, None, None))
+    some = frame_drawers(pictures.frames, table["frame"][:: len(table["frame"]) // 5 + 1], warp, None, None)
+    level = float(np.median([draw()[warp.seen].mean() for draw in some]))
+    if settings.night_fusion == "never" or (settings.night_fusion == "auto" and level > _DARK_LEVEL):
+        return frames
+    if settings.enhancer:
+        return _enhanced(frames, pictures, settings.enhancer[0], task)
+    return _fused(frames, pictures.samples, pictures.events, level, task) if pictures.events else frames
+
+
+def _fused(
+    frames: Iterator[Array], samples: Samples, events: FilteredEvents, level: float, task: Task
+) -> Iterator[Array]:
+    table, store, warp = samples.table.read(), events.open(), EventWarp(samples.calibration.read())
     fusion = NightFusion(lambda start_us, end_us: warp(signed_sum(store.window(start_us, end_us), store.size)))
     task.notes.remark("Events were fused into the dark frames before the reference depth was estimated.")
     for frame, t_us, exposure_us in zip(frames, table["t_us"].tolist(), table["exposure_us"].tolist(), strict=True):
         colour = cv2.GaussianBlur(frame, (0, 0), 2).astype(np.float32)
         yield brightened(colour + (fusion(grey(frame), t_us, exposure_us) - grey(colour))[..., None], level)
+
+
+def _enhanced(frames: Iterator[Array], pictures: Pictures, weights: Path, task: Task) -> Iterator[Array]:
+    model, times_us = OnnxEnhancer(weights, task.threads), pictures.samples.table.read()["t_us"]
+    if model.bins and pictures.events is None:
+        raise EvmillError(f"{weights} takes events, and {task.name} has none. Remove `lidar.night_weights`.")
+    store, warp = pictures.events and pictures.events.open(), EventWarp(pictures.samples.calibration.read())
+    period_us = int(np.median(np.diff(times_us))) if len(times_us) > 1 else 50_000
+    task.notes.remark(f"The dark frames went through {weights.name} before the reference depth was estimated.")
+    for frame, window_us in zip(frames, pairwise([int(times_us[0]) - period_us, *times_us.tolist()]), strict=True):
+        voxels = None
+        if store is not None and model.bins:
+            planes = voxel_grid(store.window(*window_us), store.size, *window_us, model.bins)
+            voxels = np.array([warp(plane) for plane in planes])
+        yield model(frame, voxels)
 
 
 def _from_stereo(
@@ -142,8 +169,6 @@ def _from_stereo(
 def _model(settings: Settings, task: Task) -> Callable[[Array], Array]:
     weights = settings.weights[0]
     if weights.suffix == ".onnx":
-        from evmill.lidar.monocular import OnnxDepth
-
         return OnnxDepth(weights, settings.input or "bytes", task.threads)
     from evmill.labels.yolo import Network
 

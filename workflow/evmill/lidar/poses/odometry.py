@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import move_points, rigid
-from evmill.lidar.cloud import Sweep
+from evmill.lidar.cloud import Sweep, one_per_cell
 from evmill.lidar.ground import on_ground
 
 _FIT_M = 0.3
@@ -93,7 +93,8 @@ def _polished_step(earlier: Sweep, later: Sweep) -> Array:
     earlier_T_later = np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep
     shift_m, gain = best_shift(earlier.points, later.points, earlier_T_later)
     earlier_T_later[:3, 3] += shift_m * (gain > _LEAST_GAIN)
-    surface, probes = _thinned(earlier.points, 0.25), _thinned(later.points, 0.7).astype(np.float64)
+    surface = earlier.points[one_per_cell(earlier.points, 0.25)]
+    probes = later.points[one_per_cell(later.points, 0.7)].astype(np.float64)
     if min(len(surface), len(probes)) < 100:
         return earlier_T_later
     tree = KDTree(surface, balanced_tree=False)
@@ -113,18 +114,12 @@ def _polished_step(earlier: Sweep, later: Sweep) -> Array:
     return earlier_T_later
 
 
-def _thinned(points: Array, side_m: float) -> Array:
-    """One point from each cell, or the nearest wall would outvote all else."""
-    cells = np.floor(points / side_m).astype(np.int64) @ np.array([1 << 36, 1 << 18, 1])
-    return points[np.unique(cells, return_index=True)[1]]
-
-
 def agreement(earlier: Sweep, later: Sweep) -> float:
     """The share of one sweep's upright structure that the other has in the same place; NaN if there is too little."""
     ours, theirs = (s.points[~on_ground(s.points) & (np.linalg.norm(s.points, axis=1) < 50)] for s in (later, earlier))
     if min(len(ours), len(theirs)) < 100:
         return float("nan")
-    probes = move_points(np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep, _thinned(ours, 1))
+    probes = move_points(np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep, ours[one_per_cell(ours, 1)])
     distances_m = KDTree(theirs[:: len(theirs) // 40_000 + 1], balanced_tree=False).query(
         probes, distance_upper_bound=2
     )[0]

@@ -1,0 +1,110 @@
+import numpy as np
+import pytest
+
+from evmill.geometry.trajectory import Trajectory
+from evmill.geometry.transforms import rigid
+from evmill.lidar.cloud import deskew
+from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
+from evmill.lidar.flow import label_flow
+from evmill.lidar.ground import on_ground
+from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, Classified, find_movers
+from evmill.lidar.objects.scan import Scan
+
+K, SIZE = np.array([[100.0, 0, 50], [0, 100, 40], [0, 0, 1]]), (100, 80)
+CAMERA_T_LIDAR = rigid(np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]]))
+STILL_PATH = Trajectory(np.array([0]), np.eye(4)[None])
+
+
+def cloud(t_us, points, kinds, velocity_m_s=(0, 0, 0), error_m_s=0):
+    count = len(points)
+    velocities, errors = np.full((count, 3), velocity_m_s, np.float32), np.full(count, error_m_s, np.float32)
+    movers, gaps_m = Classified(np.array(kinds, np.uint8), velocities, errors), np.full(count, 0.1, np.float32)
+    return Cloud(t_us, np.eye(4), np.array(points, np.float32), np.zeros(count, np.int32), movers, gaps_m, 0.0035)
+
+
+def test_a_wall_stays_flat_at_ten_metres_a_second():
+    delay_us = np.arange(0, 100_000, 1000, dtype=np.int32)
+    path = Trajectory(np.array([0, 100_000]), np.array([np.eye(4), rigid(np.eye(3), (1, 0, 0))]))
+    measured = np.column_stack([20 - delay_us * 1e-5, np.linspace(-5, 5, 100), np.zeros(100)]).astype(np.float32)
+    assert deskew(0, measured, delay_us, path).points[:, 0] == pytest.approx(20, abs=0.005)
+
+
+def test_the_nearest_point_wins_and_points_behind_are_dropped():
+    points = [[10, -1, 0.5], [20, -2, 1], [-10, 1, -0.5], [30, 9, 0]]
+    depth_m = label_depth([cloud(0, points, [STILL] * 4)], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules()).depth_m
+    assert {tuple(place): depth_m[tuple(place)] for place in np.argwhere(depth_m > 0).tolist()} == {
+        (35, 60): 10,
+        (40, 20): 30,
+    }
+
+
+def scan_of_box_before_wall(t_us, centre_m):
+    """A 1 m box at 8 m crosses before a wall at 20 m, above a floor."""
+    azimuths, elevations = np.meshgrid(np.radians(np.arange(-30, 30, 0.2)), np.radians(np.arange(-20, 10, 0.5)))
+    rays = np.stack([np.ones_like(azimuths), np.tan(azimuths), np.tan(elevations) / np.cos(azimuths)], axis=-1).reshape(
+        -1, 3
+    )
+    on_box = (np.abs(8 * rays[:, 1] - centre_m) < 0.5) & (np.abs(8 * rays[:, 2] + 0.5) < 0.7)
+    reach_m = np.minimum(np.where(on_box, 8, 20), 1.8 / np.maximum(-rays[:, 2], 1e-9))
+    return Scan(deskew(t_us, (rays * reach_m[:, None]).astype(np.float32), np.zeros(len(rays), np.int32), STILL_PATH))
+
+
+def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
+    scans, clouds = [scan_of_box_before_wall(100_000 * i, 0.6 * i) for i in range(-3, 4)], []
+    for scan in scans:
+        sweep, movers = scan.sweep, find_movers(scan, [other for other in scans if other is not scan])
+        clouds.append(Cloud(sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.gaps_m, scan.step_rad))
+    box, beside, shift = np.s_[40:53, 46:55], np.s_[39:46, 62:75], rigid(np.eye(3), (0.2, 0, 0))
+    result = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    assert result.depth_m[box] == pytest.approx(8, abs=0.02)
+    assert result.depth_m[beside] == pytest.approx(20)
+    flow_px, _ = label_flow(result, K, shift, 0.1, result.front_m)
+    assert flow_px[box].reshape(-1, 2).mean(axis=0) == pytest.approx([100 * (0.2 - 0.6) / 8, 0], abs=0.3)
+    assert flow_px[beside].reshape(-1, 2).mean(axis=0) == pytest.approx([1, 0], abs=1e-3)
+    unfollowed = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(follow_moving=False))
+    assert np.isnan(label_flow(unfollowed, K, shift, 0.1, result.front_m)[0][box]).all()
+    plain = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(drop_moving=False, drop_hidden=False))
+    assert plain.depth_m[beside] == pytest.approx(8), (
+        "plain accumulation must show the trail that the test guards against"
+    )
+
+
+@pytest.mark.parametrize(
+    ("kind", "error_m_s", "age_us", "column", "flow_px"),
+    [
+        (MOVING, 0.1, 100_000, 60, 10),
+        (MOVING, 0.5, 100_000, None, None),
+        (MOVING, 1.0, 10_000, 51, None),
+        (DOUBTFUL, 0, 10_000, 50, None),
+        (DOUBTFUL, 0, 40_000, None, None),
+    ],
+)
+def test_a_moving_point_gets_the_labels_that_its_velocity_is_good_for(kind, error_m_s, age_us, column, flow_px):
+    crossing = cloud(0, [[10, 0, 0]], [kind], (0, -10, 0), error_m_s)
+    result = label_depth([crossing], age_us, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    found_px = label_flow(result, K, np.eye(4), 0.1, result.front_m)[0][..., 0]
+    assert np.argwhere(result.moving & (result.depth_m == 10)).tolist() == ([[40, column]] if column else [])
+    assert found_px[~np.isnan(found_px)].tolist() == pytest.approx([flow_px] if flow_px else [])
+
+
+def test_a_point_seen_from_elsewhere_is_hidden_by_a_near_surface():
+    near = [[5, y, z] for y in np.arange(-1, 1, 0.02) for z in np.arange(-1, 1, 0.15)]
+    far = [[30, y, 0.75] for y in (0, 12)]
+    result = label_depth([cloud(0, near + far, [STILL] * (len(near) + 2))], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    assert (np.argwhere(result.depth_m == 30)[:, 1].tolist(), result.removed["hidden"]) == ([10], 1)
+
+
+def test_flow_by_eq_2_with_occlusion():
+    depth_m, front_m = np.full((80, 100), np.nan, np.float32), np.full((40, 50), np.inf, np.float32)
+    depth_m[40, [30, 60, 98]], front_m[20, 12] = 10, 4
+    unknown = np.full((80, 100, 3), np.nan)
+    own = DepthMap(depth_m, np.zeros((80, 100), bool), unknown, unknown[..., 0], front_m, {})
+    flow_px, occluded = label_flow(own, K, rigid(np.eye(3), (0, 0, -2)), 0.1, front_m)
+    assert flow_px[40, [30, 60, 98], 0] == pytest.approx([-5, 2.5, 12])
+    assert occluded[40, [30, 60, 98]].tolist() == [True, False, True]
+
+
+def test_reflections_under_the_road_do_not_drag_the_ground_down():
+    road = np.column_stack([np.random.default_rng(0).uniform(-20, 20, (5000, 2)), np.full(5000, -1.7)])
+    is_ground = on_ground(np.vstack([road, [[4, 1, -5], [6, -2, -3], [5, 5, -1]]]).astype(np.float32))
+    assert (is_ground[:5000].all(), is_ground[-1]) == (True, False)

@@ -1,0 +1,1 @@
+"""What moves in a sweep, and how fast."""

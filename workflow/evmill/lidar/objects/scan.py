@@ -1,0 +1,120 @@
+"""A sweep as the rays that made it. Its resolution is measured, so any LiDAR and any scan pattern will do."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from evmill.arrays import Array
+from evmill.lidar.cloud import Sweep, one_per_cell
+from evmill.lidar.ground import on_ground
+
+_SAME_RAY_RAD = 1e-4
+_COLUMN_STEPS = 1.25
+"""A column is a little wider than the rays' step, so that each beam has a ray in it."""
+_NOISE_M = 0.03
+_SURFACE_CELL_M = 0.08
+
+
+class Scan:
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep = sweep
+        self.is_ground: Array = on_ground(sweep.points)
+        ranges_m, azimuths, elevations = _spherical(sweep.points - sweep.origins)
+        self.step_rad = _sideways_step(azimuths, elevations)
+        """From a ray to the next one beside it."""
+        self._columns = max(int(2 * np.pi / (_COLUMN_STEPS * self.step_rad)), 8)
+        gaps_rad, self._next_beam = _next_beams(self._keys(azimuths, elevations), sweep.points, self.step_rad)
+        self._widest_gap_rad = float(np.percentile(gaps_rad[gaps_rad < 1], 95)) if (gaps_rad < 1).any() else 0.0
+        self.gaps_m: Array = np.minimum(gaps_rad, self._widest_gap_rad).astype(np.float32) * ranges_m
+        """For each point, how far it is to the next beam above or below: the surface may reach that far unseen."""
+        # The LiDAR moves while it scans. Seen from one place, its points still bound the space that was empty.
+        self._eye = sweep.origins[::16].mean(axis=0)
+        ranges_m, azimuths, elevations = _spherical(sweep.points - self._eye)
+        keys = self._keys(azimuths, elevations)
+        order = np.argsort(keys)
+        self._sorted_keys = np.concatenate([[-np.inf], keys[order], [np.inf]])
+        self._sorted_ranges_m = np.pad(ranges_m[order], 1)
+
+    def clearance_m(self, points: Array) -> Array:
+        """How far behind each point the first of the rays around it ended; NaN where no rays surround it."""
+        ranges_m, azimuths, elevations = _spherical(points - self._eye)
+        own, nearest_m = self._keys(azimuths, elevations), np.full(len(points), np.inf, np.float32)
+        order, reach_rad = np.argsort(own), 2.5 * self._widest_gap_rad
+        for aside in (-1, 0, 1):
+            keys = (own[order] + 4 * aside) % (4 * self._columns)
+            above = np.searchsorted(self._sorted_keys, keys)
+            for ray in (above - 1, above):
+                is_near = np.abs(self._sorted_keys[ray] - keys) < reach_rad
+                nearest_m = np.minimum(nearest_m, np.where(is_near, self._sorted_ranges_m[ray], np.float32("nan")))
+        ranges_m[order] = nearest_m - ranges_m[order]
+        return ranges_m
+
+    def saw_through(self, points: Array) -> Array:
+        """Whether the rays all around each point, given in this sweep's pose, ended well behind it."""
+        return np.asarray(self.clearance_m(points) > 0.25 + 0.01 * np.linalg.norm(points, axis=1))
+
+    @cached_property
+    def surface(self) -> tuple[KDTree, Array]:
+        """A tree of what stands on the ground, and the row of each of its points."""
+        upright = np.flatnonzero(~self.is_ground)
+        rows = upright[one_per_cell(self.sweep.points[upright], _SURFACE_CELL_M)]
+        return KDTree(self.sweep.points[rows], balanced_tree=False), rows
+
+    def stiffness(self, places: Array) -> Array:
+        """For points of `surface`, the inverse covariance of where else the same surface may be hit."""
+        tree, rows = self.surface
+        lacking = np.unique(places[np.isnan(self._stiffness[places, 0, 0])])
+        if len(lacking):
+            points, own = tree.data[lacking], rows[lacking]
+            spacing_m = np.maximum(self.step_rad * np.linalg.norm(points, axis=1), _SURFACE_CELL_M)
+            distances_m, around = tree.query(points, range(1, min(8, tree.n) + 1))
+            near = (distances_m < 6 * spacing_m[:, None])[..., None]
+            patches = (tree.data[around] - points[:, None]) * near
+            rise = self.sweep.points[self._next_beam[own]] - points
+            spread = np.einsum("nki,nkj->nij", patches, patches) / near.sum(axis=1)[..., None]
+            spread += rise[:, :, None] * rise[:, None] / 2
+            across = np.cross(points, [0, 0, 1]) * self.step_rad
+            spread += across[:, :, None] * across[:, None] / 2
+            self._stiffness[lacking] = np.linalg.inv(spread + _NOISE_M**2 * np.eye(3))
+        return np.asarray(self._stiffness[places])
+
+    @cached_property
+    def _stiffness(self) -> Array:
+        return np.full((self.surface[0].n, 3, 3), np.nan)
+
+    def _keys(self, azimuths: Array, elevations: Array) -> Array:
+        """They sort by column, and within it by elevation."""
+        columns = np.floor((azimuths + np.pi) * (self._columns / (2 * np.pi))).astype(np.int64) % self._columns
+        return np.asarray(4 * columns + (elevations.astype(np.float64) + 2))
+
+
+def _spherical(rays: Array) -> tuple[Array, Array, Array]:
+    flat = np.hypot(rays[:, 0], rays[:, 1])
+    return np.hypot(flat, rays[:, 2]), np.arctan2(rays[:, 1], rays[:, 0]), np.arctan2(rays[:, 2], flat)
+
+
+def _sideways_step(azimuths: Array, elevations: Array) -> float:
+    """The median over some rays. Second returns of the same ray do not count."""
+    rays = np.column_stack([azimuths, elevations])
+    probes = rays[:: len(rays) // 300 + 1]
+    around = KDTree(rays, balanced_tree=False, compact_nodes=False).query(probes, range(1, min(32, len(rays)) + 1))[1]
+    aside, up = np.abs(rays[around] - probes[:, None]).transpose(2, 0, 1)
+    steps = np.where((aside > _SAME_RAY_RAD) & (up < aside / 2), aside, np.inf).min(axis=1)
+    return float(np.median(steps[steps < np.inf])) if (steps < np.inf).any() else 0.01
+
+
+def _next_beams(keys: Array, points: Array, step_rad: float) -> tuple[Array, Array]:
+    """The angle to the nearer of the beams above and below each ray, and the row of the nearer of their points."""
+    order = np.argsort(keys)
+    keys, points, least_rad = keys[order], points[order], min(step_rad / 4, 1e-3)
+    gaps_rad, distances_m, nearest = np.ones(len(keys)), np.full(len(keys), np.inf), order.copy()
+    for found in (np.searchsorted(keys, keys + least_rad), np.searchsorted(keys, keys - least_rad) - 1):
+        found %= len(keys)
+        angles_rad = np.abs(keys[found] - keys)
+        exists = (angles_rad >= least_rad) & (angles_rad < 0.5)
+        apart_m = np.where(exists, np.linalg.norm(points[found] - points, axis=1), np.inf)
+        gaps_rad = np.where(exists, np.minimum(gaps_rad, angles_rad), gaps_rad)
+        nearest, distances_m = np.where(apart_m < distances_m, order[found], nearest), np.minimum(distances_m, apart_m)
+    unsorted = np.argsort(order)
+    return gaps_rad[unsorted], nearest[unsorted]
