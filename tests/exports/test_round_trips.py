@@ -15,11 +15,16 @@ import yaml
 from pycocotools.coco import COCO
 
 import evmill
+from evmill.dataset.sequence import Sequence
 from evmill.errors import Notes
+from evmill.exports.view import Choice, View
+from evmill.exports.writers import writer_of
 from evmill.formats.boxes.box_files import read_boxes
+from evmill.formats.lidar import dense_maps
 from evmill.labels.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 from evmill.labels.tracks import class_lookup
+from evmill.storage.tables import ImageTableWriter
 from support.project import Project, random_events, save_events
 
 SIZE, SEEN_PX, CROWD = (96, 64), 48, [4, 44, 30, 16]
@@ -169,6 +174,18 @@ def test_both_sides_and_the_imu_share_one_clock(built):
         assert image.read_bytes() == (folder / "img_co_left" / image.name).read_bytes()
     imu, last_us = pd.read_csv(folder / "imu.csv"), np.loadtxt(folder / "timestamps.txt")[-1]
     assert imu.set_index("t_us")["ax"][last_us] == TIMES_US[-1]
+
+
+def test_cosec_has_the_right_sides_depth(built, tmp_path):
+    right = built.open().sequence("pair").right
+    with ImageTableWriter(tmp_path / "depth.parquet", ["frame"], ["depth"], len(right)) as table:
+        for sample in right:
+            table.add(sample.frame, dense_maps.encode_depth(np.full(SIZE[::-1], float(sample.frame))))
+    with_depth = Sequence(right.name, {**right.folders, "depth": tmp_path})
+    writer_of("cosec").write_sequence(View(with_depth, Choice("cosec")), tmp_path)
+    maps = sorted(tmp_path.glob("Test/*/*/pair/depth_co_right/*.png"))
+    assert [cv2.imread(str(path), -1)[0, 0] / 256 for path in maps] == list(range(3, 10))
+    assert maps[0].name == "000000.png"
 
 
 @pytest.mark.long
