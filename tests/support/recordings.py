@@ -8,9 +8,10 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration import lag
+from evmill.calibration import clusters, lag
 from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
-from evmill.calibration.evidence import Evidence, choose_pairs, log_changes
+from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
+from evmill.calibration.targetless import match_scores
 from evmill.errors import Notes
 from evmill.events import representations
 from evmill.events.cleaning import Cleaner, FilterSettings
@@ -23,7 +24,7 @@ from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_fr
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, similarity
-from evmill.geometry.warp import FrameWarp, trusted
+from evmill.geometry.warp import FrameWarp, grey, shrink, trusted
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.shared import real
@@ -73,6 +74,21 @@ class Recording:
             )
 
         return Evidence(changes, self.t_us[pairs], self.frame_size, self.size, event_sum, prompt_sum)
+
+    def cluster_candidates(self, evidence):
+        """The paper's method, at the instants that the calibration step takes."""
+        instants = []
+        for t_us in evidence.subset(12).spans_us[:, 1].tolist():
+            last = int(np.searchsorted(self.t_us, t_us))
+            frames = [grey(shrink(frame, FRAME_SIDE)) for frame in self.frames[max(last - 11, 0) : last + 1]]
+            if len(frames) >= 3:
+                fired = representations.counts(self.events.between(t_us - 5000, t_us), self.size).any(axis=0)
+                instants.append(clusters.Instant(fired, clusters.frame_edges(frames)))
+        return clusters.candidates(instants, self.frame_size, partial(match_scores, evidence))
+
+    def view_error_px(self, calibration):
+        """Averaged over all that both cameras see."""
+        return float(np.nanmean(self.errors_px(calibration, pixel_grid(self.size, 4))))
 
     def offsets_to_try(self):
         pairs = np.arange(len(self.frames) - 1)[:, None] + [0, 1]
@@ -177,8 +193,8 @@ def from_video(name="video-counting/input_video.mp4", first=0, count=150, size=(
     event_H_frame = known_homography(frames[0].shape[1::-1], size, scale)
     sensor, parts = EventSensor(size, SensorModel(), 0), []
     for frame, t in zip(frames, t_us.tolist(), strict=True):
-        grey = cv2.GaussianBlur(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY).astype(np.float32) / 255, (0, 0), 0.4 / scale)
-        parts.append(sensor.see(t, cv2.warpPerspective(grey, event_H_frame, size))[0])
+        light = cv2.GaussianBlur(cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY).astype(np.float32) / 255, (0, 0), 0.4 / scale)
+        parts.append(sensor.see(t, cv2.warpPerspective(light, event_H_frame, size))[0])
     return Recording(Events.join(parts), size, frames, t_us, event_H_frame)
 
 

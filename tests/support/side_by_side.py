@@ -1,6 +1,5 @@
 """The truth about a simulated rig whose cameras stand side by side, to score a built sequence against."""
 
-import cv2
 import numpy as np
 
 from evmill.geometry.boxes import centres
@@ -44,11 +43,11 @@ class Truth:
         moved = parallax.onto_events(mapped, frames, tracks)
         return [np.linalg.norm(centres(boxes) - centres(on_events), axis=1) for boxes in (mapped, moved)]
 
-    def pixel_errors_px(self, calibration, field, frame):
+    def pixel_errors_px(self, calibration, moves_px, frame):
         """Of the warped frame on moving road users, before and after the correction."""
         places, owners = self.places(frame)
-        apart = pixel_grid(field.size) - calibration.frame_to_grid(places)
-        left = apart - cv2.resize(field.moves(), field.size)
+        apart = pixel_grid(calibration.grid_size) - calibration.frame_to_grid(places)
+        left = apart if moves_px is None else apart - moves_px
         return [np.linalg.norm(vectors[owners >= 0], axis=1) for vectors in (apart, left)]
 
 

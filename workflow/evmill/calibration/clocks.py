@@ -14,6 +14,7 @@ from evmill.calibration.targetless import align_clock
 FIRST_SPAN_US = 40_000_000
 """Over this, even 200 ppm of drift stays within 4 ms of its middle."""
 _GROWTH = 6
+_LAG_DOUBT_US = 1000  # what is left of the events' lag is the same everywhere, so no fit can see it
 _MOST_UNCERTAINTY_US = 2000
 
 
@@ -48,7 +49,8 @@ def follow_clock(
             phases = (times_us - middles_us.min()) / max(np.ptp(middles_us), 1) * 2 - 1
             true_us = times_us + np.rint(result.alignment.offsets_us(phases)).astype(np.int64)
             clock = fit_clock(t_us[rows], true_us)[0]
-            fit = ClockFit(clock, result.verdict.clock_uncertainty_us, int(np.ptp(t_us[rows])))
+            uncertainty_us = round(float(np.hypot(result.verdict.clock_uncertainty_us, _LAG_DOUBT_US)), 1)
+            fit = ClockFit(clock, uncertainty_us, int(np.ptp(t_us[rows])))
         if len(rows) == len(t_us):
             return fit
         span_us *= _GROWTH

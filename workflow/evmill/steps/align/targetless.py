@@ -2,21 +2,21 @@
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 
 import cv2
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.calibration import clusters
 from evmill.calibration.clocks import FIRST_SPAN_US, middle_rows
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
 from evmill.calibration.fitting import Lenses
-from evmill.calibration.targetless import Options, best_match, calibrate
+from evmill.calibration.targetless import Options, best_match, calibrate, match_scores
 from evmill.calibration.verdict import Verdict
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.representations import counts
 from evmill.geometry.rig import Calibration
-from evmill.geometry.transforms import resizing
 from evmill.geometry.warp import grey, resized_mask, shrink
 from evmill.steps.align.evidence import covered, gather, pooled, undistorter
 from evmill.steps.align.rig_inputs import Footage, RigSettings
@@ -50,7 +50,8 @@ def calibrate_side(footage: list[Footage], side: Calibration, settings: RigSetti
     if settings.algorithm == "clusters":
         if offsets_us:
             raise EvmillError(f"{refusal}: `method: clusters` needs a known clock, but it has `sync: estimate`.")
-        candidates = list(_cluster_matches(footage[0], side, parts[0], settings, task))
+        instants = list(_instants(footage[0], side, parts[0], settings, task))
+        candidates = clusters.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
         if not candidates:
             raise EvmillError(f"{refusal}: no clusters of moving edges match. {_ADVICE}")
         result = best_match(evidence, candidates, options)
@@ -98,11 +99,9 @@ def _report(verdict: Verdict, settings: RigSettings, task: Task) -> None:
         task.notes.remark(f"The cameras stand side by side: things lie up to {verdict.parallax_px:.1f} px apart.")
 
 
-def _cluster_matches(
+def _instants(
     source: Footage, side: Calibration, evidence: Evidence, settings: RigSettings, task: Task
-) -> Iterator[Array]:
-    from evmill.calibration import clusters
-
+) -> Iterator[clusters.Instant]:
     assert source.streams
     store, reader, timed = source.streams.events.open(), source.streams.frames.open(), source.timed()
     network = None
@@ -122,5 +121,4 @@ def _cluster_matches(
         instances = network.instance_masks(frames[-1]) if network else []
         edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
         edges &= resized_mask(evidence.frame_visible, edges.shape[::-1])
-        for event_H_small in clusters.match_clusters(clusters.event_edges(fired), edges):
-            yield event_H_small @ resizing(side.frame_camera.size, edges.shape[::-1])
+        yield clusters.Instant(fired, edges)
