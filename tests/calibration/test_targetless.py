@@ -7,7 +7,8 @@ import pytest
 from evmill.arrays import Events
 from evmill.calibration.targetless import align_clock, calibrate, realign
 from evmill.geometry.transforms import shifting
-from support.recordings import from_video, random_rig, video_frames, warped_davis
+from evmill.geometry.warp import trusted
+from support.recordings import from_video, random_rig, video_frames, warped_davis, worst_error_px
 
 rig = cache(lambda seed: random_rig(seed, seconds=2, step_us=10_000).cleaned())
 video = cache(lambda: from_video().cleaned())
@@ -15,28 +16,69 @@ video = cache(lambda: from_video().cleaned())
 
 def judged(recording, offsets_us=None):
     result = calibrate(recording.evidence(), offsets_us)
-    return recording.error_px(result.alignment.event_H_frame), result.verdict.objection(1.5), result
+    return recording.error_px(recording.calibration(result)), result.verdict.objection(1.5), result
 
 
 @pytest.mark.parametrize("seed", [1, 2])
 def test_simulated_rigs_by_day_and_night(seed):
     error_px, objection, result = judged(rig(seed))
-    assert (error_px < 0.5, objection) == (True, None)
+    assert (error_px < 0.1, objection, result.verdict.model) == (True, None, "homography")
+    assert (result.verdict.parallax_direction, result.verdict.polarity_is_inverted) == (None, False)
     assert 0 < result.verdict.held_out_error_px < 0.5
 
 
 def test_events_simulated_from_a_real_video():
-    assert judged(video())[:2] == (pytest.approx(0, abs=1), None)
+    assert judged(video())[:2] == (pytest.approx(0, abs=0.1), None)
 
 
 def test_real_events_of_a_moving_camera():
-    assert judged(warped_davis("ef-davis240-slider/events_chunk.txt").cleaned())[:2] == (pytest.approx(0, abs=1), None)
+    assert judged(warped_davis("ef-davis240-slider/events_chunk.txt").cleaned())[:2] == (
+        pytest.approx(0, abs=0.5),
+        None,
+    )
 
 
-@pytest.mark.parametrize("name", ["ef-davis346-road/sample.aedat4", "ef-davis346-robot/davis.aedat4"])
-def test_thin_evidence_is_right_or_refused(name):
-    error_px, objection, _ = judged(warped_davis(name).cleaned())
-    assert error_px < 3 or objection
+@pytest.mark.parametrize("k1", [0.25, -0.25])
+def test_a_lens_on_a_real_video(k1):
+    recording = video().bent(k1)
+    error_px, objection, result = judged(recording)
+    assert (error_px, objection) == (pytest.approx(0, abs=0.15), None)
+    assert worst_error_px(recording, recording.calibration(result)) < 1.5
+
+
+def test_two_strong_lenses_and_the_bound():
+    lenses = {"frame_lens": (-0.1, 0.02), "event_lens": (-0.25, 0.06)}
+    recording = random_rig(4, (200, 150), seconds=1.6, step_us=10_000, **lenses).cleaned()
+    error_px, objection, result = judged(recording)
+    assert (error_px, objection) == (pytest.approx(0, abs=0.2), None)
+    assert worst_error_px(recording, recording.calibration(result)) < result.verdict.error_bound_px <= 1.5
+    assert recording.calibration(result).grid_name == "raw event camera"
+
+
+def test_the_mask_shrinks_to_where_the_evidence_reaches():
+    bent = video().bent(0.2)
+    recording = replace(bent, events=bent.events[bent.events.x < 170])
+    _, objection, result = judged(recording)
+    calibration = recording.calibration(result)
+    assert objection is None
+    assert trusted(calibration)[130, [80, 340]].tolist() == [True, False]
+    assert worst_error_px(recording, calibration) < 1.5
+
+
+def test_inverted_polarity_is_found():
+    events = rig(1).events
+    error_px, objection, result = judged(replace(rig(1), events=Events(events.t, events.x, events.y, 1 - events.p)))
+    assert (error_px, objection, result.verdict.polarity_is_inverted) == (pytest.approx(0, abs=0.1), None, True)
+
+
+def test_two_real_cars_match_but_cover_too_little():
+    error_px, objection, _ = judged(warped_davis("ef-davis346-road/sample.aedat4").cleaned())
+    assert error_px < 0.5
+    assert objection.startswith("matching motion covers only")
+
+
+def test_a_real_scene_in_which_nothing_moves_is_refused():
+    assert "of the events match" in judged(warped_davis("ef-davis346-robot/davis.aedat4").cleaned())[1]
 
 
 @pytest.mark.parametrize(
@@ -48,7 +90,7 @@ def test_unrelated_frames_are_refused(name, first):
 
 def test_matches_along_one_lane_are_refused():
     events = video().events
-    assert judged(replace(video(), events=events[np.abs(events.y - 150.0) < 12]))[1]
+    assert "a single line" in judged(replace(video(), events=events[np.abs(events.y - 150.0) < 12]))[1]
 
 
 def test_a_beam_splitters_mirror_is_found():
@@ -63,10 +105,9 @@ def test_a_beam_splitters_mirror_is_found():
 
 
 @pytest.mark.parametrize(
-    ("recording", "offset_us", "within_us"), [(lambda: rig(1), 480_000, 2000), (video, -317_000, 5000)]
+    ("recording", "offset_us", "within_us"), [(lambda: rig(1), 480_000, 1000), (video, -317_000, 3000)]
 )
 def test_clock_and_homography_are_found_together(recording, offset_us, within_us):
-    """Events that are interpolated between video frames lag them by some milliseconds."""
     late = replace(recording(), t_us=recording().t_us - offset_us)
     error_px, objection, result = judged(late, late.offsets_to_try())
     assert (error_px, objection) == (pytest.approx(0, abs=0.5), None)

@@ -4,6 +4,7 @@ import numpy as np
 
 from evmill.geometry.boxes import centres
 from evmill.geometry.transforms import inside, map_points, move_points, pixel_grid
+from evmill.simulation.dense_truth import grid_view
 from evmill.simulation.render import Painter
 from evmill.simulation.rigs import ROAD_USERS, SimulatedRig
 
@@ -23,6 +24,16 @@ class Truth:
         places = camera.distort(seen[..., :2] / seen[..., 2:])
         moves = np.array([*(body.speed_m_s != 0 and body.label in ROAD_USERS for body in rig.street.bodies), False])
         return places, np.where(moves[owners] & inside(places, camera.size), owners, -1)
+
+    def shifts_px(self, calibration, frame):
+        """On a grid with intrinsics: each pixel minus its place in the mapped frame. NaN in the sky."""
+        rig, t_us = self.rig, int(self.rig.frame_times_us[frame])
+        view, camera = grid_view(rig, calibration, t_us), rig.calibration.frame_camera
+        depth_m, pixels = Painter(rig.street).truth(view, t_us / 1e6)[0], pixel_grid(view.size)
+        rays = np.dstack([map_points(np.linalg.inv(view.K), pixels), np.ones(depth_m.shape)])
+        points_m = rays * np.where(np.isinf(depth_m), np.nan, depth_m)[..., None]
+        seen = move_points(np.linalg.inv(rig.world_T_frame(t_us)) @ view.world_T_camera, points_m) @ camera.K.T
+        return pixels - calibration.frame_to_grid(camera.distort(seen[..., :2] / seen[..., 2:]))
 
     def boxes(self, calibration, frames):
         """Frame, track, and boxes around the same points of each mover in the mapped frame and in the events."""

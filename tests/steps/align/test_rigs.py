@@ -2,12 +2,11 @@
 
 from dataclasses import replace
 
-import numpy as np
 import pytest
 
 from evmill.arrays import Events
 from support.project import Project, random_events
-from support.recordings import random_rig
+from support.recordings import random_rig, worst_error_px
 
 pytestmark = pytest.mark.filterwarnings("ignore::evmill.EvmillWarning")
 
@@ -32,7 +31,8 @@ def built(tmp_path_factory):
 
 def test_homography_and_clock_are_found(built):
     calibration = built.open().sequence("a-late").calibration
-    assert built.recording.error_px(calibration.event_H_frame) < 0.5
+    assert built.recording.error_px(calibration) < 0.2
+    assert worst_error_px(built.recording, calibration) < calibration.verdict["error_bound_px"]
     assert calibration.time_offset_us == pytest.approx(-350_000, abs=2000)
     assert {"held_out_error_px", "uncertainty_px", "supported_share"} <= set(calibration.verdict)
     assert "mast: [a-late]" in (built.root / "rigs.yaml").read_text()
@@ -53,10 +53,11 @@ def test_the_papers_method_is_rougher_and_its_verdict_says_so(built, project):
         exports=[],
         labels={"detector": "none"},
         event_images={"windows_ms": []},
-        calibration={"method": "clusters", "max_error_px": 40},
+        calibration={"method": "clusters", "max_error_px": 6},
     )
     project.build("evmill", "stage", "build")
     calibration = project.open().sequence("a").calibration
-    error_px = built.recording.error_px(calibration.event_H_frame)
-    assert 0.5 < error_px < 15
-    assert abs(np.log(calibration.verdict["held_out_error_px"] / error_px)) < np.log(2)
+    error_px = built.recording.error_px(calibration)
+    assert 0.2 < error_px < 3.4
+    assert calibration.verdict["held_out_error_px"] == pytest.approx(error_px, abs=0.4)
+    assert worst_error_px(built.recording, calibration) < calibration.verdict["error_bound_px"] + 0.3

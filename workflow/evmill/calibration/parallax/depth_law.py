@@ -20,7 +20,6 @@ class DepthLaw:
     """The shift at one metre."""
     plane: Array
     """Adds `plane @ (x, y, 1)`, for a homography that holds on a plane in the scene and not at infinity."""
-    is_stated: bool
 
     @staticmethod
     def of(calibration: Calibration) -> "DepthLaw | None":
@@ -33,7 +32,7 @@ class DepthLaw:
         probes, at_infinity = pixel_grid(frame.size, 64), homography_at_infinity(frame, event, event_T_frame)
         if not np.allclose(map_points(at_infinity, probes), map_points(event_H_frame, probes), atol=0.1):
             return None
-        return DepthLaw(mean_length_px(epipole, calibration.grid_size), np.zeros(3), True)
+        return DepthLaw(mean_length_px(epipole, calibration.grid_size), np.zeros(3))
 
     @staticmethod
     def fitted(fields: list[Field], inverse_depths: list[Array]) -> "DepthLaw | None":
@@ -49,7 +48,7 @@ class DepthLaw:
             terms = np.linalg.lstsq(design * trust[:, None], shifts_px * trust)[0]
             misfits_px = np.abs(design @ terms - shifts_px)
             trust = 1 / np.sqrt(np.maximum(misfits_px, 0.2))
-        return DepthLaw(float(terms[0]), terms[1:], False) if np.median(misfits_px) < _MOST_MISFIT_PX else None
+        return DepthLaw(float(terms[0]), terms[1:]) if np.median(misfits_px) < _MOST_MISFIT_PX else None
 
     def shift_px(self, inverse_depth: Array, points: Array) -> Array:
         return self.px_m * inverse_depth + points @ self.plane[:2] + self.plane[2]

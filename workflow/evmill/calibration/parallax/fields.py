@@ -76,9 +76,10 @@ class Matcher:
         return Field(self.size, self._epipole, _filled(shift_px, weight, expected_px, (0.7, 2.5)), weight)
 
     def _correlations(self, products: Array, window: float) -> Array:
-        summed, count = cv2.GaussianBlur(products, (0, 0), window), len(self._shifts_px)
-        shared, change, events = summed[..., :count], summed[..., count:-1], summed[..., -1:]
-        return shared / np.sqrt((events + _QUIET_EVENTS) * (change + _QUIET_CHANGE))
+        # OpenCV takes at most 128 channels, so the three parts are blurred apart.
+        parts = np.split(products, [len(self._shifts_px), -1], axis=2)
+        shared, change, events = (cv2.GaussianBlur(np.ascontiguousarray(part), (0, 0), window) for part in parts)
+        return shared / np.sqrt((events[..., None] + _QUIET_EVENTS) * (change + _QUIET_CHANGE))
 
 
 def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[float, ...]) -> Array:

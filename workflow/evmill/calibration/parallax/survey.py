@@ -1,6 +1,6 @@
 """Whether a recording shows parallax, in which direction, and how much."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -39,6 +39,15 @@ class Survey:
     @property
     def most_px(self) -> float:
         return max(-self.low_px, self.high_px)
+
+    def widened(self, shifts_px: Array) -> "Survey":
+        """By shifts that are known otherwise, or NaN."""
+        known_px = shifts_px[np.isfinite(shifts_px)]
+        if not len(known_px):
+            return self
+        low_px, high_px = np.percentile(known_px, [5, 95]).round(2).tolist()
+        low_px, high_px = min(low_px, self.low_px), max(high_px, self.high_px)
+        return replace(self, low_px=low_px, high_px=high_px, cells=self.cells + len(known_px))
 
     def expected_px(self, points: Array) -> Array:
         return np.clip(points @ self.plane[:2] + self.plane[2], self.low_px, self.high_px)

@@ -94,10 +94,15 @@ def parallax(
     fields = [matcher.field(products) for products in pairs.products(chosen)]
     found = survey(fields, epipole)
     source, depths = _depth_source(own, other, clouds, settings, task)
-    law = DepthLaw.of(calibration) if depths else None
-    if depths and law is None and found.shows_parallax:
-        law = DepthLaw.fitted(fields, [inverse_depths(depth_m, matcher.points) for depth_m in depths(chosen[:, 0])])
-    if not found.shows_parallax and not (law and law.is_stated):
+    law = None
+    if depths:
+        rows = chosen[:, 0] if len(chosen) else np.array([len(pairs.t_us) // 2])
+        inverse = [inverse_depths(depth_m, matcher.points) for depth_m in depths(rows)]
+        if law := DepthLaw.of(calibration):
+            found = found.widened(law.shift_px(np.array(inverse), matcher.points))
+        elif found.shows_parallax:
+            law = DepthLaw.fitted(fields, inverse)
+    if not found.shows_parallax:
         out.info.write({"corrected": False})
         return
     frames = own.samples.table.read()["frame"].tolist()
