@@ -57,7 +57,7 @@ def test_add_a_sequence_remove_it_and_check_out_both_commits(base, built):
     with_b = built.files()
     built.commit("Add b")
     shutil.rmtree(built.raw / "b")
-    assert "data/raw/b is missing. Fetch it with `dvc pull`" in built.run("evmill", "build", "--dry-run", ok=False)
+    assert "data/raw/b is missing. Fetch it with `evmill pull b --raw`" in built.run("evmill", "build", "--dry-run")
     (built.raw / "b.dvc").unlink()
     assert built.build() == WHOLE
     assert built.files() == base.files()

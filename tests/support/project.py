@@ -77,7 +77,7 @@ class Project:
         """The files of a first build of the same inputs, in another place."""
         left_out = ("build", "versions", ".evmill", ".snakemake", "cache", "tmp", "dvc.lock")
         shutil.copytree(self.root, root, ignore=shutil.ignore_patterns(*left_out))
-        other = Project(root, **self.environment)
+        other = type(self)(root, **self.environment)
         other.build("evmill", "stage", "build")
         return other.files()
 

@@ -15,12 +15,12 @@ import yaml
 
 from evmill.errors import EvmillError
 from evmill.layout import write_atomically
+from evmill.tools import git
 
 Listing = dict[str, str]
 """The MD5 of each file of a folder, by its path in the folder. A single file has the empty path."""
 
 _LOADER = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
-_CONFLICT = re.compile(r"^<{7}.*?\n(.*?)^(?:\|{7}.*?^)?={7}\r?\n.*?^>{7}.*?$\n?", re.MULTILINE | re.DOTALL)
 _MD5 = re.compile(r"[0-9a-f]{32}(\.dir)?")
 
 
@@ -81,7 +81,8 @@ def read_pointer(path: Path) -> Pointer | None:
         return None
     in_conflict = "\n=======" in text
     if in_conflict:
-        text = _CONFLICT.sub(r"\1", text)
+        # Taking only the marked lines would mix in what git merged of the other side.
+        text = git("show", f":2:./{path}", check=False) or '{"outs": []}'
     try:
         content = _load(text)
         outs = [out_of(entry, str(path.parent)) for entry in content["outs"]]
@@ -102,8 +103,8 @@ def write_source_pointer(out: Out) -> None:
     """Beside the file or folder, as `dvc add` writes it. What people added to the pointer is kept."""
     path = Path(f"{out.path}.dvc")
     content: dict[str, Any] = {"outs": [{}]}
-    if read_pointer(path):
-        content = _load(_CONFLICT.sub(r"\1", path.read_text(encoding="utf-8-sig")))
+    if (old := read_pointer(path)) and not old.in_conflict:
+        content = _load(path.read_text(encoding="utf-8-sig"))
     entry = _entry(out, path.parent)
     entry |= {key: value for key, value in content["outs"][0].items() if key not in entry}
     _write(path, yaml.safe_dump(content | {"outs": [entry]}, sort_keys=False, allow_unicode=True))
