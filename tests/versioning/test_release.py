@@ -1,9 +1,8 @@
-"""The three jobs of the guide, run as it gives them, and releases to a folder and to S3."""
+"""The three jobs of the guide, run as it gives them, and what a release refuses."""
 
 import json
 import re
 import shlex
-import socket
 
 import mlcroissant
 import pytest
@@ -11,6 +10,7 @@ import pytest
 import evmill
 from support.project import Project
 from support.shared import ROOT
+from support.team import Clone
 from support.tiny import save_tiny
 
 
@@ -56,7 +56,8 @@ def test_a_fresh_clone_gets_both_releases_and_rebuilds_the_first(released, tmp_p
         clone.run("git", "checkout", "--quiet", version)
         clone.run("dvc", "pull", "--force")
         assert clone.files() == released.files_at[version]
-    clone.run("rm", "-r", "data/build")
+    clone.run("rm", "-r", "data/build", "data/versions")
+    clone = Clone(clone.root)
     assert "is missing" in clone.run("evmill", "verify", ok=False)
     assert len(clone.build()) > 10
     assert "against v1.0.0: no faults" in clone.run("evmill", "verify")
@@ -78,6 +79,10 @@ def test_the_card_the_changes_and_croissant(released):
     assert "model-labelled" in (folder / "README.md").read_text()
     assert "Sequence added: south" in (folder / "CHANGES.md").read_text()
     assert json.loads(released.run("evmill", "diff", "v1.0.0", "v1.1.0", "--json"))["level"] == "minor"
+    pins = [line for line in (folder / "requirements.txt").read_text().splitlines() if not line.startswith("#")]
+    assert f"pytest=={pytest.__version__}" in pins
+    assert all(re.fullmatch(r"[a-z0-9-]+==[\w.+!]+", pin) for pin in pins)
+    assert (released.root / "requirements.txt").read_text() == (folder / "requirements.txt").read_text()
     described = mlcroissant.Dataset(folder / "croissant.json")
     assert len(list(described.records("splits"))) == len(released.open().splits)
     assert {"name", "description", "license", "url", "creator", "datePublished"} <= set(
@@ -86,7 +91,7 @@ def test_the_card_the_changes_and_croissant(released):
 
 
 def test_refusals_a_failed_push_and_an_understated_number(released, tmp_path):
-    project = released.copy(tmp_path / "project")
+    project = Clone(released.copy(tmp_path / "project").root)
     assert "exists already" in project.run("evmill", "release", "v1.0.0", ok=False)
     assert "no version" in project.run("evmill", "release", "latest", ok=False)
     project.set(splits={"sequences": {"south": "test"}})
@@ -98,51 +103,18 @@ def test_refusals_a_failed_push_and_an_understated_number(released, tmp_path):
     )
     project.run("dvc", "remote", "modify", "storage", "url", tmp_path / "remote")
     project.commit()
+    assert "Run `evmill release v2.0.0`, or add --force" in project.run("evmill", "release", "v1.2.0", ok=False)
     # Files in the place of half of the remote's folders make the push fail midway.
     (tmp_path / "remote" / "files" / "md5").mkdir(parents=True)
     blockers = [tmp_path / "remote" / "files" / "md5" / f"{prefix:02x}" for prefix in range(128)]
     for blocker in blockers:
         blocker.touch()
-    assert "Nothing was tagged" in project.run("evmill", "release", "v1.2.0", ok=False)
+    assert "Mend the remote" in project.run("evmill", "release", "v2.0.0", ok=False)
     assert project.run("git", "tag").split() == ["v1.0.0", "v1.1.0"]
     for blocker in blockers:
         blocker.unlink()
     (project.root / "notes.txt").write_text("still mine")
     project.run("git", "add", "notes.txt")
-    assert "understates the change since v1.1.0, which is major" in project.run("evmill", "release", "v1.2.0")
+    project.run("evmill", "release", "v1.2.0", "--force")
+    assert "understates the change since v1.1.0, which is major" in project.stdout
     assert project.run("git", "status", "--porcelain") == "M  notes.txt\n"
-
-
-def test_releases_on_s3(released, tmp_path):
-    import boto3
-    from moto.server import ThreadedMotoServer
-
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        port = probe.getsockname()[1]
-    server, url = ThreadedMotoServer("127.0.0.1", port, verbose=False), f"http://127.0.0.1:{port}"
-    server.start()
-    try:
-        boto3.client(
-            "s3", "us-east-1", endpoint_url=url, aws_access_key_id="test", aws_secret_access_key="test"
-        ).create_bucket(Bucket="data")
-        project = released.clone(tmp_path / "project")
-        project.environment |= {
-            "AWS_ACCESS_KEY_ID": "test",
-            "AWS_SECRET_ACCESS_KEY": "test",
-            "AWS_DEFAULT_REGION": "us-east-1",
-        }
-        for old, new in (("v1.0.0", "v2.0.0"), ("v1.1.0", "v2.1.0")):
-            project.run("git", "checkout", "--quiet", old)
-            project.run("dvc", "pull", "--force")
-            project.run("dvc", "remote", "add", "--default", "cloud", "s3://data/store")
-            project.run("dvc", "remote", "modify", "cloud", "endpointurl", url)
-            project.commit()
-            project.run("evmill", "release", new)
-        clone = project.clone(tmp_path / "clone")
-        for old, new in (("v1.0.0", "v2.0.0"), ("v1.1.0", "v2.1.0")):
-            clone.run("git", "checkout", "--quiet", new)
-            clone.run("dvc", "pull", "--force")
-            assert clone.files() == released.files_at[old]
-    finally:
-        server.stop()

@@ -64,6 +64,7 @@ def send(holdings: Holdings, last_release: str | None, is_new: bool = False, is_
     """With `is_thorough` it also looks for each file of the folders that this clone has never fetched."""
     by_remote: dict[Remote, list[Out]] = defaultdict(list)
     by_remote[holdings.remotes.named(None)] = []
+    holdings.versions.route()
     for out in recorded_outs(holdings):
         if Path(out.path).parent == RAW and not out.remote and holdings.remotes.for_raw:
             out = replace(out, remote=holdings.remotes.for_raw)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Collection, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -108,12 +108,12 @@ class Versions:
 
     def restore(self, wanted: Collection[Recorded], light: bool) -> dict[Recorded, str]:
         """Fetches what is absent or damaged of these folders. Returns why some could not be had."""
-        with suppress(RemoteError):  # all at once is quicker, and one by one tells whose fault it is
-            listings = [out for recorded in wanted for out in recorded.outs if out.is_folder]
-            if listings:
-                self._remotes.fetch(listings[0], [out.md5 for out in listings])
-                lacking = [md5 for recorded in wanted for md5 in self._lacking(recorded, light).values()]
-                self._remotes.fetch(listings[0], lacking)
+        usual = [recorded for recorded in wanted if recorded.outs[0].is_folder and not recorded.outs[0].remote]
+        if usual:
+            with suppress(RemoteError):  # all at once is quicker, and one by one tells whose fault it is
+                self._remotes.fetch(usual[0].outs[0], [recorded.outs[0].md5 for recorded in usual])
+                lacking = [md5 for recorded in usual for md5 in self._lacking(recorded, light).values()]
+                self._remotes.fetch(usual[0].outs[0], lacking)
         failures = {}
         for recorded in wanted:
             try:
@@ -143,10 +143,13 @@ class Versions:
             else:
                 outs += self.keep(stamp, folder in shared)
             listed[folder] = [stamp.stem, self._digests.of_file(str(stamp))]
-        self._drop(pointer)
-        write_pointer(pointer, outs, meta | {"stamps": listed})
-        self.changed.append(pointer)
-        self._take(pointer, Pointer(outs, meta | {"stamps": listed}))
+        self._write(pointer, self._routed(outs), meta | {"stamps": listed})
+
+    def route(self) -> None:
+        """Gives the remote for raw data its share of what was recorded before there was one."""
+        for path, pointer in list(self.pointers.items()):
+            if (outs := self._routed(pointer.outs)) != pointer.outs:
+                self._write(path, outs, pointer.meta)
 
     def keep(self, stamp: Path, is_shared: bool) -> list[Out]:
         """Puts a job's files into the cache."""
@@ -180,6 +183,18 @@ class Versions:
     def files(self, recorded: Recorded) -> Listing:
         """By their paths in the project."""
         return {out.file(name): md5 for out in recorded.outs for name, md5 in self._remotes.listing(out).items()}
+
+    def _routed(self, outs: list[Out]) -> list[Out]:
+        """Pictures that have an anonymised copy are as private as the raw footage."""
+        blurred, sharp = f"{BUILD}/anonymised/", f"{BUILD}/triplets/"
+        private = {sharp + out.path.removeprefix(blurred) for out in outs if out.path.startswith(blurred)}
+        return [replace(out, remote=self._remotes.for_raw) if out.path in private else out for out in outs]
+
+    def _write(self, pointer: Path, outs: list[Out], meta: dict[str, Any]) -> None:
+        self._drop(pointer)
+        write_pointer(pointer, outs, meta)
+        self.changed.append(pointer)
+        self._take(pointer, Pointer(outs, meta))
 
     def _earlier(self, folder: str, outputs: dict[str, str]) -> tuple[Listing, int]:
         """The recorded files and their size, if only the stamp is new. They need not be here."""
