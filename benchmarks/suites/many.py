@@ -10,6 +10,9 @@ from multiprocessing import Pool
 from evmill.engine.schedule import write_schedule
 
 from evmill.engine.digests import Digests
+from evmill.engine.processes.running import run_job
+from evmill.engine.processes.schedule import write_schedule
+from evmill.engine.staleness import stale_jobs
 from evmill.project.plan import make_plan
 from measuring import job_usage, scratch, seconds, table
 from support.project import Project, random_events, save_events
@@ -48,12 +51,12 @@ def _with_own_path():
 
 def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
-    from evmill.engine.running import run_job
-
     with chdir(root):
-        jobs, depths = make_plan(Digests()).jobs, {}
-        write_schedule(jobs)
+        digests, depths = Digests(), {}
+        jobs = make_plan(digests).jobs
+        write_schedule(jobs, stale_jobs(jobs, digests))
         for job in jobs:
+            job.folder.parent.mkdir(parents=True, exist_ok=True)
             depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)
         for depth in sorted(set(depths.values())):
             with Pool(2, maxtasksperchild=1) as pool:  # each job leaves a thread, so a process takes only 100
