@@ -6,6 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
+from evmill.project import unchanged
 from support.project import random_events
 
 
@@ -146,3 +147,23 @@ def test_corrections_of_a_folder_that_was_renamed_by_hand_are_named(first):
     (first.raw / "north").rename(first.raw / "east")
     (first.raw / "north.dvc").unlink()
     assert "corrections/north.json holds the corrections of north" in first.evmill("status")
+
+
+def test_a_remembered_idle_build_misses_no_change(first, monkeypatch):
+    monkeypatch.setattr(unchanged, "_SETTLED_NS", 0)
+
+    def is_planned():
+        return "data/build/dataset" in first.evmill("build")
+
+    changes = [
+        lambda: first.decide("north", "tags: {weather: rain}"),
+        lambda: first.set(dataset={"name": "Another"}),
+        lambda: (first.raw / "north" / "frames" / "notes.md").write_text("new"),
+        lambda: (first.built / "labels" / "south" / "boxes.parquet").unlink(),
+        lambda: first.correct("south", 1, 30),
+    ]
+    for change in changes:
+        first.build()
+        assert not is_planned()
+        change()
+        assert is_planned()

@@ -1,10 +1,17 @@
 """Clones that hold only a part of the project."""
 
+import shlex
 import shutil
+from contextlib import chdir
+from pathlib import Path
 
 import pytest
 
 import evmill
+from evmill.engine.digests import Digests
+from evmill.records.holdings import Holdings
+from support.project import Project
+from support.shared import ROOT
 from support.team import found
 from support.tiny import save_tiny
 
@@ -177,3 +184,32 @@ def test_raw_data_on_another_disk_is_never_copied_or_changed(first, tmp_path):
     (tmp_path / "disk").rename(tmp_path / "unmounted")
     assert first.build() == set()
     assert "east" in first.open().sequences
+
+
+def test_the_commands_of_the_guide(first, second, tmp_path):
+    """With the real Snakemake, in a clone that has fetched nothing."""
+    section = (ROOT / "docs" / "teams.md").read_text().partition("Another adds a sequence")[2]
+    save_tiny(tmp_path / "recordings" / "east", 5, 6)
+    first.add("west", 6)
+    first.share()
+    real = Project(second.root)
+    for line in section.split("```")[1].splitlines()[1:]:
+        real.run(*shlex.split(line.replace("/mnt", str(tmp_path))))
+    assert real.open().sequences == ["east", "north", "south", "west"]
+    assert real.run("git", "describe").strip() == "v1.1.0"
+    assert not bulk(real, "west")
+
+
+def test_weights_are_fetched_and_an_old_copy_is_never_recorded(first, second):
+    weights = first.root / "weights" / "net.pt"
+    weights.parent.mkdir()
+    for content in (b"one", b"two"):
+        weights.write_bytes(content)
+        with chdir(first.root):
+            sources = Holdings(Digests()).sources
+            sources.record(sources.look("weights/net.pt"))
+        first.share()
+        second.merge()
+        with chdir(second.root):
+            Holdings(Digests()).need_file(Path("weights/net.pt"))
+        assert (second.root / "weights" / "net.pt").read_bytes() == content

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from contextlib import redirect_stdout
+from contextlib import chdir, redirect_stdout
 from typing import Annotated
 
 import typer
@@ -29,7 +29,8 @@ def build(
     """Build what is stale, and record it in DVC."""
     if dry_run:
         raise typer.Exit(int(_show_stale("would run", refresh) == _NEEDS_A_PERSON))
-    _build(cores, profile, record=True, refresh=refresh)
+    if refresh or not _has_nothing_to_do():
+        _build(cores, profile, record=True, refresh=refresh)
 
 
 def baseline(
@@ -84,6 +85,22 @@ def plan_stage() -> None:
 @stages.command("build")
 def build_stage(cores: Cores = None, profile: Profile = None) -> None:
     _build(cores, profile, record=False)
+
+
+def _has_nothing_to_do() -> bool:
+    """And says so, if it is known without planning."""
+    from evmill.engine.lock import take_lock
+    from evmill.layout import enter_project
+    from evmill.project import unchanged
+
+    with chdir("."):
+        enter_project()
+        with take_lock():
+            known = unchanged.remembered()
+    if known:
+        warn(known[1])
+        print(f"Everything is up to date; nothing to do ({known[0]} jobs).")
+    return known is not None
 
 
 def _build(

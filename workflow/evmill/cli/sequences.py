@@ -39,7 +39,6 @@ def add(
 ) -> None:
     """Copy recordings, each a file or a folder, to data/raw/NAME and track them with DVC."""
     from evmill.engine.digests import Digests
-    from evmill.engine.lock import take_lock
     from evmill.layout import RAW, enter_project
     from evmill.records.holdings import Holdings
     from evmill.records.settings import dvc_folder
@@ -49,15 +48,14 @@ def add(
     dvc_folder()
     RAW.mkdir(parents=True, exist_ok=True)
     targets = adding.targets([Path(os.path.abspath(origin / path)) for path in paths], name, link)
-    with take_lock():
-        holdings = Holdings(Digests())
-        try:
-            for source, target in targets.items():
-                adding.add(source, target, link, holdings)
-                _introduce(target, holdings.digests)
-        finally:
-            holdings.stage()
-            holdings.save(has_planned=False)
+    holdings = Holdings(Digests())
+    try:
+        for source, target in targets.items():
+            adding.add(source, target, link, holdings)
+            _introduce(target, holdings.digests)
+    finally:
+        holdings.stage()
+        holdings.save(has_planned=False)
     warn(holdings.warnings)
     print("Next: evmill build")
 

@@ -9,13 +9,14 @@ from evmill.engine.jobs import Job
 from evmill.engine.lock import take_lock
 from evmill.engine.processes.runner import Execution, Results, Watcher, run_jobs, run_own_rules
 from evmill.layout import RAW
-from evmill.project import bookkeeping, leftovers
-from evmill.project.plan import DECISIONS, Plan, make_plan
+from evmill.plugins import load_plugins
+from evmill.project import bookkeeping, leftovers, unchanged
+from evmill.project.plan import Plan, make_plan
 from evmill.project.replay import needs_raw
 from evmill.project.supply import Supply, Work
 from evmill.records import history
 from evmill.records.holdings import Holdings
-from evmill.records.settings import dvc_folder
+from evmill.records.settings import DECISIONS, dvc_folder
 from evmill.records.sources import State, keep_out_of_git
 
 
@@ -100,6 +101,11 @@ def _build(
                 watcher.phase("Recording in DVC")
                 bookkeeping.record_whole_build(plan, changed)
     warnings = list(dict.fromkeys(holdings.warnings + warnings))
+    # An installed plug-in's source lies anywhere, and a missing folder is told of only once.
+    is_plain = holdings.is_migrated and not load_plugins() and not holdings.having(State.MISSING)
+    if is_plain and not (work.stale or missing or holdings.warnings):
+        read = {path for job in plan.jobs for path in job.files.values()}
+        unchanged.remember(len(plan.jobs), warnings, read, holdings.opened_ns)
     return Outcome(plan, results.ran, results.kept, results.failures, missing, warnings)
 
 

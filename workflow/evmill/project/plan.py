@@ -33,9 +33,6 @@ from evmill.steps.baselines.training import NAMES, YOLO
 from evmill.steps.publish.splits import pin_cuts
 from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
 
-DECISIONS = (PARAMS, SEQUENCES, CORRECTIONS, SPLIT_PINS, RIG_PINS, SPLITS, RIGS)
-"""What people have decided, and git holds."""
-
 
 @dataclass
 class Plan:
@@ -190,7 +187,8 @@ def _recordings(params: Params, replay: Replay) -> tuple[list[Recording], dict[s
 
 def _loose_files() -> dict[str, str]:
     files = [entry for entry in os.scandir(RAW) if entry.is_file() and not is_junk(entry.name)] if RAW.is_dir() else []
-    return {
+    links = [path for path in RAW.glob("[!.]*") if not path.exists() and not Path(f"{path}.dvc").exists()]
+    return {path.name: f"{path} is a link that leads nowhere. Mount its disk, or remove it." for path in links} | {
         file.name: f"{file.path} is a file, but a sequence is a folder. Move it into a folder of its own."
         for file in files
         if not file.name.lower().endswith((".dvc", ".md")) and file.name.lower() != "readme.txt"

@@ -138,7 +138,8 @@ def _share(source: str, target: str, may_link: bool) -> None:
         return
     if may_link:
         with suppress(OSError):  # another disk, another owner, or no hard links
-            os.chmod(source, _READ_ONLY)
             os.link(source, target)
+            with suppress(PermissionError):
+                os.chmod(source, _READ_ONLY)
             return
     shutil.copyfile(source, target)

@@ -1,5 +1,6 @@
 """What this clone holds of the project."""
 
+import time
 from collections.abc import Callable
 from pathlib import Path
 
@@ -19,6 +20,7 @@ _USABLE = (State.CURRENT, State.NEW, State.EDITED)
 class Holdings:
     def __init__(self, digests: Digests, tell: Callable[[str], None] = lambda text: None) -> None:
         self.digests, self.tell = digests, tell
+        self.opened_ns = time.time_ns()
         self.is_migrated = is_migrated()
         self.cache = Cache(digests)
         self.remotes = Remotes(self.cache)

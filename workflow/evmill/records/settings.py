@@ -6,8 +6,10 @@ from typing import Any
 import yaml
 
 from evmill.errors import EvmillError
-from evmill.layout import BUILD
+from evmill.layout import BUILD, CORRECTIONS, PARAMS, RIGS, SPLITS
 
+DECISIONS = (PARAMS, CORRECTIONS, Path("sequences"), Path("splits"), Path("rigs"), SPLITS, RIGS)
+"""What people and evmill have decided, and git holds."""
 VERSIONS = Path("data/versions")
 DATASET_POINTER = VERSIONS / "@dataset.dvc"
 """Of the files that span all sequences. Only a release writes it."""

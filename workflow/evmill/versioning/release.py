@@ -11,11 +11,11 @@ from evmill.engine.lock import take_lock
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, PLAN, PLUGINS, RAW, RELEASES, write_atomically
 from evmill.project import bookkeeping
-from evmill.project.plan import DECISIONS, Plan
+from evmill.project.plan import Plan
 from evmill.records import history
 from evmill.records.holdings import Holdings
 from evmill.records.sending import send
-from evmill.records.settings import VERSIONS
+from evmill.records.settings import DECISIONS, VERSIONS
 from evmill.report.card import croissant, dataset_card
 from evmill.storage.json_files import dump_json
 from evmill.tools import git
@@ -65,6 +65,9 @@ def _check_start(version: str) -> None:
         raise EvmillError(f"{version} is no version. Give one like v1.0.0.")
     if git("tag", "--list", version).strip():
         raise EvmillError(f"The version {version} exists already, and a release never changes. Choose a new number.")
+    made = git("log", "-1", "--format=%H", "--", f"{RELEASES}/{version}/manifest.json", check=False).strip()
+    if made and git("branch", "--remotes", "--contains", made).strip():
+        raise EvmillError(f"{version} is released already, in another clone. Get its tag with `git fetch --tags`.")
     if not git("var", "GIT_COMMITTER_IDENT", check=False):
         raise EvmillError("git does not know who you are. Set `git config user.name` and `git config user.email`.")
     if history.conflicts() or git("rev-parse", "--quiet", "--verify", "MERGE_HEAD", check=False):

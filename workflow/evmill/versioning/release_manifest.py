@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from evmill import __version__
+from evmill.artifacts.publishing import ReportFigures
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.engine.digests import Digests, digest_of
@@ -75,6 +76,7 @@ def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
         "raw_versions": raw_versions,
         "outputs": dict(sorted(files.items())),
         "classes": dataset.classes,
+        "audit": ReportFigures(BUILD / ReportFigures.name).figures.read().get("audit_figures"),
         "sequences": {view.name: _describe(view, splits.get(view.name), outputs) for view in dataset.views()},
     }
 

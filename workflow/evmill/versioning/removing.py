@@ -32,7 +32,7 @@ def check_sequence(name: str, holdings: Holdings) -> None:
 def remove(name: str, holdings: Holdings) -> list[str]:
     """Returns what to tell the user."""
     check_sequence(name, holdings)
-    plan = make_plan(holdings.digests, holdings=holdings)
+    plan = make_plan(holdings.digests, may_fetch=True, holdings=holdings)
     rigs = _rigs_that_go(name, plan)
     source, pointer = holdings.raw.get(name), Path(f"{RAW / name}.dvc")
     why_kept = _why_kept(source, pointer, holdings)
