@@ -36,7 +36,9 @@ def test_a_split_and_then_more(project, tmp_path):
     assert (folder / "README.md").read_text() == (project.root / "releases/v1.0.0/README.md").read_text()
     get_release(url, folder, "v1.0.0", Wanted(sequences=["ride"]))
     assert evmill.open_dataset(folder).sequences == ["b", "ride"]
-    assert evmill.open_dataset(folder).sequence("ride").right[0].rgb.shape == (72, 96, 3)
+    assert (
+        evmill.open_dataset(folder).sequence("ride").right[0].rgb.shape == project.open().sequence("ride")[0].rgb.shape
+    )
 
 
 def test_a_cut_file_is_continued_and_a_damaged_one_fetched_again(project, tmp_path):

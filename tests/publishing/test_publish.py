@@ -82,7 +82,7 @@ def test_datasets_gives_what_open_dataset_does(project, published, tmp_path):
             np.testing.assert_array_equal(flow_of(row["flow"]), sample.flow_px)
     assert sum(len(row["boxes"]) for row, _ in pairs) >= 22
     assert any(row["flow"] for row, _ in pairs)
-    assert configs[""]["val"][0]["tags"] == {"area": None, "time": "night"}
+    assert {key: tag for key, tag in configs[""]["val"][0]["tags"].items() if tag} == {"time": "night"}
     window = configs["windows_30ms"]["val"][2]
     np.testing.assert_array_equal(window["event_image"], dataset.sequence("b").windows(30)[window["frame"]])
     events = (published / "huggingface/sequences/a/events.h5").read_bytes()
@@ -118,7 +118,8 @@ print(json.dumps(counts | {"sizes": sorted(record["rgb/image"].size for record i
     found, dataset = json.loads(reader.stdout), project.open()
     assert found["splits"] == len(dataset.splits)
     assert found["boxes"] == sum(len(dataset.sequence(name).boxes) for name in dataset.sequences)
-    assert found["sizes"] == [[96, 64]] * 24 + [[96, 72]] * len(dataset.sequence("ride"))
+    ride = dataset.sequence("ride")
+    assert found["sizes"] == sorted([[96, 64]] * 24 + [list(ride.calibration.grid_size)] * 2 * len(ride))
 
 
 @pytest.mark.parametrize("layout", ["huggingface", "archives"])

@@ -1,11 +1,12 @@
 """The heads of the people in MOTChallenge's tracks. The truth has whole bodies, so a head is a fixed part of one."""
 
+import shutil
+
 import numpy as np
 
 from evmill.geometry.boxes import areas, overlaps, pixel_slices
-
-CLIPS = {"PETS09-S2L1": 7, "TUD-Campus": 25, "TUD-Stadtmitte": 25, "MOT16-11": 30}
-"""With their frame rates."""
+from support.clips import RATES_HZ, frame_files
+from support.shared import real
 
 
 def visible_heads(truth_file, count, size, least_px=80, least_visibility=0.5):
@@ -35,3 +36,22 @@ def are_covered(heads, boxes, size):
     for box in boxes:
         covered[pixel_slices(box)] = True
     return [bool(covered[pixel_slices(head)].mean() >= 0.9) for head in heads]
+
+
+def save_clip(folder, clip, count=None):
+    """As a sequence of frames alone. Returns its frames' files."""
+    files = frame_files(clip)[:count]
+    (folder / "frames").mkdir(parents=True)
+    for file in files:
+        shutil.copyfile(file, folder / "frames" / file.name)
+    np.savetxt(folder / "frames.txt", np.arange(len(files)) * 1e6 / RATES_HZ[clip], fmt="%d")
+    (folder / "sequence.yaml").write_text("frames: {path: frames, timestamps: frames.txt, time_unit: us}\n")
+    return files
+
+
+def blurred_heads(sequence, clip, **options):
+    """For each visible head of a built clip, whether it lies in the regions that were blurred."""
+    size, regions = sequence.calibration.grid_size, sequence.table("anonymised", "regions")
+    heads = visible_heads(real(f"tracks/{clip}/gt/gt.txt"), len(sequence), size, **options)
+    boxes = (regions[regions["frame"] == sample.frame][["x", "y", "w", "h"]].to_numpy() for sample in sequence)
+    return np.concatenate([are_covered(*pair, size) for pair in zip(heads, boxes, strict=True)])

@@ -8,7 +8,7 @@ from support.tiny import save_tiny, square_at
 
 HOSTILE = "</script><img src=x onerror=document.title='hacked'>"
 DESCRIPTION = f"# Squares | *and* [more](http://example.org) {HOSTILE}\n\n1. A second paragraph."
-RIDE = {"seconds": 0.3, "scene": "drive", "frame_hz": 10, "stereo": True, "imu": True, "step_ms": 20}
+RIDE = {"seconds": 0.3, "scene": "drive", "frame_hz": 10, "stereo": True, "step_ms": 20}
 
 
 def save_labelled(folder, seed, label, frames=12, **manifest):
@@ -54,6 +54,8 @@ def _released_in(root):
         simulate={"ride": RIDE | {"event_size": [96, 72], "frame_size": [160, 100]}},
     )
     save_labelled(project.raw / "a", 0, "pedestrian", tags={"time": "day", "area": HOSTILE})
+    imu = "".join(f"{t_us},0,0,9.8,0,0,0\n" for t_us in range(0, 480_000, 10_000))
+    (project.raw / "a" / "imu.csv").write_text(f"t_us,ax,ay,az,gx,gy,gz\n{imu}")
     save_labelled(project.raw / "b", 1, "car", tags={"time": "night"})
     save_events(project.raw / "dark", random_events(2))
     release(project, "v1.0.0")

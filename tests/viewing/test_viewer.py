@@ -33,7 +33,6 @@ def test_each_stream_is_there_and_the_lidar_meets_the_depth(project, tmp_path):
     ]
     for name in (*pictures, "/camera/depth", "/camera/flow", "/world/pose"):
         assert [round(row["time"].total_seconds() * 1e6) for row in found[name]] == times_us, name
-    assert len([name for name in found if name.startswith("/imu/")]) >= 6
     assert "/world/path" in found
 
     pose, camera = found["/world/pose"][1], {k: v for row in found["/world/pose/camera"] for k, v in row.items()}
@@ -42,7 +41,7 @@ def test_each_stream_is_there_and_the_lidar_meets_the_depth(project, tmp_path):
     turn, K = (np.reshape(flat, (3, 3)).T for flat in (pose["Transform3D:mat3x3"], camera["Pinhole:image_from_camera"]))
     seen = (np.array(sweep["Points3D:positions"]) - pose["Transform3D:translation"]) @ turn @ K.T
     pixels = np.floor(seen[:, :2] / seen[:, 2:]).astype(int)
-    inside = (seen[:, 2] > 1) & ((pixels >= 0) & (pixels < (96, 72))).all(axis=1)
+    inside = (seen[:, 2] > 1) & ((pixels >= 0) & (pixels < ride.calibration.grid_size)).all(axis=1)
     errors = np.abs(ride[1].depth_m[pixels[inside, 1], pixels[inside, 0]] / seen[inside, 2] - 1)
     assert np.isfinite(errors).sum() > 200
     assert np.nanmedian(errors) < 0.03
@@ -52,6 +51,7 @@ def test_boxes_and_events_lie_on_the_square(project, tmp_path):
     show_sequence(project.open().sequence("a"), tmp_path / "a.rrd", start_s=0.08, seconds=0.07)
     found = streams(tmp_path / "a.rrd")
     assert len(found["/camera/frame"]) == 2
+    assert [row["Scalars:scalars"] for row in found["/imu/az"]] == [[9.8]] * 5
     box, places = found["/camera/boxes"][0], np.array(found["/camera/events"][0]["Points2D:positions"])
     assert (box["Boxes2D:centers"], box["Boxes2D:half_sizes"]) == ([[20, 26]], [[6, 6]])
     assert (places[:, 1].min(), places[:, 1].max()) == (20.5, 31.5)

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import ExitStack
 from pathlib import Path, PurePosixPath
 
+import pandas as pd
+
 from evmill.dataset.revision import file_sha256
 from evmill.dataset.sequence import Sequence
 from evmill.formats.frames.images import suffix_of
@@ -24,7 +26,9 @@ def write_archives(release: Release, sequences: Iterable[Sequence], out: Path, w
     kinds: dict[Path, str] = {}
     holders: dict[tuple[str, str], dict[Path, None]] = defaultdict(dict)
     """The archives that hold a left view's file, or its folder of images, by that name and the files' suffix."""
-    for sequence in sequences:
+    for number, sequence in enumerate(sequences):
+        with (out / "boxes.csv").open("ab") as boxes:
+            boxes.write(as_csv(_named(sequence.boxes, sequence.name), header=number == 0))
         with ExitStack() as stack:
             opened: dict[Path, tarfile.TarFile] = {}
             for file in _files(release, sequence, with_raw):
@@ -35,7 +39,7 @@ def write_archives(release: Release, sequences: Iterable[Sequence], out: Path, w
                 _add(opened[path], f"{sequence.name}/{file.name}", file.content)
                 holders[inner.parts[0], inner.suffix][path] = None
     (out / "splits.csv").write_bytes(as_csv(release.dataset.splits))
-    hashes = {path: file_sha256(path) for path in (*kinds, out / "splits.csv")}
+    hashes = {path: file_sha256(path) for path in (*kinds, out / "splits.csv", out / "boxes.csv")}
     (out / "croissant.json").write_bytes(dump_json(_described(release, out, hashes, holders)).encode())
     arrays = sorted({name for name, suffix in holders if suffix == ".zlib"} - {"right", "raw"})
     layout = {"kinds": sorted(set(kinds.values())), "names": {name for name, _ in holders}, "arrays": arrays}
@@ -60,12 +64,16 @@ def _files_of_series(series: Series, sequence: str) -> Iterator[File]:
     if series.ignored is not None and len(series.ignored):
         tables["ignored.csv"] = series.ignored
     for name, table in tables.items():
-        yield File(series.name or "labels", name, as_csv(table.assign(sequence=sequence)[["sequence", *table]]))
+        yield File(series.name or "labels", name, as_csv(_named(table, sequence)))
     for name, column in series.columns.items():
         for frame, data in zip(series.frames["frame"].tolist(), column.table.cells(column.stored_as), strict=True):
             if data:
                 suffix = _ARRAY_SUFFIX if column.is_array else suffix_of(data)
                 yield File(column.kind, f"{name}/{frame:06d}{suffix}", data)
+
+
+def _named(table: pd.DataFrame, sequence: str) -> pd.DataFrame:
+    return table.assign(sequence=sequence)[["sequence", *table]]
 
 
 def _add(archive: tarfile.TarFile, name: str, content: bytes | Path) -> None:
@@ -84,12 +92,11 @@ def _described(
         path: croissant.file_object(f"file-{number}", path.relative_to(out).as_posix(), sha256)
         for number, (path, sha256) in enumerate(hashes.items())
     }
-    sets = [
-        croissant.file_set("box-files", [files[path]["@id"] for path in holders["boxes.csv", ".csv"]], "*/boxes.csv")
-    ]
+    box_fields = {"sequence": "Text"} | croissant.BOX_FIELDS
+    sets: list[croissant.Node] = []
     records = [
         croissant.table("splits", "The split of each sample.", croissant.SPLIT_FIELDS, files[out / "splits.csv"]),
-        croissant.table("boxes", "Every box.", {"sequence": "Text"} | croissant.BOX_FIELDS, sets[0]),
+        croissant.table("boxes", "Every box of the left-hand views.", box_fields, files[out / "boxes.csv"]),
     ]
     for (name, suffix), paths in holders.items():
         if name in TRIPLET:
@@ -98,5 +105,5 @@ def _described(
                 croissant.field(name, "path", "Text", sets[-1], {"fileProperty": "fullpath"}),
                 croissant.field(name, "image", "ImageObject", sets[-1], {"fileProperty": "content"}),
             ]
-            records.append(croissant.record_set(name, f"Each sample's `{name}`, under its sequence and frame.", fields))
+            records.append(croissant.record_set(name, f"Each `{name}`, under its sequence, side and frame.", fields))
     return croissant.described(release.about, release.date, [*files.values(), *sets], records)

@@ -99,8 +99,8 @@ def representations_of(view: Sequence) -> dict[str, Column]:
     return columns
 
 
-def as_csv(table: pd.DataFrame) -> bytes:
-    return str(table.to_csv(index=False, lineterminator="\n")).encode()
+def as_csv(table: pd.DataFrame, header: bool = True) -> bytes:
+    return str(table.to_csv(index=False, header=header, lineterminator="\n")).encode()
 
 
 def _sample_columns(view: Sequence) -> dict[str, Column]:
