@@ -54,9 +54,8 @@ def project(tmp_path_factory):
         cv2.imwrite(str(project.raw / "a" / "frames" / f"{row}.jpg"), marked, [cv2.IMWRITE_JPEG_QUALITY, 100])
     project.build("evmill", "stage", "build")
     project.boxes_before = project.open().sequence("a").boxes
-    project.marked_before = {
-        name: sum(map(count_marked, pictures_in(project.built / name))) for name in ("exports", "report")
-    }
+    project.marked_before = sum(map(count_marked, pictures_in(project.built / "exports")))
+    project.previews_before = set(pictures_in(project.built / "report"))
     project.set(anonymise=True)
     release(project, "v1.0.0")
     return project
@@ -64,7 +63,7 @@ def project(tmp_path_factory):
 
 def test_no_copy_has_the_mark(project, tmp_path, monkeypatch):
     monkeypatch.setenv("EVMILL_CACHE", str(tmp_path / "cache"))
-    assert min(project.marked_before.values()) > 0, "the check can fail"
+    assert project.marked_before > 0, "the check can fail"
     for layout in ("huggingface", "archives"):
         assert not any("anonym" in text for text in publish_release(project.root, "v1.0.0", tmp_path / layout, layout))
     get_release(str(project.root), tmp_path / "got", "v1.0.0", Wanted())
@@ -73,6 +72,7 @@ def test_no_copy_has_the_mark(project, tmp_path, monkeypatch):
         counts = [count_marked(data) for data in pictures_in(folder)]
         assert len(counts) >= 10
         assert not any(counts), folder
+        assert project.previews_before.isdisjoint(pictures_in(folder)), "previews are too coarse to show the mark"
     assert "Events, event images, depth and raw recordings are not" in (tmp_path / "archives/README.md").read_text()
     assert "build/triplets" not in (project.root / "releases/v1.0.0/croissant.json").read_text()
 

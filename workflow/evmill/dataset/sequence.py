@@ -17,6 +17,7 @@ from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.images import Triplets
 from evmill.artifacts.labels import Labels
+from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.errors import EvmillError
 from evmill.formats.frames import images
@@ -243,6 +244,17 @@ class Sample:
     def occluded(self) -> Array | None:
         """True where a pixel with a forward flow is hidden, or out of view, in the next sample."""
         return self._flow("forward")[1]
+
+    @property
+    def parallax_px(self) -> Array | None:
+        """(rows, columns, 2): `rgb` at x shows the raw frame at `calibration.grid_to_frame(x - parallax_px)`.
+
+        None if nothing was corrected.
+        """
+        if Parallax.name not in self.sequence.folders:
+            return None
+        self.sequence.file(Parallax.name, Parallax.table.name)
+        return self.sequence.stored(Parallax).moves_px(self.index)
 
     def representation(self, name: str) -> Array:
         """One of the `representations` in params.yaml."""

@@ -32,7 +32,8 @@ def draw_previews(sequence: Sequence) -> tuple[dict[str, Any], dict[str, bytes]]
     files[THUMBNAIL] = _jpeg(middle["frame"] if "frame" in middle else middle["events"], 50)
     if sequence.calibration.event_H_frame is not None:
         busiest = max(samples, key=lambda sample: np.count_nonzero(sample.event_image != _NO_EVENT))
-        picture = overlay(busiest, sequence.calibration.verdict.get("supported_outline", []))
+        verdict = sequence.calibration.verdict
+        picture = overlay(busiest, verdict.get("trusted_outline") or verdict.get("supported_outline", []))
         files[OVERLAY] = _jpeg(shrink(picture, _OVERLAY_PX), 85)
     return {"panels": list(middle), "samples": described}, files
 

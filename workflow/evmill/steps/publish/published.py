@@ -9,6 +9,7 @@ from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.images import EventImages, Representations, Triplets
 from evmill.artifacts.labels import Labels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, LidarCalibration, Poses, Sweeps
+from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.publishing import Anonymised, ViewSummary
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
@@ -19,6 +20,7 @@ class Contents:
     samples: Samples
     triplets: Triplets
     anonymised: Anonymised | None
+    parallax: Parallax | None
     labels: Labels
     splits: SequenceSplit
     events: StoredEvents | None
