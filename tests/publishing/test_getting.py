@@ -114,6 +114,14 @@ except evmill.EvmillError as error:
         evmill.open_dataset(url)
 
 
+def test_a_tag_that_is_gone_is_not_taken_from_the_cache(project, tmp_path):
+    clone = project.clone(tmp_path / "clone")
+    evmill.open_dataset(clone.root, rev="v1.0.0")
+    clone.run("git", "tag", "--delete", "v1.0.0")
+    with pytest.raises(EvmillError, match="no release"):
+        evmill.open_dataset(clone.root, rev="v1.0.0")
+
+
 def test_a_file_with_another_hash_or_place_is_refused(project, tmp_path):
     with pytest.raises(EvmillError, match="came damaged"):
         Revision(str(project.root), "v1.0.0").fetch(

@@ -128,6 +128,8 @@ def test_the_tag_gives_the_same_bytes_whatever_the_working_tree_holds(project, p
     clone.set(dataset={"name": "Changed"})
     (clone.root / "releases/v1.0.0/CHANGES.md").write_text("changed")
     shutil.copytree(published / "archives", tmp_path / "again")
+    (tmp_path / "again/.evmill-partial").mkdir()
+    (tmp_path / "again/.evmill-partial/left").write_text("by a killed run")
     printed = clone.run("evmill", "publish", "v1.0.0", "../again", "--as", layout)
     assert "not anonymised" in printed
     assert files_in(tmp_path / "again") == files_in(published / layout)

@@ -108,6 +108,13 @@ def test_a_summary_counts_what_is_there(project):
     assert summary["timeline"]["boxes"] == "999900999990"
 
 
+def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
+    depth = {"abs_rel": 0.25, "by_tag": {"time: day": {"abs_rel": 0.5}}, "row_mean": {"abs_rel": 0.75}}
+    html = render(project.open(), Build("t", scores={"ramnet": depth, "table": {"rgb": {"ap50": 0.125}}}))
+    for text in ("abs_rel 0.250", "abs_rel: time: day 0.500", "abs_rel 0.750", "rgb, on all objects", "ap50 0.125"):
+        assert text in html
+
+
 def verdict(source="imported", **boxes_by_split):
     statistics = Statistics(["car", "bus"], {})
     for split, boxes in boxes_by_split.items():

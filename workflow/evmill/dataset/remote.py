@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import re
+import shlex
 import shutil
 import warnings
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from pathlib import Path
 
 from filelock import FileLock
 
-from evmill.dataset.revision import BUILD, Revision, Stamp, find_commit, has_hash
+from evmill.dataset.revision import BUILD, Revision, Stamp, Unreachable, find_commit, has_hash
 from evmill.errors import EvmillError, EvmillWarning
 from evmill.layout import write_atomically
 
@@ -104,13 +105,18 @@ def _commit_of(url: str, rev: str | None) -> str | None:
         return rev
     record = _name_record(url, rev)
     known = record.read_text() if record.exists() else None
-    commit = find_commit(url, rev, _PATIENCE_WITH_COPY_S if known else _PATIENCE_S)
+    try:
+        commit = find_commit(url, rev, _PATIENCE_WITH_COPY_S if known else _PATIENCE_S)
+    except Unreachable:
+        if known and not _RELEASE.fullmatch(rev or ""):
+            message = f"{url} cannot be asked for {rev or 'HEAD'}, so it is taken to be {known[:10]}, as last time."
+            warnings.warn(message, EvmillWarning, stacklevel=4)
+        return known
+    if commit is None and _RELEASE.fullmatch(rev or ""):
+        raise EvmillError(f"{url} has no release {rev}. `git ls-remote --tags {shlex.quote(url)}` lists its tags.")
     if commit and commit != known:
         write_atomically(record, commit)
-    if known and not commit and not _RELEASE.fullmatch(rev or ""):
-        message = f"{url} cannot be asked for {rev or 'HEAD'}, so it is taken to be commit {known[:10]}, as last time."
-        warnings.warn(message, EvmillWarning, stacklevel=4)
-    return commit or known
+    return commit
 
 
 def _name_record(url: str, rev: str | None) -> Path:

@@ -4,6 +4,7 @@ import hashlib
 import json
 import os
 import subprocess
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,6 +15,12 @@ from evmill.errors import EvmillError, is_disk_full
 
 BUILD = "data/build"
 _BLOCK_BYTES = 1 << 20
+_INDEX_LOCK = threading.Lock()
+"""DVC fills its index of files as it is asked, which only one thread may do at a time."""
+
+
+class Unreachable(Exception):
+    """git cannot ask a repository, as without a network."""
 
 
 @dataclass(frozen=True)
@@ -55,15 +62,15 @@ class Revision:
         return vars(self) | {"_opened": None}
 
     def read(self, path: str) -> bytes:
-        with self._explained(path), self._files().open(f"/{path}") as file:
+        with self._explained(path), self._open(path) as file:
             return bytes(file.read())
 
     def has(self, path: str) -> bool:
-        with self._explained(path):
+        with self._explained(path), _INDEX_LOCK:
             return bool(self._files().exists(f"/{path}"))
 
     def names_in(self, path: str) -> list[str]:
-        with self._explained(path):
+        with self._explained(path), _INDEX_LOCK:
             return sorted(PurePosixPath(name).name for name in self._files().ls(f"/{path}", detail=False))
 
     def stamp(self, place: str) -> Stamp:
@@ -97,7 +104,7 @@ class Revision:
         with partial.open("a+b") as out:
             out.seek(0)
             digest = hashlib.file_digest(out, "sha256")
-            with self._explained(path), self._files().open(f"/{path}") as source:
+            with self._explained(path), self._open(path) as source:
                 _skip(source, out.tell())
                 while block := source.read(_BLOCK_BYTES):
                     out.write(block)
@@ -105,6 +112,11 @@ class Revision:
                     if advance:
                         advance(len(block))
         return digest.hexdigest()
+
+    def _open(self, path: str) -> Any:
+        with _INDEX_LOCK:
+            self._files().info(f"/{path}")
+        return self._files().open(f"/{path}")
 
     def _files(self) -> Any:
         """Opened anew in each process, since a data loader's workers cannot share connections."""
@@ -130,10 +142,11 @@ class Revision:
 
 
 def find_commit(url: str, rev: str | None, timeout_s: float = 30) -> str | None:
-    """The commit that a tag or a branch names now; None if git cannot tell, as without a network."""
+    """The commit that a tag or a branch names now, or None if it names none. Raises Unreachable."""
     name = rev or "HEAD"
     if Path(url).is_dir():
-        listed = _git("-C", url, "rev-parse", "--verify", "--end-of-options", f"{name}^{{commit}}", timeout_s=timeout_s)
+        words = "rev-parse", "--quiet", "--verify", "--end-of-options", f"{name}^{{commit}}"
+        listed = _git("-C", url, *words, timeout_s=timeout_s)
         return listed.strip() or None
     listed = _git("ls-remote", "--", url, name, f"{name}^{{}}", timeout_s=timeout_s)
     commits = {ref: commit for commit, ref in map(str.split, listed.splitlines())}
@@ -180,5 +193,7 @@ def _git(*arguments: str, timeout_s: float) -> str:
             timeout=timeout_s,
         )
     except (OSError, subprocess.TimeoutExpired):
-        return ""
-    return "" if done.returncode else done.stdout
+        raise Unreachable from None
+    if done.returncode not in (0, 1):  # 1 is for a name that the repository lacks
+        raise Unreachable
+    return done.stdout

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Collection
 from dataclasses import dataclass, field
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from evmill.artifacts.dataset import DatasetIndex, Exported, ExportPart, Report
 from evmill.dataset.reader import FETCHED, Dataset
@@ -43,15 +44,14 @@ def get_release(
 ) -> Fetched:
     """Files that are there already are checked and kept, and one that was cut off is continued."""
     store = RemoteStore(url, rev)
-    if store.commit is None and Path(store.revision.url).is_dir():
-        raise EvmillError(f"{url} has no release {rev}. `git tag` lists them.")
     dataset = Dataset(store)
     names = _chosen(dataset, wanted)
     exports = _export_folders(store, wanted.exports)
     record = _record(folder, store, rev)
-    folders = (
-        _export_files(store, dataset, exports, names, wanted) if exports else _sequence_files(store, dataset, names)
-    )
+    if exports:
+        folders = _export_files(store, dataset, exports, names, wanted)
+    else:
+        folders = _sequence_files(store, dataset, names)
     files = [(stamp, name, sha256) for stamp, own in folders.items() for name, sha256 in own.items()]
     state = Fetched(names, exports, len(files))
     write_atomically(folder / FETCHED, dump_json(record))
@@ -95,7 +95,7 @@ def _chosen(dataset: Dataset, wanted: Wanted) -> list[str]:
     return names
 
 
-def _record(folder: Path, store: RemoteStore, rev: str) -> dict:
+def _record(folder: Path, store: RemoteStore, rev: str) -> dict[str, Any]:
     """What the folder holds so far. It may grow by more of the same release, and by nothing else."""
     index = store.stamp(DatasetIndex.name).sha256
     if (folder / FETCHED).is_file():
@@ -112,8 +112,8 @@ def _sequence_files(store: RemoteStore, dataset: Dataset, names: list[str]) -> d
     places: dict[str, str | None] = {DatasetIndex.name: None, Report.name: None}
     for name in names:
         places |= dataset.places(name)
-    stamps = [store.stamp(place).made_by(key, store.revision) for place, key in places.items()]
-    return {stamp: stamp.files for stamp in stamps}
+    stamps = in_threads(store.stamp, places, _THREADS)
+    return {stamp.made_by(places[stamp.place], store.revision): stamp.files for stamp in stamps}
 
 
 def _export_folders(store: RemoteStore, asked: Collection[str]) -> list[str]:

@@ -1,8 +1,8 @@
-"""Writes a release into a folder that others can use. The folder appears only when it is whole."""
+"""Writes a release into a folder that others can use. Its files appear only when all are written."""
 
 import shutil
-import tempfile
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from evmill.dataset.revision import file_sha256
@@ -13,6 +13,7 @@ from evmill.publishing.huggingface import write_huggingface
 from evmill.publishing.release import Release
 
 CHECKSUMS = "SHA256SUMS"
+_SCRATCH = ".evmill-partial"
 
 
 def publish_release(
@@ -28,9 +29,8 @@ def publish_release(
     """`layout` is `huggingface` or `archives`. Returns warnings."""
     folder = folder.resolve()
     _check_target(folder, project.resolve())
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".partial-{folder.name}-", dir=folder.parent) as scratch:
-        release, out = Release(project.resolve(), version, Path(scratch)), Path(scratch, "out")
+    with _scratch_in(folder) as scratch:
+        release, out = Release(project.resolve(), version, scratch), scratch / "out"
         if raw and release.is_anonymised and not unblurred:
             raise EvmillError(
                 f"{version} is anonymised, but its raw recordings are not: they show every face and plate. "
@@ -48,8 +48,22 @@ def publish_release(
         lines = (f"{hashes.get(out / name) or file_sha256(out / name)}  {name}\n" for name in _files_in(out))
         (out / CHECKSUMS).write_bytes("".join(lines).encode())
         _check_target(folder, project.resolve())
-        _move_in(out, folder, Path(scratch, "earlier"))
+        _move_in(out, folder, scratch / "earlier")
         return _warnings(release)
+
+
+@contextmanager
+def _scratch_in(folder: Path) -> Iterator[Path]:
+    """Inside the folder, which may be the only place with room. What a killed run left there goes first."""
+    scratch, is_new = folder / _SCRATCH, not folder.exists()
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir(parents=True)
+    try:
+        yield scratch
+    finally:
+        shutil.rmtree(scratch)
+        if is_new and not any(folder.iterdir()):
+            folder.rmdir()
 
 
 def _counted(release: Release, progress: Callable[[int, int], None]) -> Iterator[Sequence]:
@@ -72,18 +86,16 @@ def _check_target(folder: Path, project: Path) -> None:
     if (folder / CHECKSUMS).is_file() and (folder / "manifest.json").is_file():
         listed = (folder / CHECKSUMS).read_text(encoding="utf-8", errors="replace").splitlines()
         own = {CHECKSUMS, *(line.partition("  ")[2] for line in listed)}
-    if others := [name for name in _files_in(folder) if name not in own]:
+    if others := [name for name in _files_in(folder) if name not in own and not name.startswith(f"{_SCRATCH}/")]:
         raise EvmillError(f"{folder} holds {others[0]}, which evmill did not publish. Give a new or empty folder.")
 
 
 def _move_in(out: Path, folder: Path, earlier: Path) -> None:
-    """A folder that exists stays the same folder, since it may be a mount or somebody's working directory."""
-    if not folder.exists():
-        out.rename(folder)
-        return
+    """The checksums go first and come last, so they never stand beside other files than theirs."""
     earlier.mkdir()
     for path in sorted(folder.iterdir(), key=lambda path: path.name != CHECKSUMS):
-        shutil.move(path, earlier)
+        if path.name != _SCRATCH:
+            shutil.move(path, earlier)
     for path in sorted(out.iterdir(), key=lambda path: path.name == CHECKSUMS):
         shutil.move(path, folder)
 

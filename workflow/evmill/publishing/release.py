@@ -8,7 +8,7 @@ from typing import Any
 
 from evmill.artifacts.dataset import DatasetIndex, Report
 from evmill.dataset.reader import Dataset
-from evmill.dataset.revision import BUILD, Revision, find_commit, inner_path
+from evmill.dataset.revision import BUILD, Revision, Unreachable, find_commit, inner_path
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.layout import RAW, RELEASES
@@ -43,7 +43,10 @@ class ScratchStore:
 
 class Release:
     def __init__(self, project: Path, version: str, scratch: Path) -> None:
-        commit = find_commit(str(project), f"refs/tags/{version}")
+        try:
+            commit = find_commit(str(project), f"refs/tags/{version}")
+        except Unreachable:
+            commit = None
         self.version, self.scratch = version, scratch
         self.revision = Revision(str(project), commit, version)
         if commit is None or not self.revision.has(f"{RELEASES}/{version}/manifest.json"):

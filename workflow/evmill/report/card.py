@@ -37,6 +37,7 @@ def dataset_card(
             findings=[each for each in findings_of(statistics, 0, figures["audit"]) if each.for_readers],
             figures=figures,
             scores=scores,
+            scored_split=settings.get("baselines", {}).get("split", "test"),
             use=use,
             **layout,
         )

@@ -2,6 +2,7 @@
 
 import re
 from pathlib import Path
+from typing import Any
 
 import jinja2
 from markupsafe import Markup, escape
@@ -27,6 +28,19 @@ def duration(seconds: float) -> str:
 def some(names: list[str], most: int = 5) -> str:
     rest = f" and {len(names) - most:,} more" if len(names) > most else ""
     return ", ".join(names[:most]) + rest
+
+
+def score_rows(scores: dict[str, Any]) -> list[tuple[str, dict[str, Any]]]:
+    """The baselines' scores under their titles. `table` holds several, and `row_mean` is a trivial predictor's."""
+    rows = []
+    for name, found in scores.items():
+        if name == "table":
+            rows += [(f"{method}, on all objects", own) for method, own in found.items() if isinstance(own, dict)]
+        else:
+            rows.append((name, found))
+        if "row_mean" in found:
+            rows.append((f"{name}: each row's mean depth", found["row_mean"]))
+    return rows
 
 
 def as_html(text: str) -> Markup:
@@ -61,5 +75,5 @@ def templates(is_html: bool) -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters |= {"n": "{:,.0f}".format, "counted": counted, "percent": percent, "duration": duration}
-    environment.filters |= {"text": as_markdown, "prose": as_html if is_html else as_markdown_with_code}
+    environment.filters |= {"score_rows": score_rows, "text": as_markdown, "prose": as_html if is_html else as_markdown_with_code}
     return environment
