@@ -9,6 +9,7 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
+import cv2
 import numpy as np
 import pandas as pd
 
@@ -277,4 +278,4 @@ def _pixels(data: bytes) -> Array:
     image = images.decode(data)
     if image is None:
         raise EvmillError("A stored image is damaged. Run `evmill build` or `evmill pull`.")
-    return image if image.ndim == 2 else np.ascontiguousarray(image[..., ::-1])
+    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2RGB)

@@ -75,5 +75,9 @@ def templates(is_html: bool) -> jinja2.Environment:
         keep_trailing_newline=True,
     )
     environment.filters |= {"n": "{:,.0f}".format, "counted": counted, "percent": percent, "duration": duration}
-    environment.filters |= {"score_rows": score_rows, "text": as_markdown, "prose": as_html if is_html else as_markdown_with_code}
+    environment.filters |= {
+        "score_rows": score_rows,
+        "text": as_markdown,
+        "prose": as_html if is_html else as_markdown_with_code,
+    }
     return environment
