@@ -90,9 +90,12 @@ def test_a_resized_box_stays_on_its_square(dataset):
 
 def test_resized_depth_keeps_its_metres_and_flow_follows_the_pixels(dataset):
     sample = dataset.sequence("ride")[0]
+    fields = ("depth_m", "flow_px", "moving", "velocity_m_s")
     size = 2 * sample.depth_m.shape[1], 3 * sample.depth_m.shape[0]
-    item = SampleDataset(dataset, "train", ("depth_m", "flow_px"), None, sequences="ride", size=size)[0]
+    item = SampleDataset(dataset, "train", fields, None, sequences="ride", size=size)[0]
     np.testing.assert_array_equal(item["depth_m"][0, ::3, ::2], sample.depth_m)
+    np.testing.assert_array_equal(item["moving"][0, ::3, ::2], sample.moving)
+    np.testing.assert_array_equal(item["velocity_m_s"][:, ::3, ::2].permute(1, 2, 0), sample.velocity_m_s)
     np.testing.assert_array_equal(item["flow_px"][:, ::3, ::2].permute(1, 2, 0), sample.flow_px * np.float32([2, 3]))
 
 

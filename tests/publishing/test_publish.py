@@ -79,6 +79,7 @@ def test_datasets_gives_what_open_dataset_does(project, published, tmp_path):
         assert (row["depth"] is None, row["flow"] is None) == (sample.depth_m is None, sample.flow_px is None)
         if row["flow"]:
             np.testing.assert_array_equal(row["depth"] / 256, np.nan_to_num(sample.depth_m))
+            np.testing.assert_array_equal((row["moving"] > 0) & (row["depth"] > 0), sample.moving)
             np.testing.assert_array_equal(flow_of(row["flow"]), sample.flow_px)
     assert sum(len(row["boxes"]) for row, _ in pairs) >= 22
     assert any(row["flow"] for row, _ in pairs)

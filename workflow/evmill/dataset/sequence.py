@@ -18,6 +18,7 @@ from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.images import Triplets
 from evmill.artifacts.labels import Labels
+from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.errors import EvmillError
@@ -62,9 +63,14 @@ class Sequence:
     @cached_property
     def calibration(self) -> Calibration:
         calibration = self.stored(Samples).calibration.read()
-        if "lidar_calibration" not in self.folders:
-            return calibration
-        return replace(calibration, frame_T_lidar=np.array(self.info("depth")["frame_T_lidar"]))
+        if "lidar_calibration" in self.folders:
+            calibration = replace(calibration, frame_T_lidar=np.array(self.info("depth")["frame_T_lidar"]))
+        # Both sides of a stereo rig see the IMU's calibration, which is to the left camera.
+        if "imu_calibration" in self.folders and "@" not in self.name:
+            frame_T_imu = self.info("imu_calibration").get("frame_T_imu")
+            if frame_T_imu is not None:
+                calibration = replace(calibration, frame_T_imu=np.array(frame_T_imu))
+        return calibration
 
     @cached_property
     def frames(self) -> pd.DataFrame:
@@ -233,6 +239,19 @@ class Sample:
         return dense_maps.decode_depth(self.sequence.image_table("depth").cell(self.index, "depth"))
 
     @cached_property
+    def moving(self) -> Array | None:
+        """True where a depth label lies on something that moves, or may. Flow there is the object's own, or NaN."""
+        return None if self.depth_m is None else self._depth_movers() & ~np.isnan(self.depth_m)
+
+    @cached_property
+    def velocity_m_s(self) -> Array | None:
+        """float32 (rows, columns, 3) over the ground, in the camera's axes; NaN where no object's motion is known."""
+        if self.depth_m is None or "motion" not in self.sequence.image_table("depth").columns:
+            return None
+        velocity, _ = unpack_motion(self._depth_movers(), self.sequence.image_table("depth").cell(self.index, "motion"))
+        return np.where(np.isnan(self.depth_m)[..., None], np.float32("nan"), velocity)
+
+    @cached_property
     def flow_px(self) -> Array | None:
         """float32 (rows, columns, 2) to the next sample, NaN where unlabelled."""
         return self._flow("forward")[0]
@@ -268,6 +287,9 @@ class Sample:
     def _image(self, kind: str) -> Array | None:
         table = self.sequence.image_table("triplets")
         return _pixels(table.cell(self.index, kind)) if kind in table.columns else None
+
+    def _depth_movers(self) -> Array:
+        return _pixels(self.sequence.image_table("depth").cell(self.index, "moving")) > 0
 
     def _flow(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
         data = "flow" in self.sequence.folders and self.sequence.image_table("flow").cell(self.index, direction)

@@ -16,7 +16,7 @@ from evmill.errors import EvmillError
 
 _PICTURES = ("rgb", "fused")
 _FLOWS = ("flow_px", "backward_flow_px")
-_OWN_FIELDS = (*_PICTURES, *_FLOWS, "event_image", "depth_m", "mask", "occluded")
+_OWN_FIELDS = (*_PICTURES, *_FLOWS, "event_image", "depth_m", "mask", "occluded", "moving", "velocity_m_s")
 
 
 class SampleDataset(torch.utils.data.Dataset):

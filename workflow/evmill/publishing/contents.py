@@ -91,7 +91,7 @@ def files_of(view: Sequence, scratch: Path) -> Iterator[File]:
 
 def representations_of(view: Sequence) -> dict[str, Column]:
     """A name that a sample has already gets a prefix."""
-    columns, taken = {}, {*TRIPLET, "depth", "flow", "backward_flow", "boxes", "ignored", "sequence", "tags"}
+    columns, taken = {}, {*TRIPLET, "depth", "moving", "flow", "backward_flow", "boxes", "ignored", "sequence", "tags"}
     for name in _tables_of(view, "representations"):
         table = view.image_table("representations", name)
         own = f"representation_{name}" if name in taken or name in view.frames else name
@@ -108,6 +108,7 @@ def _sample_columns(view: Sequence) -> dict[str, Column]:
     columns = {name: Column("images", triplets, name) for name in TRIPLET if name in triplets.columns}
     if "depth" in view.folders:
         columns["depth"] = Column("depth", view.image_table("depth"), "depth")
+        columns["moving"] = Column("depth", view.image_table("depth"), "moving")
     if "flow" in view.folders:
         columns["flow"] = Column("flow", view.image_table("flow"), "forward")
         columns["backward_flow"] = Column("flow", view.image_table("flow"), "backward")

@@ -64,7 +64,7 @@ def _file_fields(dataset: Dataset) -> list[pa.Field]:
     firsts = {step: view for view in reversed(list(dataset.views())) for step in view.folders}
     kinds = dict.fromkeys(TRIPLET, IMAGE)
     if "depth" in firsts:
-        kinds["depth"] = IMAGE
+        kinds |= dict.fromkeys(("depth", "moving"), IMAGE)
     if "flow" in firsts:
         kinds |= dict.fromkeys(("flow", "backward_flow"), pa.binary())
     if "representations" in firsts:

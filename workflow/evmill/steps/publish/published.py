@@ -8,7 +8,7 @@ from evmill.artifacts.base import Artifact
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.images import EventImages, Representations, Triplets
 from evmill.artifacts.labels import Labels, WindowLabels
-from evmill.artifacts.lidar import Depth, Flow, LidarCalibration, Poses, Sweeps
+from evmill.artifacts.lidar import Depth, Flow, ImuCalibration, LidarCalibration, Poses, Sweeps
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.publishing import Anonymised, ViewSummary
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
@@ -32,6 +32,7 @@ class Contents:
     sweeps: Sweeps | None
     poses: Poses | None
     lidar_calibration: LidarCalibration | None
+    imu_calibration: ImuCalibration | None
     depth: Depth | None
     flow: Flow | None
 
