@@ -1,15 +1,19 @@
 """Measures of the label policies, on simulated truth seen through a degraded detector."""
 
+from dataclasses import fields
 from functools import cache
 
 import cv2
 import numpy as np
 
 from evmill.arrays import Events
+from evmill.config.labels import Labels
 from evmill.evaluation.boxes import box_scores
 from evmill.evaluation.pairs import Pair
 from evmill.events.representations import NO_EVENT, grey
+from evmill.formats.boxes.corrections_file import ReviewedBox
 from evmill.labels import movement
+from evmill.labels.audit import count_right, ratio_with_interval
 from evmill.labels.policy import Policy, Timeline, label_by_fusion, label_detections
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 from evmill.labels.tracks import with_track_ids
@@ -66,11 +70,16 @@ def rates(pairs):
     return {"precision": scores["precision"], "recall": scores["recall"], "false": false}
 
 
+def policy_of(**settings):
+    """As params.yaml would give it."""
+    return Policy(**Labels(**settings).model_dump(include={field.name for field in fields(Policy)}))
+
+
 def policy_scores(seeds, **policy):
     pairs = []
     for seed in seeds:
         _, truth, timeline = scene(seed)
-        pairs.append((truth, label_detections(degraded(truth, timeline, seed), timeline, Policy(**policy))[0]))
+        pairs.append((truth, label_detections(degraded(truth, timeline, seed), timeline, policy_of(**policy))[0]))
     return rates(pairs)
 
 
@@ -96,8 +105,10 @@ def moving_flag_results(seed, seconds=2.0, **more):
     boxes[BOX] += np.random.default_rng(seed).normal(0, 0.03, (len(boxes), 4)) * np.tile(boxes[["w", "h"]], 2)
     boxes = with_track_ids(boxes, timeline.frames, "emot", 12, 0.5)
     frames = [cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY) for frame in rig.frames()]
-    events = Events.join([part for _, part, _ in rig.events()])
-    events = events[verdicts_of(events, SIZE) == 0]
+    events = Events.allocate(0)  # a travelling camera's count for nothing
+    if not more.get("drives"):
+        events = Events.join([part for _, part, _ in rig.events()])
+        events = events[verdicts_of(events, SIZE) == 0]
     flow, support = np.zeros(len(boxes), movement.FLOW_DTYPE), np.zeros(len(boxes))
     for frame, rows in rows_by_frame(boxes).items():
         other = frame + 2 if frame + 2 < len(frames) else frame - 2
@@ -106,3 +117,30 @@ def moving_flag_results(seed, seconds=2.0, **more):
         fired = grey(events.between(t_us - 10_000, t_us + 10_000), SIZE) != NO_EVENT
         support[rows] = movement.event_support(places, fired)
     return truth["moving"].to_numpy(), movement.decide_moving(boxes.assign(event_support=support), flow)
+
+
+def audit_coverage(pairs, count, draws):
+    """Truth stands in for the reviewer of each (truth, labels)."""
+
+    def boxes_at(table, frame):
+        rows = table[table["frame"] == frame]
+        return [ReviewedBox(-1, label, box) for label, box in zip(rows["label"], rows[BOX].to_numpy(), strict=True)]
+
+    counts = [
+        count_right(boxes_at(labels, frame), boxes_at(truth, frame))
+        for truth, labels in pairs
+        for frame in range(truth["frame"].max() + 1)
+    ]
+    return interval_coverage(np.array(counts, float), count, draws)
+
+
+def interval_coverage(counts, count, draws):
+    """How often the intervals of precision and of recall hold the true value, and their mean widths."""
+    rng, held, widths = np.random.default_rng(0), [], []
+    for _ in range(draws):
+        drawn = counts[rng.choice(len(counts), count, replace=False)]
+        for column in (1, 2):
+            low, high = ratio_with_interval(drawn[:, 0], drawn[:, column])[1] or (0, 1)
+            held.append(low <= counts[:, 0].sum() / counts[:, column].sum() <= high)
+            widths.append(high - low)
+    return *np.reshape(held, (-1, 2)).mean(axis=0), *np.reshape(widths, (-1, 2)).mean(axis=0)

@@ -56,11 +56,16 @@ class _Track:
     seen: list[Array]
     missed: int = 0
     hits: int = 1
+    is_from_start: bool = False
     state: Array = field(init=False)
     covariance: Array = field(default_factory=lambda: np.diag([1.0, 25.0]))
 
     def __post_init__(self) -> None:
         self.state = np.stack([corners(self.seen[0]), np.zeros(4)])
+
+    @property
+    def is_active(self) -> bool:
+        return self.hits > 2 or self.is_from_start
 
     def predict(self) -> Array:
         step = np.array([[1.0, 1], [0, 1]])
@@ -84,18 +89,20 @@ def track_emot(frames: Iterable[Frame], patience: int, high_score: float, motion
     ids, count = [], 0
     for boxes, scores in frames:
         overlap = iou(np.array([track.predict() for track in tracks]).reshape(-1, 4), boxes)
-        is_high, is_active = scores > high_score, np.array([track.hits > 2 for track in tracks], bool)
+        is_high, is_active = scores > high_score, np.array([track.is_active for track in tracks], bool)
+        is_lost = np.array([track.missed > 1 for track in tracks], bool)
+        is_new = np.array([track.hits <= 2 for track in tracks], bool)
         everyone = np.ones(len(tracks), bool)
         first = overlap + _DIRECTION_WEIGHT * _heading_agreement(tracks, boxes) * scores if motion_cues else overlap
         rounds = [
             (np.where(overlap >= _FIRST_IOU, 1 + first, 0), is_active, is_high, 0.5),
-            (overlap, is_active, ~is_high, _SECOND_IOU),
+            (overlap, is_active & ~is_lost, ~is_high, _SECOND_IOU),
             (overlap, ~is_active, np.ones_like(is_high), _FIRST_IOU),
         ]
         if motion_cues:  # where the filter has run off, the last observation is the better guide
             last = np.array([track.seen[-1] for track in tracks]).reshape(-1, 4)
             rounds.append((iou(last, boxes), everyone, is_high, _REMATCH_IOU))
-            rounds.append((iou(_widened(last), _widened(boxes)), ~is_active, is_high, _REMATCH_IOU))
+            rounds.append((iou(_widened(last), _widened(boxes)), is_new, is_high, _REMATCH_IOU))
         own = np.full(len(boxes), -1, np.int64)
         for similarity, may_match, is_offered, least in rounds:
             is_free = np.array([track.missed > 0 for track in tracks], bool)
@@ -103,9 +110,9 @@ def track_emot(frames: Iterable[Frame], patience: int, high_score: float, motion
             for row, column in assign(similarity[np.ix_(rows, columns)], least):
                 tracks[rows[row]].update(boxes[columns[column]])
                 own[columns[column]] = tracks[rows[row]].number
-        tracks = [track for track in tracks if track.missed <= (patience if track.hits > 2 else min(patience, 2))]
+        tracks = [track for track in tracks if track.missed <= (patience if track.is_active else min(patience, 2))]
         for column in np.flatnonzero(own < 0).tolist():
-            tracks.append(_Track(count, [boxes[column]]))
+            tracks.append(_Track(count, [boxes[column]], is_from_start=not ids))
             own[column], count = count, count + 1
         ids.append(own)
     return ids
