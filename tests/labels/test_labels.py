@@ -4,6 +4,7 @@ import pytest
 from evmill.labels.blobs import event_clusters
 from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import simple_late_fusion, trustworthy
+from evmill.labels.movement import FLOW_DTYPE, decide_moving
 from evmill.labels.policy import Policy, Timeline, label_detections
 from evmill.labels.quality import has_unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
@@ -66,7 +67,16 @@ def test_motion_cues_hold_an_object_that_stops_while_hidden():
     assert [track_emot(frames, 10, 0.5, motion_cues=cues)[-1][0] for cues in (True, False)] == [0, 1]
 
 
-@pytest.mark.parametrize("tracker", ["emot", "sort"])
+def test_emot_trusts_the_first_frames_tracks_at_once_and_gives_no_weak_box_to_a_lost_one():
+    def ids(scores):
+        frames = [(np.tile([0.0, 0, 30, 30], (len(each), 1)), np.array(each)) for each in scores]
+        return np.concatenate(track_emot(frames, 10, 0.5)).tolist()
+
+    assert (ids([[0.9], [], [], [], [0.9]]), ids([[], [0.9], [], [], [], [0.9]])) == ([0, 0], [0, 1])
+    assert (ids([[0.9], [0.3]]), ids([[0.9], [], [0.3]])) == ([0, 0], [0, 1])
+
+
+@pytest.mark.parametrize("tracker", ["offline", "emot", "sort"])
 def test_tracks_gain_recall_at_no_cost_in_precision(tracker):
     plain, tracked = policy_scores([0, 1], policy="threshold"), policy_scores([0, 1], tracker=tracker)
     assert tracked["recall"] >= plain["recall"] + 0.1
@@ -79,10 +89,18 @@ def test_the_moving_flag():
     assert (truth == decided).mean() >= 0.97
 
 
-def test_on_a_moving_vehicle_parked_cars_stand_and_traffic_moves():
-    truth, decided = moving_flag_results(2, drives=True)
-    assert decided[~truth].mean() < 0.05
-    assert decided[truth].mean() > 0.5
+def test_on_a_moving_vehicle_walkers_and_traffic_move_and_those_who_wait_stand():
+    truth, decided = moving_flag_results(11, drives=True, people_wait=True)
+    assert decided[~truth].mean() < 0.07
+    assert decided[truth].mean() > 0.93
+
+
+def test_someone_who_sways_on_the_spot_stands():
+    frames, flow = np.arange(100), np.zeros(100, FLOW_DTYPE)
+    flow["vote"] = 1
+    x = np.where(frames < 50, np.sin(frames), 2.0 * (frames - 50))
+    moving = decide_moving(box_table(frame=frames, t_us=40_000 * frames, track_id=1, x=x, y=0, w=25, h=80), flow)
+    assert (moving[:35].any(), moving[55:].all()) == (False, True)
 
 
 def test_simple_late_fusion_by_eq_11():
