@@ -82,15 +82,20 @@ lidar:
   sweeps: 11                   # fused around each frame
   min_range_m: 2               # nearer points are the vehicle itself
   max_depth_m: 80
-  drop_moving: true            # take moving objects from the nearest sweep alone,
-  moving_age_ms: 15            # and only if measured this near to the frame's time
+  use_imu: true                # for the odometry, where a sequence has one
+  adjust_poses: true           # adjust a file's poses if the sweeps show them to be off
+  max_pose_error_m: 0.05       # a sweep whose pose may move a point 10 m away by more gives no labels
+  drop_moving: true            # leave no trails behind moving objects
+  follow_moving: true          # give them depth and flow of their own, where their motion is clear
+  moving_age_ms: 15            # where it is not, they get depth only if measured this near to the frame's time
   drop_hidden: true
   reference: auto              # none | stereo | model; auto takes a sequence's own maps, else the weights, else none
   reference_weights:           # an Ultralytics depth model, or an ONNX file such as Metric3D
   reference_input: bytes       # what the ONNX model takes: bytes (0 to 255) | unit (0 to 1) | imagenet
   reference_tolerance: 0.2     # a label further than this fraction from the reference is dropped
   night_fusion: auto           # always | never; auto fuses events into dark frames before the reference
-  refine: false                # refine the LiDAR's rotation against the frames of each rig's first sequence
+  night_weights:               # an ONNX enhancer or E2VID model, in place of the built-in fusion
+  refine: false                # refine the LiDAR's rotation and clock on each rig's first sequence
 
 splits:
   by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits.yaml
@@ -143,8 +148,8 @@ steps: {}
 
 # Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.
 simulate:
-  morning: {seconds: 8, seed: 0, rig: mast, traffic: light}  # demo
-  noon: {seconds: 2, seed: 3, rig: mast, traffic: light, encoding: evt2}  # demo
-  evening: {seconds: 1, seed: 5, rig: mast, traffic: light}  # demo
-  night: {seconds: 1.5, seed: 7, rig: mast, traffic: light, time: night, sync: trigger}  # demo
+  morning: {seconds: 8, seed: 0, rig: mast, traffic: light, frame_lens: [-0.12, 0.02], baseline_m: 0.15}  # demo
+  noon: {seconds: 2, seed: 3, rig: mast, traffic: light, frame_lens: [-0.12, 0.02], baseline_m: 0.15, encoding: evt2}  # demo
+  evening: {seconds: 1, seed: 5, rig: mast, traffic: light, frame_lens: [-0.12, 0.02], baseline_m: 0.15}  # demo
+  night: {seconds: 1.5, seed: 7, rig: mast, traffic: light, frame_lens: [-0.12, 0.02], baseline_m: 0.15, time: night, sync: trigger}  # demo
   ride: {seconds: 0.6, seed: 2, scene: drive, frame_hz: 10}  # demo
