@@ -7,8 +7,6 @@ import time
 from contextlib import chdir
 from multiprocessing import Pool
 
-from evmill.engine.schedule import write_schedule
-
 from evmill.engine.digests import Digests
 from evmill.engine.processes.running import run_job
 from evmill.engine.processes.schedule import write_schedule

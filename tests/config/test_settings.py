@@ -68,7 +68,7 @@ def test_sequences_are_dealt_by_stratum_and_never_moved(here):
     settings = Splits(by="sequence", stratify=["time"], fractions={"train": 0.8, "test": 0.2})
     first = SequenceSplits(recordings(("day", 10), ("night", 5)), settings)
     assert sorted(name[:3] for name, split in first.chosen.items() if split == "test") == ["day", "day", "nig"]
-    first.pin()
+    first.pin(is_migrated=True)
     later = SequenceSplits(recordings(("day", 15), ("night", 10), ("dawn", 1)), settings)
     assert first.chosen.items() <= later.chosen.items()
     assert list(later.chosen.values()).count("test") == 5
@@ -82,7 +82,7 @@ def test_a_listed_split_beats_a_rule_and_a_rule_beats_time(here):
 def test_a_new_sequence_never_changes_its_rigs_calibration(here):
     def calibrations():
         plan = make_plan(Digests())
-        plan.rigs.pin({"mast"})
+        plan.rigs.pin({"mast"}, is_migrated=True)
         return [job.key for job in plan.jobs if job.rule == "calibration"]
 
     Path("params.yaml").touch()

@@ -60,7 +60,9 @@ def test_it_verifies_rebuilds_and_releases_with_its_own_files_and_then_migrates(
     assert own_files(project) == files
     assert not (project.root / "data" / "versions").exists()
     quick.evmill("migrate")
-    assert {folder.partition("/")[0] for folder in quick.build()}.isdisjoint({"events", "calibration", "triplets", "depth"})
+    assert {folder.partition("/")[0] for folder in quick.build()}.isdisjoint(
+        {"events", "calibration", "triplets", "depth"}
+    )
     assert decisions(project) == before
     assert_releases(project, "v3.0.0")
     assert_reads_as_released(project, "v1.0.0")

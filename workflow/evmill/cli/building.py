@@ -34,7 +34,9 @@ def build(
 
 
 def baseline(
-    name: Annotated[str, typer.Argument(help="emot, renet, event-yolo, fused-yolo, fused-yolo-moving or table.")],
+    name: Annotated[
+        str, typer.Argument(help="emot, renet, ramnet, event-yolo, fused-yolo, fused-yolo-moving or table.")
+    ],
     as_json: AsJson = False,
     cores: Cores = None,
     profile: Profile = None,

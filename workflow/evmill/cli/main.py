@@ -1,15 +1,12 @@
 """The `evmill` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
 
 import os
-import pkgutil
 import sys
-from importlib import import_module
-from pathlib import Path
 
 import typer
 
-from evmill import __version__, cli
-from evmill.cli import building, recordings, releasing, reviewing, scoring, sequences
+from evmill import __version__
+from evmill.cli import building, publishing, recordings, releasing, reviewing, scoring, sequences, sharing
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -29,22 +26,25 @@ def _evmill(version: bool = typer.Option(False, "--version", callback=_show_vers
 for _command in (
     sequences.init,
     sequences.add,
+    sequences.remove,
+    sequences.rename,
     recordings.inspect,
     building.build,
     building.status,
     building.baseline,
+    publishing.view,
+    sharing.pull,
+    sharing.push,
+    releasing.release,
+    releasing.diff,
+    releasing.verify,
+    publishing.publish,
+    publishing.get,
+    sequences.migrate,
 ):
     app.command()(_command)
 app.add_typer(reviewing.app, name="review")
 app.add_typer(scoring.app, name="evaluate")
-for _other in (releasing.release, releasing.diff, releasing.verify):
-    app.command()(_other)
-for _module in pkgutil.iter_modules(cli.__path__, "evmill.cli."):
-    if (
-        _module.name != __name__
-        and "def register(" in Path(cli.__path__[0], _module.name.rpartition(".")[2] + ".py").read_text()
-    ):
-        import_module(_module.name).register(app)
 app.add_typer(building.stages, name="stage", hidden=True)
 
 

@@ -21,11 +21,6 @@ class Layout(StrEnum):
     ARCHIVES = "archives"
 
 
-def register(app: typer.Typer) -> None:
-    for command in (publish, get, view):
-        app.command()(command)
-
-
 def publish(
     version: Annotated[str, typer.Argument(help="A release, such as v1.0.0.")],
     folder: Annotated[Path, typer.Argument(help="A new or empty one.")],

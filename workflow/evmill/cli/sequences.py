@@ -14,11 +14,6 @@ if TYPE_CHECKING:
     from evmill.engine.digests import Digests
 
 
-def register(app: typer.Typer) -> None:
-    for command in (remove, rename, migrate):
-        app.command()(command)
-
-
 def init(
     folder: Annotated[Path, typer.Argument(metavar="DIR")],
     demo: Annotated[bool, typer.Option("--demo", help="Declare the simulated demo sequences.")] = False,

@@ -10,11 +10,6 @@ from evmill.cli.printing import warn
 from evmill.errors import EvmillError
 
 
-def register(app: typer.Typer) -> None:
-    for command in (pull, push):
-        app.command()(command)
-
-
 def pull(
     names: Annotated[list[str] | None, typer.Argument(metavar="[NAME]...", help="By default, all.")] = None,
     raw: Annotated[bool, typer.Option("--raw", help="Also the raw data.")] = False,

@@ -11,7 +11,7 @@ from pathlib import Path
 from evmill import steps
 from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
-from evmill.config.pins import RIG_PINS, SPLIT_PINS
+from evmill.config.pins import SPLIT_PINS
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.planner import Planner
@@ -21,7 +21,7 @@ from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
 from evmill.formats.onnx_files import side_file_names
 from evmill.formats.sniff import is_junk
-from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, RIGS, SPLITS, WEIGHTS, check_name
+from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, WEIGHTS, check_name
 from evmill.project.replay import Owner, Replay, owner_of
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.weights import find_weights, need_models, wanted_weights, with_side_files
