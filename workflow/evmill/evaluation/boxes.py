@@ -15,8 +15,8 @@ from evmill.formats.boxes.records import EDGE
 from evmill.geometry.boxes import iou
 
 _BOX = ["x", "y", "w", "h"]
-_SUMMARY = ("map", "ap50", "ap75", "ap_small", "ap_medium", "ap_large")
-_SUMMARY += ("ar1", "ar10", "ar100", "ar_small", "ar_medium", "ar_large")
+_SUMMARY = ["map", "ap50", "ap75", "ap_small", "ap_medium", "ap_large"]
+_SUMMARY += ["ar1", "ar10", "ar100", "ar_small", "ar_medium", "ar_large"]
 
 
 def box_scores(pairs: list[Pair]) -> dict[str, Any]:

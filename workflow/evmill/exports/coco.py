@@ -55,7 +55,8 @@ class CocoFile:
             image = {"id": number, "file_name": file} | entry | {"video_id": len(videos), "frame_id": place}
             image["prev_image_id"] = number - 1 if place > 1 else -1
             image["next_image_id"] = number + 1 if place < len(entries) else -1
-            for box in image.pop("boxes"):
+            del image["boxes"]
+            for box in entry["boxes"]:
                 self._add_box(number, len(videos), dict(box))
             images.append(image)
 

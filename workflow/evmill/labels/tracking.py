@@ -86,7 +86,7 @@ def track_emot(frames: Iterable[Frame], patience: int, high_score: float, motion
     `trackers` has ByteTrack, but no way to put those cues into its cost.
     """
     tracks: list[_Track] = []
-    ids, count = [], 0
+    ids, count = list[Array](), 0
     for boxes, scores in frames:
         overlap = iou(np.array([track.predict() for track in tracks]).reshape(-1, 4), boxes)
         is_high, is_active = scores > high_score, np.array([track.is_active for track in tracks], bool)

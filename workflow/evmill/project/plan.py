@@ -119,7 +119,8 @@ def make_plan(
     dataset, rigs = Dataset(params, weights, problems), Rigs(recordings, params)
     dataset.failed = failed or {}
     sequences = _sequences(dataset, recordings, rigs)
-    for owner in (*sequences, *dict.fromkeys(sequence.rig for sequence in sequences)):
+    owners: list[Owner] = [*sequences, *dict.fromkeys(sequence.rig for sequence in sequences)]
+    for owner in owners:
         replay.take_up(owner)
     dataset.candidates = [sequence for sequence in sequences if not sequence.shows_board]
     dataset.exports = [WholeExport(export, dataset) for export in sorted(params.exports, key=lambda e: e.folder)]

@@ -151,7 +151,7 @@ class Replay:
         source = self.holdings.raw.get(name)
         if source is None:
             return None
-        return source.md5 if self.holdings.has_raw(name) else source.recorded and source.recorded.md5
+        return source.md5 if self.holdings.has_raw(name) else source.recorded_md5
 
     def _folder_tags(self, sequence: Sequence) -> dict[str, str]:
         if not self.holdings.has_raw(sequence.name):

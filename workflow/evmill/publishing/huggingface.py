@@ -28,7 +28,7 @@ _SIZE_CLASSES = ("n<1K", "1K<n<10K", "10K<n<100K", "100K<n<1M", "1M<n<10M", "10M
 def write_huggingface(release: Release, sequences: Iterable[Sequence], out: Path, with_raw: bool) -> None:
     files, tags = _file_fields(release.dataset), _tag_fields(release.dataset)
     shards: dict[tuple[str, str], Shards] = {}
-    names, arrays = {"raw"} if with_raw else set(), set()
+    names, arrays = {"raw"} if with_raw else set(), set[str]()
     for sequence in sequences:
         folder = out / "sequences" / sequence.name
         for side, view in sides(sequence).items():

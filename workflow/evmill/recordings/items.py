@@ -65,7 +65,8 @@ class Item:
     @staticmethod
     def from_json(content: dict[str, Any]) -> "Item":
         streams = tuple(Stream(**stream) for stream in content["streams"])
-        return Item(**content | {"streams": streams, "span_ns": tuple(content["span_ns"])})
+        fields: dict[str, Any] = content | {"streams": streams, "span_ns": tuple(content["span_ns"])}
+        return Item(**fields)
 
 
 def probe(path: Path, name: str) -> Item:

@@ -3,6 +3,7 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import overload
 
 from evmill.config.manifest import EventSource, FrameSource, Manifest
 from evmill.config.simulation import Simulation
@@ -27,6 +28,10 @@ class Recording:
     def rig(self) -> str:
         return self.manifest.rig or self.name
 
+    @overload
+    def locate(self, path: str) -> Path: ...
+    @overload
+    def locate(self, path: None) -> None: ...
     def locate(self, path: str | None) -> Path | None:
         """A path of the manifest, as seen from the project's root."""
         return None if path is None else Path(os.path.normpath(self.folder / path.replace("\\", "/")))

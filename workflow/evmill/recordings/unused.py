@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from evmill.config.manifest import Manifest
 from evmill.errors import Notes
@@ -103,7 +104,7 @@ def _with_parents(path: str) -> list[str]:
 
 def _used_streams(survey: Survey, manifest: Manifest) -> dict[str, set[Stream]]:
     """By the path of every sensor's source."""
-    sensors = [("lidar", manifest.lidar), ("imu", manifest.imu), ("gnss", manifest.gnss)]
+    sensors: list[tuple[str, Any]] = [("lidar", manifest.lidar), ("imu", manifest.imu), ("gnss", manifest.gnss)]
     for side in filter(None, (manifest, manifest.right)):
         sensors += [("events", side.events), ("frames", side.frames)]
     used: dict[str, set[Stream]] = defaultdict(set)

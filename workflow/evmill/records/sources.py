@@ -60,6 +60,10 @@ class Source:
     """The first symbolic link on the way to any of its files."""
 
     @property
+    def recorded_md5(self) -> str | None:
+        return self.recorded.md5 if self.recorded else None
+
+    @property
     def name(self) -> str:
         return os.path.basename(self.path)
 
@@ -140,7 +144,7 @@ class Sources:
         hashed.save()
         self._cache.keep_listing(listing)
         size = sum(found.status.st_size for found in files.values())
-        remote = source.recorded and source.recorded.remote
+        remote = source.recorded.remote if source.recorded else None
         if Path(path).parent == RAW:
             remote = remote or self._remotes.for_raw
         out = Out(path, md5_of(listing), size, None if "" in listing else len(listing), remote)

@@ -48,7 +48,7 @@ class Build:
     @property
     def losses(self) -> list[dict[str, Any]]:
         """What was left out, dropped or repaired, added up over the sequences."""
-        counts, places = Counter[tuple[str, str, str]](), defaultdict(set)
+        counts, places = Counter[tuple[str, str, str]](), defaultdict[tuple[str, str, str], set[str]](set)
         for job in self.said:
             for entry in job.notes.entries:
                 counts[entry.fate, entry.what, entry.why] += entry.count

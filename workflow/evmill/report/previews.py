@@ -49,7 +49,7 @@ def panels(sample: Sample, side: int) -> dict[str, Array]:
     """RGB pictures by caption, all of one size."""
     pictures = {"events": sample.event_image, "frame": sample.rgb, "blend": sample.fused}
     if sample.depth_m is not None:
-        backdrop = np.dstack([sample.event_image] * 3) if sample.rgb is None else sample.rgb
+        backdrop = np.dstack([np.asarray(sample.event_image)] * 3) if sample.rgb is None else sample.rgb
         pictures["depth"] = _over(backdrop, depth_colours(sample.depth_m), ~np.isnan(sample.depth_m))
         flow_px = np.full((*sample.depth_m.shape, 2), np.nan) if sample.flow_px is None else sample.flow_px
         pictures["flow"] = _over(backdrop, flow_colours(flow_px), ~np.isnan(flow_px[..., 0]))

@@ -1,6 +1,7 @@
 """Draws samples for an audit, and records what a person finds in them."""
 
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import numpy as np
 
@@ -29,7 +30,7 @@ class Auditor:
         rng: np.random.Generator,
     ) -> None:
         self._session_of = session_of
-        self.digests = {name: view.info("labels").get("digest") for name, view in views.items()}
+        self.digests: dict[str, Any] = {name: view.info("labels").get("digest") for name, view in views.items()}
         if None in self.digests.values():
             raise EvmillError("The build is not up to date. Run `evmill build` first.")
         self._views = {name: view for name, view in views.items() if only in (None, name)}

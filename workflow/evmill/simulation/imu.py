@@ -26,7 +26,7 @@ def readings(world_T_frame: Callable[[float], Array], start_us: int, end_us: int
     """The stamps, and a row of `IMU_COLUMNS` for each."""
     times_us, step_s = np.arange(start_us, end_us, _PERIOD_US), _STEP_US / 1e6
     before, now, after = (
-        np.array([world_T_frame(t_us + shift_us) for t_us in times_us]) @ FRAME_T_IMU
+        np.array([world_T_frame(t_us + shift_us) for t_us in times_us.tolist()]) @ FRAME_T_IMU
         for shift_us in (-_STEP_US, 0, _STEP_US)
     )
     acceleration = (before - 2 * now + after)[:, :3, 3] / step_s**2

@@ -120,7 +120,7 @@ class Recorder:
         last_us = int(starts_us[-1]) + lidar.SWEEP_US
         if rig.scenario.poses:
             times_us = np.arange(first_us, last_us + 1, 20_000)
-            poses = np.array([lidar.world_T_lidar(rig, t_us) for t_us in times_us])
+            poses = np.array([lidar.world_T_lidar(rig, t_us) for t_us in times_us.tolist()])
             (folder / "poses.txt").write_text(tum_text(self._on_frame_clock(times_us), poses))
         if rig.scenario.imu:
             span_us = first_us - lidar.SWEEP_US, last_us + lidar.SWEEP_US

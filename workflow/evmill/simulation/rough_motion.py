@@ -25,4 +25,5 @@ def shake(t_us: float, seed: int) -> Array:
 @cache
 def _waves(seed: int) -> tuple[Array, Array]:
     rng = np.random.default_rng([seed, 6])
-    return np.exp(rng.uniform(*np.log(_BAND_HZ), (6, _WAVES))), rng.uniform(0, 2 * np.pi, (6, _WAVES))
+    low, high = np.log(_BAND_HZ)
+    return np.exp(rng.uniform(low, high, (6, _WAVES))), rng.uniform(0, 2 * np.pi, (6, _WAVES))

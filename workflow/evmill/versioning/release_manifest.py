@@ -58,7 +58,7 @@ def make_manifest(version: str, plan: Plan, digests: Digests) -> Manifest:
     for source in (source for source in folders if source.md5):
         names = holdings.sources.listing(source.path)
         sources += [f"{source.path}/{name}" for name in names if not any(map(is_junk, name.split("/")))]
-    raw_versions = {source.path: source.md5 or (source.recorded and source.recorded.md5) for source in folders}
+    raw_versions = {source.path: source.md5 or source.recorded_md5 for source in folders}
     raw = _raw_of_last_release(raw_versions) | {os.path.relpath(file): digests.of_file(file) for file in sources}
     splits = dict(list(dataset.splits.groupby("sequence")))
     return {

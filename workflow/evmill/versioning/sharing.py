@@ -12,7 +12,7 @@ from evmill.errors import EvmillError
 from evmill.layout import RAW
 from evmill.project import bookkeeping, leftovers
 from evmill.project.plan import Plan, make_plan
-from evmill.project.replay import owner_of, pointer_of
+from evmill.project.replay import Owner, owner_of, pointer_of
 from evmill.project.supply import Supply
 from evmill.records.holdings import Holdings
 from evmill.records.sending import recorded_outs
@@ -64,7 +64,7 @@ def pull_built(names: list[str], holdings: Holdings) -> tuple[Plan | None, list[
     versions, plan = holdings.versions, make_plan(holdings.digests, may_fetch=True, holdings=holdings)
     Supply(plan).fetch()
     wanted = [sequence for sequence in plan.dataset.candidates if not names or sequence.name in names]
-    owners = {*wanted, *(sequence.rig for sequence in wanted)} if names else set(plan.by_owner)
+    owners: set[Owner] = {*wanted, *(sequence.rig for sequence in wanted)} if names else set(plan.by_owner)
     planned = {str(job.folder): job for job in plan.jobs}
     pointers = set(map(pointer_of, owners))
     folders = []

@@ -124,7 +124,7 @@ def _blueprint(views: dict[str, Sequence], scene: Scene | None) -> Any:
     panels = []
     for name, view in views.items():
         width, height = view.calibration.grid_size
-        has = {"frame": view.calibration.frame_camera, "event_image": view.calibration.event_camera}
+        has = {"frame": bool(view.calibration.frame_camera), "event_image": bool(view.calibration.event_camera)}
         has |= {entity: entity in view.folders for entity in ("events", "depth", "flow")}
         for entity in (entity for entity, is_there in has.items() if is_there):
             title = entity.replace("_", " ") if name == "camera" else f"{name} {entity.replace('_', ' ')}"

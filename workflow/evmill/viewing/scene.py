@@ -67,7 +67,7 @@ class Scene:
             return self._cameras["lidar_t_us"]
         timing, calibration = self._sequence.info("samples"), self._sequence.calibration
         pinhole = calibration.grid_pinhole()
-        assert pinhole is not None, "depth needs one"
+        assert pinhole is not None and calibration.frame_T_lidar is not None, "depth needs both"
         places_m = (self._world_T_grid @ pinhole[1] @ calibration.frame_T_lidar)[:, :3, 3]
         clocks = Clock(), Clock(**timing["clock"]), Clock(**timing.get("gnss") or {})
         candidates = [clock.from_events(t_us) for clock in clocks]

@@ -101,14 +101,15 @@ def _samples(path: Path, image: ros_messages.Image) -> Array:
     """The numbers of a raw image as rows, columns and channels, without the rows' padding."""
     assert image.size is not None
     (width, rows), name = image.size, _plain_name(image.encoding)
-    kind = np.dtype("u1")
+    kind: np.dtype = np.dtype("u1")
     if name in _PACKED_YUV:
         channels = 2
     elif name in _PLANAR_YUV:
         channels, rows = 1, rows * 3 // 2
     elif (match := re.fullmatch(r"([a-z_]+)(8|16)", name)) and match[1] in _CHANNELS:
         channels = _CHANNELS[match[1]]
-        kind = kind if match[2] == "8" else np.dtype(">u2" if image.is_big_endian else "<u2")
+        if match[2] == "16":
+            kind = np.dtype(">u2" if image.is_big_endian else "<u2")
     elif not len(image.data):
         raise ValueError("the image is empty")
     else:

@@ -90,7 +90,7 @@ def _scan(path: Path) -> Iterator[Message]:
 
 
 def _indexed_reader(path: Path) -> Any:
-    readers = {b"#ROS": rosbag1.Reader, b"\x89MCA": McapReader, b"SQLi": Sqlite3Reader}
+    readers: dict[bytes, Any] = {b"#ROS": rosbag1.Reader, b"\x89MCA": McapReader, b"SQLi": Sqlite3Reader}
     reader = rosbag2.Reader(path) if path.is_dir() else readers[_magic(path)[:4]](path)
     reader.open()
     return reader

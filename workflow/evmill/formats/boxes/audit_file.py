@@ -55,4 +55,5 @@ def dump_audit(audit: Audit) -> str:
 def _sample(entry: dict[str, Any]) -> AuditedSample:
     labels = [ReviewedBox.from_json(box) for box in entry["labels"]]
     truth = None if entry["truth"] is None else [ReviewedBox.from_json(box) for box in entry["truth"]]
-    return AuditedSample(**entry | {"labels": labels, "truth": truth})
+    fields: dict[str, Any] = entry | {"labels": labels, "truth": truth}
+    return AuditedSample(**fields)

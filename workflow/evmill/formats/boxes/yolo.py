@@ -68,7 +68,7 @@ def read_yolo(path: Path, classes: Classes, size: Size | None) -> BoxFile:
 
 def _label_files(found: BoxFile) -> tuple[list[Path], dict[str, str]]:
     """The files of boxes, and the images that lists such as train.txt name, each with its list."""
-    path, listed = found.path, {}
+    path, listed = found.path, dict[str, str]()
     if not path.is_dir():
         return [path], {}
     files = [file for file in files_below(path, (".txt",)) if file.name not in LIST_NAMES]

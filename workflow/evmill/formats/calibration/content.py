@@ -67,7 +67,7 @@ def _numbers(line: str) -> list[str]:
 
 def _kitti_lines(path: Path, text: str) -> dict[str, Any]:
     """The tracking benchmark's files lack some of the colons."""
-    content = {}
+    content: dict[str, Any] = {}
     for line in text.splitlines():
         if words := Layout(None).cells(line.replace(":", " ", 1)):
             if words[0] in content and content[words[0]] != words[1:]:

@@ -49,8 +49,8 @@ def benchmark_set(path: Path, content: dict[str, Any]) -> CameraSet:
     rectified_T_first = rigid(matrix(path, turn, content[turn], (3, 3))) if turn else np.eye(4)
     if key := next((key for key in ("Tr", "Tr_velo_to_cam", "Tr_velo_cam") if key in content), None):
         found.reference_T_lidar = rectified_T_first @ rigid_matrix(path, key, content[key])
-        if key := next((key for key in ("Tr_imu_to_velo", "Tr_imu_velo") if key in content), None):
-            found.reference_T_imu = found.reference_T_lidar @ rigid_matrix(path, key, content[key])
+        if imu := next((key for key in ("Tr_imu_to_velo", "Tr_imu_velo") if key in content), None):
+            found.reference_T_imu = found.reference_T_lidar @ rigid_matrix(path, imu, content[imu])
     return found
 
 

@@ -26,8 +26,8 @@ def choose_cameras(
     for role in sizes:
         if role in chosen or (same_pixels and _partner(role) in chosen and not found.roles.get(role)):
             continue
-        if name := _by_size(path, found, role, sizes, chosen, same_pixels, notes):
-            chosen[role] = name
+        if fitting := _by_size(path, found, role, sizes, chosen, same_pixels, notes):
+            chosen[role] = fitting
     if sizes and not chosen:
         raise _none_fits(path, found, list(sizes)[-1], sizes)
     return chosen

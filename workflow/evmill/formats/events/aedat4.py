@@ -60,8 +60,8 @@ def read_frames(path: Path, stream: str | None) -> Iterator[tuple[int, int, Arra
             frame = file.unpack(chosen, packet)
             # A frame's own time is mid-exposure in some files and the start in others.
             start, end = frame.scalar(3, "q"), frame.scalar(4, "q")
-            times = ((start + end) // 2, end - start) if 0 < start <= end else (frame.scalar(0, "q"), 0)
-            yield *times, _pixels(frame, file.sizes.get(chosen.name))
+            t_us, exposure_us = ((start + end) // 2, end - start) if 0 < start <= end else (frame.scalar(0, "q"), 0)
+            yield t_us, exposure_us, _pixels(frame, file.sizes.get(chosen.name))
         except DAMAGE:
             yield 0, 0, None
 

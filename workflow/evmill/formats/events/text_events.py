@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Iterator
 from itertools import islice
 from pathlib import Path
+from typing import Any
 from unicodedata import normalize
 
 import numpy as np
@@ -63,7 +64,7 @@ class _Table:
         delimiter, width = self._layout.delimiter, self._layout.width
         if delimiter != ",":
             lines = "".join(lines).replace(",", ".").splitlines()
-        skipped = {place: len for place in range(width) if place not in self._wanted}
+        skipped: Any = {place: len for place in range(width) if place not in self._wanted}
         try:
             with warnings.catch_warnings(action="error"):
                 table = np.loadtxt(lines, delimiter=delimiter, ndmin=2, comments=None, converters=skipped or None)

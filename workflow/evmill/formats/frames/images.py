@@ -74,7 +74,7 @@ def orientation_of(data: bytes) -> int:
     from PIL import Image
 
     try:
-        number = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]).getexif().get(_ORIENTATION_TAG)
+        number = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]).getexif().get(_ORIENTATION_TAG, 1)
     except Exception:
         return 1
     return int(number) if number in range(1, 9) else 1

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
+from typing import Literal
 
 import numpy as np
 
@@ -122,7 +123,7 @@ def _ply(path: Path) -> Fields:
             elements.append((words[1], int(words[2]), []))
         elif words[:1] == ["property"]:
             elements[-1][2].append(words[1:])
-    order = ">" if encoding == "binary_big_endian" else "<"
+    order: Literal["<", ">"] = ">" if encoding == "binary_big_endian" else "<"
     body = io.BytesIO(data[end.end() :])
     for name, count, properties in elements:
         if any(words[0] == "list" for words in properties):

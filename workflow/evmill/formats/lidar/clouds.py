@@ -97,11 +97,13 @@ def is_cloud(path: Path) -> bool:
     except (EvmillError, ValueError, EOFError):
         return False
     fields = {name.lower(): values for name, values in fields.items()}
-    return {"x", "y", "z"} <= set(fields) and np.count_nonzero(np.nan_to_num(fields["y"]) % 1) >= 100
+    return {"x", "y", "z"} <= set(fields) and int(np.count_nonzero(np.nan_to_num(fields["y"]) % 1)) >= 100
 
 
 def _bare_names(path: Path) -> list[str] | None:
-    shape = np.load(path, mmap_mode="r").shape if path.suffix.lower() == ".npy" else ()
+    if path.suffix.lower() != ".npy":
+        return None
+    shape = np.load(path, mmap_mode="r").shape
     return column_names(shape[1]) if len(shape) == 2 and 4 < shape[1] <= 10 else None
 
 

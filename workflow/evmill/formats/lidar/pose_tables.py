@@ -28,7 +28,7 @@ class PoseColumns:
         """4x4 matrices; NaN for a row that is no pose."""
         values = table[:, self.places]
         poses = np.tile(np.eye(4), (len(values), 1, 1))
-        is_pose = np.isfinite(values).all(axis=1)
+        is_pose = np.all(np.isfinite(values), axis=1)
         values = np.where(is_pose[:, None], values, 0)
         if self.kind == "matrix":
             poses[:, :3] = values.reshape(-1, 3, 4)

@@ -44,7 +44,7 @@ class SweepMaker:
         own = {name: values for name, values in fields.items() if len(values) == len(points)}
         shade = next((name for name in _INTENSITY_FIELDS if name in own), None)
         intensity = np.nan_to_num(own[shade].astype(np.float32)) if shade else np.zeros(len(points), np.float32)
-        is_point = np.isfinite(points).all(axis=1) & points.any(axis=1)
+        is_point = np.all(np.isfinite(points), axis=1) & np.any(points, axis=1)
         times = find_point_times(self.source, own, is_point, self.period_us, self.notes) if is_point.any() else None
         used = {"x", "y", "z", shade, *(times.fields if times else filter(is_time_field, own))}
         if unused := [name for name in fields if name not in used and not name.startswith("column ")]:

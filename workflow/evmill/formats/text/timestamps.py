@@ -46,6 +46,7 @@ def read_times(path: Path, section: str, unit: str | None, notes: Notes, must_ri
     exposure_place = next((i for i in places if _is_exposure(names[i])), None)
     places = _time_places(names, rows, [i for i in places if i != exposure_place])
     columns = [time_column(path, layout, rows, i, section, unit, notes) for i in places[:2]]
+    exposure_us: Array | None
     if len(places) == 2 and (span := _span(*columns)):
         t_us, exposure_us = span
     elif len(places) == 1:

@@ -26,7 +26,7 @@ _SAME_OBJECT_IOU = 0.5
 
 class Detector(Protocol):
     names: dict[int, str]
-    sides: Sequence[int]
+    sides: list[int]
     """The rising input sizes that are worth trying. The first is the network's own."""
 
     def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:

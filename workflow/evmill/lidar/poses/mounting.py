@@ -64,7 +64,7 @@ def _liveliest(drive: Drive, imu: Imu) -> list[Array]:
         if len(rows) < 3 or np.diff(drive.starts_us[rows]).max() > 3.5 * drive.period_us:
             continue
         if imu.covers(span_us[:1], span_us[1:])[0]:
-            starts_us = np.linspace(*span_us, 40)
+            starts_us = np.linspace(span_us[0], span_us[1], 40)
             rates = imu.between(*span_us).mean_rate(starts_us[:-1], starts_us[1:])
             scored.append((float(np.linalg.eigvalsh(np.cov(rates.T))[1]), rows))
     return [rows for _, rows in sorted(scored, key=lambda pair: -pair[0])[:_TRIALS]]

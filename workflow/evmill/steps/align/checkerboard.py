@@ -92,7 +92,8 @@ def _sightings(source: Footage, board: Board, left: Footage) -> list[tuple[str, 
         span = left.events.stored.info.read()
         frames, images = np.arange(_VIEWS), {}
         span_us = span["start_us"], span["end_us"]
-        times_us = np.linspace(*(left.trim.within(*span_us) if left.trim else span_us), _VIEWS).astype(int)
+        start_us, end_us = left.trim.within(*span_us) if left.trim else span_us
+        times_us = np.linspace(start_us, end_us, _VIEWS).astype(int)
     if source.events:
         store = source.events.open()
         integrator, starts_us = Integrator(store.size, _FADE_US), [store.start_us, *times_us[:-1].tolist()]

@@ -57,7 +57,7 @@ class Settings(StepSettings):
             one_file=view.in_one_file,
             events_path=str(view.events_path or ""),
             side=view.side,
-            calibrations=[rig.path for rig in stated],
+            calibrations=[rig.path for rig in stated if rig.path],
             names=[rig.names for rig in stated],
             opened=[file for rig in stated for file in rig.files()],
             estimates=is_paired and sync.method == "estimate",

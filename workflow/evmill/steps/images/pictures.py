@@ -33,7 +33,8 @@ def frame_drawers(
         frame = decode()
         return warp(frame if visible is None else frame * sized(frame.shape[1::-1]), field)
 
-    rows = zip(frames.open().decoders(numbers, warp.halvings), fields or repeat(None, len(numbers)), strict=True)
+    moves: Iterable[Field | None] = repeat(None, len(numbers)) if fields is None else fields
+    rows = zip(frames.open().decoders(numbers, warp.halvings), moves, strict=True)
     return (partial(draw, *row) for row in rows)
 
 

@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import Self
 
+import numpy as np
+
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.imported import ImportedLabels
 from evmill.artifacts.sensors import Frames, StoredEvents
@@ -54,7 +56,7 @@ def imported_labels(
     sizes = view_sizes(calibration)
     if source.view and source.view not in sizes:
         raise EvmillError(f"{task.name}: its labels have `view: {source.view}`, but it has no such camera.")
-    raw = frames.table.read() if frames else {"frame": table["frame"], "file": []}
+    raw = frames.table.read() if frames else {"frame": table["frame"], "file": np.empty(0, str)}
     info = events.info.read() if events else None
     events_us = (info["start_us"], info["end_us"]) if info else None
     recorded = Recorded(raw["frame"], list(raw["file"]), table["frame"], table["t_us"], settings.video, events_us)

@@ -85,7 +85,7 @@ def _pictures(
     """The grey frame, and the number of events at each pixel."""
     table, calibration = samples.table.read(), samples.calibration.read()
     drawers = frame_drawers(frames, table["frame"][rows], FrameWarp(calibration), None, None) if frames else None
-    store, warp = events and events.open(), EventWarp(calibration)
+    store, warp = events.open() if events else None, EventWarp(calibration)
     for t_us in table["t_us"][rows].tolist():
         activity = None
         if store is not None:

@@ -138,7 +138,7 @@ def _within(path: Trajectory, drive: Drive, settings: Settings) -> Array:
 def _mounted_imu(inertial: Inertial, drive: Drive, settings: Settings, task: Task) -> tuple[Imu, Mounting] | None:
     try:
         imu = read_imu(inertial.tables, lidar_clock(inertial.samples, settings.clock))
-        return imu and (imu, find_mounting(drive, imu, _stated(inertial.samples.calibration.read())))
+        return (imu, find_mounting(drive, imu, _stated(inertial.samples.calibration.read()))) if imu else None
     except (UnobservableError, FloatingPointError) as error:
         say = task.notes.remark if settings.path else task.notes.warn
         say(f"The poses are made without the IMU: {error}.")

@@ -139,7 +139,8 @@ def _enhanced(frames: Iterator[Array], pictures: Pictures, weights: Path, task: 
     model, times_us = OnnxEnhancer(weights, task.threads), pictures.samples.table.read()["t_us"]
     if model.bins and pictures.events is None:
         raise EvmillError(f"{weights} takes events, and {task.name} has none. Remove `lidar.night_weights`.")
-    store, warp = pictures.events and pictures.events.open(), EventWarp(pictures.samples.calibration.read())
+    store = pictures.events.open() if pictures.events else None
+    warp = EventWarp(pictures.samples.calibration.read())
     period_us = int(np.median(np.diff(times_us))) if len(times_us) > 1 else 50_000
     task.notes.remark(f"The dark frames went through {weights.name} before the reference depth was estimated.")
     for frame, window_us in zip(frames, pairwise([int(times_us[0]) - period_us, *times_us.tolist()]), strict=True):
