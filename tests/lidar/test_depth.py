@@ -38,6 +38,12 @@ def test_the_nearest_point_wins_and_points_behind_are_dropped():
     }
 
 
+def flow_map(own, *more):
+    labels, flow_px = label_flow(own, *more), np.full((*own.depth_m.shape, 2), np.nan)
+    flow_px.reshape(-1, 2)[labels.places] = labels.flow_px
+    return flow_px
+
+
 def scan_of_box_before_wall(t_us, centre_m):
     """A 1 m box at 8 m crosses before a wall at 20 m, above a floor."""
     azimuths, elevations = np.meshgrid(np.radians(np.arange(-30, 30, 0.2)), np.radians(np.arange(-20, 10, 0.5)))
@@ -58,11 +64,11 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
     result = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
     assert result.depth_m[box] == pytest.approx(8, abs=0.02)
     assert result.depth_m[beside] == pytest.approx(20)
-    flow_px, _ = label_flow(result, K, shift, 0.1, result.front_m)
+    flow_px = flow_map(result, K, shift, 0.1, result.front_m)
     assert flow_px[box].reshape(-1, 2).mean(axis=0) == pytest.approx([100 * (0.2 - 0.6) / 8, 0], abs=0.3)
     assert flow_px[beside].reshape(-1, 2).mean(axis=0) == pytest.approx([1, 0], abs=1e-3)
     unfollowed = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(follow_moving=False))
-    assert np.isnan(label_flow(unfollowed, K, shift, 0.1, result.front_m)[0][box]).all()
+    assert np.isnan(flow_map(unfollowed, K, shift, 0.1, result.front_m)[box]).all()
     plain = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(drop_moving=False, drop_hidden=False))
     assert plain.depth_m[beside] == pytest.approx(8), (
         "plain accumulation must show the trail that the test guards against"
@@ -82,7 +88,7 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
 def test_a_moving_point_gets_the_labels_that_its_velocity_is_good_for(kind, error_m_s, age_us, column, flow_px):
     crossing = cloud(0, [[10, 0, 0]], [kind], (0, -10, 0), error_m_s)
     result = label_depth([crossing], age_us, K, CAMERA_T_LIDAR, SIZE, DepthRules())
-    found_px = label_flow(result, K, np.eye(4), 0.1, result.front_m)[0][..., 0]
+    found_px = flow_map(result, K, np.eye(4), 0.1, result.front_m)[..., 0]
     assert np.argwhere(result.moving & (result.depth_m == 10)).tolist() == ([[40, column]] if column else [])
     assert found_px[~np.isnan(found_px)].tolist() == pytest.approx([flow_px] if flow_px else [])
 
@@ -97,11 +103,11 @@ def test_a_point_seen_from_elsewhere_is_hidden_by_a_near_surface():
 def test_flow_by_eq_2_with_occlusion():
     depth_m, front_m = np.full((80, 100), np.nan, np.float32), np.full((40, 50), np.inf, np.float32)
     depth_m[40, [30, 60, 98]], front_m[20, 12] = 10, 4
-    unknown = np.full((80, 100, 3), np.nan)
-    own = DepthMap(depth_m, np.zeros((80, 100), bool), unknown, unknown[..., 0], front_m, {})
-    flow_px, occluded = label_flow(own, K, rigid(np.eye(3), (0, 0, -2)), 0.1, front_m)
-    assert flow_px[40, [30, 60, 98], 0] == pytest.approx([-5, 2.5, 12])
-    assert occluded[40, [30, 60, 98]].tolist() == [True, False, True]
+    own = DepthMap(depth_m, np.zeros((80, 100), bool), np.empty((0, 4)), front_m, {})
+    labels = label_flow(own, K, rigid(np.eye(3), (0, 0, -2)), 0.1, front_m)
+    assert labels.places.tolist() == [4030, 4060, 4098]
+    assert labels.flow_px[:, 0] == pytest.approx([-5, 2.5, 12])
+    assert labels.occluded.tolist() == [True, False, True]
 
 
 def test_reflections_under_the_road_do_not_drag_the_ground_down():

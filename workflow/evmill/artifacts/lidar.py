@@ -23,16 +23,13 @@ def poses_in(table: Mapping[str, Array]) -> Array:
     return poses
 
 
-def pack_motion(moving: Array, velocity_m_s: Array, error_m_s: Array) -> bytes:
-    """Four half floats for each moving pixel, row by row."""
-    return np.column_stack([velocity_m_s[moving], error_m_s[moving]]).astype("<f2").tobytes()
+def pack_motion(motion: Array) -> bytes:
+    """Four half floats for each moving pixel, row by row: its velocity over the ground, and the error of that."""
+    return motion.astype("<f2").tobytes()
 
 
-def unpack_motion(moving: Array, data: bytes) -> tuple[Array, Array]:
-    """Each pixel's velocity over the ground, in the camera's axes, and its error; NaN where it has none."""
-    motion = np.full((*moving.shape, 4), np.nan, np.float32)
-    motion[moving] = np.frombuffer(data, "<f2").reshape(-1, 4)
-    return motion[..., :3], motion[..., 3]
+def unpack_motion(data: bytes) -> Array:
+    return np.frombuffer(data, "<f2").reshape(-1, 4).astype(np.float32)
 
 
 class Sweeps(Artifact):

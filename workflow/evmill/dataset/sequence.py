@@ -248,7 +248,9 @@ class Sample:
         """float32 (rows, columns, 3) over the ground, in the camera's axes; NaN where no object's motion is known."""
         if self.depth_m is None or "motion" not in self.sequence.image_table("depth").columns:
             return None
-        velocity, _ = unpack_motion(self._depth_movers(), self.sequence.image_table("depth").cell(self.index, "motion"))
+        motion = unpack_motion(self.sequence.image_table("depth").cell(self.index, "motion"))
+        velocity = np.full((*self.depth_m.shape, 3), np.nan, np.float32)
+        velocity[self._depth_movers()] = motion[:, :3]
         return np.where(np.isnan(self.depth_m)[..., None], np.float32("nan"), velocity)
 
     @cached_property

@@ -59,9 +59,8 @@ class DepthMap:
     depth_m: Array
     """NaN where unlabelled."""
     moving: Array
-    velocity_m_s: Array
-    """Over the ground, in the camera's axes; NaN but where a pixel moves and it is known how."""
-    velocity_error_m_s: Array
+    motion_m_s: Array
+    """A row for each moving pixel: its velocity over the ground in the camera's axes, and the error; NaN if unknown."""
     front_m: Array
     """The foremost surface that may cover each cell; inf where none does."""
     removed: dict[str, int]
@@ -95,10 +94,10 @@ def label_depth(
         motions.append(np.column_stack([moved.velocities_m_s @ pose[:3, :3].T, moved.errors_m_s]))
     outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
     hidden = _drop_hidden(depth_m, front_m if rules.drop_hidden else np.full_like(front_m, np.inf))
-    moving, motion = sources >= 0, np.full((*size[::-1], 4), np.nan, np.float32)
-    motion[moving] = np.concatenate(motions)[sources[moving]]
+    moving = sources >= 0
+    motion_m_s = np.concatenate(motions)[sources[moving]].astype(np.float32)
     removed = {"moving": trails, "hidden": hidden, "outline": outlines}
-    return DepthMap(depth_m, moving, motion[..., :3], motion[..., 3], front_m, removed)
+    return DepthMap(depth_m, moving, motion_m_s, front_m, removed)
 
 
 @dataclass(frozen=True)
@@ -139,8 +138,9 @@ def _time_in_view(cloud: Cloud, projection: Array, size: Size) -> int:
     return cloud.t_us + (int(np.median(delays_us)) if len(delays_us) else 0)
 
 
-def is_behind(depth_m: Array, front_m: Array) -> Array:
-    return depth_m > front_m * np.float32(_FRONT_RATIO) + np.float32(_FRONT_MARGIN_M)
+def hidden_beyond(front_m: Array) -> Array:
+    """The depth from which on a point lies behind the foremost surface, and not on it."""
+    return front_m * np.float32(_FRONT_RATIO) + np.float32(_FRONT_MARGIN_M)
 
 
 @njit(cache=True, nogil=True)

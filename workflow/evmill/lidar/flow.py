@@ -1,55 +1,98 @@
 """Optical flow from depth and the motion of camera and objects (after CoSEC's eq. 2), and its check on the images."""
 
+from dataclasses import dataclass
+
 import cv2
 import numpy as np
+from numba import njit
 
 from evmill.arrays import Array
-from evmill.lidar.depth import FRONT_SCALE, DepthMap, is_behind
+from evmill.lidar.depth import FRONT_SCALE, DepthMap, hidden_beyond
 
 _MOST_ERROR_PX = 0.8
 
 
-def label_flow(
-    own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float, other_front_m: Array
-) -> tuple[Array, Array]:
-    """Flow to the other frame, and where the point is hidden or out of view there.
+@dataclass(frozen=True)
+class FlowLabels:
+    """A row for each labelled pixel."""
 
-    It is NaN where there is no depth, and where a point moves at a velocity that is not known well enough.
-    """
-    depth_m, (height, width) = own.depth_m, own.depth_m.shape
+    places: Array
+    """Counted row by row."""
+    flow_px: Array
+    occluded: Array
+    """The point is hidden or out of view in the other frame."""
+
+    def __getitem__(self, rows: slice | Array) -> "FlowLabels":
+        return FlowLabels(self.places[rows], self.flow_px[rows], self.occluded[rows])
+
+
+def label_flow(own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float, other_front_m: Array) -> FlowLabels:
+    """Flow to the other frame. A point that moves at a velocity which is not known well enough gets none."""
     # Feet, and the side of a walker that faces a wall, are often missed, so what borders on a moving point gets none.
-    is_still = cv2.dilate(own.moving.view(np.uint8), np.ones((5, 5), np.uint8)) == 0
-    rows, columns = np.nonzero(~np.isnan(depth_m) & (is_still | ~np.isnan(own.velocity_error_m_s)))
-    slant = np.hypot(K[0, 0], np.hypot(columns - K[0, 2], rows - K[1, 2]))
-    is_unsure = own.velocity_error_m_s[rows, columns] * abs(elapsed_s) * slant > _MOST_ERROR_PX * depth_m[rows, columns]
-    rows, columns = rows[~is_unsure], columns[~is_unsure]
-    places, travel = rows * width + columns, K @ np.nan_to_num(own.velocity_m_s[rows, columns]).T * elapsed_s
-    rows, columns, z = rows.astype(np.float32), columns.astype(np.float32), depth_m.ravel()[places]
-    turn, shift = (K @ other_T_camera[:3, :3] @ np.linalg.inv(K)).astype(np.float32), K @ other_T_camera[:3, 3]
-    moved = np.stack([columns * z, rows * z, z]) + travel.astype(np.float32)
-    u, v, w = turn @ moved + shift.astype(np.float32)[:, None]
-    w = np.where(w > 0.1, w, np.float32("nan"))
-    u, v = u / w, v / w
-    flow_px, occluded = np.full((height * width, 2), np.nan, np.float32), np.zeros(height * width, bool)
-    flow_px[places, 0], flow_px[places, 1] = u - columns, v - rows
-    is_seen = (u >= -0.5) & (u < width - 0.5) & (v >= -0.5) & (v < height - 0.5)
-    cells = tuple((values[is_seen] + 0.5).astype(np.int32) // FRONT_SCALE for values in (v, u))
-    is_seen[is_seen] = ~is_behind(w[is_seen], other_front_m[cells])
-    occluded[places] = ~is_seen & ~np.isnan(w)
-    return flow_px.reshape(height, width, 2), occluded.reshape(height, width)
+    borders = cv2.dilate(own.moving.view(np.uint8), np.ones((5, 5), np.uint8))
+    places = np.flatnonzero(~np.isnan(own.depth_m) | own.moving)
+    labels = FlowLabels(np.empty_like(places), np.empty((len(places), 2), np.float32), np.empty(len(places), bool))
+    travels_m = own.motion_m_s.astype(np.float64) * elapsed_s
+    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m), FRONT_SCALE
+    return labels[: _follow(places, own.depth_m, own.moving, borders, travels_m, *view, *vars(labels).values())]
 
 
-def against_images(flow_px: Array, occluded: Array, grey: Array, other: Array) -> dict[str, float] | None:
+@njit(cache=True, nogil=True)
+def _follow(
+    places: Array,
+    depth: Array,
+    moving: Array,
+    borders: Array,
+    travels: Array,
+    K: Array,
+    P: Array,
+    hidden_from: Array,
+    cell: int,
+    labelled: Array,
+    flow: Array,
+    occluded: Array,
+) -> int:
+    """`places` rise, and include all moving pixels, which have a row of `travels` each. Returns the number labelled."""
+    (height, width), count, mover, y = depth.shape, 0, -1, 0
+    for place in places:
+        while place >= (y + 1) * width:
+            y += 1
+        x = place - y * width
+        z = np.float64(depth[y, x])
+        py = (y - K[1, 2]) / K[1, 1] * z
+        px = ((x - K[0, 2]) * z - K[0, 1] * py) / K[0, 0]
+        if moving[y, x]:
+            mover += 1
+            slant = np.sqrt(K[0, 0] ** 2 + (x - K[0, 2]) ** 2 + (y - K[1, 2]) ** 2)
+            if not abs(travels[mover, 3]) * slant <= _MOST_ERROR_PX * z:
+                continue
+            px, py, z = px + travels[mover, 0], py + travels[mover, 1], z + travels[mover, 2]
+        elif borders[y, x]:
+            continue
+        w = P[2, 0] * px + P[2, 1] * py + P[2, 2] * z + P[2, 3]
+        if not w > 0.1:
+            continue
+        u = (P[0, 0] * px + P[0, 1] * py + P[0, 2] * z + P[0, 3]) / w
+        v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * z + P[1, 3]) / w
+        is_in_view = -0.5 <= u < width - 0.5 and -0.5 <= v < height - 0.5
+        labelled[count], flow[count, 0], flow[count, 1] = place, u - x, v - y
+        occluded[count] = not is_in_view or w > hidden_from[int((v + 0.5) / cell), int((u + 0.5) / cell)]
+        count += 1
+    return count
+
+
+def against_images(flow: FlowLabels, grey: Array, other: Array) -> dict[str, float] | None:
     """How the labels fare on the pixels themselves; None where there are too few.
 
     `warped` and `unwarped` are mean grey differences with and without the flow. `tracked_px` is the median flow that
     Lucas-Kanade finds on textured pixels, and `disagreement_px` its median distance from the labels.
     """
-    rows, columns = np.nonzero(~np.isnan(flow_px[..., 0]) & ~occluded)
-    if len(rows) < 200:
+    flow = flow[~flow.occluded]
+    if len(flow.places) < 200:
         return None
-    rows, columns = rows[:: len(rows) // 30_000 + 1], columns[:: len(rows) // 30_000 + 1]
-    points, labels = np.column_stack([columns, rows]).astype(np.float32), flow_px[rows, columns]
+    flow = flow[:: len(flow.places) // 30_000 + 1]
+    rows, columns = np.divmod(flow.places, grey.shape[1])
+    points, labels = np.column_stack([columns, rows]).astype(np.float32), flow.flow_px
     here, there = (
         grey[rows, columns].astype(np.float32),
         cv2.remap(other, (points + labels)[None], None, cv2.INTER_LINEAR),

@@ -19,12 +19,17 @@ _REDUCED = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2
 
 def sparse_png(image: Array) -> bytes:
     """A grey or BGR image of large flat areas. Unfiltered rows and ISA-L are several times OpenCV's speed."""
-    rows, columns = image.shape[:2]
-    lines = np.empty((rows, 1 + image[0].nbytes), np.uint8)
-    lines[:, 0] = 0
     pixels = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
-    lines[:, 1:] = (pixels.astype(">u2").view(np.uint8) if image.dtype == np.uint16 else pixels).reshape(rows, -1)
-    header = struct.pack(">IIBBBBB", columns, rows, 8 * image.itemsize, 0 if image.ndim == 2 else 2, 0, 0, 0)
+    return png_as_ordered(pixels.astype(">u2") if image.dtype == np.uint16 else pixels)
+
+
+def png_as_ordered(pixels: Array) -> bytes:
+    """`sparse_png` of pixels that are in PNG's own order already: RGB, and big-endian."""
+    rows, columns = pixels.shape[:2]
+    lines = np.empty((rows, 1 + pixels[0].nbytes), np.uint8)
+    lines[:, 0] = 0
+    lines[:, 1:] = np.ascontiguousarray(pixels).view(np.uint8).reshape(rows, -1)
+    header = struct.pack(">IIBBBBB", columns, rows, 8 * pixels.itemsize, 0 if pixels.ndim == 2 else 2, 0, 0, 0)
     chunks = [b"IHDR" + header, b"IDAT" + isal_zlib.compress(lines.data, 1), b"IEND"]
     framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", isal_zlib.crc32(c)) for c in chunks)
     return _PNG_START + b"".join(framed)

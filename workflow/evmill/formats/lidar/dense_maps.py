@@ -4,37 +4,44 @@ from pathlib import Path
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
-from evmill.formats.frames.images import decode, sparse_png
+from evmill.formats.frames.images import decode, png_as_ordered
 
 KITTI_FLOW_SCALE = 64
 DSEC_FLOW_SCALE = 128
 OCCLUDED = 2
 """evmill's own flow maps hold this in place of KITTI's 1 where the point is hidden in the other frame."""
+_DEPTHS_M = np.append(np.nan, np.arange(1, 65536) / 256).astype(np.float32)
 
 
 def encode_depth(depth_m: Array) -> bytes:
     """256 steps a metre (or a pixel, for disparity). NaN and what is out of range become 0, which means no label."""
     steps = np.rint(depth_m * np.float32(256))
-    return sparse_png(np.where((steps > 0) & (steps < 65536), steps, 0).astype(np.uint16))
+    fits = (steps > 0) & (steps < 65536)
+    with np.errstate(invalid="ignore"):
+        return png_as_ordered((steps.astype(np.uint16) * fits).astype(">u2"))
 
 
 def decode_depth(data: bytes, place: object = "a depth map") -> Array:
-    steps = _sixteen_bits(data, 2, place)
-    return np.where(steps > 0, steps / np.float32(256), np.float32("nan"))
+    return _DEPTHS_M.take(_sixteen_bits(data, 2, place))
 
 
-def encode_flow(flow_px: Array, scale: int, occluded: Array | None = None) -> bytes:
+def encode_flow(flow_px: Array, scale: int) -> bytes:
     """Red is x, green is y and blue marks a label. A flow out of range loses its label, and never wraps."""
-    rows, columns = np.nonzero(~np.isnan(flow_px[..., 0]))
-    steps = np.rint(flow_px[rows, columns].astype(np.float64) * scale) + 32768
-    fits = ((steps >= 0) & (steps < 65536)).all(axis=1)
-    rows, columns = rows[fits], columns[fits]
-    image = np.zeros((*flow_px.shape[:2], 3), np.uint16)
-    image[rows, columns, 1:] = steps[fits, ::-1]
-    image[rows, columns, 0] = 1 if occluded is None else np.where(occluded[rows, columns], OCCLUDED, 1)
-    return sparse_png(image)
+    places = np.flatnonzero(~np.isnan(flow_px[..., 0]))
+    size = flow_px.shape[1], flow_px.shape[0]
+    return encode_flow_at(places, flow_px.reshape(-1, 2)[places], np.zeros(len(places), bool), size, scale)
+
+
+def encode_flow_at(places: Array, flow_px: Array, occluded: Array, size: Size, scale: int) -> bytes:
+    """Of the labelled pixels alone, whose `places` count row by row."""
+    x, y = (np.rint(flow_px[:, axis] * scale) + 32768 for axis in (0, 1))
+    fits = (x >= 0) & (x < 65536) & (y >= 0) & (y < 65536)
+    image, starts = np.zeros(size[0] * size[1] * 3, ">u2"), 3 * places[fits]
+    for channel, values in enumerate((x, y, np.where(occluded, OCCLUDED, 1))):
+        image[starts + channel] = values[fits]
+    return png_as_ordered(image.reshape(size[1], size[0], 3))
 
 
 def decode_flow(data: bytes, scale: int, place: object = "a flow map") -> tuple[Array, Array]:

@@ -1,7 +1,7 @@
 """Depth labels for each sample, with the error against a sweep that is held out of the fusion."""
 
 from collections import Counter
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -20,6 +20,7 @@ from evmill.lidar.reference import aligned, disagrees
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
 from evmill.steps.scopes import View
+from evmill.threads import in_threads
 
 _CHECKED_SAMPLES = 20
 
@@ -38,7 +39,20 @@ class Settings(PlacingSettings):
         return cls.taking(view.manifest.lidar, view.params.lidar) if view.manifest.lidar else None
 
 
-@step(View, version=1, minutes=720)
+@dataclass(frozen=True)
+class _Labelled:
+    """One sample's cells, and what the summary counts of it."""
+
+    cells: tuple[bytes, ...]
+    density: float | None
+    """None where there are no sweeps to fuse."""
+    removed: dict[str, int]
+    on_movers: dict[str, int]
+    single_density: float | None = None
+    held_out_errors: Array | None = None
+
+
+@step(View, version=1, threads=4, minutes=720)
 def depth(
     lidar: Clouds,
     samples: Samples,
@@ -63,34 +77,34 @@ def depth(
         result.depth_m[unseen] = np.nan
         return result
 
-    removed, stretches, densities, singles, errors = Counter[str](), [], [], [], []
-    on_movers = {"labels": 0, "with_velocity": 0}
+    def make(work: tuple[int, list[Cloud]]) -> _Labelled:
+        row, clouds = work
+        result = label(row, clouds)
+        removed = result.removed | ({"reference": reference.apply(row, result.depth_m)} if reference else {})
+        made = _labelled(result, removed, bool(clouds))
+        if not clouds or row % (len(times_us) // _CHECKED_SAMPLES + 1):
+            return made
+        single = label(row, clouds[:1], replace(rules, drop_moving=False, drop_hidden=False))
+        rest = label(row, clouds[1:], replace(rules, moving_age_us=-1)).depth_m
+        if reference:
+            reference.apply(row, rest)
+        error = np.abs(rest / np.where(single.moving, np.nan, single.depth_m) - 1)
+        return replace(made, single_density=np.isfinite(single.depth_m).mean(), held_out_errors=error[~np.isnan(error)])
+
+    removed, on_movers = Counter[str](), Counter(labels=0, with_velocity=0)
+    stretches, densities, singles, errors = [], [], [], []
+    works = enumerate([window.cloud(index) for index in window.around(t_us)] for t_us in times_us.tolist())
     with out.maps.writer(len(times_us)) as writer:
-        for row in task.counting(range(len(times_us)), len(times_us)):
-            clouds = [window.cloud(index) for index in window.around(int(times_us[row]))]
-            result = label(row, clouds)
-            removed.update(result.removed | ({"reference": reference.apply(row, result.depth_m)} if reference else {}))
-            pictures = (
-                encode_depth(result.depth_m),
-                sparse_png(result.moving.view(np.uint8)),
-                encode_depth(result.front_m),
-                pack_motion(result.moving, result.velocity_m_s, result.velocity_error_m_s),
-            )
-            writer.add(int(table["frame"][row]), int(table["t_us"][row]), *pictures)
-            stretches.append(window.path.stretch(times_us[row : row + 1])[0] if clouds else -1)
-            if clouds:
-                is_labelled = np.isfinite(result.depth_m)
-                densities.append(is_labelled.mean())
-                on_movers["labels"] += int((is_labelled & result.moving).sum())
-                on_movers["with_velocity"] += int((is_labelled & np.isfinite(result.velocity_error_m_s)).sum())
-            if clouds and row % (len(times_us) // _CHECKED_SAMPLES + 1) == 0:
-                single = label(row, clouds[:1], replace(rules, drop_moving=False, drop_hidden=False))
-                singles.append(np.isfinite(single.depth_m).mean())
-                rest = label(row, clouds[1:], replace(rules, moving_age_us=-1)).depth_m
-                if reference:
-                    reference.apply(row, rest)
-                error = np.abs(rest / np.where(single.moving, np.nan, single.depth_m) - 1)
-                errors.append(error[~np.isnan(error)])
+        for row, made in enumerate(task.counting(in_threads(make, works, task.threads), len(times_us))):
+            writer.add(int(table["frame"][row]), int(table["t_us"][row]), *made.cells)
+            removed.update(made.removed)
+            on_movers.update(made.on_movers)
+            stretches.append(-1 if made.density is None else window.path.stretch(times_us[row : row + 1])[0])
+            if made.density is not None:
+                densities.append(made.density)
+            if made.single_density is not None and made.held_out_errors is not None:
+                singles.append(made.single_density)
+                errors.append(made.held_out_errors)
     _judge(task, size, window, times_us, densities, removed)
     poses = pose_columns(grid_T_world)
     out.cameras.write({"frame": table["frame"], "stretch": np.array(stretches), "lidar_t_us": times_us, **poses})
@@ -101,12 +115,21 @@ def depth(
     }
     path = lidar.poses.info.read()
     info |= {"poses": path["source"], "pose_error_m": path["median_error_m"], "poor_sweeps": path["poor_sweeps"]}
-    info |= {"labelled": len(densities), "moving": on_movers}
+    info |= {"labelled": len(densities), "moving": dict(on_movers)}
     info |= {
         "density": round(float(np.mean(densities)), 5),
         "single_sweep_density": round(float(np.mean(singles or [0])), 5),
     }
     out.info.write(info | {"removed": dict(removed), "held_out": _held_out(task, errors)})
+
+
+def _labelled(result: DepthMap, removed: dict[str, int], has_sweeps: bool) -> _Labelled:
+    maps = encode_depth(result.depth_m), sparse_png(result.moving.view(np.uint8)), encode_depth(result.front_m)
+    is_labelled = ~np.isnan(result.depth_m)
+    errors_m_s = result.motion_m_s[is_labelled[result.moving], 3]
+    on_movers = {"labels": len(errors_m_s), "with_velocity": int(np.isfinite(errors_m_s).sum())}
+    density = np.count_nonzero(is_labelled) / is_labelled.size if has_sweeps else None
+    return _Labelled((*maps, pack_motion(result.motion_m_s)), density, removed, on_movers)
 
 
 class _Reference:
