@@ -1,5 +1,6 @@
 """Timers, tables and scratch space."""
 
+import os
 import re
 import shutil
 import subprocess
@@ -37,11 +38,12 @@ def seconds(work, *arguments):
 @contextmanager
 def scratch():
     """An empty folder, on the checkout's disk since a temporary one may be in memory."""
-    folder = WORK / "scratch"
-    shutil.rmtree(folder, ignore_errors=True)
+    folder = WORK / f"scratch-{os.getpid()}"
     folder.mkdir(parents=True)
-    yield folder
-    shutil.rmtree(folder)
+    try:
+        yield folder
+    finally:
+        shutil.rmtree(folder)
 
 
 def job_usage(project):

@@ -1,6 +1,8 @@
 """A whole build of 60 s of the papers' load, beside decoding its JPEGs and beside a plain script."""
 
 import os
+import shutil
+from pathlib import Path
 
 import cv2
 
@@ -9,31 +11,32 @@ from measuring import job_usage, run_peer, scratch, seconds, table
 from support.project import Project
 
 PLAIN = {"labels": {"detector": "none"}, "exports": []}
-
-
-def warm_up(folder):
-    """Compiles the kernels, which a first build after installing does once."""
-    project = Project.create(folder, **PLAIN)
-    save_load(project.raw / "load", 2)
-    project.build()
-    run_peer("plain_build.py", project.raw / "load", folder / "plain")
+LENGTH_S = 60
 
 
 def run():
     with scratch() as folder:
-        warm_up(folder / "warm")
-        project = Project.create(folder / "project", **PLAIN)
-        save_load(raw := project.raw / "load", 60)
-        project.run("evmill", "add", raw)
+        save_load(raw := folder / "load", LENGTH_S)
+        # The first build starts with no compiled kernels, as after installing, and leaves them to the second.
+        builds = {}
+        for name in ("first", "warm"):
+            shutil.rmtree(folder / "project", ignore_errors=True)
+            project = Project.create(folder / "project", **PLAIN)
+            project.environment["NUMBA_CACHE_DIR"] = str(folder / "kernels")
+            project.run("evmill", "add", raw)
+            builds[name] = _timed(project.run, "evmill", "build")
         cv2.setNumThreads(1)
-        decode_s = seconds(lambda: [cv2.imread(str(path)).shape for path in (raw / "frames").iterdir()])
-        os.sync()
-        build_s = seconds(project.run, "evmill", "build")
-        os.sync()
-        plain_s = seconds(run_peer, "plain_build.py", raw, folder / "plain")
-        times = {"`evmill build`": build_s, "One core decoding the JPEGs": decode_s, "The plain script": plain_s}
-        rows = [(name, value, build_s / value) for name, value in (times | {"The recording": 60.0}).items()]
-        table(["", "Seconds", "The build takes this share of it"], rows)
+        decode = _timed(lambda: [cv2.imread(str(path)).shape for path in (raw / "frames").iterdir()])
+        save_load(folder / "short", 2)
+        run_peer("plain_build.py", folder / "short", folder / "warming")
+        times = {
+            "`evmill build`": builds["warm"],
+            "The same, first after installing": builds["first"],
+            "One core decoding the JPEGs": decode,
+            "The plain script": _timed(run_peer, "plain_build.py", raw, folder / "plain"),
+        }
+        rows = [(name, took_s, f"{busy:.0%}", builds["warm"][0] / took_s) for name, (took_s, busy) in times.items()]
+        table(["", "Seconds", "Cores busy", "The build, as a multiple"], rows)
         usage = job_usage(project)
         table(
             ["Rule", "CPU s", "MB stored"], [(rule, usage[rule][0], _megabytes(project.built / rule)) for rule in usage]
@@ -42,6 +45,18 @@ def run():
         rows = [("Then `motion` labels and the default exports", seconds(project.run, "evmill", "build"))]
         rows.append(("`evmill --help`", min(seconds(project.run, "evmill", "--help") for _ in range(5))))
         table(["", "Seconds"], rows)
+
+
+def _timed(work, *arguments):
+    """The seconds, and the share of them in which the machine's cores were busy."""
+    os.sync()
+    idle_before_s = _idle_s()
+    took_s = seconds(work, *arguments)
+    return took_s, 1 - (_idle_s() - idle_before_s) / (took_s * os.cpu_count())
+
+
+def _idle_s():
+    return float(Path("/proc/uptime").read_text().split()[1])
 
 
 def _megabytes(folder):

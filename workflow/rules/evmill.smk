@@ -18,15 +18,16 @@ for STEP, NEEDS in PIPELINE.steps.items():
         # Used only with `--sdm apptainer`. workflow/evmill.def builds it.
         container:
             "evmill.sif"
-        threads: PIPELINE.threads_of
+        threads: PIPELINE.cores_of
         resources:
             mem_mb=NEEDS["mem_mb"],
             runtime=NEEDS["minutes"],
             gpu=PIPELINE.gpus,
         params:
             python=PIPELINE.python,
+            threads=PIPELINE.threads_of,
         shell:
-            "{params.python:q} -P -m evmill.engine.processes {wildcards.key} {threads} > {log:q}"
+            "{params.python:q} -P -m evmill.engine.processes {wildcards.key} {params.threads} > {log:q}"
 
 
 rule evmill_jobs:

@@ -125,3 +125,13 @@ def test_kitti_maps_are_read_and_written_back_exactly():
     assert np.array_equal(images.decode(dense_maps.encode_depth(depth_m)), images.decode(depth_path.read_bytes()))
     ours, theirs = images.decode(dense_maps.encode_flow(flow_px, 64)), images.decode(flow_path.read_bytes())
     assert np.array_equal(ours[theirs[..., 0] > 0], theirs[theirs[..., 0] > 0])
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.uint16])
+def test_grey_pngs_are_read_as_libpng_reads_them(dtype):
+    image = np.random.default_rng(0).integers(0, np.iinfo(dtype).max, (7, 13), dtype)
+    ours, filtered = images.sparse_png(image), images.encode(image)
+    for data in (ours, filtered):
+        assert images.decode(data).dtype == dtype
+        assert np.array_equal(images.decode(data), image)
+    assert images.decode(ours[:60] + bytes([ours[60] ^ 1]) + ours[61:]) is None

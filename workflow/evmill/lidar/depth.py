@@ -1,7 +1,7 @@
 """Depth from a local cloud of several sweeps (CoSEC, section V-B), without trails and without hidden points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -42,6 +42,19 @@ class Cloud:
         """The points that stand still, and the height that each may cover; 0 for the ground, which hides nothing."""
         kinds = self.movers.kinds
         return self.points[kinds < DOUBTFUL], np.where(kinds == GROUND, np.float32(0), self.gaps_m)[kinds < DOUBTFUL]
+
+    @cached_property
+    def restless(self) -> "Cloud":
+        """Only the points that do not stand still."""
+        rows = np.flatnonzero(self.movers.kinds >= DOUBTFUL)
+        movers = Classified(self.movers.kinds[rows], self.movers.velocities_m_s[rows], self.movers.errors_m_s[rows])
+        return replace(
+            self, points=self.points[rows], delay_us=self.delay_us[rows], movers=movers, gaps_m=self.gaps_m[rows]
+        )
+
+    @cached_property
+    def speeds_m_s(self) -> Array:
+        return np.linalg.norm(self.movers.velocities_m_s, axis=1)
 
 
 @dataclass(frozen=True)
@@ -88,12 +101,12 @@ def label_depth(
         view = projection, float(K[0, 0]), _SIDEWAYS_STEPS * cloud.step_rad, rules.max_depth_m
         maps, (points, gaps_m) = (depth_m, sources, front_m), cloud.still
         _project(points, gaps_m, np.zeros_like(gaps_m), np.ones(len(points), np.bool_), -1, *view, *maps)
-        moved = _carried(cloud, t_us, rules, rank == 0, rank < hiding)
+        moved = _carried(cloud.restless, t_us, rules, rank == 0, rank < hiding)
         first = sum(map(len, motions))
         trails += _project(moved.points, moved.gaps_m, moved.pads_m, moved.labels, first, *view, *maps)
         motions.append(np.column_stack([moved.velocities_m_s @ pose[:3, :3].T, moved.errors_m_s]))
     outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
-    hidden = _drop_hidden(depth_m, front_m if rules.drop_hidden else np.full_like(front_m, np.inf))
+    hidden = _drop_hidden(depth_m, hidden_beyond(front_m) if rules.drop_hidden else np.full_like(front_m, np.inf))
     moving = sources >= 0
     motion_m_s = np.concatenate(motions)[sources[moving]].astype(np.float32)
     removed = {"moving": trails, "hidden": hidden, "outline": outlines}
@@ -113,17 +126,16 @@ class _Carried:
 
 
 def _carried(cloud: Cloud, t_us: int, rules: DepthRules, is_nearest: bool, is_near: bool) -> _Carried:
-    movers, rows = cloud.movers, np.flatnonzero(cloud.movers.kinds >= DOUBTFUL)
-    ages_us = t_us - cloud.t_us - cloud.delay_us[rows].astype(np.int64)
-    is_known = (movers.kinds[rows] == MOVING) & (rules.follow_moving and rules.drop_moving)
-    velocities, errors = movers.velocities_m_s[rows] * is_known[:, None], movers.errors_m_s[rows]
-    is_walker = np.linalg.norm(velocities, axis=1) < _WALKING_M_S
+    movers, ages_us = cloud.movers, t_us - cloud.t_us - cloud.delay_us.astype(np.int64)
+    is_known = (movers.kinds == MOVING) & (rules.follow_moving and rules.drop_moving)
+    velocities = np.where(is_known[:, None], movers.velocities_m_s, np.float32(0))
+    errors, is_walker = movers.errors_m_s, cloud.speeds_m_s < _WALKING_M_S
     is_recent = np.abs(ages_us) <= np.where(is_walker, _MOST_WALKER_CARRY_US, _MOST_CARRY_US)
     is_carried = is_known & is_recent & (errors * np.abs(ages_us) / 1e6 <= _MOST_DRIFT_M)
     is_fresh = is_nearest & (np.abs(ages_us) <= rules.moving_age_us)
     return _Carried(
-        (cloud.points[rows] + velocities * (ages_us / 1e6)[:, None]).astype(np.float32),
-        np.where(is_carried | is_near, cloud.gaps_m[rows], np.float32(0)),
+        cloud.points + velocities * (ages_us / 1e6).astype(np.float32)[:, None],
+        np.where(is_carried | is_near, cloud.gaps_m, np.float32(0)),
         np.where(is_known & ~is_walker, 0, _MOVER_PAD_M).astype(np.float32),
         is_carried | is_fresh | (not rules.drop_moving),
         np.where(is_known[:, None], velocities, np.nan),
@@ -192,26 +204,40 @@ def _drop_outlines(depth: Array) -> int:
     """Where a densely labelled surface ends, its last pixel may mostly show what lies behind."""
     before, dropped = depth.copy(), 0
     for y in range(2, depth.shape[0] - 2):
-        for x in range(2, depth.shape[1] - 2):
-            if before[y, x] == np.inf:
-                continue
-            behind = before[y, x] * _FRONT_RATIO + _FRONT_MARGIN_M
-            for dy, dx in ((0, 1), (0, -1), (1, 0), (-1, 0)):
-                beyond = min(before[y + dy, x + dx], before[y + 2 * dy, x + 2 * dx])
-                step = abs(before[y - dy, x - dx] - before[y, x])
-                if behind + 3 * step < beyond < np.inf:  # the road also recedes fast, but evenly
-                    depth[y, x], dropped = np.inf, dropped + 1
-                    break
+        top, up, row, down, bottom = (
+            before[y - 2, 2:],
+            before[y - 1, 2:],
+            before[y],
+            before[y + 1, 2:],
+            before[y + 2, 2:],
+        )
+        out = depth[y, 2:]
+        for x in range(depth.shape[1] - 4):  # with no branch and no negative index, so that it vectorises
+            own = row[x + 2]
+            ends = _ends(row[x + 1], own, row[x + 3], row[x + 4]) | _ends(row[x + 3], own, row[x + 1], row[x])
+            ends |= _ends(up[x], own, down[x], bottom[x]) | _ends(down[x], own, up[x], top[x])
+            out[x] = np.float32(np.inf) if ends else own
+            dropped += ends
     return dropped
 
 
+@njit(cache=True, inline="always")
+def _ends(last: float, own: float, following: float, further: float) -> bool:
+    """Of four depths in a line. The road also recedes fast, but evenly."""
+    beyond = following if following < further else further
+    behind = own * np.float32(_FRONT_RATIO) + np.float32(_FRONT_MARGIN_M)
+    return bool((behind + np.float32(3) * abs(last - own) < beyond) & (beyond < np.float32(np.inf)))
+
+
 @njit(cache=True, nogil=True)
-def _drop_hidden(depth: Array, front: Array) -> int:
+def _drop_hidden(depth: Array, hidden_from: Array) -> int:
+    """Also turns what has no label from infinity to NaN."""
     hidden = 0
     for y in range(depth.shape[0]):
-        for x in range(depth.shape[1]):
-            if depth[y, x] == np.inf:
-                depth[y, x] = np.nan
-            elif depth[y, x] > front[y // FRONT_SCALE, x // FRONT_SCALE] * _FRONT_RATIO + _FRONT_MARGIN_M:
-                depth[y, x], hidden = np.nan, hidden + 1
+        row, limits = depth[y], hidden_from[y // FRONT_SCALE]
+        for x in range(len(row)):
+            is_empty = row[x] == np.float32(np.inf)
+            is_hidden = row[x] > limits[np.uint64(x) // np.uint64(FRONT_SCALE)]
+            hidden += is_hidden & ~is_empty
+            row[x] = np.float32(np.nan) if is_empty | is_hidden else row[x]
     return hidden

@@ -74,7 +74,7 @@ def refuse_conflicts() -> None:
 def _build(
     holdings: Holdings, execution: Execution, watcher: Watcher, record: bool, baseline: str | None, refresh: bool
 ) -> Outcome:
-    results = Results()
+    results = Results(on_made=holdings.versions.ahead.begin) if holdings.is_migrated else Results()
     plan = make_plan(holdings.digests, may_fetch=True, baseline=baseline, holdings=holdings)
     unplanned = leftovers.unplanned(plan)
     warnings = leftovers.clear(unplanned)

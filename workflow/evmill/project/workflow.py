@@ -16,6 +16,8 @@ from evmill.layout import BUILD, STATE, shipped
 
 SCHEDULED = "EVMILL_SCHEDULED"
 """Set by `evmill build`, which has planned already and holds the lock."""
+ALL_CORES = "EVMILL_ALL_CORES"
+"""Set by `evmill build` when it runs here, with no limit on the cores."""
 
 
 class Pipeline:
@@ -70,7 +72,7 @@ class Pipeline:
         return int(self._jobs[wildcards.key]["gpus"])
 
     def threads(self, most: int) -> int:
-        return min(self._granted or most, most)
+        return min(self._granted or self._workflow.resource_settings.cores or most, most)
 
     def spare_threads(self, rule: str, most: int) -> int:
         """Jobs side by side use cores better than threads do, so a job gets only those that would stand idle."""
@@ -81,6 +83,11 @@ class Pipeline:
         job = self._jobs[wildcards.key]
         most = self.steps[job["rule"]]["threads"]
         return self.threads(most) if job["runs_network"] else self.spare_threads(job["rule"], most)
+
+    def cores_of(self, wildcards: Any) -> int:
+        """Where the build has the whole machine, a job's spare threads are not reserved, and fill the gaps of others."""
+        is_reserved = self._jobs[wildcards.key]["runs_network"] or not os.environ.get(ALL_CORES)
+        return self.threads_of(wildcards) if is_reserved else 1
 
     def keys_of(self, rule: str) -> str:
         """Steps may share a folder, as the detectors do, so only its key tells a stamp's rule."""

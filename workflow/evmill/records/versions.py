@@ -11,6 +11,7 @@ from evmill.engine.digests import Digests
 from evmill.engine.stamps import read_stamp, remove_made
 from evmill.errors import EvmillError
 from evmill.layout import BUILD
+from evmill.records.ahead import HashedAhead
 from evmill.records.cache import Cache
 from evmill.records.files import hash_file
 from evmill.records.memory import Memory
@@ -58,6 +59,7 @@ class Versions:
         """By pointer: its stamps when this clone last had all of its files."""
         self._partial = Memory("partial")
         """The folders that were fetched without their bulk."""
+        self.ahead = HashedAhead()
         self.changed: list[Path] = []
         """The pointers that were written or removed."""
         self.pointers: dict[Path, Pointer] = {}
@@ -164,7 +166,7 @@ class Versions:
             if name in earlier and (self._cache.has(earlier[name]) or not os.path.exists(file)):
                 listing[name] = earlier[name]
                 continue
-            if (hashes := hash_file(file)).sha256 != sha256:
+            if (hashes := self.ahead.of(file)).sha256 != sha256:
                 raise EvmillError(f"{file} changed after it was built. Run `evmill build` again.")
             self._cache.keep(file, hashes, is_input=False)
             listing[name], sizes[name] = hashes.md5, os.path.getsize(file)

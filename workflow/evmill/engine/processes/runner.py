@@ -48,6 +48,8 @@ class Results:
     """Their inputs came out the same, so they did not run."""
     failures: dict[Job, str] = field(default_factory=dict)
     """With their causes. The jobs that depend on one do not run."""
+    on_made: Callable[[Path], None] = lambda stamp: None
+    """Is called as soon as a job has run."""
 
 
 def run_jobs(
@@ -97,6 +99,8 @@ def _snakemake(arguments: list[str], execution: Execution, variables: dict[str, 
     ]
     if execution.cores:
         command += ["--cores", str(execution.cores)]
+    elif not execution.profile:
+        variables = variables | {"EVMILL_ALL_CORES": "1"}
     with LOG.open("w") as log:
         process = subprocess.Popen(
             command,
@@ -153,8 +157,11 @@ def _follow(waiting: dict[str, Job], results: Results, watcher: Watcher) -> None
             results.failures[job] = (JOBS / name).read_text(encoding="utf-8") or DISK_FULL
             watcher.ended(waiting.pop(key), "failed")
         elif job.stamp.exists():
-            (results.kept if kind == "kept" else results.ran).append(job)
-            watcher.ended(waiting.pop(key), "kept" if kind == "kept" else "")
+            is_kept = (JOBS / f"{key}.kept").exists()
+            (results.kept if is_kept else results.ran).append(job)
+            if not is_kept:
+                results.on_made(job.stamp)
+            watcher.ended(waiting.pop(key), "kept" if is_kept else "")
         elif kind == "progress":
             shares[job] = float((JOBS / name).read_text() or 0)
     watcher.running({job: share for job, share in shares.items() if job.key in waiting})

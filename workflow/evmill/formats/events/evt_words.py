@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from numba import njit
+from numba.cpython.unsafe.numbers import trailing_zeros
 
 from evmill.arrays import Array, Events, trigger_table
 from evmill.errors import Notes
@@ -20,7 +21,8 @@ HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED, BEFORE, GAPS = range(9)
 _MOST_EVENTS_IN_A_WORD = 32
 _TRIGGER_ROOM = 4096
 _RUN = 32
-_LOWEST_BIT = np.array([(mask & -mask).bit_length() - 1 for mask in range(4096)], np.int8)
+_COMMON_KINDS = 1 << 0 | 1 << 2 | 1 << 6
+"""EVT3's rows, single events and low times."""
 
 
 class WordDecoder:
@@ -155,46 +157,69 @@ def _evt21(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, e
     return used, count, edge_count
 
 
+@njit(cache=True, inline="always")
+def _evt3_vector(
+    mask: int, count: int, event: tuple[int, int, int, int], t: Array, x: Array, y: Array, p: Array
+) -> int:
+    """An event for each bit. Most masks have few, so four at a time are written, and only the real ones counted."""
+    now, base, row, polarity = event
+    while mask:
+        for _ in range(4):
+            at = np.uint64(count)
+            t[at], x[at], y[at], p[at] = now, base + trailing_zeros(mask | 1 << 32), row, polarity
+            count += mask != 0
+            mask &= mask - 1
+    return count
+
+
 @njit(cache=True, nogil=True)
 def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
     high, wraps, low, row, base, polarity = state[:UNTIMED]
-    now = (wraps << 24) + (high << 12) + low
     used = count = edge_count = 0
-    while used < len(words) and count + 12 <= len(t) and edge_count < len(edges):
-        word, at = np.int64(words[np.uint64(used)]).item(), np.uint64(count)
+    while used < len(words) and count + _MOST_EVENTS_IN_A_WORD < len(t) and edge_count < len(edges):
+        coarse = (wraps << 24) + (high << 12)
+        end = min(len(words), used + len(t) - _MOST_EVENTS_IN_A_WORD - count) - 1 if high >= 0 else 0
+        word = np.int64(words[np.uint64(used)]).item()
+        # The common words follow each other at random, so they share a path without a branch.
+        while used < end and _COMMON_KINDS >> (word >> 12) & 1:
+            kind, at = word >> 12, np.uint64(count)
+            t[at], x[at], y[at], p[at] = coarse + low, word & 2047, row, word >> 11 & 1
+            count += kind == 2
+            row ^= -np.int64(kind == 0) & (row ^ word & 2047)
+            low ^= -(kind >> 2) & (low ^ word & 4095)
+            used += 1
+            word = np.int64(words[np.uint64(used)]).item()
         used += 1
         kind, bits = word >> 12, word & 4095
-        if kind <= 2 and high >= 0:
-            # Rows (0) and single events (2) follow each other at random, so they share a path without a branch.
-            t[at], x[at], y[at], p[at] = now, bits & 2047, row, bits >> 11
-            count += kind >> 1
-            row += (kind == 0) * ((bits & 2047) - row)
-        elif kind == 8:
+        if kind == 8:
             wraps = _wraps_after(state, wraps, high, bits, 1 << 12)
             if bits != high:
                 low = 0
             high = bits
-            now = (wraps << 24) + (high << 12) + low
         elif kind == 0:
             row = bits & 2047
         elif high < 0:
             state[UNTIMED] += kind == 2 or kind == 4 or kind == 5
-        elif kind == 6:
-            low = bits
-            now = (wraps << 24) + (high << 12) + low
         elif kind == 3:
             base, polarity = bits & 2047, bits >> 11
+            if used + 3 <= len(words):
+                first, second, third = np.int64(words[used]), np.int64(words[used + 1]), np.int64(words[used + 2])
+                if first >> 12 == 4 and second >> 12 == 4 and third >> 12 == 5:  # as sensors send 32 columns
+                    mask = first & 4095 | (second & 4095) << 12 | (third & 255) << 24
+                    count = _evt3_vector(mask, count, (coarse + low, base, row, polarity), t, x, y, p)
+                    used, base = used + 3, base + 32
         elif kind == 4 or kind == 5:
             mask = bits if kind == 4 else bits & 255
-            while mask:
-                at = np.uint64(count)
-                t[at], x[at], y[at], p[at] = now, base + _LOWEST_BIT[np.uint64(mask)], row, polarity
-                count += 1
-                mask &= mask - 1
+            count = _evt3_vector(mask, count, (coarse + low, base, row, polarity), t, x, y, p)
             # Capped, so that a damaged run of vectors cannot wrap round to a valid column.
             base = min(base + (12 if kind == 4 else 8), 60000)
+        elif kind == 2:
+            t[count], x[count], y[count], p[count] = coarse + low, bits & 2047, row, bits >> 11
+            count += 1
+        elif kind == 6:
+            low = bits
         elif kind == 10:
-            edges[edge_count] = now, bits >> 8, bits & 1
+            edges[edge_count] = coarse + low, bits >> 8, bits & 1
             edge_count += 1
     state[:UNTIMED] = high, wraps, low, row, base, polarity
     return used, count, edge_count

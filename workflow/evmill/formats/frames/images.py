@@ -103,11 +103,32 @@ def decode(data: bytes, halvings: int = 0) -> Array | None:
     is_jpeg = data.startswith(_JPEG_START)
     if not data or _is_cut_jpeg(data):
         return None
+    if data.startswith(_PNG_START) and (pixels := _unfiltered_grey(data)) is not None:
+        return pixels
     flags = _REDUCED[halvings] | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and halvings else cv2.IMREAD_UNCHANGED
     try:
         return cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         return None
+
+
+def _unfiltered_grey(data: bytes) -> Array | None:
+    """Reads a grey PNG that is laid out as `sparse_png` writes it, at several times libpng's speed; else None."""
+    if len(data) < 57 or data[25:29] != bytes(4) or data[24] not in (8, 16) or data[37:41] != b"IDAT":
+        return None
+    columns, rows, length = struct.unpack(">II9xI", data[16:37])
+    kind = np.dtype(f">u{data[24] // 8}")
+    size = rows * (1 + columns * kind.itemsize)
+    if length != len(data) - 57 or not 0 < rows < size <= 1 << 28:
+        return None
+    inflater = isal_zlib.decompressobj()
+    try:
+        lines = np.frombuffer(inflater.decompress(memoryview(data)[41:-16], size + 1), np.uint8)
+    except isal_zlib.error:
+        return None
+    if len(lines) != size or not inflater.eof or lines[:: size // rows].any():
+        return None
+    return lines.reshape(rows, -1)[:, 1:].copy().view(kind).astype(kind.newbyteorder("="), copy=False)
 
 
 def suffix_of(data: bytes) -> str:
