@@ -78,6 +78,7 @@ def test_files_that_evmill_did_not_make_outlive_a_rebuild_and_their_sequence(bui
         path.write_text("mine")
     built.set(labels={"detector": "none"})
     shutil.rmtree(built.raw / "b")
+    (built.raw / "b.dvc").unlink()
     built.build("evmill", "stage", "build")
     assert "evmill did not make data/build/labels/a/notes.txt" in built.printed
     assert [path.read_text() for path in theirs] == ["mine"] * 4

@@ -10,6 +10,8 @@ from support.shared import real
 from support.tiny import save_tiny
 
 WHOLE = {"dataset", "exports/yolo", "report"}
+"""Only a release records these, so a clone makes them."""
+FROM_LABELS = ("labels", "splits", "summary", "export")
 
 
 def of(name, *steps):
@@ -51,7 +53,7 @@ def assert_recorded(project):
 
 def test_add_a_sequence_remove_it_and_check_out_both_commits(base, built):
     save_events(built.raw / "b", random_events(0))
-    steps = ("events", "filter", "calibration", "samples", "triplets", "event_detections", "labels", "splits", "export")
+    steps = ("events", "filter", "calibration", "samples", "triplets", "event_detections", *FROM_LABELS)
     assert built.build() == of("b", *steps) | WHOLE
     assert_as_from_scratch(built)
     with_b = built.files()
@@ -64,7 +66,7 @@ def test_add_a_sequence_remove_it_and_check_out_both_commits(base, built):
     built.commit("Remove b")
     built.run("git", "checkout", "--quiet", "HEAD~1")
     built.run("dvc", "checkout")
-    assert (built.build(), built.files()) == (set(), with_b)
+    assert (built.build(), built.files()) == (WHOLE, with_b)
 
 
 def test_an_older_commit_is_rebuilt_without_dvc_checkout(base, built):
@@ -72,7 +74,7 @@ def test_an_older_commit_is_rebuilt_without_dvc_checkout(base, built):
     assert "rgb_weight changed from 0.5 to 0.7" in built.run("evmill", "status")
     assert "would run" in built.run("evmill", "build", "--dry-run")
     assert built.files() == base.files(), "a dry run changes nothing"
-    changed = of("a", "triplets", "labels", "splits", "export") | WHOLE
+    changed = of("a", "triplets", *FROM_LABELS) | WHOLE
     assert built.build() == changed
     assert_as_from_scratch(built)
     built.commit()
@@ -86,7 +88,7 @@ def test_an_edit_inside_a_raw_folder_is_seen_though_size_and_time_stay(built):
     status = path.stat()
     path.write_text(path.read_text().replace("100000", "100500"))
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    steps = ("frames", "sync", "calibration", "samples", "triplets", "detections", "labels", "splits", "export")
+    steps = ("frames", "sync", "calibration", "samples", "parallax", "triplets", "detections", *FROM_LABELS)
     assert built.build() == of("a", *steps) | WHOLE
     assert_as_from_scratch(built)
 
@@ -106,7 +108,7 @@ def test_new_weights_rerun_the_network_and_a_new_threshold_does_not(built):
     weights.parent.mkdir()
     shutil.copyfile(real("weights/yolov8n-coco.pt"), weights)
     built.set(labels={"weights": "weights/net.pt", "image_size": 96})
-    after_labels = of("a", "labels", "splits", "export") | WHOLE
+    after_labels = of("a", *FROM_LABELS) | WHOLE
     assert built.build() == of("a", "detections") | after_labels
     built.set(labels={"confidence": 0.3, "tracker": "sort", "classes": {"ball": ["sports ball"]}})
     assert built.build() == after_labels
@@ -122,14 +124,13 @@ def test_a_damaged_output_is_rebuilt_with_all_below_it(base, built):
     (built.built / "labels" / ".partial-leftover").mkdir()
     assert "boxes.parquet is damaged" in built.run("evmill", "status")
     assert "boxes.parquet differs" in built.run("evmill", "verify", ok=False)
-    assert built.build() == of("a", "labels", "splits", "export") | WHOLE
+    assert built.build() == of("a", *FROM_LABELS) | WHOLE
     assert built.files() == base.files()
 
 
-def test_clone_and_pull_leave_nothing_to_run(base, pulled):
-    assert [pulled.build(*command) for command in (("evmill", "build"), ("dvc", "repro"), ("snakemake", "-c1"))] == [
-        set()
-    ] * 3
+def test_clone_and_pull_leave_no_sequence_to_build(base, pulled):
+    commands = ("evmill", "build"), ("dvc", "repro"), ("snakemake", "-c1")
+    assert [pulled.build(*command) for command in commands] == [WHOLE, set(), set()]
     assert pulled.files() == base.files()
     assert pulled.run("git", "status", "--porcelain") == ""
 
@@ -138,6 +139,6 @@ def test_clone_pull_and_change_a_setting_with_dvc_and_with_snakemake(pulled):
     other = pulled.copy(pulled.root.with_name("other"))
     for project, command in ((pulled, ("dvc", "repro")), (other, ("snakemake", "--cores", "2"))):
         project.set(splits={"sequences": {"a": "test"}})
-        assert project.build(*command) == of("a", "splits") | WHOLE
+        assert project.build(*command) == of("a", "splits", "summary") | WHOLE
     assert other.files() == pulled.files()
     assert_as_from_scratch(pulled)

@@ -51,7 +51,8 @@ def frames_in(built, split):
 
 
 def assert_on_the_square(image, left, top, width, height):
-    rows, columns = np.nonzero(image[..., 2].astype(int) - image[..., 0] > 105)  # half of its contrast
+    redness = image[..., 2].astype(int) - image[..., 0]
+    rows, columns = np.nonzero(redness > redness.max() / 2)
     assert [left, top, width, height] == pytest.approx(
         [columns.min(), rows.min(), np.ptp(columns) + 1, np.ptp(rows) + 1], abs=1.1
     )

@@ -92,7 +92,8 @@ def test_tables_are_told_apart_by_content(folder):
     assert "left out file d.csv: these times were matched to no sensor" in said
     assert "left out file e.npy: labels are imported only on request; set `labels: e.npy`" in said
     assert "a.csv: left out column w" in said
-    assert len(said.splitlines()) == 3
+    assert "b.csv: `gx` states no unit; read as rad/s" in said
+    assert len(said.splitlines()) == 4
 
 
 def test_every_other_file_is_named_with_its_cause(folder):

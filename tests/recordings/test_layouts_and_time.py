@@ -121,7 +121,7 @@ def test_dsec_as_downloaded_is_stereo_with_its_boxes(built):
     assert left[0].fused.shape == left.right[0].fused.shape
     assert left.boxes[["frame", "label", "source"]].to_numpy().tolist() == [[1, "car", "imported"]]
     assert left.frames["labelled"].tolist() == [False, True, False]
-    assert "1 imported boxes of rider, train are ignored" in built.printed
+    assert "left out the boxes of rider (1): that class is ignored" in built.printed
 
 
 def test_cosec_as_downloaded(built):

@@ -1,5 +1,6 @@
 """A sweep as the rays that made it. Its resolution is measured, so any LiDAR and any scan pattern will do."""
 
+import threading
 from functools import cached_property
 
 import numpy as np
@@ -18,7 +19,7 @@ _SURFACE_CELL_M = 0.08
 
 class Scan:
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep = sweep
+        self.sweep, self._lock = sweep, threading.Lock()
         self.is_ground: Array = on_ground(sweep.points)
         ranges_m, azimuths, elevations = _spherical(sweep.points - sweep.origins)
         self.step_rad = _sideways_step(azimuths, elevations)
@@ -63,8 +64,12 @@ class Scan:
 
     def stiffness(self, places: Array) -> Array:
         """For points of `surface`, the inverse covariance of where else the same surface may be hit."""
+        with self._lock:
+            self._find_stiffness(np.unique(places[np.isnan(self._stiffness[places, 0, 0])]))
+            return np.asarray(self._stiffness[places])
+
+    def _find_stiffness(self, lacking: Array) -> None:
         tree, rows = self.surface
-        lacking = np.unique(places[np.isnan(self._stiffness[places, 0, 0])])
         if len(lacking):
             points, own = tree.data[lacking], rows[lacking]
             spacing_m = np.maximum(self.step_rad * np.linalg.norm(points, axis=1), _SURFACE_CELL_M)
@@ -77,7 +82,6 @@ class Scan:
             across = np.cross(points, [0, 0, 1]) * self.step_rad
             spread += across[:, :, None] * across[:, None] / 2
             self._stiffness[lacking] = np.linalg.inv(spread + _NOISE_M**2 * np.eye(3))
-        return np.asarray(self._stiffness[places])
 
     @cached_property
     def _stiffness(self) -> Array:

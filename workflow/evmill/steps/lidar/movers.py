@@ -13,18 +13,21 @@ from evmill.lidar.objects.scan import Scan
 from evmill.steps.lidar.clouds import raw_points
 from evmill.steps.scopes import Sequence
 from evmill.storage.sweep_store import SweepWriter
+from evmill.threads import in_threads
 
 
-@step(Sequence, version=1, mem_mb=2000, minutes=720)
+@step(Sequence, version=1, threads=4, mem_mb=2000, minutes=720)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()
     scan = lru_cache(1_200_000 // period_us + 8)(lambda index: Scan(deskew(*raw_points(store, index), path)))
     counts, steps_rad, alone = np.zeros(MOVING + 1, np.int64), [], 0
+    works = (
+        (scan(index), [scan(other) for other in companions(index, stretches, period_us)]) for index in range(len(store))
+    )
+    judged = in_threads(lambda work: (*work, find_movers(*work)), works, task.threads)
     with SweepWriter(out.points.path) as writer:
-        for index in task.counting(range(len(store)), len(store)):
-            own, others = scan(index), companions(index, stretches, period_us)
-            found = find_movers(own, [scan(other) for other in others])
+        for index, (own, others, found) in enumerate(task.counting(judged, len(store))):
             if not others and stretches[index] >= 0 and len(store) > 1:
                 found.kinds[found.kinds == STILL] = DOUBTFUL
                 alone += 1
