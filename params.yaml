@@ -1,5 +1,5 @@
 # Every setting, at its default. A missing key takes its default too.
-# What holds for one recording goes into data/raw/<sequence>/sequence.yaml.
+# What holds for one recording goes into sequences/<name>.yaml.
 
 dataset:                       # for the report, the dataset card and Croissant
   name:

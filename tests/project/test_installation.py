@@ -98,9 +98,10 @@ def test_dvc_repro_builds_the_demo_in_a_fresh_clone(checkout, tmp_path):
         "correlation",
         pytest.approx(truth["time_offset_us"], abs=50),
     )
-    assert calibration.frame_to_grid(np.array([480.0, 300])) == pytest.approx(
-        map_points(np.array(truth["event_H_frame"]), np.array([480.0, 300])), abs=0.5
-    )
+    # The true homography holds at infinity, and the measured one for the traffic, which is 10 to 60 m away.
+    middle, parallax_at_1_m_px = np.array([480.0, 300]), truth["event_camera"]["K"][0][0] * 0.15
+    left_px, up_px = map_points(np.array(truth["event_H_frame"]), middle) - calibration.frame_to_grid(middle)
+    assert (10 < parallax_at_1_m_px / left_px < 60, up_px) == (True, pytest.approx(0, abs=0.5))
     scores = json.loads(
         clone.run("evmill", "evaluate", "boxes", "data/build/simulate", ".", "--moving", "--any-class", "--json")
     )
