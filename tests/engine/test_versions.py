@@ -45,7 +45,10 @@ def test_no_output_has_changed_under_the_same_version(tmp_path):
 
 def test_a_changed_output_is_caught_at_its_own_step(tmp_path):
     code = copied_code(tmp_path / "code")
-    module, plain = code / "evmill" / "steps" / "images" / "triplets.py", {"event_images": {"windows_ms": []}, "exports": []}
+    module, plain = (
+        code / "evmill" / "steps" / "images" / "triplets.py",
+        {"event_images": {"windows_ms": []}, "exports": []},
+    )
     then = made_with(code, tmp_path / "then", plain)
     module.write_text(module.read_text().replace("1 - rgb_weight", "0.9 - rgb_weight"))
     assert changed_in_silence(then, made_with(code, tmp_path / "now", plain)) == ["triplets a"]

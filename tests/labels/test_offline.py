@@ -39,7 +39,7 @@ def test_parts_ghosts_and_weak_fixtures_are_dropped_but_a_weak_traveller_is_kept
 
 def test_colours_tell_apart_two_who_meet_out_of_sight_and_turn_back():
     def place(frame, side):
-        return 150 + side * (10 + 0.5 * abs(frame - 30))
+        return 150 + side * abs(frame - 30)
 
     seen = [*range(15), *range(46, 60)]
     parts = [walker(seen, np.array([place(f, side) for f in seen]), 0) for side in (-1, 1)]

@@ -3,10 +3,12 @@
 import json
 import shutil
 
+import cv2
 import numpy as np
 import pytest
 
 import evmill
+from evmill.lidar.flow import FlowLabels, against_images
 from support.driving import save_dgp
 from support.project import Project
 from support.recordings import from_video
@@ -91,7 +93,13 @@ def test_kitti_from_its_own_odometry(built):
     assert (kitti[0].event_image, kitti[-1].flow_px) == (None, None)
     has_flow, has_depth = ~np.isnan(kitti[2].flow_px[..., 0]), ~np.isnan(kitti[2].depth_m)
     overtaking_truck, standing_van = np.s_[130:300, 800:1200], np.s_[160:240, 350:470]
-    assert has_flow[overtaking_truck].sum() < 0.1 * has_depth[overtaking_truck].sum()
+    on_truck = np.zeros(has_flow.shape, bool)
+    on_truck[overtaking_truck] = has_flow[overtaking_truck]
+    labels = FlowLabels(np.flatnonzero(on_truck), kitti[2].flow_px[on_truck], kitti[2].occluded[on_truck])
+    found = against_images(labels, *(cv2.cvtColor(kitti[row].rgb, cv2.COLOR_RGB2GRAY) for row in (2, 3)))
+    print(found, kitti[2].moving[on_truck].mean())
+    assert kitti[2].moving[on_truck].mean() > 0.9, "its flow is its own, and not that of a still scene"
+    assert found["disagreement_px"] < 0.25 * found["tracked_px"]
     assert has_flow[standing_van].sum() > 0.8 * has_depth[standing_van].sum()
 
 

@@ -47,7 +47,9 @@ def project(built, tmp_path, monkeypatch):
 @contextmanager
 def serving(project, *arguments):
     command = ["evmill", "review", "open", "--no-browser", *arguments]
-    with subprocess.Popen(command, cwd=project.root, env=project.env(), stdout=subprocess.PIPE, text=True) as server:
+    options = {"cwd": project.root, "env": project.env(), "stdout": subprocess.PIPE, "text": True}
+    options["preexec_fn"] = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background shell ignores it
+    with subprocess.Popen(command, **options) as server:
         try:
             yield next(line for line in server.stdout if "http://" in line).split()[-1]
         finally:

@@ -79,7 +79,7 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
         archive.writestr("gt/gt.txt", "5,9,44,40,24,24,1,3,1\n5,10,180,-10,40,30,1,5,1\n")
         archive.write(project.root / "out" / "gt" / "labels.txt", "gt/labels.txt")
     project.run("evmill", "review", "import", "a", tmp_path / "back.zip", "--frames", "4-5")
-    assert project.build("evmill", "stage", "build") == {"labels/a", "splits/a", "dataset", "report"}
+    assert project.build("evmill", "stage", "build") == {"labels/a", "splits/a", "summary/a", "dataset", "report"}
     sequence = project.open().sequence("a")
     shown = sequence[4].boxes[["label", "source", "track_id", "x", "w", "clipped", "moving"]].to_numpy().tolist()
     assert shown == [["car", "corrected", 1, 21.5, 12, False, True], ["bus", "corrected", 2, 89.5, 6, True, False]]

@@ -41,7 +41,7 @@ def test_two_fresh_clones_add_merge_and_release_without_bulk(first, second, tmp_
     assert not [path for name in ("north", "south", "east") for path in bulk(third, name)]
     assert "not fetched" in third.evmill("verify")
     monkeypatch.setenv("EVMILL_CACHE", str(tmp_path / "cache"))
-    released = evmill.open_dataset(third.root.as_uri(), rev="v1.1.0")
+    released = evmill.open_dataset(third.root, rev="v1.1.0")
     assert dict(zip(released.splits["sequence"], released.splits["split"], strict=True)) == splits
     assert (released.sequence("east")[1].rgb == second.open().sequence("east")[1].rgb).all()
     third.evmill("pull", "--raw")

@@ -35,7 +35,7 @@ def test_homography_and_clock_are_found(built):
     assert worst_error_px(built.recording, calibration) < calibration.verdict["error_bound_px"]
     assert calibration.time_offset_us == pytest.approx(-350_000, abs=2000)
     assert {"held_out_error_px", "uncertainty_px", "supported_share"} <= set(calibration.verdict)
-    assert "mast: [a-late]" in (built.root / "rigs.yaml").read_text()
+    assert "a-late" in (built.root / "rigs" / "mast.yaml").read_text()
 
 
 def test_a_bumped_camera_is_noticed(built):

@@ -32,7 +32,8 @@ def built(tmp_path_factory):
 def test_boxes_land_on_their_events(built, name):
     sequence, parallax = built.open().sequence(name), Parallax(built.built / "parallax" / name)
     before_px, after_px = Truth(built.recording.scenario).box_errors_px(sequence.calibration, parallax, range(5, 20))
-    assert after_px.mean() < 0.6 < 1 < before_px.mean()
+    # A measured homography fits the traffic's usual depth, so it leaves less to correct than one for infinity.
+    assert after_px.mean() < min(0.6, before_px.mean() / (1.5 if name == "measured" else 3))
 
 
 def test_the_frames_change_where_the_events_are(built):

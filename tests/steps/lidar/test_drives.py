@@ -166,7 +166,7 @@ def test_nan_points_and_a_missing_sweep_are_counted_and_odometry_bridges_them(dr
         np.loadtxt(path) for path in (faulty.built / "poses/gaps/poses.txt", drive.built / "poses/ride/poses.txt")
     )
     true_m = np.diff([np.interp(ours[[0, -2], 0], true[:, 0], true[:, axis]) for axis in (1, 2, 3)])
-    assert np.linalg.norm(ours[-2, 1:4]) == pytest.approx(np.linalg.norm(true_m), rel=0.02)
+    assert np.linalg.norm(ours[-2, 1:4] - ours[0, 1:4]) == pytest.approx(np.linalg.norm(true_m), rel=0.005)
 
 
 def test_poses_that_the_sweeps_show_to_be_off_are_adjusted_and_exact_ones_kept(drive, faulty):

@@ -17,6 +17,12 @@ class Synced(Artifact):
     info = Json("info.json", "method", "gnss")
 
 
+class RigClock(Artifact):
+    """By side: the offset in µs and the drift in ppm that the rig's calibration file states, or None."""
+
+    info = Json("info.json", "by_side")
+
+
 class EstimatedClock(Artifact):
     """What `Synced` holds, made exact by the rig's calibration."""
 

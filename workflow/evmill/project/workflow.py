@@ -85,7 +85,7 @@ class Pipeline:
         return self.threads(most) if job["runs_network"] else self.spare_threads(job["rule"], most)
 
     def cores_of(self, wildcards: Any) -> int:
-        """Where the build has the whole machine, a job's spare threads are not reserved, and fill the gaps of others."""
+        """Where the build has the whole machine, spare threads are not reserved, and fill other jobs' gaps."""
         is_reserved = self._jobs[wildcards.key]["runs_network"] or not os.environ.get(ALL_CORES)
         return self.threads_of(wildcards) if is_reserved else 1
 

@@ -12,6 +12,7 @@ from evmill.calibration.mapping import HOMOGRAPHY, Mapping
 from evmill.calibration.parallax.fields import Matcher
 from evmill.calibration.refine import Level, frame_map
 from evmill.geometry.parallax import Field, cell_points
+from evmill.geometry.warp import resized_mask
 
 _LEAST_RANGE_PX = 0.9
 _LEAST_SHIFT_PX = 0.8  # more than the lag of a real sensor
@@ -95,9 +96,15 @@ def match_pairs(evidence: Evidence, mapping: Mapping, epipole: Array) -> list[Fi
     # Shrinking to the events' detail first keeps fine texture from aliasing.
     width, height = (min(round(mapping.scale * side * 1.2), side) for side in evidence.frame_size)
     places, fields = frame_map(mapping, evidence.event_size, (width, height)), []
+    # What only one camera shows would draw the match towards the edge of the other's mask.
+    visible = resized_mask(evidence.event_visible, evidence.event_size)
+    if evidence.frame_visible is not None:
+        in_frames = resized_mask(evidence.frame_visible, (width, height)).astype(np.uint8)
+        visible = visible & (cv2.remap(in_frames, places, None, cv2.INTER_NEAREST) > 0)
     for events, change in zip(evidence.event_sums(), evidence.changes, strict=True):
         small = cv2.resize(change, (width, height), interpolation=cv2.INTER_AREA)
-        fields.append(matcher.field(matcher.products(events, cv2.remap(small, places, None, cv2.INTER_LINEAR))))
+        change = cv2.remap(small, places, None, cv2.INTER_LINEAR)
+        fields.append(matcher.field(matcher.products(events * visible, change * visible)))
     return fields
 
 

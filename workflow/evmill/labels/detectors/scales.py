@@ -46,9 +46,9 @@ class Scale:
 
 
 def choose_scale(detector: Detector, probes: list[Array], side: int | None, tiles: int | None) -> Scale:
-    """Goes finer for as long as that finds clearly more objects. `side` and `tiles` fix their part.
+    """Goes finer for as long as that finds clearly more objects, and at least to half of the frame's size.
 
-    All of the network's classes count, so that a new class map never reruns it.
+    `side` and `tiles` fix their part. All of the network's classes count, so that a new class map never reruns it.
     """
     sides = [side] if side else detector.sides
     longest = _MOST_ENLARGED * max(probes[0].shape[:2])
@@ -63,7 +63,7 @@ def choose_scale(detector: Detector, probes: list[Array], side: int | None, tile
         count = _sure_objects(detector, probes, scale)
         if count >= best_count + max(_LEAST_GAIN * best_count, _LEAST_MORE):
             best, best_count = scale, count
-        elif best_count and scale.reach > 1.9 * best.reach:
+        elif best_count and scale.reach > max(1.9 * best.reach, max(probes[0].shape[:2]) / 2):
             break
     return best
 

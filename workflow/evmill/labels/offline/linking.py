@@ -99,7 +99,7 @@ def _ends(found: Candidates, tracks: list[Track], hint: Hint | None) -> _Ends:
     for track in tracks:
         centre, sides, velocity, certainty = _motion(found, track)
         if hint and len(track) == 1 and (measured := hint(int(track[0]))) is not None:
-            velocity, certainty = measured, 1 / (0.3 + 0.1 * np.linalg.norm(measured) / np.sqrt(sides.prod())) ** 2
+            velocity, certainty = measured, 1 / (0.3 + 0.05 * np.linalg.norm(measured) / np.sqrt(sides.prod())) ** 2
         near = track[:50]
         colour = found.scores[near] ** 2 @ found.colours[near].astype(np.float32)
         colour = (colour / max(np.linalg.norm(colour), 1e-9)).astype(np.float32)

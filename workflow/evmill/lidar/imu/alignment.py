@@ -13,7 +13,8 @@ from evmill.lidar.imu.readings import Imu, Mounting
 _SEARCH_US = np.arange(-250_000, 250_001, 10_000)
 _LEAST_TURNS = 8
 _BIAS_RAD_S = 0.02
-_MOST_UNEXPLAINED = 0.5
+_MOST_UNEXPLAINED = 0.4
+"""Of the turns' liveliness. Pure noise leaves 0.5."""
 _CORRELATION = 4.0
 """A camera mistakes some of its travel for turning, so the fit's errors are larger than least squares says."""
 

@@ -6,7 +6,7 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import Synced
+from evmill.artifacts.alignment import RigClock, Synced
 from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
 from evmill.calibration.evidence import log_changes
@@ -17,9 +17,8 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError
-from evmill.formats.calibration.calibration_file import stated_clock
-from evmill.formats.calibration.rig_files import stated_time_shifts
 from evmill.steps.align.evidence import Streams, events_before
+from evmill.steps.align.rig_clock import clock_in
 from evmill.steps.align.stated import StatedRig
 from evmill.steps.align.triggers import from_pps, from_triggers
 from evmill.steps.scopes import Pair
@@ -35,11 +34,11 @@ class Settings(StepSettings):
     events_path: str
     """For messages."""
     side: str
-    calibrations: list[Path]
-    """Files that may state the clock: the sequence's own, and then its rig's."""
-    names: list[dict[str, str]]
-    """For each of them, the cameras to take."""
+    calibration: Path | None
+    """The sequence's own, which may state the clock."""
+    names: dict[str, str]
     opened: list[Path]
+    follows_rig: bool
     estimates: bool
 
     @classmethod
@@ -49,17 +48,17 @@ class Settings(StepSettings):
             return None
         is_paired = bool(view.cameras.events and view.cameras.frames)
         is_unstated = is_paired and sync.method == "shared" and sync.offset_us is None
-        holders = dict.fromkeys([view.sequence, *view.rig.sources[:1]]) if is_unstated else {}
-        stated = [rig for holder in holders if (rig := StatedRig.of(holder.recording)).path]
+        stated = StatedRig.of(view.recording) if is_unstated else StatedRig(None, {}, {})
         return cls(
             sync=sync,
             pps=manifest.pps,
             one_file=view.in_one_file,
             events_path=str(view.events_path or ""),
             side=view.side,
-            calibrations=[rig.path for rig in stated if rig.path],
-            names=[rig.names for rig in stated],
-            opened=[file for rig in stated for file in rig.files()],
+            calibration=stated.path,
+            names=stated.names,
+            opened=stated.files() if stated.path else [],
+            follows_rig=is_unstated and view.sequence not in view.rig.sources[:1],
             estimates=is_paired and sync.method == "estimate",
         )
 
@@ -69,6 +68,7 @@ def sync(
     events: StoredEvents | None,
     frames: Frames | None,
     activity: Annotated[Streams | None, When(lambda settings: settings.estimates)],
+    rig: Annotated[RigClock | None, When(lambda settings: settings.follows_rig)],
     settings: Settings,
     out: Synced,
     task: Task,
@@ -95,7 +95,7 @@ def sync(
             gnss, info["residual_us"] = Clock(**info["gnss"]), info["gnss_residual_us"]
             clock = Clock(int(gnss.to_events(table["t_us"][:1])[0]) - first_us, gnss.drift_ppm, first_us)
         else:
-            clock = _shared_clock(events, frames, first_us, settings, task)
+            clock = _shared_clock(events, frames, rig, first_us, settings, task)
         if method != "trigger":
             table["t_us"] = clock.to_events(table["t_us"])
         if events:
@@ -105,17 +105,15 @@ def sync(
     out.info.write(info)
 
 
-def _shared_clock(events: StoredEvents, frames: Frames, first_us: int, settings: Settings, task: Task) -> Clock:
+def _shared_clock(
+    events: StoredEvents, frames: Frames, rig: RigClock | None, first_us: int, settings: Settings, task: Task
+) -> Clock:
     if settings.sync.offset_us is not None:
         return Clock(settings.sync.offset_us, 0, first_us)
-    prefix = "right_" if settings.side == "right" else ""
-    sizes = {f"{prefix}frame_camera": frames.size, f"{prefix}event_camera": events.size}
-    for path, names in zip(settings.calibrations, settings.names, strict=True):
-        if any(stated := stated_clock(path, settings.side)):
-            return Clock(*stated, first_us)
-        shift_us = stated_time_shifts(path, names, sizes, is_right=settings.side == "right").frame_offset_us
-        if shift_us is not None:
-            return Clock(shift_us, 0, first_us)
+    if settings.calibration and (own := clock_in(settings.calibration, settings.names, settings.side, events, frames)):
+        return Clock(*own, first_us)
+    if rig and (rigs := rig.info.read()["by_side"].get(settings.side)):
+        return Clock(rigs[0], rigs[1], first_us)
     host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
         task.notes.warn(
