@@ -32,7 +32,7 @@ class EventOptions:
     stream: str | None = None
     encoding: str | None = None
     keep_good_part: bool = False
-    chunk_events: int = 1 << 18
+    chunk_events: int = 1 << 17
     polarity: str = "normal"
     sample_rows: int = 100_000
     """A table's columns and units are judged on this many rows, whatever the chunk size."""
