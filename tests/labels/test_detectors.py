@@ -48,6 +48,17 @@ def test_the_scale_goes_as_fine_as_the_objects_need_and_finds_each_once(side, ex
     assert choose_scale(SquareFinder(), [image], 320, None) == Scale(320)
 
 
+@pytest.mark.parametrize("square", [[300, 760, 370, 370], [300, 700, 700, 700]])
+def test_the_part_of_an_object_that_a_tile_shows_is_no_object(square):
+    class Tight(SquareFinder):
+        def detect(self, *arguments):
+            return ((boxes + np.array([8, 8, -16, -16]), *rest) for boxes, *rest in super().detect(*arguments))
+
+    image = cv2.rectangle(np.zeros((2160, 3840, 3), np.uint8), square, (255, 255, 255), -1)
+    boxes = next(detect_at(Tight(), [image], Scale(1280, 4), 8))[0]
+    assert (boxes - [7.5, 7.5, -16, -16]).tolist() == [square]
+
+
 def test_tiles_cover_the_frame_and_overlap():
     assert [place.tolist() for place in tile_places((1800, 900), 2)] == [[0, 0, 1000, 900], [800, 0, 1800, 900]]
 

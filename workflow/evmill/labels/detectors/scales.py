@@ -21,6 +21,10 @@ PROBE_FRAMES = 6
 _MOST_ENLARGED = 1.5
 _LEAST_GAIN, _LEAST_MORE = 0.15, 0.5
 _TILE_OVERLAP = 0.2
+_EDGE_MARGIN = 0.02
+"""Of a tile's side. A network's box of a cut object stops a little short of the cut."""
+_LARGEST_IN_TILE = 0.1
+"""Of the frame's longer side. The whole frame shows a larger object well, and a tile may show half of it."""
 _SAME_OBJECT_IOU = 0.5
 
 
@@ -78,7 +82,7 @@ def detect_at(detector: Detector, images: Iterable[Array], scale: Scale, batch: 
         places = tile_places(size, scale.tiles)
         parts = detector.detect((image[top:bottom, left:right] for left, top, right, bottom in places), 1, scale.side)
         found = [_whole_in_tile(part, place, size) for part, place in zip(parts, places, strict=True)]
-        found += detector.detect([image], 1)  # for the objects that no tile holds whole
+        found += detector.detect([image], 1)  # for the large objects
         boxes, scores = (np.concatenate([part[column] for part in found]) for column in (0, 1))
         yield suppressed(boxes, scores, [name for part in found for name in part[2]], _SAME_OBJECT_IOU)
 
@@ -105,11 +109,12 @@ def suppressed(boxes: Array, scores: Array, names: Sequence[str], least_iou: flo
 
 
 def _whole_in_tile(found: Found, place: Array, size: Size) -> Found:
-    """In the image's pixels, and without the boxes that an inner edge of the tile cuts."""
+    """In the image's pixels, and without the large boxes and those that an inner edge of the tile cuts."""
     boxes, scores, names = found
     boxes = boxes + np.array([*place[:2], 0, 0])
     is_inner = place != [0, 0, *size]
-    is_whole = ~((np.abs(corners(boxes) - (place - 0.5)) < 3) & is_inner).any(axis=1)
+    is_cut = (np.abs(corners(boxes) - place) < _EDGE_MARGIN * max(place[2:] - place[:2])) & is_inner
+    is_whole = ~is_cut.any(axis=1) & (boxes[:, 2:].max(axis=1) <= _LARGEST_IN_TILE * max(size))
     return boxes[is_whole], scores[is_whole], np.array(names, object)[is_whole].tolist()
 
 
