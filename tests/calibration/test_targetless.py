@@ -1,6 +1,7 @@
 from dataclasses import replace
 from functools import cache
 
+import cv2
 import numpy as np
 import pytest
 
@@ -8,7 +9,8 @@ from evmill.arrays import Events
 from evmill.calibration.targetless import align_clock, calibrate, realign
 from evmill.geometry.transforms import shifting
 from evmill.geometry.warp import trusted
-from support.recordings import from_video, random_rig, video_frames, warped_davis, worst_error_px
+from evmill.simulation.sensor import EventSensor, SensorModel
+from support.recordings import Recording, from_video, random_rig, video_frames, warped_davis, worst_error_px
 
 rig = cache(lambda seed: random_rig(seed, seconds=2, step_us=10_000).cleaned())
 video = cache(lambda: from_video().cleaned())
@@ -53,6 +55,24 @@ def test_two_strong_lenses_and_the_bound():
     assert (error_px, objection) == (pytest.approx(0, abs=0.2), None)
     assert worst_error_px(recording, recording.calibration(result)) < result.verdict.error_bound_px <= 1.5
     assert recording.calibration(result).grid_name == "raw event camera"
+
+
+def test_one_lane_vouches_only_for_its_surroundings():
+    """Ten rows of a still picture slide to and fro, on the border of two rows of cells."""
+    size, noise = (200, 140), np.random.default_rng(3).normal(size=(300, 400))
+    texture = np.exp(4 * cv2.GaussianBlur(noise, (0, 0), 2)).astype(np.float32) / 5
+
+    def picture(t_us):
+        places = np.float32([[1, 0, -90 + 35 * np.sin(t_us / 3e5)], [0, 1, -70 + 25 * np.cos(t_us / 2.1e5)]])
+        return np.vstack([texture[:65, :200], cv2.warpAffine(texture, places, size)[65:75], texture[75:140, :200]])
+
+    sensor, t_us = EventSensor(size, SensorModel(), 0), np.arange(20_000, 1_200_000, 40_000)
+    events = Events.join([sensor.see(t, picture(t))[0] for t in range(0, 1_200_001, 4000)])
+    frames = [cv2.cvtColor(cv2.convertScaleAbs(picture(t), alpha=255), cv2.COLOR_GRAY2BGR) for t in t_us]
+    recording = Recording(events, size, frames, t_us, np.eye(3)).cleaned()
+    result = judged(recording)[2]
+    assert 0.2 < result.verdict.trusted_share < 0.7
+    assert worst_error_px(recording, recording.calibration(result)) < 1.5
 
 
 def test_the_mask_shrinks_to_where_the_evidence_reaches():

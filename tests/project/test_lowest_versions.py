@@ -14,7 +14,17 @@ PROJECT = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
 EXTRAS = {
     name: listed for name, listed in PROJECT["optional-dependencies"].items() if name not in ("dev", "s3", "slurm")
 }
-TEST_TOOLS = ["aedat", "evt3", "hypothesis", "jsonschema", "mlcroissant", "onnx", "pytest", "pytest-xdist"]
+TEST_TOOLS = [
+    "aedat",
+    "evt3",
+    "hypothesis",
+    "jsonschema",
+    "mlcroissant",
+    "onnx",
+    "onnxruntime",
+    "pytest",
+    "pytest-xdist",
+]
 CORE_TESTS = [
     "tests/formats",
     "tests/storage",

@@ -65,6 +65,12 @@ def test_events(saved, unit, spell):
     assert np.array_equal(events_of(path), EVENTS.records())
 
 
+def test_a_blank_column_of_times_is_not_made_up_from_the_index(tmp_path):
+    (tmp_path / "times.csv").write_text(lines([["frame", "timestamp_s"], *([i, ""] for i in range(9))]))
+    with pytest.raises(EvmillError, match="line 2"):
+        read_times(tmp_path / "times.csv", "frames", None, Notes())
+
+
 def test_frame_times(saved):
     path = saved(["frame", "timestamp_s"], *([i, f"{t / 1e6:.6f}"] for i, t in enumerate(TIMES)))
     assert read_times(path, "frames", None, Notes()).t_us.tolist() == TIMES

@@ -1,8 +1,9 @@
 """How far a fit can be wrong at each place, also where nothing moved.
 
 Each cell's measurement has an error of its own, and one that it shares with its neighbours, since they see the same
-objects. Both are sized by what the fit leaves unexplained. They are carried through the most general model, so that
-a lens which was too faint to keep still counts.
+objects. Both are sized by what the fit leaves unexplained. A third leaves no misfit: one camera may show all that
+moves a little wider than the other does. They are carried through the most general model, so that a lens which was
+too faint to keep still counts.
 """
 
 from dataclasses import dataclass
@@ -19,6 +20,7 @@ from evmill.geometry.transforms import inside, pixel_grid
 
 _SHARED_REACH = 0.12  # of the image's diagonal
 _LEAST_SHARED_PX = 0.03
+_SWELLING_PX = 0.1
 _DEVIATIONS = 2.0
 _CUT_OFF = 0.04
 _FLOOR_PX = 0.1
@@ -33,6 +35,7 @@ def covariance(cells: Cells, mapping: Mapping, freedom: Freedom) -> Array:
     typical_px = np.sqrt(np.average(left_px**2, weights=weights))
     nearness = np.exp(-cdist(cells.points, cells.points, "sqeuclidean") / (2 * _reach_px(mapping) ** 2))
     errors = (_LEAST_SHARED_PX**2 + typical_px**2 / 2) * nearness + np.diag((left_px**2 + typical_px**2) / 2)
+    errors += _SWELLING_PX**2 * _stretching(cells.points, weights)
     return result.doubt + sum(gains.T @ errors @ gains for gains in result.gains.transpose(2, 0, 1))
 
 
@@ -75,6 +78,13 @@ def bound(kept: Mapping, general: Mapping, terms: Array, limit_px: float, normal
     largest = cv2.approxPolyDP(max(contours, key=cv2.contourArea), 0.7, True)
     is_trusted = cv2.fillPoly(np.zeros_like(picture), [largest], 1).ravel() > 0
     return Bound(limit_px, float(is_trusted[is_common].mean()), (largest[:, 0] - 1.0) * step)
+
+
+def _stretching(points: Array, weights: Array) -> Array:
+    """The covariance of an error that grows evenly from the middle of the evidence, to 1 at its standard deviation."""
+    offsets = points - np.average(points, axis=0, weights=weights)
+    spread = (offsets.T * weights) @ offsets / weights.sum() + np.eye(2)
+    return np.asarray(offsets @ np.linalg.solve(spread, offsets.T))
 
 
 def _beyond_px(mapping: Mapping, points: Array) -> Array:

@@ -110,7 +110,7 @@ class Level:
         seen = cv2.remap(self._frame_visible, places, None, cv2.INTER_NEAREST)
         seen &= resized_mask(self._evidence.event_visible, (columns, rows))
         seen = cv2.erode(seen, np.ones((5, 5), np.uint8), borderValue=0)
-        self._cell = max(round(max(rows, columns) / _CELLS_ACROSS), _LEAST_CELL_PX)
+        self._seen, self._cell = seen, max(round(max(rows, columns) / _CELLS_ACROSS), _LEAST_CELL_PX)
         shape = -(-rows // self._cell), -(-columns // self._cell)
         self._overlap = cv2.resize(seen.astype(np.float32), shape[::-1], interpolation=cv2.INTER_AREA).ravel() > 0.3
         sums, small_per_px = np.zeros((len(self._changes), *shape, 5, 5)), self._small_H_event[0, 0]
@@ -142,6 +142,15 @@ class Level:
         points = map_points(np.linalg.inv(self._small_H_event), points)
         cells = Cells(points, correlation, ee, self._overlap, information, pull)
         return cells if self._parallax_way is None else cells.across(self._parallax_way)
+
+    def centroids(self) -> Array:
+        """Where in each cell the events lie, in event pixels, as of the last call of `sums`."""
+        energy = sum(events**2 for events in self._events) * self._seen + 1e-12
+        places = pixel_grid(energy.shape[::-1])
+        totals = np.dstack([places * energy[..., None], energy])
+        for axis in (0, 1):
+            totals = np.add.reduceat(totals, np.arange(0, totals.shape[axis], self._cell), axis)
+        return map_points(np.linalg.inv(self._small_H_event), (totals[..., :2] / totals[..., 2:]).reshape(-1, 2))
 
     def _load_events(self, offsets_us: Array) -> None:
         def smooth_sums(shift_us: float) -> list[Array]:

@@ -82,7 +82,7 @@ def best_match(evidence: Evidence, homographies: Sequence[Array], options: Optio
     start = _Candidate(0, Alignment(_mapping(evidence, event_H_frame)))
     refined = _best_of(evidence, [_rough(evidence, start, "similarity", False)], "homography", False, options)
     error_px = refined.distance_px(event_H_frame) + refined.verdict.held_out_error_px
-    kept = Fit(start.alignment, Freedom("homography"), refined.general.cells, error_px)
+    kept = Fit(start.alignment, Freedom("homography"), refined.general.cells, refined.general.centroids, error_px)
     verdict = judge(kept, refined.general, len(evidence), options.max_error_px)
     parallax = {key: getattr(refined.verdict, key) for key in ("parallax_px", "parallax_direction")}
     return Result(start.alignment, replace(verdict, **parallax), refined.general)

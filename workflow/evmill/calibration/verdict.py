@@ -1,6 +1,6 @@
 """Judges an alignment: how well it explains frames that it was not fitted to, where, and how surely."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
@@ -76,12 +76,14 @@ class Fit:
     alignment: Alignment
     freedom: Freedom
     cells: Cells
+    centroids: Array
     held_out_error_px: float
 
     @staticmethod
     def measured(level: Level, alignment: Alignment, freedom: Freedom) -> "Fit":
         sums = alignment.sums(level)
-        return Fit(alignment, freedom, level.cells(sums), _held_out_error_px(level, sums, alignment.mapping, freedom))
+        error_px = _held_out_error_px(level, sums, alignment.mapping, freedom)
+        return Fit(alignment, freedom, level.cells(sums), level.centroids(), error_px)
 
 
 def agreeing(cells: Cells) -> Array:
@@ -96,7 +98,8 @@ def judge(kept: Fit, general: Fit, pairs: int, limit_px: float) -> Verdict:
     """`general` is the fit of the most general model, which may be the one that is kept."""
     cells, mapping = general.cells, general.alignment.mapping
     normal = cells.normal
-    terms = covariance(cells, mapping, general.freedom)
+    # A lane on the border of two rows of cells would otherwise seem to give the leverage of their centres.
+    terms = covariance(replace(cells, points=general.centroids), mapping, general.freedom)
     spread_px = np.nan_to_num(deviations_px(mapping, terms, cells.points, normal), nan=_WORST_PX)
     trusted = bound(kept.alignment.mapping, mapping, terms, limit_px, normal)
     outline, share, spread = _support(cells, mapping.event_size)

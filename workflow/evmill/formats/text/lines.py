@@ -91,7 +91,7 @@ class Layout:
             cells = [ungrouped(cell, self.thousands) for cell in cells]
         # A comma inside a cell of a comma-separated file may group thousands, so it is left to be refused.
         if self.delimiter != ",":
-            cells = [cell.replace(",", ".") if is_number(cell.replace(",", ".")) else cell for cell in cells]
+            cells = [_with_point(cell) for cell in cells]
         return [_TRUTH.get(cell.lower(), cell) for cell in cells]
 
     def _written(self, line: str) -> list[str]:
@@ -104,6 +104,12 @@ class Layout:
             return [cell.strip('"') for cell in _WORD.findall(line)]
         reader = csv.reader([line.replace("\0", "\ufffd")], delimiter=self.delimiter, skipinitialspace=True)
         return [cell.strip() for cell in next(reader, [])]
+
+
+def _with_point(cell: str) -> str:
+    """A comma at a cell's end is a delimiter before a blank, and no decimal comma."""
+    pointed = cell.replace(",", ".")
+    return pointed if is_number(pointed) and not cell.endswith(",") else cell
 
 
 def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None, may_group: bool = False) -> Layout:
