@@ -20,7 +20,7 @@ from evmill.geometry.transforms import inside, pixel_grid
 
 _SHARED_REACH = 0.12  # of the image's diagonal
 _LEAST_SHARED_PX = 0.03
-_SWELLING_PX = 0.1
+_SWELLING_PX, _FEATURE_PX = 0.12, 5
 _DEVIATIONS = 2.0
 _CUT_OFF = 0.04
 _FLOOR_PX = 0.1
@@ -81,10 +81,13 @@ def bound(kept: Mapping, general: Mapping, terms: Array, limit_px: float, normal
 
 
 def _stretching(points: Array, weights: Array) -> Array:
-    """The covariance of an error that grows evenly from the middle of the evidence, to 1 at its standard deviation."""
+    """The covariance of an error that grows evenly from the middle of the evidence, to 1 at its standard deviation.
+
+    Evidence that is wider than one feature has many, which swell each by itself, so there it counts for less.
+    """
     offsets = points - np.average(points, axis=0, weights=weights)
     spread = (offsets.T * weights) @ offsets / weights.sum() + np.eye(2)
-    return np.asarray(offsets @ np.linalg.solve(spread, offsets.T))
+    return np.asarray(offsets @ np.linalg.solve(spread + spread @ spread / _FEATURE_PX**2, offsets.T))
 
 
 def _beyond_px(mapping: Mapping, points: Array) -> Array:
