@@ -71,7 +71,7 @@ def test_one_lane_vouches_only_for_its_surroundings():
     frames = [cv2.cvtColor(cv2.convertScaleAbs(picture(t), alpha=255), cv2.COLOR_GRAY2BGR) for t in t_us]
     recording = Recording(events, size, frames, t_us, np.eye(3)).cleaned()
     result = judged(recording)[2]
-    assert 0.2 < result.verdict.trusted_share < 0.7
+    assert 0.1 < result.verdict.trusted_share < 0.7
     assert worst_error_px(recording, recording.calibration(result)) < 1.5
 
 

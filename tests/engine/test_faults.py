@@ -100,7 +100,7 @@ def with_own_mounts(project, script):
 
 
 @pytest.mark.parametrize(
-    "free_kb", [400, *(pytest.param(kb, marks=pytest.mark.long) for kb in (0, 8, 40, 100, 800, 1000, 1200, 2000, 4000))]
+    "free_kb", [400, *(pytest.param(kb, marks=pytest.mark.long) for kb in (0, 8, 40, 100, 200, 600, 800, 1000, 1200))]
 )
 def test_a_full_disk(unbuilt, fresh, free_kb):
     printed = with_own_mounts(

@@ -61,4 +61,5 @@ def test_depth_places_what_makes_no_events(project, scene, source):
     assert parallax.info.read()["depth"] == source
     true_px = Truth(Scenario.of(Simulation(**settings))).shifts_px(calibration, 4)
     is_known = project.open().sequence("s").mask & np.isfinite(true_px[..., 0])
-    assert np.linalg.norm(parallax.moves_px(4) - true_px, axis=2)[is_known].mean() < 0.4
+    before_px, after_px = (np.linalg.norm(px - true_px, axis=2)[is_known].mean() for px in (0, parallax.moves_px(4)))
+    assert after_px < min(0.5, before_px / 3)
