@@ -24,7 +24,9 @@ from evmill.steps.scopes import Sequence
 
 _RUN, _MOST_RUNS = 20, 20
 _LONGEST_INTERVAL_US = 220_000
-_MOST_ERROR_RAD, _MOST_ERROR_US, _MOST_ERROR_M = np.radians(0.4), 1500, 0.05
+_MOST_ERROR_US, _MOST_ERROR_M = 1500, 0.05
+_MOST_ERROR_DEG = {"frames": 0.3, "lidar": 0.4}
+"""Stated errors that keep the true one under 0.5. That of the frames is the less cautious."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def _calibrate(imu: Imu, samples: Samples, frames: RawFrames | None, lidar: Lida
 
 
 def _best(imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: Mounting | None) -> tuple[str, Mounting]:
-    other = through_lidar if through_lidar and _is_good(through_lidar) else None
+    other = through_lidar if through_lidar and _is_good(through_lidar, "lidar") else None
     try:
         turns = _camera_turns(imu, samples, frames)
         found = align(turns, imu)
@@ -86,7 +88,7 @@ def _best(imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: M
         if other is None:
             raise
         return "lidar", other
-    if _is_good(found):
+    if _is_good(found, "frames"):
         return "frames", found
     error_deg = np.degrees(found.rotation_error_rad)
     if other is None:
@@ -102,8 +104,9 @@ def _best(imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: M
     return "lidar", other
 
 
-def _is_good(mounting: Mounting) -> bool:
-    return bool(mounting.rotation_error_rad <= _MOST_ERROR_RAD and mounting.offset_error_us <= _MOST_ERROR_US)
+def _is_good(mounting: Mounting, source: str) -> bool:
+    error_deg = np.degrees(mounting.rotation_error_rad)
+    return bool(error_deg <= _MOST_ERROR_DEG[source] and mounting.offset_error_us <= _MOST_ERROR_US)
 
 
 def _camera_turns(imu: Imu, samples: Samples, frames: RawFrames | None) -> Turns:
