@@ -23,5 +23,6 @@ def test_the_outputs_equal_the_local_builds(project, tmp_path):
     assert project.files() == expected
     jobs = (tmp_path / "slurm" / "jobs.log").read_text().splitlines()
     assert len(jobs) == sum(name.endswith(".done") for name in expected) + 1
-    assert all("JobState=COMPLETED" in job and "TimeLimit=240" in job for job in jobs)
+    assert all("JobState=COMPLETED" in job for job in jobs)
+    assert {job.partition("TimeLimit=")[2].split()[0] for job in jobs} == {"240", "720"}
     assert {job.partition("mem=")[2].partition(",")[0] for job in jobs} == {"1000M", "2000M"}

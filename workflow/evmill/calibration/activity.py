@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy import ndimage, signal
+from scipy import ndimage
 
 from evmill.arrays import Array
 
@@ -38,6 +38,8 @@ def likely_offsets(
     offsets_us = np.arange(offset_range_us[0], offset_range_us[1] + step_us, step_us)
     batches = np.array_split(offsets_us, len(offsets_us) // 2000 + 1)
     scores = np.concatenate([_scores(t_us, activities, events_before, event_span_us, batch) for batch in batches])
+    from scipy import signal  # it takes most of a second, and every plan imports this module
+
     peaks = signal.find_peaks(np.pad(scores, 1, constant_values=-1), distance=max(80_000 / step_us, 1))[0] - 1
     return [float(offsets_us[peak]) for peak in peaks[np.argsort(-scores[peaks])][:count] if scores[peak] > 0]
 

@@ -205,8 +205,8 @@ def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
             if used + 3 <= len(words):
                 first, second, third = np.int64(words[used]), np.int64(words[used + 1]), np.int64(words[used + 2])
                 if first >> 12 == 4 and second >> 12 == 4 and third >> 12 == 5:  # as sensors send 32 columns
-                    mask = first & 4095 | (second & 4095) << 12 | (third & 255) << 24
-                    count = _evt3_vector(mask, count, (coarse + low, base, row, polarity), t, x, y, p)
+                    joined = int(first & 4095 | (second & 4095) << 12 | (third & 255) << 24)
+                    count = _evt3_vector(joined, count, (coarse + low, base, row, polarity), t, x, y, p)
                     used, base = used + 3, base + 32
         elif kind == 4 or kind == 5:
             mask = bits if kind == 4 else bits & 255

@@ -124,7 +124,7 @@ def _unfiltered_grey(data: bytes) -> Array | None:
     inflater = isal_zlib.decompressobj()
     try:
         lines = np.frombuffer(inflater.decompress(memoryview(data)[41:-16], size + 1), np.uint8)
-    except isal_zlib.error:
+    except isal_zlib.error:  # type: ignore[misc]  # its stub takes the class for an instance
         return None
     if len(lines) != size or not inflater.eof or lines[:: size // rows].any():
         return None

@@ -21,7 +21,7 @@ class StatedRig:
     @classmethod
     def of(cls, recording: Recording) -> Self:
         """A role's value is a file if there is one of that name, and else a camera in the calibration file."""
-        stated, names, files = recording.manifest.calibration, {}, {}
+        stated, names, files = recording.manifest.calibration, dict[str, str](), dict[str, Path]()
         for role in ROLES:
             if path := recording.locate(getattr(stated, role) or None):
                 if path.is_file() or stated.path is None:
