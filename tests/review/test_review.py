@@ -85,7 +85,7 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
     assert shown == [["car", "corrected", 1, 21.5, 12, False, True], ["bus", "corrected", 2, 89.5, 6, True, False]]
     assert (len(sequence[5].boxes), sequence[5].labelled, sequence[6].boxes["track_id"].tolist()) == (0, True, [1])
 
-    project.set(labels={"detector": "none"})
+    project.set(labels={"detector": "none"}, calibration={"parallax": "none"})  # which would undo the shift
     (project.raw / "a" / "calibration.yaml").write_text("event_H_frame: [[0.5, 0, 9.75], [0, 0.5, -0.25], [0, 0, 1]]")
     project.build("evmill", "stage", "build")
     dataset = project.open()
