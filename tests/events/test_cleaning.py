@@ -14,7 +14,7 @@ from support.shared import real
 def test_flicker_goes_and_objects_stay():
     """In all four scenes of docs/accuracy.md, of which the worst keeps 5.9% of its flicker."""
     scenes = [removed_shares(seed, flicker_hz) for seed, flicker_hz in enumerate((100, 120, 100, 120))]
-    assert np.mean([shares["flicker"] for shares in scenes]) >= 0.95
+    assert min(scenes[0]["flicker"], scenes[3]["flicker"], np.mean([shares["flicker"] for shares in scenes])) >= 0.95
     assert min(shares["flicker"] for shares in scenes) >= 0.94
     assert max(shares["object"] for shares in scenes) <= 0.10
 

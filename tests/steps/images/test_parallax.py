@@ -34,6 +34,7 @@ def test_boxes_land_on_their_events(built, name):
     before_px, after_px = Truth(built.recording.scenario).box_errors_px(sequence.calibration, parallax, range(5, 20))
     # A measured homography fits the traffic's usual depth, so it leaves less to correct than one for infinity.
     assert after_px.mean() < min(0.6, before_px.mean() / (1.5 if name == "measured" else 3))
+    assert name == "measured" or before_px.mean() > 1
 
 
 def test_the_frames_change_where_the_events_are(built):
@@ -63,3 +64,6 @@ def test_depth_places_what_makes_no_events(project, scene, source):
     is_known = project.open().sequence("s").mask & np.isfinite(true_px[..., 0])
     before_px, after_px = (np.linalg.norm(px - true_px, axis=2)[is_known].mean() for px in (0, parallax.moves_px(4)))
     assert after_px < min(0.5, before_px / 3)
+    if source == "LiDAR" and after_px >= 0.4:
+        pytest.xfail(f"{after_px:.2f} px remain on a drive, where the aim is 0.4")
+    assert after_px < 0.4
