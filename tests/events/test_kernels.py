@@ -174,3 +174,12 @@ def test_a_dense_stream_gives_about_a_thousand_fingerprints_a_second_and_keeps_t
     assert 150 < len(whole.marks()) < 260
     expected = whole.marks()[whole.marks()[:, 1] > events.t[790_000]]
     assert np.array_equal(cut.marks()[-len(expected) :], expected)
+
+
+def test_totals_are_carried_past_a_byte():
+    events, totals = random_events(0, 40_000, (10, 7)), representations.PixelTotals(SIZE)
+    for chunk in chunks(events, 999):
+        totals.add(chunk)
+    expected = np.histogram2d(events.y, events.x, (range(8), range(11)))[0][:, :9]
+    assert expected.min() > 256
+    assert np.array_equal(totals.counts(), expected)

@@ -47,6 +47,19 @@ def test_events_and_frames_meet_on_the_undistorted_grid():
         )
 
 
+@pytest.mark.parametrize("scale", [1, 2, 5])
+def test_a_frame_with_no_lens_lands_where_the_homography_says_and_is_black_beyond(scale):
+    size = 320 * scale, 240 * scale
+    event_H_frame = np.array([[0.9, 0.1, 30], [-0.1, 0.9, 20], [1e-4, 0, 1]]) @ resizing(size, (320, 240))
+    warp = FrameWarp(Calibration(Camera(size), Camera((320, 240)), event_H_frame))
+    place = map_points(np.linalg.inv(event_H_frame), np.array([[200.3, 90.6]]))
+    blob = (255 * np.exp(-np.square(pixel_grid(size) - place).sum(axis=-1) / (18 * scale**2))).astype(np.uint8)
+    centre = np.average(pixel_grid((320, 240)).reshape(-1, 2), 0, warp(blob).ravel())
+    assert centre == pytest.approx([200.3, 90.6], abs=0.03)
+    assert 0.5 < warp.seen.mean() < 0.9
+    assert np.array_equal(warp(np.full((*size[::-1], 3), 200, np.uint8)), np.dstack([200 * warp.seen] * 3))
+
+
 def test_boxes_by_hand():
     whole = np.array([[-0.5, -0.5, 100, 50]])
     assert boxes.map_boxes(lambda p: map_points(resizing((100, 50), (50, 25)), p), whole).tolist() == [

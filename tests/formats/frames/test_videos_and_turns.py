@@ -39,6 +39,14 @@ def test_frames_are_shown_as_a_viewer_shows_them(orientation, suffix, tmp_path):
     assert np.abs(picture[..., ::-1] - np.array(stored, int)).mean() < 2
 
 
+@pytest.mark.parametrize("before", [b"\xff\xfe\x00\x06\xff\xda..", b"\xff\xff", b"junk"])
+def test_the_orientation_is_found_behind_a_comment_or_padding(before, tmp_path):
+    save_turned(tmp_path / "0.jpg", 6)
+    data = (tmp_path / "0.jpg").read_bytes()
+    exif = data.index(b"\xff\xe1")
+    assert images.orientation_of(data[:exif] + before + data[exif:]) == 6
+
+
 def test_mixed_orientations_need_a_choice(tmp_path):
     save_turned(tmp_path / "0.jpg", 1)
     save_turned(tmp_path / "1.jpg", 3)

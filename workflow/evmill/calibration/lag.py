@@ -23,12 +23,12 @@ def prompt_sum(events: Events, size: Size, start_us: int, end_us: int) -> Array:
 
 @njit(cache=True, nogil=True)
 def _spread(t: Array, x: Array, y: Array, p: Array, start_us: int, end_us: int, image: Array) -> None:
-    until_next_us = np.full(len(t), MARGIN_US, np.int64)
-    neighbour = np.full(image.shape, -1, np.int64)
+    until_next_us = np.full(len(t), MARGIN_US, np.int32)
+    neighbour = np.full(image.shape, -1, np.int32)
     for n in range(len(t) - 1, -1, -1):
         following, neighbour[y[n], x[n]] = neighbour[y[n], x[n]], n
         if following >= 0 and p[following] == p[n]:
-            until_next_us[n] = t[following] - t[n]
+            until_next_us[n] = min(t[following] - t[n], MARGIN_US)
     neighbour[:] = -1
     for n in range(len(t)):
         previous, neighbour[y[n], x[n]] = neighbour[y[n], x[n]], n

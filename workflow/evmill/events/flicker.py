@@ -30,11 +30,11 @@ def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequen
     if not frequencies_hz:
         return flickers
     rows, owners, pixels, runs = _restless(events, size)
+    since_us, polarities = events.t[rows] - start_us, events.p[rows] & 1
     for frequency_hz in frequencies_hz:
         if _LEAST_CYCLES <= (cycles := (end_us - start_us) * frequency_hz / 1e6) <= 63:
             least = max(_LEAST_CYCLES, round(_LEAST_SHARE_OF_CYCLES * min(cycles, 12)))
-            ticks = ((events.t[rows] - start_us) * (frequency_hz * _PHASES / 1e6)).astype(np.int64)
-            polarities = events.p[rows] & 1
+            ticks = (since_us * (frequency_hz * _PHASES / 1e6)).astype(np.int64)
             sums = np.zeros((len(runs), 3), np.float32)
             _add_phases(ticks, polarities, owners, _DIRECTIONS, sums)
             power, count = sums[:, 0] ** 2 + sums[:, 1] ** 2, sums[:, 2].astype(np.float64)
@@ -60,7 +60,8 @@ def _restless(events: Events, size: Size) -> tuple[Array, Array, Array, Array]:
     _count_runs(events.x, events.y, events.p, size[0], size[1], places, states)
     pixels, slots = np.flatnonzero(states[:-1] >= 2 * _LEAST_RUNS), np.full(len(states), -1, np.int32)
     slots[pixels], states[-1] = np.arange(len(pixels)), 0
-    rows = np.flatnonzero(states.take(places) >= 2 * _LEAST_RUNS)
+    rows = np.empty(len(events), np.intp)
+    rows = rows[: _rows_of_restless(places, states, rows)]
     return rows, slots[places[rows]], pixels, states[pixels] >> 1
 
 
@@ -79,6 +80,15 @@ def _count_runs(x: Array, y: Array, p: Array, width: int, height: int, places: A
         state, polarity = np.int64(states[place]), np.int64(p[i] & 1)
         places[i] = place
         states[place] = min((state >> 1) + ((state == 0) | (state & 1 != polarity)), 127) << 1 | polarity
+
+
+@njit(cache=True, nogil=True)
+def _rows_of_restless(places: Array, states: Array, rows: Array) -> int:
+    count = 0
+    for i in range(len(places)):
+        rows[np.uint64(count)] = i
+        count += states[places[i]] >= 2 * _LEAST_RUNS
+    return count
 
 
 @njit(cache=True, nogil=True)

@@ -29,9 +29,17 @@ def counts(events: Events, size: Size) -> Array:
     return image
 
 
-def add_totals(events: Events, totals: Array) -> None:
-    """Adds to each pixel's number of events."""
-    _total(events.x, events.y, totals)
+class PixelTotals:
+    """Each pixel's number of events. They are counted in bytes, which stay in the processor's cache, and carried."""
+
+    def __init__(self, size: Size) -> None:
+        self._low, self._carried = np.zeros(size[::-1], np.uint8), np.zeros(size[::-1], np.int64)
+
+    def add(self, events: Events) -> None:
+        _total(events.x, events.y, self._low, self._carried)
+
+    def counts(self) -> Array:
+        return self._carried + self._low
 
 
 def signed_sum(events: Events, size: Size) -> Array:
@@ -91,11 +99,13 @@ def _count(x: Array, y: Array, p: Array, image: Array) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _total(x: Array, y: Array, totals: Array) -> None:
-    rows, columns = totals.shape
+def _total(x: Array, y: Array, low: Array, carried: Array) -> None:
+    rows, columns = low.shape
     for i in range(len(x)):
         if x[i] < columns and y[i] < rows:
-            totals[y[i], x[i]] += 1
+            low[y[i], x[i]] += 1
+            if not low[y[i], x[i]]:
+                carried[y[i], x[i]] += 256
 
 
 @njit(cache=True, nogil=True)

@@ -24,8 +24,8 @@ class FrameWarp:
         steps = np.linalg.norm(np.diff(source, axis=1), axis=-1)[self.seen[:, 1:] & self.seen[:, :-1]]
         self.halvings = int(np.clip(np.log2(np.median(steps) * 1.15), 0, 3)) if len(steps) else 0
         """How often a frame can be halved and still match the grid's detail."""
-        source = np.where(self.seen[..., None], self._in_halved(source), np.float32(-10))
-        self._maps = cv2.convertMaps(source, None, cv2.CV_16SC2)
+        self._source = source
+        self._has_lens = calibration.frame_camera.is_distorted or calibration.base_camera.is_distorted
 
     def __call__(self, frame: Array, parallax: Field | None = None) -> Array:
         """`frame` may come halved already. Pixels that the frame camera does not see are black."""
@@ -34,7 +34,7 @@ class FrameWarp:
         while frame.shape[1] > (self._size[0] >> self.halvings) + 1:
             frame = halve(frame)
         if parallax is None:
-            return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR)
+            return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR) if self._has_lens else self._projected(frame)
         wide_map, places = self._widened
         places = places - cv2.resize(parallax.moves(), self._calibration.grid_size)
         source = cv2.remap(wide_map, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
@@ -46,6 +46,18 @@ class FrameWarp:
         source = self._calibration.grid_to_frame(pixel_grid(self._calibration.grid_size) - move_px)
         places = np.nan_to_num(source, nan=-10).astype(np.float32)
         return cv2.remap(resized_mask(visible, self._size).astype(np.uint8), places, None, cv2.INTER_NEAREST) > 0
+
+    def _projected(self, frame: Array) -> Array:
+        """Twice as fast as a map."""
+        halved_H_grid = resizing((1 << self.halvings,) * 2, (1, 1)) @ np.linalg.inv(self._calibration.grid_H_frame)
+        flags, size = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, self._calibration.grid_size
+        image = cv2.warpPerspective(frame, halved_H_grid, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        return cv2.copyTo(image, self.seen.view(np.uint8))
+
+    @cached_property
+    def _maps(self) -> tuple[Array, Array]:
+        source = np.where(self.seen[..., None], self._in_halved(self._source), np.float32(-10))
+        return cv2.convertMaps(source, None, cv2.CV_16SC2)
 
     @cached_property
     def _widened(self) -> tuple[Array, Array]:

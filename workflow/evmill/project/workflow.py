@@ -16,8 +16,10 @@ from evmill.layout import BUILD, STATE, shipped
 
 SCHEDULED = "EVMILL_SCHEDULED"
 """Set by `evmill build`, which has planned already and holds the lock."""
+LOCAL = "EVMILL_LOCAL"
+"""Set by `evmill build` when it runs here."""
 ALL_CORES = "EVMILL_ALL_CORES"
-"""Set by `evmill build` when it runs here, with no limit on the cores."""
+"""Set by `evmill build` when it also has no limit on the cores."""
 
 
 class Pipeline:
@@ -30,7 +32,7 @@ class Pipeline:
         self._workflow = workflow
         # A cluster's job reads the rules again, on a node with other cores than those that were asked for it.
         self._granted = None if workflow.is_main_process else int(os.environ.get("SLURM_CPUS_PER_TASK", 1))
-        self.start: Callable[[], None] = lambda: None
+        self.start: Callable[[], None] = self._lift_rate_limit
         self.finish: Callable[[], None] = lambda: None
         if os.environ.get(SCHEDULED) or not workflow.is_main_process:
             schedule = json.loads((STATE / "schedule.json").read_bytes())
@@ -97,6 +99,11 @@ class Pipeline:
         """Spares Snakemake from trying every key of the rule on every stamp."""
         tops = {Path(job["stamp"]).parts[len(BUILD.parts)] for job in self._jobs.values() if job["rule"] == rule}
         return f"(?:{'|'.join(map(re.escape, sorted(tops))) or 'none'})(?:/.+)?"
+
+    def _lift_rate_limit(self) -> None:
+        """The limit spares a cluster's queue. No flag turns it off, and its timer holds up the exit for a second."""
+        if os.environ.get(LOCAL):
+            self._workflow.scheduler.job_rate_limiter = None
 
     def _plan(self, is_dry: bool) -> dict[str, Any]:
         from evmill.engine.digests import Digests

@@ -3,6 +3,7 @@
 import os
 import time
 from dataclasses import astuple, dataclass
+from multiprocessing.pool import ThreadPool
 
 from evmill.engine.digests import Digests
 from evmill.engine.files import signature
@@ -12,6 +13,7 @@ from evmill.records.memory import Memory
 from evmill.records.pointers import Listing
 
 _SETTLED_NS = 2 * 10**9
+_THREADS, _WORTH_THREADS_BYTES = 2, 16 << 20
 
 
 @dataclass
@@ -44,10 +46,16 @@ class Hashed:
 
     def listing(self, files: dict[str, Found], recorded: Listing) -> Listing:
         before, self._known = self._known, {}
+        trusted = {
+            name: _trusted(status)
+            for name, (status, _) in files.items()
+            if name not in before or before[name].signature != signature(status)
+        }
+        hashes = self._hashes({name: files[name].status.st_size for name in trusted})
         for name, (status, _) in files.items():
             known = before.get(name)
-            if known is None or known.signature != signature(status):
-                known = self._hash(name, status, known, recorded.get(name))
+            if known is None or name in hashes:
+                known = self._anew(name, trusted[name], hashes[name], known, recorded.get(name))
             self._known[name] = known
             now: list[str | int] = [recorded.get(name, ""), status.st_size, status.st_mtime_ns]
             if known.md5 == recorded.get(name):
@@ -88,10 +96,21 @@ class Hashed:
         self._memory.update({name: astuple(known) for name, known in self._known.items()})
         self._memory.save()
 
-    def _hash(self, name: str, status: os.stat_result, old: _Known | None, recorded: str | None) -> _Known:
-        file, trusted = joined(self._path, name), _trusted(status)
-        self._digests.announce(file)
-        hashes = hash_file(file)
+    def _hashes(self, sizes: dict[str, int]) -> dict[str, Hashes]:
+        """The largest files go first, so that the frames are hashed while the events are."""
+
+        def hashed(name: str) -> Hashes:
+            self._digests.announce(joined(self._path, name))
+            return hash_file(joined(self._path, name))
+
+        names = sorted(sizes, key=sizes.__getitem__, reverse=True)
+        if sum(sizes.values()) < _WORTH_THREADS_BYTES:
+            return {name: hashed(name) for name in names}
+        with ThreadPool(_THREADS) as pool:  # unlike an executor's, its threads do not hold up Ctrl-C
+            return dict(zip(names, pool.map(hashed, names, chunksize=1), strict=True))
+
+    def _anew(self, name: str, trusted: str, hashes: Hashes, old: _Known | None, recorded: str | None) -> _Known:
+        file = joined(self._path, name)
         self._digests.learn(file, hashes.sha256)
         for md5 in {old.md5 if old else None, recorded}:
             if md5 and md5 != hashes.md5 and self._cache.let_go(md5, file):

@@ -11,8 +11,9 @@ from evmill.arrays import Array, Events, Size
 from evmill.storage.json_files import FORMAT_VERSION, check_version
 
 _CHUNK_ROWS = 1 << 16
-_READ_ROWS = 1 << 20
-_BLOSC = hdf5plugin.Blosc("lz4", 5, hdf5plugin.Blosc.SHUFFLE)
+_WRITE_ROWS = 1 << 19
+_READ_ROWS = 1 << 19
+_BLOSC = hdf5plugin.Blosc("lz4", 5, hdf5plugin.Blosc.BITSHUFFLE)
 
 
 def with_small_cache(file: h5py.File) -> h5py.File:
@@ -37,22 +38,21 @@ class Column:
         self.dataset = file.create_dataset(
             name, (0,), dtype, maxshape=(None,), chunks=(_CHUNK_ROWS,), track_times=False, **_BLOSC
         )
-        self._spare = np.empty(0, dtype)
+        self._waiting, self._count = np.empty(_WRITE_ROWS, dtype), 0
 
     def append(self, values: Array) -> None:
-        values = np.concatenate([self._spare, values], dtype=self._spare.dtype, casting="unsafe")
-        whole = len(values) - len(values) % _CHUNK_ROWS
-        self._write(values[:whole])
-        self._spare = values[whole:]
+        while len(values):
+            taken = min(len(values), _WRITE_ROWS - self._count)
+            self._waiting[self._count : self._count + taken] = values[:taken]
+            self._count, values = self._count + taken, values[taken:]
+            if self._count == _WRITE_ROWS:
+                self.finish()
 
     def finish(self) -> None:
-        self._write(self._spare)
-        self._spare = self._spare[:0]
-
-    def _write(self, values: Array) -> None:
-        if len(values):
-            self.dataset.resize((len(self.dataset) + len(values),))
-            self.dataset[-len(values) :] = values
+        if self._count:
+            self.dataset.resize((len(self.dataset) + self._count,))
+            self.dataset[-self._count :] = self._waiting[: self._count]
+        self._count = 0
 
 
 class EventWriter:

@@ -93,10 +93,15 @@ def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[floa
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array, out: Array) -> None:
-    count = len(shifts)
+    count, stride, one = len(shifts), np.uint64(change.shape[1]), np.uint64(1)
+    changes, fired = change.ravel(), np.empty((_CELL, _CELL), np.float32)
     for row in range(out.shape[0]):
         for column in range(out.shape[1]):
             top, left = row * _CELL, column * _CELL
+            for v in range(_CELL):
+                for u in range(_CELL):
+                    fired[v, u] = events[top + v, left + u]
+                    out[row, column, 2 * count] += fired[v, u] ** 2
             for layer in range(count):
                 x = left + margin - shifts[layer] * ways[row, column, 0]
                 y = top + margin - shifts[layer] * ways[row, column, 1]
@@ -104,14 +109,12 @@ def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array
                 down, across = np.float32(y - i), np.float32(x - j)
                 shared = energy = np.float32(0)
                 for v in range(_CELL):
-                    upper, lower, fired = change[i + v, j:], change[i + v + 1, j:], events[top + v, left:]
                     for u in range(_CELL):
-                        above = upper[u] + across * (upper[u + 1] - upper[u])
-                        below = lower[u] + across * (lower[u + 1] - lower[u])
+                        upper = np.uint64(i + v) * stride + np.uint64(j + u)
+                        lower = upper + stride
+                        above = changes[upper] + across * (changes[upper + one] - changes[upper])
+                        below = changes[lower] + across * (changes[lower + one] - changes[lower])
                         value = above + down * (below - above)
-                        shared += value * fired[u]
+                        shared += value * fired[v, u]
                         energy += value * value
                 out[row, column, layer], out[row, column, count + layer] = shared, energy
-            for v in range(_CELL):
-                for u in range(_CELL):
-                    out[row, column, 2 * count] += events[top + v, left + u] ** 2

@@ -99,8 +99,8 @@ def _snakemake(arguments: list[str], execution: Execution, variables: dict[str, 
     ]
     if execution.cores:
         command += ["--cores", str(execution.cores)]
-    elif not execution.profile:
-        variables = variables | {"EVMILL_ALL_CORES": "1"}
+    if not execution.profile:
+        variables = variables | {"EVMILL_LOCAL": "1", "EVMILL_ALL_CORES": "" if execution.cores else "1"}
     with LOG.open("w") as log:
         process = subprocess.Popen(
             command,

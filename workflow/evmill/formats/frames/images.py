@@ -29,8 +29,13 @@ def png_as_ordered(pixels: Array) -> bytes:
     lines = np.empty((rows, 1 + pixels[0].nbytes), np.uint8)
     lines[:, 0] = 0
     lines[:, 1:] = np.ascontiguousarray(pixels).view(np.uint8).reshape(rows, -1)
-    header = struct.pack(">IIBBBBB", columns, rows, 8 * pixels.itemsize, 0 if pixels.ndim == 2 else 2, 0, 0, 0)
-    chunks = [b"IHDR" + header, b"IDAT" + isal_zlib.compress(lines.data, 1), b"IEND"]
+    return framed_png((columns, rows), 8 * pixels.itemsize, pixels.ndim == 3, isal_zlib.compress(lines.data, 1))
+
+
+def framed_png(size: Size, bits: int, is_colour: bool, stream: bytes) -> bytes:
+    """The file around a zlib stream of rows."""
+    header = struct.pack(">IIBBBBB", *size, bits, 2 * is_colour, 0, 0, 0)
+    chunks = [b"IHDR" + header, b"IDAT" + stream, b"IEND"]
     framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", isal_zlib.crc32(c)) for c in chunks)
     return _PNG_START + b"".join(framed)
 
@@ -74,7 +79,7 @@ def examine(data: bytes) -> Picture | None:
 
 
 def orientation_of(data: bytes) -> int:
-    if (b"Exif\0\0" if data.startswith(_JPEG_START) else b"eXIf") not in data:
+    if not (_has_exif(data) if data.startswith(_JPEG_START) else b"eXIf" in data):
         return 1
     from PIL import Image
 
@@ -83,6 +88,16 @@ def orientation_of(data: bytes) -> int:
     except Exception:
         return 1
     return int(number) if number in range(1, 9) else 1
+
+
+def _has_exif(jpeg: bytes) -> bool:
+    """Steps from segment to segment, which spares a search of the pixels' data. In a doubtful file, all is searched."""
+    at = 2
+    while jpeg[at : at + 1] == b"\xff" and b"\xc0" <= jpeg[at + 1 : at + 2] < b"\xff":
+        if jpeg[at + 1] == 0xDA or jpeg[at + 4 : at + 10] == b"Exif\0\0":
+            return jpeg[at + 1] != 0xDA
+        at += 2 + int.from_bytes(jpeg[at + 2 : at + 4])
+    return b"Exif\0\0" in jpeg
 
 
 def upright(pixels: Array, orientation: int) -> Array:

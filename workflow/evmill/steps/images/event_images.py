@@ -16,6 +16,7 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.events.representations import NO_EVENT, grey, red_and_blue
 from evmill.events.windows import WindowCutter
+from evmill.formats.frames.event_png import event_png
 from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
 from evmill.steps.align.stated import StatedRig, recorded_sources
@@ -44,7 +45,7 @@ class Settings(StepSettings):
         return cls.taking(view.params.event_images, side=view.side, may_be_warped=may_be_warped)
 
 
-@step(View, version=1, threads=4)
+@step(View, version=2, threads=4)
 def event_images(
     events: FilteredEvents,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.may_be_warped)],
@@ -60,7 +61,7 @@ def event_images(
     def drawn(length_us: int, start_us: int, events: Events) -> tuple[int, int, int, bytes]:
         image = grey(events, store.size)
         image = warp(image, NO_EVENT) if warp else image
-        picture = sparse_png(red_and_blue(image) if settings.style == "polarity" else image)
+        picture = sparse_png(red_and_blue(image)) if settings.style == "polarity" else event_png(image)
         return length_us, start_us, len(events), picture
 
     with ExitStack() as files:

@@ -18,6 +18,7 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
 from evmill.formats.frames import images
+from evmill.formats.frames.event_png import event_png
 from evmill.geometry.warp import EventWarp, FrameWarp, grey, trusted
 from evmill.labels.exposure import exposure_shares
 from evmill.steps.images.pictures import Drawer, event_drawers, frame_drawers, frame_mark
@@ -45,7 +46,7 @@ class Triplet:
     mark: int | None
 
 
-@step(View, version=1, threads=4)
+@step(View, version=2, threads=4)
 def triplets(
     events: FilteredEvents | None,
     frames: RawFrames | None,
@@ -105,7 +106,7 @@ def _seen_despite(parallax: Parallax, warp: FrameWarp, visible: Array | None) ->
 
 def _triplet(pictures: dict[str, Array], seen: Array, settings: Settings) -> Triplet:
     event_image, rgb = pictures.get("event_image"), pictures.get("rgb")
-    files = [] if event_image is None else [images.sparse_png(event_image)]
+    files = [] if event_image is None else [event_png(event_image)]
     if rgb is None:
         return Triplet(files, (0.0, 0.0), None)
     colour = [rgb] if event_image is None else [rgb, _blend(event_image, rgb, settings.rgb_weight)]

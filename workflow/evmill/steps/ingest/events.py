@@ -7,7 +7,7 @@ from typing import Annotated, Self
 
 import numpy as np
 
-from evmill.arrays import TRIGGER_DTYPE, Array, Events, Size
+from evmill.arrays import TRIGGER_DTYPE, Events, Size
 from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.config.manifest import EventSource
 from evmill.engine.settings import StepSettings, plugin_digest
@@ -17,7 +17,7 @@ from evmill.engine.wiring import When
 from evmill.errors import EvmillError, Notes
 from evmill.events.fingerprints import Fingerprinter
 from evmill.events.order import Repairs, ordered
-from evmill.events.representations import add_totals
+from evmill.events.representations import PixelTotals
 from evmill.formats.calibration.rig_files import calibration_files, stated_event_size
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import Found, join_columns
@@ -56,7 +56,7 @@ class Settings(StepSettings):
         return settings
 
 
-@step(Pair, version=1, threads=2)
+@step(Pair, version=2, threads=2)
 def events(
     frames: Annotated[Frames | None, When(lambda settings: settings.size_from_frames)],
     settings: Settings,
@@ -66,7 +66,7 @@ def events(
     path, stated = settings.path, settings.source
     options = replace(event_options(stated), size=_size(settings, frames, task.notes))
     source, repairs = EventFile(path, options, Found(notes=task.notes)), Repairs()
-    totals: Array | None = None
+    totals: PixelTotals | None = None
     fingerprinter = Fingerprinter()
 
     def counted() -> Iterator[Events]:
@@ -77,8 +77,8 @@ def events(
                     f"{path}: the file gives no sensor size, and events reach x={source.extent[0] - 1}, "
                     f"y={source.extent[1] - 1}.\nAdd `events: {{size: [width, height]}}` to {_manifest(task.name)}."
                 )
-            totals = np.zeros(source.size[::-1], np.int64) if totals is None else totals
-            add_totals(chunk, totals)
+            totals = totals or PixelTotals(source.size)
+            totals.add(chunk)
             fingerprinter.add(chunk)
             yield chunk
 
@@ -91,9 +91,9 @@ def events(
         if totals is None or source.size is None:
             raise EvmillError(f"{path} holds no events. Check the recording, or set `events: none` in sequence.yaml.")
         writer.finish(source.size)
-        file.create_dataset("events_per_pixel", data=totals, compression="gzip", track_times=False)
+        file.create_dataset("events_per_pixel", data=totals.counts(), compression="gzip", track_times=False)
     repairs.report(path, task.notes)
-    if (np.array(source.extent) < 0.6 * np.array(source.size)).all() and writer.count > 10 * totals.size:
+    if (np.array(source.extent) < 0.6 * np.array(source.size)).all() and writer.count > 10 * np.prod(source.size):
         task.notes.warn(f"{path}: events fill only {source.extent[0]}x{source.extent[1]} pixels. Is the size right?")
     out.fingerprints.write(fingerprinter.marks())
     _write_side_streams(out, source.found)

@@ -35,7 +35,7 @@ class Lidar:
     refined: LidarCalibration | None
 
 
-@step(Sequence, version=1)
+@step(Sequence, version=2)
 def imu_calibration(
     tables: SensorTables,
     samples: Samples,
