@@ -183,12 +183,10 @@ def _accumulate(events: Array, change: Array, rate: Array, seen: Array, cell: in
                 values[2, count] = (change[y, x + 1] - change[y, x - 1]) * half
                 values[3, count] = (change[y + 1, x] - change[y - 1, x]) * half
                 count += seen[y, x] != 0
+            sums = out[y // cell, left // cell]
             for a in range(5):
                 for b in range(a + 1):
                     total = np.float32(0)
                     for k in range(count):
                         total += values[a, k] * values[b, k]
-                    out[y // cell, left // cell, a, b] += total
-    for a in range(5):
-        for b in range(a):
-            out[:, :, b, a] = out[:, :, a, b]
+                    sums[a, b] = sums[b, a] = sums[a, b] + total

@@ -1,9 +1,10 @@
 """Depth from a local cloud of several sweeps (CoSEC, section V-B), without trails and without hidden points."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
+import cv2
 import numpy as np
 from numba import njit
 
@@ -14,6 +15,7 @@ FRONT_SCALE = 2
 """The map of the foremost surfaces has one cell for this many pixels each way."""
 
 _NEAREST_M = 0.5
+_BLOCK = 256
 _FRONT_RATIO, _FRONT_MARGIN_M = 1.06, 0.15
 _SIDEWAYS_STEPS = 1.15
 _MOVER_PAD_M = 0.12
@@ -40,21 +42,57 @@ class Cloud:
     @cached_property
     def still(self) -> tuple[Array, Array]:
         """The points that stand still, and the height that each may cover; 0 for the ground, which hides nothing."""
-        kinds = self.movers.kinds
-        return self.points[kinds < DOUBTFUL], np.where(kinds == GROUND, np.float32(0), self.gaps_m)[kinds < DOUBTFUL]
+        kinds, rows = self.movers.kinds, np.flatnonzero(self.movers.kinds < DOUBTFUL)
+        return _by_axis(self.points, rows), np.where(kinds == GROUND, np.float32(0), self.gaps_m)[rows]
 
     @cached_property
-    def restless(self) -> "Cloud":
-        """Only the points that do not stand still."""
-        rows = np.flatnonzero(self.movers.kinds >= DOUBTFUL)
-        movers = Classified(self.movers.kinds[rows], self.movers.velocities_m_s[rows], self.movers.errors_m_s[rows])
-        return replace(
-            self, points=self.points[rows], delay_us=self.delay_us[rows], movers=movers, gaps_m=self.gaps_m[rows]
+    def followed(self) -> "_Restless":
+        return _Restless.of(self, self.movers.kinds == MOVING)
+
+    @cached_property
+    def unfollowed(self) -> "_Restless":
+        return _Restless.of(self, np.zeros(len(self.points), bool))
+
+    @cached_property
+    def some(self) -> tuple[Array, Array]:
+        """A few points, with their delays."""
+        return np.ascontiguousarray(self.points[::61].T), self.delay_us[::61].copy()
+
+
+@dataclass(frozen=True)
+class _Restless:
+    """The points of a sweep that do not stand still. Points and velocities have a row for each axis."""
+
+    points: Array
+    velocities_m_s: Array
+    delay_us: Array
+    most_carry_us: Array
+    """-1 where the velocity is not known."""
+    gaps_m: Array
+    pads_m: Array
+    motion_m_s: Array
+    """Velocity and error, NaN where they are not known."""
+
+    @staticmethod
+    def of(cloud: Cloud, is_known: Array) -> "_Restless":
+        rows = np.flatnonzero(cloud.movers.kinds >= DOUBTFUL)
+        is_known, velocities, errors = is_known[rows], cloud.movers.velocities_m_s[rows], cloud.movers.errors_m_s[rows]
+        is_walker = np.linalg.norm(velocities, axis=1) < _WALKING_M_S
+        most_us = np.where(is_walker, _MOST_WALKER_CARRY_US, _MOST_CARRY_US)
+        most_us = np.minimum(most_us, 1e6 * _MOST_DRIFT_M / np.maximum(errors, 1e-6))
+        return _Restless(
+            _by_axis(cloud.points, rows),
+            np.ascontiguousarray(np.where(is_known, velocities.T, 0), np.float32),
+            cloud.delay_us[rows].astype(np.float32),
+            np.where(is_known, most_us, -1).astype(np.float32),
+            cloud.gaps_m[rows],
+            np.where(is_known & ~is_walker, 0, _MOVER_PAD_M).astype(np.float32),
+            np.where(is_known[:, None], np.column_stack([velocities, errors]), np.nan).astype(np.float32),
         )
 
-    @cached_property
-    def speeds_m_s(self) -> Array:
-        return np.linalg.norm(self.movers.velocities_m_s, axis=1)
+
+def _by_axis(points: Array, rows: Array) -> Array:
+    return np.ascontiguousarray(points[rows].T)
 
 
 @dataclass(frozen=True)
@@ -78,6 +116,16 @@ class DepthMap:
     """The foremost surface that may cover each cell; inf where none does."""
     removed: dict[str, int]
 
+    @cached_property
+    def followable(self) -> tuple[Array, Array, Array]:
+        """The pixels that may get flow, counted row by row, with their depth and whether they move.
+
+        Feet, and the side of a walker that faces a wall, are often missed, so what borders on a moving point gets none.
+        """
+        is_clear = cv2.dilate(self.moving.view(np.uint8), np.ones((5, 5), np.uint8)) == 0
+        places = np.flatnonzero(self.moving | (is_clear & ~np.isnan(self.depth_m)))
+        return places, self.depth_m.take(places), self.moving.take(places)
+
 
 def label_depth(
     clouds: Sequence[Cloud], t_us: int, K: Array, camera_T_world: Array, size: Size, rules: DepthRules
@@ -88,66 +136,56 @@ def label_depth(
     Points of known velocity are carried to the frame's time. Those in doubt label from the nearest sweep alone; if
     that is too old, those of the next one hide too.
     """
-    depth_m, sources = np.full(size[::-1], np.inf, np.float32), np.full(size[::-1], -1, np.int32)
-    front_m = np.full([-(-side // FRONT_SCALE) for side in size[::-1]], np.inf, np.float32)
+    depth_m, sources = np.full(size[::-1], np.inf, np.float32), np.empty(size[::-1], np.int32)
+    moving = np.zeros(size[::-1], bool)
+    columns_m = np.full([-(-side // FRONT_SCALE) for side in size], np.inf, np.float32)
     poses = [camera_T_world @ cloud.world_T_sweep for cloud in clouds]
     projections = [(K @ pose[:3]).astype(np.float32) for pose in poses]
     ages_us = np.abs([_time_in_view(*pair, size) - t_us for pair in zip(clouds, projections, strict=True)])
+    ranks = np.argsort(np.argsort(ages_us, kind="stable"))
     hiding = 1 if ages_us.min(initial=2**62) <= rules.moving_age_us else 2
-    motions, trails = [np.empty((0, 4), np.float32)], 0
-    for cloud, pose, projection, rank in zip(
-        clouds, poses, projections, np.argsort(np.argsort(ages_us, kind="stable")), strict=True
-    ):
-        view = projection, float(K[0, 0]), _SIDEWAYS_STEPS * cloud.step_rad, rules.max_depth_m
-        maps, (points, gaps_m) = (depth_m, sources, front_m), cloud.still
-        _project(points, gaps_m, np.zeros_like(gaps_m), np.ones(len(points), np.bool_), -1, *view, *maps)
-        moved = _carried(cloud.restless, t_us, rules, rank == 0, rank < hiding)
-        first = sum(map(len, motions))
-        trails += _project(moved.points, moved.gaps_m, moved.pads_m, moved.labels, first, *view, *maps)
-        motions.append(np.column_stack([moved.velocities_m_s @ pose[:3, :3].T, moved.errors_m_s]))
+    views = [
+        (projection, float(K[0, 0]), _SIDEWAYS_STEPS * cloud.step_rad, rules.max_depth_m)
+        for cloud, projection in zip(clouds, projections, strict=True)
+    ]
+    maps = depth_m, moving, sources, columns_m
+    for cloud, view in zip(clouds, views, strict=True):
+        points, gaps_m = cloud.still
+        _project(points, gaps_m, np.zeros_like(gaps_m), np.ones(len(gaps_m), np.bool_), -1, *view, *maps)
+    restless = [cloud.followed if rules.follow_moving and rules.drop_moving else cloud.unfollowed for cloud in clouds]
+    firsts, trails = np.cumsum([0, *(len(part.gaps_m) for part in restless)]).tolist(), 0
+    for cloud, part, view, rank, first in zip(clouds, restless, views, ranks, firsts, strict=False):
+        trails += _project(*_carried(part, t_us - cloud.t_us, rules, rank == 0, rank < hiding), first, *view, *maps)
+    front_m = cv2.transpose(columns_m)
     outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
     hidden = _drop_hidden(depth_m, hidden_beyond(front_m) if rules.drop_hidden else np.full_like(front_m, np.inf))
-    moving = sources >= 0
-    motion_m_s = np.concatenate(motions)[sources[moving]].astype(np.float32)
+    numbers = sources.take(np.flatnonzero(moving))
+    motion_m_s = np.empty((len(numbers), 4), np.float32)
+    for part, pose, first in zip(restless, poses, firsts, strict=False):
+        rows = np.flatnonzero((numbers >= first) & (numbers < first + len(part.gaps_m)))
+        motion_m_s[rows] = part.motion_m_s[numbers[rows] - first]
+        motion_m_s[rows, :3] = motion_m_s[rows, :3] @ pose[:3, :3].T
     removed = {"moving": trails, "hidden": hidden, "outline": outlines}
     return DepthMap(depth_m, moving, motion_m_s, front_m, removed)
 
 
-@dataclass(frozen=True)
-class _Carried:
-    """The points of a sweep that do not stand still, at the frame's time."""
-
-    points: Array
-    gaps_m: Array
-    pads_m: Array
-    labels: Array
-    velocities_m_s: Array
-    errors_m_s: Array
-
-
-def _carried(cloud: Cloud, t_us: int, rules: DepthRules, is_nearest: bool, is_near: bool) -> _Carried:
-    movers, ages_us = cloud.movers, t_us - cloud.t_us - cloud.delay_us.astype(np.int64)
-    is_known = (movers.kinds == MOVING) & (rules.follow_moving and rules.drop_moving)
-    velocities = np.where(is_known[:, None], movers.velocities_m_s, np.float32(0))
-    errors, is_walker = movers.errors_m_s, cloud.speeds_m_s < _WALKING_M_S
-    is_recent = np.abs(ages_us) <= np.where(is_walker, _MOST_WALKER_CARRY_US, _MOST_CARRY_US)
-    is_carried = is_known & is_recent & (errors * np.abs(ages_us) / 1e6 <= _MOST_DRIFT_M)
+def _carried(
+    part: _Restless, since_us: int, rules: DepthRules, is_nearest: bool, is_near: bool
+) -> tuple[Array, Array, Array, Array]:
+    """The points at the frame's time, their gaps and pads, and whether each gives a label."""
+    ages_us = np.float32(since_us) - part.delay_us
+    is_carried = np.abs(ages_us) <= part.most_carry_us
     is_fresh = is_nearest & (np.abs(ages_us) <= rules.moving_age_us)
-    return _Carried(
-        cloud.points + velocities * (ages_us / 1e6).astype(np.float32)[:, None],
-        np.where(is_carried | is_near, cloud.gaps_m, np.float32(0)),
-        np.where(is_known & ~is_walker, 0, _MOVER_PAD_M).astype(np.float32),
-        is_carried | is_fresh | (not rules.drop_moving),
-        np.where(is_known[:, None], velocities, np.nan),
-        np.where(is_known, errors, np.nan),
-    )
+    points = part.points + part.velocities_m_s * (ages_us / np.float32(1e6))
+    return points, part.gaps_m * (is_carried | is_near), part.pads_m, is_carried | is_fresh | (not rules.drop_moving)
 
 
 def _time_in_view(cloud: Cloud, projection: Array, size: Size) -> int:
     """When the beams swept through the camera's view."""
-    u, _, z = projection[:, :3] @ cloud.points[::61].T + projection[:, 3:]
-    delays_us = cloud.delay_us[::61][(z > _NEAREST_M) & (u >= 0) & (u < size[0] * z)]
-    return cloud.t_us + (int(np.median(delays_us)) if len(delays_us) else 0)
+    points, delays_us = cloud.some
+    u, _, z = projection[:, :3] @ points + projection[:, 3:]
+    delays_us = np.sort(delays_us[(z > _NEAREST_M) & (u >= 0) & (u < size[0] * z)])
+    return cloud.t_us + (int(delays_us[len(delays_us) // 2]) if len(delays_us) else 0)
 
 
 def hidden_beyond(front_m: Array) -> Array:
@@ -155,7 +193,7 @@ def hidden_beyond(front_m: Array) -> Array:
     return front_m * np.float32(_FRONT_RATIO) + np.float32(_FRONT_MARGIN_M)
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _project(
     points: Array,
     gaps: Array,
@@ -167,36 +205,56 @@ def _project(
     sideways: float,
     max_depth: float,
     depth: Array,
+    moving: Array,
     sources: Array,
-    front: Array,
+    columns: Array,
 ) -> int:
-    """A labelled pixel's source is its point's number, counted from `first`, or -1. Returns the points left out."""
+    """Returns the points left out. Still points come first, with a `first` of -1; others' numbers count from it.
+
+    The foremost surfaces are held column by column, since patches are tall, and a sweep scans that way.
+    """
     height, width = depth.shape
-    cell_focal, dropped = focal / FRONT_SCALE, 0
-    for i in range(len(points)):
-        px, py, pz = points[i, 0], points[i, 1], points[i, 2]
-        z = P[2, 0] * px + P[2, 1] * py + P[2, 2] * pz + P[2, 3]
-        if not _NEAREST_M < z < max_depth:
-            continue
-        u = (P[0, 0] * px + P[0, 1] * py + P[0, 2] * pz + P[0, 3]) / z + 0.5
-        v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * pz + P[1, 3]) / z + 0.5
-        if not (0 <= u < width and 0 <= v < height):
-            continue
-        x, y = int(u), int(v)
-        if not labels[i]:
-            dropped += 1
-        elif z < depth[y, x]:
-            depth[y, x], sources[y, x] = z, first + i if first >= 0 else -1
-        if gaps[i] == 0:
-            continue
-        across = min(sideways + pads[i] / z, _MOST_REACH_RAD) * cell_focal
-        up = min((gaps[i] + pads[i] / 2) / z, _MOST_REACH_RAD) * cell_focal
-        left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, front.shape[1])
-        for row in range(int(max(v / FRONT_SCALE - up, 0)), min(int(v / FRONT_SCALE + up) + 1, front.shape[0])):
+    cell_focal, dropped, half = focal / FRONT_SCALE, 0, np.float32(0.5)
+    us, vs, zs = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
+    front, stride, xs, ys, ups = columns.ravel(), columns.shape[1], points[0], points[1], points[2]
+    a, b, c = _row(P, 0), _row(P, 1), _row(P, 2)
+    for start in range(0, len(gaps), _BLOCK):
+        length, in_view = min(_BLOCK, len(gaps) - start), 0
+        for k in range(length):  # a loop of its own, which vectorises
+            px, py, pz = xs[np.uint64(start + k)], ys[np.uint64(start + k)], ups[np.uint64(start + k)]
+            z = c[0] * px + c[1] * py + c[2] * pz + c[3]
+            u = (a[0] * px + a[1] * py + a[2] * pz + a[3]) / z + half
+            v = (b[0] * px + b[1] * py + b[2] * pz + b[3]) / z + half
+            is_seen = (z > _NEAREST_M) & (z < max_depth) & (u >= 0) & (u < width) & (v >= 0) & (v < height)
+            us[k], vs[k], zs[k] = u, v, z if is_seen else np.float32(0)
+            in_view += is_seen
+        for k in range(length if in_view else 0):
+            i, u, v, z = np.uint64(start + k), us[k], vs[k], zs[k]
+            if z == 0:
+                continue
+            pixel = np.uint64(np.int32(v)), np.uint64(np.int32(u))
+            if first < 0:
+                depth[pixel] = min(depth[pixel], z)
+            elif not labels[i]:
+                dropped += 1
+            elif z < depth[pixel]:
+                depth[pixel], moving[pixel], sources[pixel] = z, True, first + start + k
+            if gaps[i] == 0:
+                continue
+            across = min(sideways + pads[i] / z, _MOST_REACH_RAD) * cell_focal
+            up = min((gaps[i] + pads[i] / 2) / z, _MOST_REACH_RAD) * cell_focal
+            left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, len(columns))
+            top, bottom = int(max(v / FRONT_SCALE - up, 0)), min(int(v / FRONT_SCALE + up) + 1, stride)
             for column in range(left, right):
-                cell = np.uint64(row), np.uint64(column)
-                front[cell] = min(front[cell], z)
+                for row in range(top, bottom):
+                    cell = np.uint64(column * stride + row)
+                    front[cell] = min(front[cell], z)
     return dropped
+
+
+@njit(cache=True, inline="always")
+def _row(P: Array, row: int) -> tuple[float, float, float, float]:
+    return P[row, 0], P[row, 1], P[row, 2], P[row, 3]
 
 
 @njit(cache=True, nogil=True)

@@ -28,47 +28,43 @@ class FlowLabels:
 
 def label_flow(own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float, other_front_m: Array) -> FlowLabels:
     """Flow to the other frame. A point that moves at a velocity which is not known well enough gets none."""
-    # Feet, and the side of a walker that faces a wall, are often missed, so what borders on a moving point gets none.
-    borders = cv2.dilate(own.moving.view(np.uint8), np.ones((5, 5), np.uint8))
-    places = np.flatnonzero(~np.isnan(own.depth_m) | own.moving)
+    places, depths_m, moving = own.followable
     labels = FlowLabels(np.empty_like(places), np.empty((len(places), 2), np.float32), np.empty(len(places), bool))
     travels_m = own.motion_m_s.astype(np.float64) * elapsed_s
-    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m), FRONT_SCALE
-    return labels[: _follow(places, own.depth_m, own.moving, borders, travels_m, *view, *vars(labels).values())]
+    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m)
+    return labels[: _follow(places, depths_m, moving, *own.depth_m.shape, travels_m, *view, *vars(labels).values())]
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _follow(
     places: Array,
     depth: Array,
     moving: Array,
-    borders: Array,
+    height: int,
+    width: int,
     travels: Array,
     K: Array,
     P: Array,
     hidden_from: Array,
-    cell: int,
     labelled: Array,
     flow: Array,
     occluded: Array,
 ) -> int:
     """`places` rise, and include all moving pixels, which have a row of `travels` each. Returns the number labelled."""
-    (height, width), count, mover, y = depth.shape, 0, -1, 0
-    for place in places:
+    count, mover, y, per_fx, per_fy = 0, -1, 0, 1 / K[0, 0], 1 / K[1, 1]
+    for i, place in enumerate(places):
         while place >= (y + 1) * width:
             y += 1
         x = place - y * width
-        z = np.float64(depth[y, x])
-        py = (y - K[1, 2]) / K[1, 1] * z
-        px = ((x - K[0, 2]) * z - K[0, 1] * py) / K[0, 0]
-        if moving[y, x]:
+        z = np.float64(depth[i])
+        py = (y - K[1, 2]) * per_fy * z
+        px = ((x - K[0, 2]) * z - K[0, 1] * py) * per_fx
+        if moving[i]:
             mover += 1
             slant = np.sqrt(K[0, 0] ** 2 + (x - K[0, 2]) ** 2 + (y - K[1, 2]) ** 2)
             if not abs(travels[mover, 3]) * slant <= _MOST_ERROR_PX * z:
                 continue
             px, py, z = px + travels[mover, 0], py + travels[mover, 1], z + travels[mover, 2]
-        elif borders[y, x]:
-            continue
         w = P[2, 0] * px + P[2, 1] * py + P[2, 2] * z + P[2, 3]
         if not w > 0.1:
             continue
@@ -76,7 +72,7 @@ def _follow(
         v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * z + P[1, 3]) / w
         is_in_view = -0.5 <= u < width - 0.5 and -0.5 <= v < height - 0.5
         labelled[count], flow[count, 0], flow[count, 1] = place, u - x, v - y
-        occluded[count] = not is_in_view or w > hidden_from[int((v + 0.5) / cell), int((u + 0.5) / cell)]
+        occluded[count] = not is_in_view or w > hidden_from[int(v + 0.5) // FRONT_SCALE, int(u + 0.5) // FRONT_SCALE]
         count += 1
     return count
 

@@ -38,7 +38,8 @@ class Mesh:
     ) -> None:
         """`glow` is light of its own at night, `mains` makes that flicker, and only a `solid` face has depth."""
         corners = np.asarray(corners, np.float64)
-        normal = np.cross(corners[1] - corners[0], corners[2] - corners[1])
+        (a, b, c), (d, e, f) = (corners[1:3] - corners[:2]).tolist()
+        normal = np.array([b * f - c * e, c * d - a * f, a * e - b * d])  # np.cross takes ten times as long
         shade = 0.66 + 0.42 * max(float(normal @ SUN) / (np.linalg.norm(normal) + 1e-12), 0)
         self.faces.append(corners[np.minimum(np.arange(CORNERS), len(corners) - 1)])
         self.looks.append([*(np.asarray(colour) * shade), opacity, grain, glow, mains, solid])

@@ -91,23 +91,28 @@ def _outline(face: Array, K: Array, edges: Array, plane: Array, width: int, heig
     for i in range(len(face)):
         a, b = face[i], face[(i + 1) % len(face)]
         if a[2] >= _NEAR_M:
-            points[count], count = (K[0, 0] * a[0] / a[2] + K[0, 2], K[1, 1] * a[1] / a[2] + K[1, 2]), count + 1
+            points[count, 0], points[count, 1] = K[0, 0] * a[0] / a[2] + K[0, 2], K[1, 1] * a[1] / a[2] + K[1, 2]
+            count += 1
         if (a[2] >= _NEAR_M) != (b[2] >= _NEAR_M):
             share = (_NEAR_M - a[2]) / (b[2] - a[2])
             x, y = (a[0] + share * (b[0] - a[0])) / _NEAR_M, (a[1] + share * (b[1] - a[1])) / _NEAR_M
-            points[count], count = (K[0, 0] * x + K[0, 2], K[1, 1] * y + K[1, 2]), count + 1
+            points[count, 0], points[count, 1], count = K[0, 0] * x + K[0, 2], K[1, 1] * y + K[1, 2], count + 1
     if count < 3:
         return 0, 0, 0
-    left, right = points[:count, 0].min(), points[:count, 0].max()
-    top, bottom = points[:count, 1].min(), points[:count, 1].max()
+    left, right, top, bottom = points[0, 0], points[0, 0], points[0, 1], points[0, 1]
+    for i in range(1, count):
+        left, right = min(left, points[i, 0]), max(right, points[i, 0])
+        top, bottom = min(top, points[i, 1]), max(bottom, points[i, 1])
     if right < -1 or left > width or bottom < -1 or top > height:
         return 0, 0, 0
-    edges[0], edges[1], used = (1.0, 0.0, 1 - left), (-1.0, 0.0, right + 1), 2  # these end a sharp corner's halo
+    edges[0, 0], edges[0, 1], edges[0, 2] = 1, 0, 1 - left  # these two end a sharp corner's halo
+    edges[1, 0], edges[1, 1], edges[1, 2], used = -1, 0, right + 1, 2
     for i in range(count):
         dx, dy = points[(i + 1) % count, 0] - points[i, 0], points[(i + 1) % count, 1] - points[i, 1]
         length = (dx * dx + dy * dy) ** 0.5
         if length > 1e-6:
-            edges[used] = dy / length, -dx / length, (dx * points[i, 1] - dy * points[i, 0]) / length
+            edges[used, 0], edges[used, 1] = dy / length, -dx / length
+            edges[used, 2] = (dx * points[i, 1] - dy * points[i, 0]) / length
             used += 1
     return used, int(max(np.ceil(top - 0.5), 0)), int(min(bottom + 1.5, height))
 

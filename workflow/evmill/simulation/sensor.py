@@ -41,10 +41,12 @@ class EventSensor:
                 -0.5, 0.5, self._levels.shape
             )
             return Events.allocate(0), np.empty(0, np.uint8)
-        wave = self._model.flicker_hz, self._model.flicker_depth
+        fine, depth = max((t_us - last[0]) // _FLICKER_STEP_US, 1), self._model.flicker_depth
+        times_us = last[0] % 10**8 + np.arange(fine + 1) * (t_us - last[0]) / fine
+        waves = depth * np.sin(2 * np.pi * self._model.flicker_hz * 1e-6 * times_us)
         while True:
             levels, rows = self._levels.copy(), np.empty((self._room, 5), np.int32)
-            count = _fire(*last, *self._last, *wave, self._thresholds, levels, rows)
+            count = _fire(*last, *self._last, waves, depth, self._thresholds, levels, rows)
             if count <= self._room:
                 break
             self._room = 2 * count
@@ -70,16 +72,14 @@ def _fire(
     t1: int,
     bright1: Array,
     lamp1: Array,
-    hz: float,
+    waves: Array,
     depth: float,
     thresholds: Array,
     levels: Array,
     rows: Array,
 ) -> int:
     """Returns the number of events, of which only those that fit are written."""
-    fine = max((t1 - t0) // _FLICKER_STEP_US, 1)
-    waves = depth * np.sin(2 * np.pi * hz * 1e-6 * (t0 % 10**8 + np.arange(fine + 1) * (t1 - t0) / fine))
-    count = 0
+    fine, count = len(waves) - 1, 0
     for y in range(levels.shape[0]):
         for x in range(levels.shape[1]):
             a, b, threshold = bright0[y, x] + _DARK, bright1[y, x] + _DARK, thresholds[y, x]
@@ -103,7 +103,8 @@ def _fire(
                     levels[y, x] += threshold if rises else -threshold
                     within = min(max((levels[y, x] - before) / (after - before + 1e-12), 0.0), 0.9999)
                     if count < len(rows):
-                        rows[count] = int((step - 1 + within) / steps * (t1 - t0)), x, y, int(rises), cause
+                        rows[count, 0] = int((step - 1 + within) / steps * (t1 - t0))
+                        rows[count, 1], rows[count, 2], rows[count, 3], rows[count, 4] = x, y, rises, cause
                     count += 1
                 before = after
     return count

@@ -72,20 +72,18 @@ class Street:
         """The road and the houses: they never move, and never hide anything else."""
         houses = [i for i, body in enumerate(self.bodies) if body.label == "house"]
         houses.sort(key=lambda i: -abs(self.bodies[i].start[1] - eye[1]))
-        parts = [_placed(self.bodies[i].mesh(0), self.bodies[i].start, i) for i in houses]
-        return Faces.join([_placed(self._road, np.zeros(3), -1), *parts])
+        meshes, origins = [self.bodies[i].mesh(0) for i in houses], [self.bodies[i].start for i in houses]
+        return _placed([self._road, *meshes], np.array([np.zeros(3), *origins]), [-1, *houses])
 
     def foreground(self, t_s: float, eye: Array) -> Faces:
-        places = {i: body.position(t_s) for i, body in enumerate(self.bodies) if body.label != "house"}
-        near = [i for i, place in places.items() if _ROAD_M[0] < place[1] < _ROAD_M[1]]
-        shadows = [_placed(self.bodies[i].shadow, places[i], -1) for i in near]
-        return Faces.join([*shadows, *self._far_to_near(near, t_s, eye)])
-
-    def _far_to_near(self, indices: list[int], t_s: float, eye: Array) -> list[Faces]:
-        """Bodies stand in rows along the street, so the farther row goes first, and in a row the farther body."""
-        places = {i: self.bodies[i].position(t_s) for i in indices}
-        order = sorted(indices, key=lambda i: (-round(abs(places[i][0] - eye[0]), 1), -abs(places[i][1] - eye[1])))
-        return [_placed(self.bodies[i].mesh(t_s), places[i], i) for i in order]
+        """Shadows first. Bodies stand in rows along the street: the farther row, and in a row the farther body."""
+        places = np.array([body.position(t_s) for body in self.bodies])
+        is_near = (_ROAD_M[0] < places[:, 1]) & (places[:, 1] < _ROAD_M[1])
+        near = [i for i in np.flatnonzero(is_near).tolist() if self.bodies[i].label != "house"]
+        aside_m, along_m = np.abs(places[near, :2] - eye[:2]).T
+        order = [near[i] for i in np.lexsort((-along_m, -aside_m.round(1)))]
+        meshes = [self.bodies[i].shadow for i in near] + [self.bodies[i].mesh(t_s) for i in order]
+        return _placed(meshes, places[near + order], [-1] * len(near) + order)
 
     def _add(self, label: str, meshes: list[Mesh], x: float, y: float, speed_m_s: float = 0, sway_m: float = 0) -> None:
         if speed_m_s < 0 or (label in ("car", "truck") and x < 0):
@@ -132,6 +130,10 @@ class Street:
                     self._add("pedestrian", strides, side * lane_m, y + rng.uniform(0, 11), pace_m_s)
 
 
-def _placed(mesh: tuple[Array, Array], origin: Array, owner: int) -> Faces:
-    corners, looks = mesh
-    return Faces(corners + origin, looks, np.repeat(origin[None], len(looks), axis=0), np.full(len(looks), owner))
+def _placed(meshes: list[tuple[Array, Array]], origins: Array, owners: list[int]) -> Faces:
+    corners, looks = (np.concatenate(parts) for parts in zip(*meshes, strict=True))
+    counts = [len(own) for _, own in meshes]
+    origins = np.repeat(origins, counts, axis=0)
+    for axis in range(3):
+        corners[..., axis] += origins[:, axis, None]
+    return Faces(corners, looks, origins, np.repeat(owners, counts))

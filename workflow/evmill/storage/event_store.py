@@ -124,7 +124,8 @@ class EventStore:
             rows = slice(row, min(row + _READ_ROWS, last))
             t, x, y, p = (column[rows] for column in self._columns)
             if self._removed_by is not None and (removed := self._removed_by[rows]).any():
-                kept = removed == 0
+                # A mask copies run by run, which is quick only while runs are long.
+                kept = removed == 0 if 50 * np.count_nonzero(removed) < len(t) else np.flatnonzero(removed == 0)
                 t, x, y, p = t[kept], x[kept], y[kept], p[kept]
             yield Events(np.add(t, np.int64(self.start_us), dtype=np.int64), x, y, p).between(start_us, end_us)
 

@@ -1,5 +1,6 @@
 """Values for each point of each sweep, as columns of one HDF5 file. A sweep is read without the others."""
 
+from functools import cache
 from pathlib import Path
 from types import TracebackType
 from typing import Self
@@ -39,9 +40,10 @@ class SweepStore:
         self._file = open_file(path)
         self.t_us: Array = self._file["sweep_t_us"][:]
         self._starts = self._file["sweep_starts"][:]
+        self._column = cache(self._file.__getitem__)  # one that stays open keeps its last chunk decoded
 
     def __len__(self) -> int:
         return len(self.t_us)
 
     def read(self, sweep: int, *names: str) -> list[Array]:
-        return [self._file[name][self._starts[sweep] : self._starts[sweep + 1]] for name in names]
+        return [self._column(name)[self._starts[sweep] : self._starts[sweep + 1]] for name in names]

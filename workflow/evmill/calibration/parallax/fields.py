@@ -42,6 +42,7 @@ class Matcher:
         margin = int(np.abs(self._ways).max() * self._shifts_px[-1]) + 2
         out = self.no_products()
         _slide(events, np.pad(change, margin), margin, self._ways, self._shifts_px, out)
+        out[..., -1] = cv2.resize(events**2, out.shape[1::-1], interpolation=cv2.INTER_AREA) * _CELL**2
         return out
 
     def no_products(self) -> Array:
@@ -93,28 +94,36 @@ def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[floa
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array, out: Array) -> None:
-    count, stride, one = len(shifts), np.uint64(change.shape[1]), np.uint64(1)
-    changes, fired = change.ravel(), np.empty((_CELL, _CELL), np.float32)
+    """Neighbouring cells slide by nearly the same vector, so those that share its whole pixels go as one strip."""
+    count, width, stride = len(shifts), events.shape[1], np.uint64(change.shape[1])
+    changes, fired, sums = change.ravel(), events.ravel(), np.empty((4, width), np.float32)
+    down, across, shared, energy = sums[0], sums[1], sums[2], sums[3]
+    offsets = np.empty(out.shape[1], np.int64)
     for row in range(out.shape[0]):
-        for column in range(out.shape[1]):
-            top, left = row * _CELL, column * _CELL
-            for v in range(_CELL):
+        for layer in range(count):
+            for column in range(len(offsets)):
+                x, y = margin - shifts[layer] * ways[row, column, 0], margin - shifts[layer] * ways[row, column, 1]
+                offsets[column] = (int(y) + row * _CELL) * change.shape[1] + int(x)
                 for u in range(_CELL):
-                    fired[v, u] = events[top + v, left + u]
-                    out[row, column, 2 * count] += fired[v, u] ** 2
-            for layer in range(count):
-                x = left + margin - shifts[layer] * ways[row, column, 0]
-                y = top + margin - shifts[layer] * ways[row, column, 1]
-                i, j = int(y), int(x)
-                down, across = np.float32(y - i), np.float32(x - j)
-                shared = energy = np.float32(0)
+                    at = np.uint64(column * _CELL + u)
+                    down[at], across[at], shared[at], energy[at] = y - int(y), x - int(x), 0, 0
+            first = 0
+            for last in range(1, len(offsets) + 1):
+                if last < len(offsets) and offsets[last] == offsets[first]:
+                    continue
                 for v in range(_CELL):
-                    for u in range(_CELL):
-                        upper = np.uint64(i + v) * stride + np.uint64(j + u)
-                        lower = upper + stride
-                        above = changes[upper] + across * (changes[upper + one] - changes[upper])
-                        below = changes[lower] + across * (changes[lower + one] - changes[lower])
-                        value = above + down * (below - above)
-                        shared += value * fired[v, u]
-                        energy += value * value
-                out[row, column, layer], out[row, column, count + layer] = shared, energy
+                    upper, own = np.uint64(offsets[first]) + np.uint64(v) * stride, np.uint64((row * _CELL + v) * width)
+                    for at in range(np.uint64(first * _CELL), np.uint64(last * _CELL)):
+                        i, j = upper + at, upper + at + stride
+                        above = changes[i] + across[at] * (changes[i + np.uint64(1)] - changes[i])
+                        below = changes[j] + across[at] * (changes[j + np.uint64(1)] - changes[j])
+                        value = above + down[at] * (below - above)
+                        shared[at] += value * fired[own + at]
+                        energy[at] += value * value
+                first = last
+            for column in range(len(offsets)):
+                product = square = np.float32(0)
+                for u in range(_CELL):
+                    product += shared[np.uint64(column * _CELL + u)]
+                    square += energy[np.uint64(column * _CELL + u)]
+                out[row, column, layer], out[row, column, count + layer] = product, square

@@ -88,6 +88,12 @@ def _wraps_after(state: Array, wraps: int, old: int, new: int, period: int) -> i
 
 
 @njit(cache=True, inline="always")
+def _set_edge(edges: Array, row: int, t_us: int, channel: int, is_rising: int) -> None:
+    """Assigning to the row as a whole would take numba seconds to compile."""
+    edges[row, 0], edges[row, 1], edges[row, 2] = t_us, channel, is_rising
+
+
+@njit(cache=True, inline="always")
 def _evt2_run(words: Array, used: int, count: int, now: int, t: Array, x: Array, y: Array, p: Array) -> int:
     """Decodes `_RUN` words as if all were events, which vectorises, and returns how many at the start really are."""
     length = np.uint32(_RUN)
@@ -122,7 +128,7 @@ def _evt2(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
             t[count], x[count], y[count], p[count] = now + (word >> 22 & 63), word >> 11 & 2047, word & 2047, kind
             count += 1
         elif kind == 10:
-            edges[edge_count] = now + (word >> 22 & 63), word >> 8 & 31, word & 1
+            _set_edge(edges, edge_count, now + (word >> 22 & 63), word >> 8 & 31, word & 1)
             edge_count += 1
     state[HIGH], state[WRAPS] = high, wraps
     return used, count, edge_count
@@ -151,7 +157,7 @@ def _evt21(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, e
                 mask >>= 1
                 column += 1
         elif kind == 10:
-            edges[edge_count] = now, word >> 8 & 31, word & 1
+            _set_edge(edges, edge_count, now, word >> 8 & 31, word & 1)
             edge_count += 1
     state[HIGH], state[WRAPS] = high, wraps
     return used, count, edge_count
@@ -174,7 +180,8 @@ def _evt3_vector(
 
 @njit(cache=True, nogil=True)
 def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
-    high, wraps, low, row, base, polarity = state[:UNTIMED]
+    high, wraps, low = state[HIGH], state[WRAPS], state[LOW]
+    row, base, polarity = state[ROW], state[BASE], state[POLARITY]
     used = count = edge_count = 0
     while used < len(words) and count + _MOST_EVENTS_IN_A_WORD < len(t) and edge_count < len(edges):
         coarse = (wraps << 24) + (high << 12)
@@ -219,7 +226,8 @@ def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, ed
         elif kind == 6:
             low = bits
         elif kind == 10:
-            edges[edge_count] = coarse + low, bits >> 8, bits & 1
+            _set_edge(edges, edge_count, coarse + low, bits >> 8, bits & 1)
             edge_count += 1
-    state[:UNTIMED] = high, wraps, low, row, base, polarity
+    state[HIGH], state[WRAPS], state[LOW] = high, wraps, low
+    state[ROW], state[BASE], state[POLARITY] = row, base, polarity
     return used, count, edge_count

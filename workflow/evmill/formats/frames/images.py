@@ -32,6 +32,15 @@ def png_as_ordered(pixels: Array) -> bytes:
     return framed_png((columns, rows), 8 * pixels.itemsize, pixels.ndim == 3, isal_zlib.compress(lines.data, 1))
 
 
+def scattered_png(places: Array, pixels: Array, size: Size) -> bytes:
+    """16 bits, grey or RGB, and black but for the rows of `pixels`. Their `places` count row by row."""
+    (width, height), pixel = size, np.dtype(f"V{2 * pixels.shape[1]}")
+    lines = np.zeros(height * (1 + width * pixel.itemsize), np.uint8)
+    from_each_byte = np.ndarray(len(lines) - pixel.itemsize + 1, pixel, lines, strides=1)
+    from_each_byte[places * pixel.itemsize + places // width + 1] = pixels.astype(">u2").view(pixel)[:, 0]
+    return framed_png(size, 16, pixels.shape[1] == 3, isal_zlib.compress(lines.data, 1))
+
+
 def framed_png(size: Size, bits: int, is_colour: bool, stream: bytes) -> bytes:
     """The file around a zlib stream of rows."""
     header = struct.pack(">IIBBBBB", *size, bits, 2 * is_colour, 0, 0, 0)

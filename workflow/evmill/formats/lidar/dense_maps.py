@@ -6,7 +6,7 @@ import numpy as np
 
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
-from evmill.formats.frames.images import decode, png_as_ordered
+from evmill.formats.frames.images import decode, png_as_ordered, scattered_png
 
 KITTI_FLOW_SCALE = 64
 DSEC_FLOW_SCALE = 128
@@ -23,6 +23,12 @@ def encode_depth(depth_m: Array) -> bytes:
         return png_as_ordered((steps.astype(np.uint16) * fits).astype(">u2"))
 
 
+def encode_depth_at(places: Array, depth_m: Array, size: Size) -> bytes:
+    """Of the labelled pixels alone, whose `places` count row by row."""
+    steps = np.rint(depth_m * np.float32(256))
+    return scattered_png(places, np.where(steps < 65536, steps, 0)[:, None], size)
+
+
 def decode_depth(data: bytes, place: object = "a depth map") -> Array:
     return _DEPTHS_M.take(_sixteen_bits(data, 2, place))
 
@@ -36,12 +42,14 @@ def encode_flow(flow_px: Array, scale: int) -> bytes:
 
 def encode_flow_at(places: Array, flow_px: Array, occluded: Array, size: Size, scale: int) -> bytes:
     """Of the labelled pixels alone, whose `places` count row by row."""
-    x, y = (np.rint(flow_px[:, axis] * scale) + 32768 for axis in (0, 1))
-    fits = (x >= 0) & (x < 65536) & (y >= 0) & (y < 65536)
-    image, starts = np.zeros(size[0] * size[1] * 3, ">u2"), 3 * places[fits]
-    for channel, values in enumerate((x, y, np.where(occluded, OCCLUDED, 1))):
-        image[starts + channel] = values[fits]
-    return png_as_ordered(image.reshape(size[1], size[0], 3))
+    steps = np.rint(flow_px * scale) + 32768
+    is_within = (steps >= 0) & (steps < 65536)
+    if not is_within.all():
+        fits = is_within.all(axis=1)
+        places, steps, occluded = places[fits], steps[fits], occluded[fits]
+    pixels = np.empty((len(places), 3), np.uint16)
+    pixels[:, 0], pixels[:, 1], pixels[:, 2] = steps[:, 0], steps[:, 1], np.where(occluded, OCCLUDED, 1)
+    return scattered_png(places, pixels, size)
 
 
 def decode_flow(data: bytes, scale: int, place: object = "a flow map") -> tuple[Array, Array]:

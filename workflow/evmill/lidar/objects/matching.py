@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 from scipy.spatial import KDTree
 
 from evmill.arrays import Array
@@ -55,6 +56,8 @@ class Neighbour:
     def __init__(self, own: Scan, other: Scan) -> None:
         self.own, self.scan = own, other
         self.other_T_own = np.linalg.inv(other.sweep.world_T_sweep) @ own.sweep.world_T_sweep
+        self._turn = np.kron(self.other_T_own[:3, :3], self.other_T_own[:3, :3])
+        """Brings a flattened 3x3 matrix into our axes."""
         self.lag_s = (other.sweep.t_us - own.sweep.t_us) / 1e6
 
     @cached_property
@@ -66,8 +69,7 @@ class Neighbour:
         return np.asarray(self.lag_s + self.scan.sweep.delay_us[self.scan.surface[1]] / 1e6)
 
     def stiffness(self, places: Array) -> Array:
-        turn = self.other_T_own[:3, :3]
-        return np.asarray(turn.T @ self.scan.stiffness(places) @ turn)
+        return (self.scan.stiffness(places).reshape(-1, 9) @ self._turn).reshape(-1, 3, 3)
 
     def fits_still(self, points: Array) -> Array:
         """Whether each point lies on a surface."""
@@ -99,17 +101,11 @@ class Pursuit:
         self.neighbour, self._clusters, self._velocities = neighbour, clusters, velocities
         self._stilled = clusters.stilled(velocities)
         low, high = bounds(self._stilled, clusters.owners)
-        places, points = [], []
-        for velocity, least, most in zip(velocities, low - _REACH_M, high + _REACH_M, strict=True):
-            along = neighbour.points[:, 0] - velocity[0] * neighbour.times_s
-            near = np.flatnonzero((along > least[0]) & (along < most[0]))
-            back = neighbour.points[near] - velocity * neighbour.times_s[near, None]
-            within = ((back > least) & (back < most)).all(axis=1)
-            places.append(near[within])
-            points.append(back[within])
-        self._points, self._places = points, np.concatenate(places)
-        owners = np.repeat(np.arange(clusters.count), [len(part) for part in points])
-        self._tree = KDTree(_apart(np.concatenate(points), owners), balanced_tree=False, compact_nodes=False)
+        pairs = _around(neighbour.points, neighbour.times_s, velocities, low - _REACH_M, high + _REACH_M)
+        owners, self._places = np.divmod(pairs, max(len(neighbour.points), 1))
+        self._points = neighbour.points[self._places] - velocities[owners] * neighbour.times_s[self._places, None]
+        self._owners = owners
+        self._tree = KDTree(_apart(self._points, owners), balanced_tree=False, compact_nodes=False)
 
     def match(self, probes: Clusters, velocities: Array) -> tuple[Array, Array, Array, Array]:
         """The probes that have a partner; and for those the gap to it, its stiffness, and the time between them."""
@@ -135,24 +131,43 @@ class Pursuit:
         and not the edges of a shadow.
         """
         clusters, lag_s = self._clusters, self.neighbour.lag_s
-        information, weighted = np.zeros((clusters.count, 2, 2)), np.zeros((clusters.count, 2))
-        for number, theirs in enumerate(self._points):
-            rows = slice(*clusters.starts[number : number + 2])
-            ours = self._stilled[rows]
-            axes = np.linalg.eigh(np.cov(ours[:, :2].T))[1]
-            ours, theirs = (np.column_stack([part[:, :2] @ axes, part[:, 2]]) for part in (ours, theirs))
-            slack_m = np.array([_END_SLACK_M, _END_REACH_M, _END_SLACK_M])
-            theirs = theirs[((theirs > ours.min(axis=0) - slack_m) & (theirs < ours.max(axis=0) + slack_m)).all(axis=1)]
-            if len(theirs) < 5:
-                continue
-            shifts_m = theirs[:, 1].min() - ours[:, 1].min(), theirs[:, 1].max() - ours[:, 1].max()
-            spacing_m = self.neighbour.own.step_rad * np.linalg.norm(clusters.points[rows][0]) + 0.04
-            if abs(shifts_m[0] - shifts_m[1]) < 1.5 * spacing_m:
-                error_m = np.hypot(0.3 * spacing_m, (shifts_m[0] - shifts_m[1]) / 2)
-                information[number] = np.outer(axes[:, 1], axes[:, 1]) * (lag_s / error_m) ** 2
-                velocity = self._velocities[number, :2] + axes[:, 1] * np.mean(shifts_m) / lag_s
-                weighted[number] = information[number] @ velocity
-        return information, weighted
+        x, y = (self._stilled - clusters.mean(self._stilled)[clusters.owners])[:, :2].T
+        angles = np.arctan2(clusters.total(2 * x * y), clusters.total(x * x - y * y)) / 2
+        along = np.column_stack([np.cos(angles), np.sin(angles)])
+        ours = _along_across_up(self._stilled, along[clusters.owners])
+        theirs = _along_across_up(self._points, along[self._owners])
+        low, high = bounds(ours, clusters.owners)
+        slack_m = np.array([_END_REACH_M, _END_SLACK_M, _END_SLACK_M])
+        is_on = ((theirs > (low - slack_m)[self._owners]) & (theirs < (high + slack_m)[self._owners])).all(axis=1)
+        owners, first, last = self._owners[is_on], high[:, 0] + slack_m[0], low[:, 0] - slack_m[0]
+        np.minimum.at(first, owners, theirs[is_on, 0])
+        np.maximum.at(last, owners, theirs[is_on, 0])
+        rear_m, front_m = first - low[:, 0], last - high[:, 0]
+        ranges_m = np.linalg.norm(clusters.points[clusters.starts[:-1]], axis=1)
+        spacing_m = self.neighbour.own.step_rad * ranges_m + 0.04
+        agree = (np.bincount(owners, minlength=clusters.count) >= 5) & (np.abs(rear_m - front_m) < 1.5 * spacing_m)
+        weights = agree * (lag_s / np.hypot(0.3 * spacing_m, (rear_m - front_m) / 2)) ** 2
+        speeds = (self._velocities[:, :2] * along).sum(axis=1) + (rear_m + front_m) / 2 / lag_s
+        return weights[:, None, None] * along[:, :, None] * along[:, None], (weights * speeds)[:, None] * along
+
+
+def _along_across_up(points: Array, along: Array) -> Array:
+    (x, y, z), (cos, sin) = points.T, along.T
+    return np.column_stack([x * cos + y * sin, y * cos - x * sin, z])
+
+
+@njit(cache=True, nogil=True)
+def _around(points: Array, times: Array, velocities: Array, low: Array, high: Array) -> Array:
+    """The pairs of a cluster and a point that its velocity takes back into its box, counted cluster by cluster."""
+    found = []
+    for c in range(len(velocities)):
+        vx, least, most = velocities[c, 0], low[c, 0], high[c, 0]
+        for i in range(len(points)):
+            if least < points[i, 0] - vx * times[i] < most:
+                y, z = points[i, 1] - velocities[c, 1] * times[i], points[i, 2] - velocities[c, 2] * times[i]
+                if low[c, 1] < y < high[c, 1] and low[c, 2] < z < high[c, 2]:
+                    found.append(c * len(points) + i)
+    return np.array(found, np.int64)
 
 
 def squared(gaps: Array, stiffness: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array
-from evmill.lidar.objects.matching import Clusters, Neighbour, Pursuit, squared
+from evmill.lidar.objects.matching import Clusters, Neighbour, Pursuit
 
 _FASTEST_M_S = 40
 _TURNING_RAD_S = 0.15
@@ -95,15 +95,44 @@ def _equations(
     velocities = np.einsum("nij,nj->ni", basis, rates[probes.owners])
     hessians, gradients = np.zeros((len(basis), 3, 3)), np.zeros((len(basis), 3))
     for pursuit in pursuits:
-        found, gaps, stiffness, elapsed_s = pursuit.match(probes, velocities)
-        # Only the normal counts: along a surface, the gap shows the pattern of the rays, which travels with the LiDAR.
-        relative = stiffness / np.linalg.norm(stiffness, axis=(1, 2), keepdims=True)
-        slopes = basis[found] * elapsed_s[:, None, None]
-        weighted = slopes.transpose(0, 2, 1) @ stiffness @ relative @ relative
-        weighted /= ((1 + squared(gaps, stiffness) / sigmas**2) ** 2)[:, None, None]
-        hessians[found] += weighted @ slopes
-        gradients[found] += (weighted @ gaps[..., None])[..., 0]
+        _add_equations(*pursuit.match(probes, velocities), basis, float(sigmas), hessians, gradients)
     return hessians, gradients
+
+
+@njit(cache=True, nogil=True, error_model="numpy")
+def _add_equations(
+    found: Array,
+    gaps: Array,
+    stiffness: Array,
+    elapsed: Array,
+    basis: Array,
+    sigmas: float,
+    hessians: Array,
+    gradients: Array,
+) -> None:
+    """Only the normal counts, so the stiffness is cubed. Along a surface, the gap shows the pattern of the rays."""
+    square, cube = np.empty((3, 3)), np.empty((3, 3))
+    for n, i in enumerate(found):
+        size = distance = 0.0
+        for a in range(3):
+            for b in range(3):
+                size += stiffness[n, a, b] ** 2
+                distance += gaps[n, a] * stiffness[n, a, b] * gaps[n, b]
+                square[a, b] = 0
+                for k in range(3):
+                    square[a, b] += stiffness[n, a, k] * stiffness[n, k, b]
+        weight = elapsed[n] / size / (1 + distance / sigmas**2) ** 2
+        for a in range(3):
+            for b in range(3):
+                cube[a, b] = 0
+                for k in range(3):
+                    cube[a, b] += weight * square[a, k] * stiffness[n, k, b]
+        for rate in range(3):
+            for b in range(3):
+                pull = basis[i, 0, rate] * cube[0, b] + basis[i, 1, rate] * cube[1, b] + basis[i, 2, rate] * cube[2, b]
+                gradients[i, rate] += pull * gaps[n, b]
+                for other in range(3):
+                    hessians[i, rate, other] += pull * basis[i, b, other] * elapsed[n]
 
 
 def _votes(probes: Clusters, neighbours: Sequence[Neighbour]) -> Array:
@@ -127,11 +156,11 @@ def _peaks(votes: Array) -> Iterator[tuple[Array, Array]]:
     for _ in range(4):
         places = np.unravel_index(votes.reshape(len(votes), -1).argmax(axis=1), votes.shape[1:])
         x, y = (speeds[place][:, None, None] for place in places)
-        yield np.column_stack([x.ravel(), y.ravel()]), votes.max(axis=(1, 2)) >= 0.75 * most
-        votes[np.hypot(speeds[:, None] - x, speeds - y) < 2.5] = 0
+        yield np.column_stack([speeds[place] for place in places]), votes.max(axis=(1, 2)) >= 0.75 * most
+        votes[np.square(speeds[:, None] - x) < 2.5**2 - np.square(speeds - y)] = 0
 
 
-@njit(cache=True, nogil=True)
+@njit(cache=True, nogil=True, error_model="numpy")
 def _vote(
     points: Array,
     times: Array,
@@ -144,26 +173,33 @@ def _vote(
     votes: Array,
 ) -> None:
     """Each point has one vote for each velocity, in whole metres a second, that takes it to a point at its height."""
-    side = votes.shape[1]
-    own, fastest = np.zeros((side, side), np.float32), side // 2
+    side, fastest = votes.shape[1], votes.shape[1] // 2
+    own, tallies = np.zeros(side * side, np.float32), votes.reshape(len(votes), -1)
+    rows, heights, reaches = np.empty(len(targets), np.int64), np.empty(len(targets)), np.empty(len(targets))
     for c in range(len(votes)):
         first, last = starts[c], min(starts[c + 1], starts[c] + voters)
-        near = np.ones(len(targets), np.bool_)
-        for axis in range(2):
-            low, high = points[first:last, axis].min(), points[first:last, axis].max()
-            near &= (targets[:, axis] > low - fastest * lag) & (targets[:, axis] < high + fastest * lag)
-        rows = np.flatnonzero(near)
+        left, right, near, far, count = np.inf, -np.inf, np.inf, -np.inf, 0
         for i in range(first, last):
-            own[:] = 0
-            for j in rows:
-                elapsed = target_times[j] - times[i]
-                if abs(targets[j, 2] - points[i, 2]) > 0.08 + 0.6 * gaps[j] or abs(elapsed) < lag / 2:
+            left, right = min(left, points[i, 0] - fastest * lag), max(right, points[i, 0] + fastest * lag)
+            near, far = min(near, points[i, 1] - fastest * lag), max(far, points[i, 1] + fastest * lag)
+        for j in range(len(targets)):
+            if left < targets[j, 0] < right and near < targets[j, 1] < far:
+                rows[count], heights[count], reaches[count], count = j, targets[j, 2], 0.08 + 0.6 * gaps[j], count + 1
+        for i in range(first, last):
+            for k in range(count):
+                above = abs(heights[k] - points[i, 2])
+                if above > reaches[k]:
                     continue
-                level = 1 - 0.3 * abs(targets[j, 2] - points[i, 2]) / (0.08 + 0.6 * gaps[j])
+                j, level = rows[k], 1 - 0.3 * above / reaches[k]
+                elapsed = target_times[j] - times[i]
                 vx = (targets[j, 0] - points[i, 0]) / elapsed + fastest
                 vy = (targets[j, 1] - points[i, 1]) / elapsed + fastest
-                if 1 <= vx < side - 2 and 1 <= vy < side - 2:
-                    for x in range(int(vx) - 1, int(vx) + 3):
-                        for y in range(int(vy) - 1, int(vy) + 3):
-                            own[x, y] = max(own[x, y], level - ((x - vx) ** 2 + (y - vy) ** 2) / 3)
-            votes[c] += own
+                if abs(elapsed) >= lag / 2 and 1 <= vx < side - 2 and 1 <= vy < side - 2:
+                    for a in range(4):
+                        for b in range(4):
+                            x, y = int(vx) - 1 + a, int(vy) - 1 + b
+                            cell = np.uint64(x * side + y)
+                            own[cell] = max(own[cell], np.float32(level - ((x - vx) ** 2 + (y - vy) ** 2) / 3))
+            for cell in range(np.uint64(len(own))):
+                tallies[c, cell] += own[cell]
+                own[cell] = 0

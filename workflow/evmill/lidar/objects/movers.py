@@ -156,10 +156,11 @@ def _leaders(points: Array, clusters: Array, registered: Array, motions: Motions
         own, (x, y) = registered[number], motions.rates[number, :2] / speeds[number]
         if leaders[own] >= 0:
             continue
-        local = points @ np.array([[x, -y, 0], [y, x, 0], [0, 0, 1]], np.float32)
-        low, high = local[clusters == own].min(axis=0), local[clusters == own].max(axis=0)
-        room_m = np.array([max(_CAR_M - (high - low)[0], 2), 0.4, 1.2])
-        is_inside = ((local > low - room_m) & (local < high + room_m)).all(axis=1)
+        local = np.array([[x, y, 0], [-y, x, 0], [0, 0, 1]], np.float32) @ points.T
+        members = local[:, clusters == own]
+        low, high = members.min(axis=1, keepdims=True), members.max(axis=1, keepdims=True)
+        room_m = np.array([[max(_CAR_M - (high - low)[0, 0], 2)], [0.4], [1.2]])
+        is_inside = ((local > low - room_m) & (local < high + room_m)).all(axis=0)
         leaders[(_shares(clusters, is_inside) > 0.9) & (sizes < sizes[own]) & (leaders < 0)] = number
     return leaders
 

@@ -4,6 +4,7 @@ import threading
 from functools import cached_property
 
 import numpy as np
+from numba import njit
 from scipy.spatial import KDTree
 
 from evmill.arrays import Array
@@ -36,19 +37,13 @@ class Scan:
         order = np.argsort(keys)
         self._sorted_keys = np.concatenate([[-np.inf], keys[order], [np.inf]])
         self._sorted_ranges_m = np.pad(ranges_m[order], 1)
+        self._column_starts = np.searchsorted(self._sorted_keys, 4 * np.arange(self._columns + 1))
 
     def clearance_m(self, points: Array) -> Array:
         """How far behind each point the first of the rays around it ended; NaN where no rays surround it."""
         ranges_m, azimuths, elevations = _spherical(points - self._eye)
-        own, nearest_m = self._keys(azimuths, elevations), np.full(len(points), np.inf, np.float32)
-        order, reach_rad = np.argsort(own), 2.5 * self._widest_gap_rad
-        for aside in (-1, 0, 1):
-            keys = (own[order] + 4 * aside) % (4 * self._columns)
-            above = np.searchsorted(self._sorted_keys, keys)
-            for ray in (above - 1, above):
-                is_near = np.abs(self._sorted_keys[ray] - keys) < reach_rad
-                nearest_m = np.minimum(nearest_m, np.where(is_near, self._sorted_ranges_m[ray], np.float32("nan")))
-        ranges_m[order] = nearest_m - ranges_m[order]
+        rays = self._sorted_keys, self._sorted_ranges_m, self._column_starts
+        _measure_clearance(self._keys(azimuths, elevations), *rays, 2.5 * self._widest_gap_rad, ranges_m)
         return ranges_m
 
     def saw_through(self, points: Array) -> Array:
@@ -93,9 +88,30 @@ class Scan:
         return np.asarray(4 * columns + (elevations.astype(np.float64) + 2))
 
 
+@njit(cache=True, nogil=True)
+def _measure_clearance(own: Array, keys: Array, ranges: Array, starts: Array, reach: float, out: Array) -> None:
+    """The rays around a point are those above and below it, in its column and the two beside. `out` has its range."""
+    columns = len(starts) - 1
+    for i in range(len(own)):
+        nearest, column = np.inf, int(own[i] / 4)
+        for aside in range(-1, 2):
+            other = (column + aside) % columns
+            key, above, end = own[i] + 4 * (other - column), np.uint64(starts[other]), np.uint64(starts[other + 1])
+            while above < end:
+                middle = (above + end) >> np.uint64(1)
+                above, end = (middle + np.uint64(1), end) if keys[middle] < key else (above, middle)
+            below = above - np.uint64(1)
+            if not (key - keys[below] < reach and keys[above] - key < reach):
+                nearest = np.nan
+                break
+            nearest = min(nearest, ranges[below], ranges[above])
+        out[i] = nearest - out[i]
+
+
 def _spherical(rays: Array) -> tuple[Array, Array, Array]:
-    flat = np.hypot(rays[:, 0], rays[:, 1])
-    return np.hypot(flat, rays[:, 2]), np.arctan2(rays[:, 1], rays[:, 0]), np.arctan2(rays[:, 2], flat)
+    x, y, z = np.ascontiguousarray(rays.T)
+    flat = x * x + y * y
+    return np.sqrt(flat + z * z), np.arctan2(y, x), np.arctan2(z, np.sqrt(flat))
 
 
 def _sideways_step(azimuths: Array, elevations: Array) -> float:

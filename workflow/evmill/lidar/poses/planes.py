@@ -39,8 +39,8 @@ def plane_evidence(
     cells = np.floor(points / cell_m + 0.37).astype(np.int64) @ np.array([1 << 40, 1 << 20, 1])
     order = np.argsort(cells, kind="stable")
     starts = np.flatnonzero(np.diff(cells[order], prepend=cells.min() - 1, append=cells.max() + 1))
-    points, arms, places, sweeps = points[order], arms[order], places[order], sweeps[order]
-    frames, local, weights = _fit_planes(points, sweeps, starts, cell_m, scale_m, _LEAST_POINTS)
+    points, arms, places, sweeps = (values.take(order, axis=0) for values in (points, arms, places, sweeps))
+    frames, local, weights = _fit_planes(points, sweeps, starts, cell_m, scale_m)
     flat = _balanced(frames[:, :, 0])
     hessian, gradient, shared = _equations(
         arms, places, local, weights, starts, frames, flat, knots, float(_FULL_WEIGHT_POINTS)
@@ -79,40 +79,60 @@ def _balanced(normals: Array) -> Array:
     return np.sort(flat[np.argsort(np.random.default_rng(0).random(len(flat)) / rarity)[:_MOST_PLANES]])
 
 
-@njit(cache=True, nogil=True)
 def _fit_planes(
-    points: Array, sweeps: Array, starts: Array, cell: float, scale: float, least: int
+    points: Array, sweeps: Array, starts: Array, cell_m: float, scale_m: float
 ) -> tuple[Array, Array, Array]:
     """Each cell's axes, normal first and zero where it is no plane; each point in those axes, and its weight."""
     frames, local, weights = np.zeros((len(starts) - 1, 3, 3)), np.zeros(points.shape), np.ones(len(points))
-    for c in range(len(starts) - 1):
-        first, last = starts[c], starts[c + 1]
-        if last - first < least or sweeps[last - 1] - sweeps[first] < 1:
-            continue
-        for turn in range(4):
-            total, mean, moments = 0.0, np.zeros(3), np.zeros((3, 3))
-            for i in range(first, last):
-                if turn:
-                    weights[i] = 1 / (1 + (local[i, 0] / scale) ** 2) ** 2
-                total += weights[i]
-                for a in range(3):
-                    mean[a] += weights[i] * points[i, a]
-            mean /= total
-            for i in range(first, last):
-                for a in range(3):
-                    for b in range(3):
-                        moments[a, b] += weights[i] * (points[i, a] - mean[a]) * (points[i, b] - mean[b]) / total
-            spreads, axes = np.linalg.eigh(moments)
-            for i in range(first, last):
-                for a in range(3):
-                    local[i, a] = 0.0
-                    for b in range(3):
-                        local[i, a] += (points[i, b] - mean[b]) * axes[b, a]
-        # One line of one beam has no normal.
-        is_broad = spreads[1] > (0.08 * cell) ** 2 and spreads[0] < 0.1 * spreads[1]
-        if is_broad and total > 0.55 * (last - first):
-            frames[c] = axes
+    counts = np.diff(starts)
+    cells = np.flatnonzero((counts >= _LEAST_POINTS) & (sweeps[starts[1:] - 1] > sweeps[starts[:-1]]))
+    totals, means, moments = np.empty(len(cells)), np.empty((len(cells), 3)), np.empty((len(cells), 3, 3))
+    for turn in range(4):
+        _moments(points, local, starts, cells, scale_m if turn else 0.0, weights, totals, means, moments)
+        spreads, axes = np.linalg.eigh(moments)
+        _in_axes(points, starts, cells, means, axes, local)
+    # One line of one beam has no normal.
+    is_broad = (spreads[:, 1] > (0.08 * cell_m) ** 2) & (spreads[:, 0] < 0.1 * spreads[:, 1])
+    is_plane = is_broad & (totals > 0.55 * counts[cells])
+    frames[cells[is_plane]] = axes[is_plane]
     return frames, local, weights
+
+
+@njit(cache=True, nogil=True)
+def _moments(
+    points: Array,
+    local: Array,
+    starts: Array,
+    cells: Array,
+    scale: float,
+    weights: Array,
+    totals: Array,
+    means: Array,
+    moments: Array,
+) -> None:
+    """With a `scale`, points are first weighted by how far they lie from their cell's last plane."""
+    for c, cell in enumerate(cells):
+        total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
+        for i in range(starts[cell], starts[cell + 1]):
+            w = weights[i] = 1 / (1 + (local[i, 0] / scale) ** 2) ** 2 if scale else 1.0
+            total, x, y, z = total + w, x + w * points[i, 0], y + w * points[i, 1], z + w * points[i, 2]
+        x, y, z = x / total, y / total, z / total
+        for i in range(starts[cell], starts[cell + 1]):
+            w, dx, dy, dz = weights[i] / total, points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
+            xx, xy, xz = xx + w * dx * dx, xy + w * dx * dy, xz + w * dx * dz
+            yy, yz, zz = yy + w * dy * dy, yz + w * dy * dz, zz + w * dz * dz
+        totals[c], means[c, 0], means[c, 1], means[c, 2] = total, x, y, z
+        for place, value in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+            moments[c, place // 3, place % 3] = value
+
+
+@njit(cache=True, nogil=True)
+def _in_axes(points: Array, starts: Array, cells: Array, means: Array, axes: Array, local: Array) -> None:
+    for c, cell in enumerate(cells):
+        for i in range(starts[cell], starts[cell + 1]):
+            dx, dy, dz = points[i, 0] - means[c, 0], points[i, 1] - means[c, 1], points[i, 2] - means[c, 2]
+            for a in range(3):
+                local[i, a] = dx * axes[c, 0, a] + dy * axes[c, 1, a] + dz * axes[c, 2, a]
 
 
 @njit(cache=True, nogil=True)

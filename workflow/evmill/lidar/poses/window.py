@@ -109,7 +109,9 @@ def _between_knots(knots: Array, dense_us: Array, state: Inertial | None) -> Arr
 def _place(points: Array, places: Array, poses: Array) -> tuple[Array, Array]:
     """The points in world axes about the LiDAR, and where it was. Poses so close can be blended as matrices."""
     before = np.minimum(places.astype(np.int64), len(poses) - 2)
-    blended = poses[before, :3] + (places - before)[:, None, None] * np.diff(poses[:, :3], axis=0)[before]
+    blended = np.diff(poses[:, :3], axis=0).take(before, axis=0)
+    blended *= (places - before)[:, None, None]
+    blended += poses[:, :3].take(before, axis=0)
     return np.einsum("nij,nj->ni", blended[:, :, :3], points), blended[:, :, 3]
 
 

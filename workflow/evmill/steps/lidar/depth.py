@@ -13,7 +13,7 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.formats.frames.images import sparse_png
-from evmill.formats.lidar.dense_maps import decode_depth, encode_depth
+from evmill.formats.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
 from evmill.lidar.reference import aligned, disagrees
@@ -68,13 +68,13 @@ def depth(
     choices = settings.drop_moving, settings.drop_hidden, settings.follow_moving
     rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, *choices)
     unseen = ~(FrameWarp(calibration) if calibration.frame_camera else EventWarp(calibration)).seen
-    unseen |= ~samples.visible()
+    unseen = np.flatnonzero(unseen | ~samples.visible())
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
     reference = _Reference(reference_depth, settings.reference_tolerance) if reference_depth else None
 
     def label(row: int, clouds: list[Cloud], rules: DepthRules = rules) -> DepthMap:
         result = label_depth(clouds, int(times_us[row]), placement.K, grid_T_world[row], size, rules)
-        result.depth_m[unseen] = np.nan
+        result.depth_m.put(unseen, np.nan)
         return result
 
     def make(work: tuple[int, list[Cloud]]) -> _Labelled:
@@ -124,11 +124,12 @@ def depth(
 
 
 def _labelled(result: DepthMap, removed: dict[str, int], has_sweeps: bool) -> _Labelled:
-    maps = encode_depth(result.depth_m), sparse_png(result.moving.view(np.uint8)), encode_depth(result.front_m)
-    is_labelled = ~np.isnan(result.depth_m)
-    errors_m_s = result.motion_m_s[is_labelled[result.moving], 3]
+    places = np.flatnonzero(~np.isnan(result.depth_m))
+    depth_png = encode_depth_at(places, result.depth_m.take(places), result.depth_m.shape[::-1])
+    maps = depth_png, sparse_png(result.moving.view(np.uint8)), encode_depth(result.front_m)
+    errors_m_s = result.motion_m_s[~np.isnan(result.depth_m.take(np.flatnonzero(result.moving))), 3]
     on_movers = {"labels": len(errors_m_s), "with_velocity": int(np.isfinite(errors_m_s).sum())}
-    density = np.count_nonzero(is_labelled) / is_labelled.size if has_sweeps else None
+    density = len(places) / result.depth_m.size if has_sweeps else None
     return _Labelled((*maps, pack_motion(result.motion_m_s)), density, removed, on_movers)
 
 
