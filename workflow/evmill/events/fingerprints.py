@@ -36,7 +36,7 @@ def _roll(t: Array, x: Array, y: Array, state: Array, marks: Array) -> int:
         rolling, last = (rolling << 4) + (mixed ^ mixed >> 29), t[i]
         if (rolling >> 48) & (_ONE_IN - 1) == 0:
             if (rolling >> 32) & 1023 <= t[i] - last_place and count < len(marks):
-                marks[count], count = (rolling, t[i]), count + 1
+                marks[count, 0], marks[count, 1], count = rolling, t[i], count + 1
             last_place = t[i]
     state[0], state[1], state[2] = rolling, last, last_place
     return count

@@ -113,7 +113,8 @@ def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array
                     continue
                 for v in range(_CELL):
                     upper, own = np.uint64(offsets[first]) + np.uint64(v) * stride, np.uint64((row * _CELL + v) * width)
-                    for at in range(np.uint64(first * _CELL), np.uint64(last * _CELL)):
+                    for u in range((last - first) * _CELL):
+                        at = np.uint64(first * _CELL + u)
                         i, j = upper + at, upper + at + stride
                         above = changes[i] + across[at] * (changes[i + np.uint64(1)] - changes[i])
                         below = changes[j] + across[at] * (changes[j + np.uint64(1)] - changes[j])

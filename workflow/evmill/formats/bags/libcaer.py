@@ -38,5 +38,5 @@ def _compressed(words: Array, base_us: int, state: Array, t: Array, x: Array, y:
                     t[count], x[count], y[count], p[count] = base_us + high + low, column, row + bit, polarity
                     count += 1
             row = min(row + 8, 60000)
-    state[:] = column, row, polarity
+    state[0], state[1], state[2] = column, row, polarity
     return count

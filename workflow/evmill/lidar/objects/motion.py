@@ -200,6 +200,6 @@ def _vote(
                             x, y = int(vx) - 1 + a, int(vy) - 1 + b
                             cell = np.uint64(x * side + y)
                             own[cell] = max(own[cell], np.float32(level - ((x - vx) ** 2 + (y - vy) ** 2) / 3))
-            for cell in range(np.uint64(len(own))):
-                tallies[c, cell] += own[cell]
-                own[cell] = 0
+            for place in range(len(own)):
+                tallies[c, place] += own[place]
+                own[place] = 0
