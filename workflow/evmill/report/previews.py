@@ -75,8 +75,8 @@ def _jpeg(rgb: Array, quality: int) -> bytes:
 
 def _over(rgb: Array, colours: Array, is_labelled: Array) -> Array:
     """Labels are grown by a pixel, so that sparse ones survive shrinking."""
-    grown = cv2.dilate(np.where(is_labelled[..., None], colours, 0).astype(np.uint8), np.ones((2, 2), np.uint8))
-    return np.where(grown.any(axis=-1, keepdims=True), grown, rgb // 3)
+    grown = cv2.dilate(cv2.copyTo(np.ascontiguousarray(colours), is_labelled.view(np.uint8)), np.ones((2, 2), np.uint8))
+    return cv2.copyTo(grown, grown[..., 0] | grown[..., 1] | grown[..., 2], np.ascontiguousarray(rgb // 3))
 
 
 def depth_colours(depth_m: Array) -> Array:
