@@ -49,6 +49,12 @@ def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[s
     return runs
 
 
+def blanked(picture: Array, view: View, row: int) -> Array:
+    """Nothing shows where no label could lie, or an object there would be learnt as background, and scored as false."""
+    area = view.blank_area(int(view.frames["frame"].iloc[row]), view.unlabelled_area)
+    return picture if area is None else picture * ~area[..., None]
+
+
 @dataclass(frozen=True)
 class Objects:
     """Of one clip: those that all of its frames show."""

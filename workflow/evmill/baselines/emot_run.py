@@ -8,7 +8,7 @@ import torch
 
 from evmill.arrays import Array
 from evmill.artifacts.dataset import Baseline
-from evmill.baselines.data import Crops, as_input, labelled_runs
+from evmill.baselines.data import Crops, as_input, blanked, labelled_runs
 from evmill.baselines.emot import EmotDetector
 from evmill.baselines.event_inputs import COUNT_LEVELS, counts_on_grid
 from evmill.baselines.results import SURE, scores_of, write_predictions
@@ -43,7 +43,7 @@ def _polarities(view: View, row: int) -> Array:
     """The paper's polarity count image of one window."""
     length_us = round((view.choice.window_ms or 0) * 1000)
     start_us = int(view.frames["t_us"].iloc[row]) - length_us // 2
-    return counts_on_grid(view.sequence, start_us, start_us + length_us)
+    return blanked(counts_on_grid(view.sequence, start_us, start_us + length_us), view, row)
 
 
 def _tracked(params: dict[str, Any], model: EmotDetector, view: View, part: Run, classes: list[str]) -> pd.DataFrame:

@@ -11,7 +11,7 @@ import torch
 
 from evmill.arrays import Array
 from evmill.artifacts.dataset import Baseline
-from evmill.baselines.data import CAMERAS, Crops, Picture, as_input, labelled_runs
+from evmill.baselines.data import CAMERAS, Crops, Picture, as_input, blanked, labelled_runs
 from evmill.baselines.event_inputs import COUNT_LEVELS, counts_on_grid
 from evmill.baselines.renet import CLIP, RENet
 from evmill.baselines.results import scores_of, write_predictions
@@ -70,7 +70,7 @@ def _nine_channels(ranges_ms: list[float] | None, view: View, row: int) -> Array
             anchored(sample.t_us, length_us, "middle") for length_us in event_ranges_us(sequence.frames, row, ranges_ms)
         )
         channels[..., 3:] = np.dstack([counts_on_grid(sequence, *window) for window in windows])
-    return channels
+    return blanked(channels, view, row)
 
 
 def _tubelets(model: RENet, picture: Picture, view: View, part: Run, device: str) -> Iterator[tuple[Array, Array]]:
