@@ -11,7 +11,7 @@ from torchvision.ops import box_iou
 from evmill.baselines import training
 from evmill.baselines.data import Objects
 from evmill.baselines.emot import EmotDetector, McdBlock, Pafpn
-from evmill.baselines.fusions import MIDDLE_FUSIONS, BiDirectionalCalibration
+from evmill.baselines.fusions import MIDDLE_FUSIONS, BiDirectionalCalibration, ChannelAttention, SpatialAttention
 from evmill.baselines.renet import ETma, RENet
 from evmill.baselines.renet_run import event_ranges_us
 from evmill.baselines.training import Training, train
@@ -110,6 +110,22 @@ def test_the_event_ranges_follow_the_exposure_and_the_frame_period():
     assert event_ranges_us(frames, 0, [1, 2, 3]) == [1000, 2000, 3000]
 
 
+def test_the_small_schedule_warms_up_and_then_decays():
+    rates = [Training(100, 2.0).rate_at(share) for share in (0, 0.02, 0.5, 1)]
+    assert rates == pytest.approx([0.2, 1.0, 1.02, 0.04])
+
+
+@torch.no_grad()
+def test_cbams_attentions_take_the_mean_and_the_maximum():
+    channel, spatial, values = ChannelAttention(1), SpatialAttention(), torch.tensor([0.1, 0.2, 0.9])
+    for parameter in (*channel.parameters(), *spatial.parameters()):
+        parameter.zero_()
+    channel.mlp[0].weight[0] = channel.mlp[2].weight[0, 0] = 1
+    spatial.conv.weight[0, :, 3, 3] = torch.tensor([1.0, 2])
+    assert channel(values.reshape(1, 1, 1, 3)).logit().item() == pytest.approx(0.4 + 0.9, abs=1e-5)
+    assert spatial(values.reshape(1, 3, 1, 1)).logit().item() == pytest.approx(0.4 + 2 * 0.9, abs=1e-5)
+
+
 def test_renets_rate_falls_tenfold_at_the_10th_and_15th_of_30_epochs():
     rates = [Training(30, 5e-4, in_steps=True).rate_at(epoch / 30) for epoch in (0, 9, 10, 14, 15, 29)]
     assert rates == pytest.approx([5e-4, 5e-4, 5e-5, 5e-5, 5e-6, 5e-6])
@@ -159,6 +175,7 @@ def test_emot_overfits(tmp_path):
     for clip, truth in zip(clips, objects, strict=True):
         boxes, scores, classes = model.detect(clip[None])
         assert (box_iou(boxes[:1], truth.boxes[:, 0]) > 0.7, scores[0] > 0.3, classes[0]) == (True, True, truth.classes)
+        assert box_iou(boxes[:1], boxes[1:][classes[1:] == classes[0]]).le(0.45).all(), "its doubles are suppressed"
 
 
 def test_renet_overfits(tmp_path):
@@ -196,3 +213,17 @@ def test_tubelets_are_linked_and_averaged():
     tubes = link_tubelets([clip(0, 0), clip(1, 2)], np.array([7, 8, 9, 10]))
     assert tubes.groupby("track_id")["x"].apply(list).tolist() == [pytest.approx([0, 11, 21, 32]), [300] * 4]
     assert tubes["frame"].unique().tolist() == [7, 8, 9, 10]
+
+
+def test_a_fast_tube_links_by_its_shared_frames_drops_its_double_and_weighs_by_score():
+    def tubelet(first, y):
+        return [[50 * (first + step), y, 40, 40] for step in range(3)]
+
+    clips = [
+        (np.array([tubelet(0, 0), tubelet(0, 2)], float), np.array([0.9, 0.8])),
+        (np.array([tubelet(1, 4)], float), np.array([0.3])),
+    ]
+    tubes = link_tubelets(clips, np.arange(4))
+    assert tubes["track_id"].tolist() == [0] * 4
+    assert tubes["y"].tolist() == pytest.approx([0, 1, 1, 4])
+    assert tubes["confidence"].tolist() == pytest.approx([0.3, 0.4, 0.4, 0.1])

@@ -31,6 +31,20 @@ def test_the_loss_forgives_half_of_a_wrong_scale_and_ignores_unlabelled_pixels()
     assert depth_loss(predicted, truth).item() == pytest.approx(0.5 * 0.2**2, abs=1e-6)
 
 
+def test_the_loss_counts_a_slope_at_four_scales():
+    """Pooled by 1, 2, 4 and 8, the error rises by as many steps from one column to the next."""
+    errors = (0.01 * (torch.arange(16) - 7.5)).expand(1, 16, 16)
+    expected = errors.square().mean().item() + 0.25 / 8 * 0.01 * (1 + 2 + 4 + 8)
+    assert depth_loss(errors, torch.zeros(1, 16, 16)).item() == pytest.approx(expected, abs=1e-6)
+
+
+def test_training_carries_the_state_from_frame_to_frame():
+    clips, log_depths = torch.rand(1, 2, 6, 16, 16, requires_grad=True), torch.ones(2, 16, 16)
+    log_depths[0] = torch.nan
+    RamNet("small").loss(clips, [log_depths]).backward()
+    assert clips.grad[0, 0].any()
+
+
 @pytest.mark.parametrize(("modality", "heard"), [("both", [1, 1]), ("rgb", [1, 0]), ("events", [0, 1])])
 def test_it_remembers_the_chosen_modalities_of_an_earlier_sample(modality, heard):
     model, earlier = RamNet("small", modality), torch.rand(1, 6, 16, 24, requires_grad=True)

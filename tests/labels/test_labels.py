@@ -3,7 +3,7 @@ import pytest
 
 from evmill.labels.blobs import event_clusters
 from evmill.labels.exposure import exposure_flags, exposure_shares
-from evmill.labels.fusion import simple_late_fusion, trustworthy
+from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
 from evmill.labels.movement import FLOW_DTYPE, decide_moving
 from evmill.labels.policy import Policy, Timeline, label_detections
 from evmill.labels.quality import has_unlabelled_motion
@@ -67,6 +67,26 @@ def test_motion_cues_hold_an_object_that_stops_while_hidden():
     assert [track_emot(frames, 10, 0.5, motion_cues=cues)[-1][0] for cues in (True, False)] == [0, 1]
 
 
+def boxes_at(*places, side=30):
+    return np.array([[x, 0, side, side] for x in places], float).reshape(-1, 4), np.ones(len(places))
+
+
+def test_of_two_boxes_that_overlap_alike_the_heading_picks_the_one_ahead():
+    """The track goes right by 2 px a frame. The box behind its last places overlaps its prediction a little more."""
+    frames = [*(boxes_at(x, side=60) for x in range(0, 20, 2)), boxes_at(6, 35, side=60)]
+    assert [track_emot(frames, 10, 0.5, motion_cues=cues)[-1].tolist() for cues in (True, False)] == [[1, 0], [0, 1]]
+
+
+def test_a_new_track_is_found_again_by_widened_boxes():
+    frames = [boxes_at(), boxes_at(0), boxes_at(25)]
+    assert [track_emot(frames, 10, 0.5, motion_cues=cues)[-1].tolist() for cues in (True, False)] == [[0], [1]]
+
+
+@pytest.mark.parametrize(("missed", "number"), [(4, 0), (5, 1)])
+def test_a_track_ends_with_its_patience(missed, number):
+    assert track_emot([boxes_at(0)] * 3 + [boxes_at()] * missed + [boxes_at(0)], 4, 0.5)[-1].tolist() == [number]
+
+
 def test_emot_trusts_the_first_frames_tracks_at_once_and_gives_no_weak_box_to_a_lost_one():
     def ids(scores):
         frames = [(np.tile([0.0, 0, 30, 30], (len(each), 1)), np.array(each)) for each in scores]
@@ -115,9 +135,26 @@ def test_simple_late_fusion_by_eq_11():
     assert fused["source"].tolist() == ["fused", "detected", "detected", "detected"], "only moving objects are fused"
 
 
+def test_a_fused_box_has_the_higher_confidence_and_a_far_one_is_not_fused():
+    rgb = box_table(frame=[0, 1], moving=True, confidence=0.4, x=100, y=100, w=40, h=20)
+    event = box_table(frame=[0, 1], confidence=0.8, x=[149, 151], y=100, w=40, h=20)
+    fused = simple_late_fusion(rgb, event, 50, 0.4)
+    assert fused["source"].tolist() == ["fused", "detected", "detected"]
+    assert fused["confidence"].tolist() == pytest.approx([0.8, 0.4, 0.8])
+
+
+def test_the_motion_mask_takes_changes_of_over_ten_levels_either_way():
+    before = np.full((10, 50), 100, np.uint8)
+    after = np.repeat(np.array([100, 110, 90, 111, 89], np.uint8), 10)[None].repeat(10, axis=0)
+    boxes = np.array([[x + 1, 1, 7, 7] for x in range(0, 60, 10)], float)
+    assert in_motion_mask(boxes, before, after).tolist() == [False, False, False, True, True, False]
+
+
 def test_stlf_trusts_a_track_from_when_events_first_saw_it():
     tracked = track([0, 1, 2, 3], [0.9, 0.5, 0.5, 0.5], track_id=1).assign(seen_by_events=[False, False, True, False])
     assert trustworthy(tracked, 0.77)["frame"].tolist() == [0, 2, 3]
+    unseen = track([3], [0.5], track_id=2).assign(seen_by_events=False)
+    assert trustworthy(join([tracked, unseen]), 0.77)["track_id"].tolist() == [1, 1, 1]
 
 
 def test_at_night_slf_raises_recall_and_stlf_cuts_its_false_boxes():
