@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 
+from evmill.evaluation.dense import depth_scores, flow_scores
 from support.project import Project
 from support.shared import real
 
@@ -52,3 +53,14 @@ def test_depth_and_flow_worked_by_hand(tmp_path):
     np.save(tmp_path / "b.npy", [[[3, 4], [104, 0], [1, 1]]])
     scores = evaluate(tmp_path, "flow", "a.npy", "b.npy")
     assert [scores["epe"], scores["outlier_rate"]] == pytest.approx([3, 1 / 3])
+
+
+def test_the_shares_of_depth_and_flow_are_relative_to_the_truth():
+    truth_m = np.array([2.0, 2, 40, 40])
+    assert depth_scores([(truth_m, np.array([2.09, 1.89, 41.9, 38.1]))])["within_5_percent"] == 0.75
+    truth_px, errors_px = np.array([[10.0, 0], [10, 0], [100, 0], [100, 0]]), [[0, 2.9], [0, 3.1], [4.9, 0], [5.1, 0]]
+    rates = [
+        flow_scores([(truth[None], (truth + error)[None])])["outlier_rate"]
+        for truth, error in zip(truth_px, errors_px, strict=True)
+    ]
+    assert rates == [0, 1, 0, 1]

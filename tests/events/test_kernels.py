@@ -118,6 +118,14 @@ def test_windows_are_half_open_and_blocks_cover_all(events, step, length_us):
     parts = list(blocks(chunks(events, step), 0, SPAN_US, length_us))
     assert np.array_equal(Events.join([part for *_, part in parts]).t, events.t)
     assert all(((part.t >= start) & (part.t < end)).all() and end - start < 2 * length_us for start, end, part in parts)
+    assert [start for start, _, _ in parts] == list(range(0, max(SPAN_US - length_us, 0) + 1, length_us))
+    assert parts[-1][1] == SPAN_US
+
+
+def test_a_silence_counts_by_the_events_that_it_lacks_wherever_it_lies():
+    counts = np.full(1000, 20)
+    counts[100:110] = counts[900:909] = 0
+    assert dropouts(counts).tolist() == [[100, 110]]
 
 
 def test_anchors():

@@ -83,4 +83,5 @@ def test_poses_are_interpolated_within_their_span_only():
     times_us = np.array([0, 100_000, 200_000, 300_000, 2_000_000, 2_100_000])
     path = Trajectory(times_us, np.array([rigid(turn(0, 0, t / 10_000 % 90), (t / 100_000, 0, 0)) for t in times_us]))
     assert np.allclose(path.at(40_000), rigid(turn(0, 0, 4), (0.4, 0, 0)))
+    assert np.allclose(Trajectory(times_us[:1], path.poses[1:2]).at(40_000), path.poses[1]), "one pose holds throughout"
     assert path.stretch(np.array([-1, 0, 300_000, 900_000, 2_050_000, 2_100_001])).tolist() == [-1, 0, 0, -1, 1, -1]

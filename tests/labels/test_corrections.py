@@ -34,3 +34,8 @@ def test_a_split_holds_and_two_reviews_of_one_object_join():
         return len(np.unique([row[1] for row in corrected([track(5, 0, [0, 1])], *halves)]))
 
     assert (ids(firm=True), ids(firm=False)) == (2, 1)
+
+
+def test_a_box_without_a_track_takes_none_that_another_box_has():
+    boxes = (ReviewedBox(-1, "car", (0, 0, 40, 20)), ReviewedBox(1, "car", (90, 0, 40, 20)))
+    assert len({row[1] for row in corrected([track(5, 200, [1])], Correction(0, "frame", boxes))}) == 3

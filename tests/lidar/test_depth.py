@@ -1,3 +1,6 @@
+from dataclasses import replace
+
+import cv2
 import numpy as np
 import pytest
 
@@ -5,7 +8,7 @@ from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import deskew
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
-from evmill.lidar.flow import label_flow
+from evmill.lidar.flow import FlowLabels, against_images, label_flow
 from evmill.lidar.ground import on_ground
 from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, Classified, find_movers
 from evmill.lidar.objects.scan import Scan
@@ -100,6 +103,42 @@ def test_a_point_seen_from_elsewhere_is_hidden_by_a_near_surface():
     assert (np.argwhere(result.depth_m == 30)[:, 1].tolist(), result.removed["hidden"]) == ([10], 1)
 
 
+def test_a_point_covers_the_gaps_to_the_rays_around_it_and_a_doubtful_one_more():
+    """At 10 m a cell is 0.2 m. The point reaches 0.28 m up and 0.41 m sideways, and in doubt 0.06 and 0.12 m more."""
+
+    def covered(kind):
+        point = replace(cloud(0, [[10, -0.05, -0.05]], [kind]), gaps_m=np.float32([0.28]), step_rad=0.036)
+        front_m = label_depth([point], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules()).front_m
+        return cv2.boundingRect(np.uint8(front_m == 10))
+
+    assert (covered(STILL), covered(DOUBTFUL)) == ((23, 19, 5, 3), (22, 18, 7, 5))
+
+
+def test_the_nearest_sweep_is_the_one_whose_beams_crossed_the_view_nearest_in_time():
+    """Most of each sweep lies behind the camera or beside its view, and is measured at another time."""
+
+    def sweep(y_m, in_view_us, elsewhere_us):
+        points = np.repeat([[10, y_m, 0], [-10, 0, 0], [1, 9, 0], [1, -9, 0]], [61, 122, 122, 122], axis=0)
+        delay_us = np.repeat(np.int32([in_view_us, elsewhere_us]), [61, 366])
+        return replace(cloud(0, points, [DOUBTFUL] * len(points)), delay_us=delay_us)
+
+    result = label_depth([sweep(1, 10_000, 0), sweep(-1, 5000, 90_000)], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    assert np.argwhere(result.depth_m == 10).tolist() == [[40, 60]]
+
+
+def test_the_check_on_the_images_tells_the_right_flow_from_its_opposite():
+    grey = cv2.GaussianBlur(np.random.default_rng(0).integers(0, 256, (80, 100), np.uint8), (0, 0), 1.5)
+    places = np.arange(8000).reshape(80, 100)[15:-15, 15:-15].ravel()
+
+    def check(dx_px):
+        labels = FlowLabels(places, np.tile(np.float32([dx_px, 0]), (len(places), 1)), np.zeros(len(places), bool))
+        return against_images(labels, grey, np.roll(grey, 3, axis=1))
+
+    right, wrong = check(3), check(-3)
+    assert (right["warped"], right["tracked_px"], right["disagreement_px"]) == pytest.approx((0, 3, 0), abs=0.05)
+    assert (wrong["warped"] > 5, wrong["disagreement_px"]) == (True, pytest.approx(6, abs=0.05))
+
+
 def test_flow_by_eq_2_with_occlusion():
     depth_m, front_m = np.full((80, 100), np.nan, np.float32), np.full((40, 50), np.inf, np.float32)
     depth_m[40, [30, 60, 98]], front_m[20, 12] = 10, 4
@@ -108,6 +147,8 @@ def test_flow_by_eq_2_with_occlusion():
     assert labels.places.tolist() == [4030, 4060, 4098]
     assert labels.flow_px[:, 0] == pytest.approx([-5, 2.5, 12])
     assert labels.occluded.tolist() == [True, False, True]
+    edge = [label_flow(own, K, rigid(np.eye(3), (x_m, 0, 0)), 0.1, front_m).occluded[-1] for x_m in (0.14, 0.16)]
+    assert edge == [False, True], "the image ends at 99.5"
 
 
 def test_reflections_under_the_road_do_not_drag_the_ground_down():
