@@ -39,3 +39,8 @@ def test_a_split_holds_and_two_reviews_of_one_object_join():
 def test_a_box_without_a_track_takes_none_that_another_box_has():
     boxes = (ReviewedBox(-1, "car", (0, 0, 40, 20)), ReviewedBox(1, "car", (90, 0, 40, 20)))
     assert len({row[1] for row in corrected([track(5, 200, [1])], Correction(0, "frame", boxes))}) == 3
+
+
+def test_a_new_object_takes_no_id_of_a_track_that_stands():
+    new = Correction(0, "frame", (ReviewedBox(0, "car", (90, 0, 40, 20)),))
+    assert len({row[1] for row in corrected([track(1, 200, [1])], new)}) == 2

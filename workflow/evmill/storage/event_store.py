@@ -105,7 +105,7 @@ class EventStore:
         file = open_file(path)
         self._columns = [file["events"][name] for name in "txyp"]
         self._removed_by = open_file(verdicts)["removed_by"] if verdicts else None
-        self.ms_to_idx: Array = file["ms_to_idx"][:].astype(np.int64)
+        self.ms_to_idx: Array = file["ms_to_idx"][:].view(np.int64)
         self.size: Size = int(file.attrs["width"]), int(file.attrs["height"])
         self.start_us = int(file["t_offset"][()])
         self.end_us = self.start_us + int(self._columns[0][-1]) + 1

@@ -32,6 +32,9 @@ def prepare(library_threads: int) -> None:
         os.environ[name] = str(library_threads)
     # Blosc's threads write their blocks in the order that they finish, which changes a file's bytes.
     os.environ |= {"BLOSC_NTHREADS": "1", "OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
+    os.environ.setdefault(
+        "ARROW_DEFAULT_MEMORY_POOL", "system"
+    )  # its own pool keeps tens of megabytes that it has freed
     place_kernel_cache()
 
 
