@@ -7,35 +7,34 @@ from pathlib import Path
 import cv2
 
 from load import save_load
-from measuring import job_usage, run_peer, scratch, seconds, table
+from measuring import job_usage, run_peer, scratch, seconds, spread, table
 from support.project import Project
 
 PLAIN = {"labels": {"detector": "none"}, "exports": []}
-LENGTH_S = 60
+LENGTH_S, ROUNDS = 60, 3
 
 
 def run():
     with scratch() as folder:
         save_load(raw := folder / "load", LENGTH_S)
-        # The first build starts with no compiled kernels, as after installing, and leaves them to the second.
-        builds = {}
-        for name in ("first", "warm"):
-            shutil.rmtree(folder / "project", ignore_errors=True)
-            project = Project.create(folder / "project", **PLAIN)
-            project.environment["NUMBA_CACHE_DIR"] = str(folder / "kernels")
-            project.run("evmill", "add", raw)
-            builds[name] = _timed(project.run, "evmill", "build")
-        cv2.setNumThreads(1)
-        decode = _timed(lambda: [cv2.imread(str(path)).shape for path in (raw / "frames").iterdir()])
         save_load(folder / "short", 2)
         run_peer("plain_build.py", folder / "short", folder / "warming")
-        times = {
-            "`evmill build`": builds["warm"],
-            "The same, first after installing": builds["first"],
-            "One core decoding the JPEGs": decode,
-            "The plain script": _timed(run_peer, "plain_build.py", raw, folder / "plain"),
-        }
-        rows = [(name, took_s, f"{busy:.0%}", builds["warm"][0] / took_s) for name, (took_s, busy) in times.items()]
+        cv2.setNumThreads(1)
+        project, first = _build(folder, raw)
+        rounds = []
+        for _ in range(ROUNDS):  # in turns, since a shared machine's speed drifts
+            project, build = _build(folder, raw)
+            script = _timed(run_peer, "plain_build.py", raw, folder / "plain")
+            shutil.rmtree(folder / "plain")
+            decode = _timed(lambda: [cv2.imread(str(path)).shape for path in (raw / "frames").iterdir()])
+            rounds.append((build, script, decode))
+        builds, scripts, decodes = zip(*rounds, strict=True)
+        rows = [
+            _row("`evmill build`", builds, builds),
+            ("The same, first after installing", first[0], f"{first[1]:.0%}", ""),
+            _row("The plain script", scripts, builds),
+            _row("One core decoding the JPEGs", decodes, builds),
+        ]
         table(["", "Seconds", "Cores busy", "The build, as a multiple"], rows)
         usage = job_usage(project)
         table(
@@ -45,6 +44,21 @@ def run():
         rows = [("Then `motion` labels and the default exports", seconds(project.run, "evmill", "build"))]
         rows.append(("`evmill --help`", min(seconds(project.run, "evmill", "--help") for _ in range(5))))
         table(["", "Seconds"], rows)
+
+
+def _build(folder, raw):
+    """The first starts with no compiled kernels, as after installing, and leaves them to the others."""
+    shutil.rmtree(folder / "project", ignore_errors=True)
+    project = Project.create(folder / "project", **PLAIN)
+    project.environment["NUMBA_CACHE_DIR"] = str(folder / "kernels")
+    project.run("evmill", "add", raw)
+    return project, _timed(project.run, "evmill", "build")
+
+
+def _row(name, timings, builds):
+    took_s, busy = zip(*timings, strict=True)
+    multiples = [build_s / own_s for (build_s, _), own_s in zip(builds, took_s, strict=True)]
+    return name, spread(took_s), f"{sum(busy) / len(busy):.0%}", spread(multiples)
 
 
 def _timed(work, *arguments):

@@ -1,5 +1,7 @@
 """Runs git and DVC, without the network services that they would otherwise contact."""
 
+import atexit
+import gc
 import os
 import shutil
 import signal
@@ -16,6 +18,12 @@ def environment() -> dict[str, str]:
     """For child processes. It finds this installation's commands even where it is not activated."""
     path = os.pathsep.join([str(Path(sys.executable).parent), os.environ.get("PATH", os.defpath)])
     return {**os.environ, "PATH": path, "DVC_NO_ANALYTICS": "1"}
+
+
+def collect_seldom() -> None:
+    """For a command's own process. Looking for cycles among the libraries' objects is much of its start and its exit."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
 
 
 def die_with_parent() -> None:

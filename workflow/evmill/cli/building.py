@@ -9,6 +9,7 @@ import typer
 
 from evmill.cli.printing import AsJson, show, warn
 from evmill.errors import EvmillError
+from evmill.tools import collect_seldom
 
 _UP_TO_DATE, _NEEDS_A_BUILD, _NEEDS_A_PERSON = 0, 1, 2
 
@@ -108,6 +109,7 @@ def _has_nothing_to_do() -> bool:
 def _build(
     cores: int | None, profile: str | None, record: bool, baseline: str | None = None, refresh: bool = False
 ) -> None:
+    collect_seldom()
     from evmill.cli.progress import Display
     from evmill.cli.summary import summarise
     from evmill.engine.processes.runner import Execution
@@ -128,6 +130,7 @@ def _build(
 
 
 def _show_stale(verb: str, refresh: bool = False) -> int:
+    collect_seldom()
     from evmill.engine.digests import Digests
     from evmill.engine.staleness import library_notice
     from evmill.layout import enter_project

@@ -90,7 +90,7 @@ def _snakemake(arguments: list[str], execution: Execution, variables: dict[str, 
     command = [
         sys.executable,
         "-m",
-        "snakemake",
+        "evmill.engine.processes.scheduler",
         *arguments,
         "--nolock",
         "--keep-going",
