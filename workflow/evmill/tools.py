@@ -21,7 +21,7 @@ def environment() -> dict[str, str]:
 
 
 def collect_seldom() -> None:
-    """For a command's own process. Looking for cycles among the libraries' objects is much of its start and its exit."""
+    """For a command's own process. Seeking cycles among the libraries' objects is much of its start and exit."""
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)
 
