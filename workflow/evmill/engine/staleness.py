@@ -121,7 +121,11 @@ def _damage(job: Job, stamp: Stamp, digests: Digests, may_lack: Callable[[Job, s
 
 def _input_change(job: Job, stamp: Stamp, stale: dict[Job, Stale], stamps: dict[Job, Stamp]) -> str | None:
     if waits := [other.title for other in dict.fromkeys(job.inputs.values()) if other in stale]:
-        return f"unless {_listed(waits)} comes out the same"
+        return (
+            f"unless these come out the same: {_listed(waits)}"
+            if waits[1:]
+            else f"unless {waits[0]} comes out the same"
+        )
     # The same key does not promise the same bytes, where an input was made again with other libraries.
     read = {role: stamps[other].get("content", {}).get(job.parts[role]) for role, other in job.inputs.items()}
     roles = _differing(stamp.get("inputs", {}), job.recipe["inputs"]) or _differing(stamp.get("read", {}), read)
