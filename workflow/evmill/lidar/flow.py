@@ -31,7 +31,7 @@ def label_flow(own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float,
     places, depths_m, moving = own.followable
     labels = FlowLabels(np.empty_like(places), np.empty((len(places), 2), np.float32), np.empty(len(places), bool))
     travels_m = own.motion_m_s.astype(np.float64) * elapsed_s
-    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m)
+    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m), 1 / FRONT_SCALE
     return labels[: _follow(places, depths_m, moving, *own.depth_m.shape, travels_m, *view, *vars(labels).values())]
 
 
@@ -46,6 +46,7 @@ def _follow(
     K: Array,
     P: Array,
     hidden_from: Array,
+    cells_per_px: float,
     labelled: Array,
     flow: Array,
     occluded: Array,
@@ -72,7 +73,9 @@ def _follow(
         v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * z + P[1, 3]) / w
         is_in_view = -0.5 <= u < width - 0.5 and -0.5 <= v < height - 0.5
         labelled[count], flow[count, 0], flow[count, 1] = place, u - x, v - y
-        occluded[count] = not is_in_view or w > hidden_from[int(v + 0.5) // FRONT_SCALE, int(u + 0.5) // FRONT_SCALE]
+        occluded[count] = (
+            not is_in_view or w > hidden_from[int((v + 0.5) * cells_per_px), int((u + 0.5) * cells_per_px)]
+        )
         count += 1
     return count
 
