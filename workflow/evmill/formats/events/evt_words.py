@@ -20,7 +20,8 @@ WORD_TYPES = {"evt2": "<u4", "evt21": "<u8", "evt21-legacy": "<u8", "evt3": "<u2
 HIGH, WRAPS, LOW, ROW, BASE, POLARITY, UNTIMED, BEFORE, GAPS = range(9)
 _MOST_EVENTS_IN_A_WORD = 32
 _TRIGGER_ROOM = 4096
-_RUN = 32
+_RUN = 64
+"""The compiler unrolls a shorter loop, and then does not vectorise it."""
 _COMMON_KINDS = 1 << 0 | 1 << 2 | 1 << 6
 """EVT3's rows, single events and low times."""
 
@@ -100,8 +101,10 @@ def _evt2_run(words: Array, used: int, count: int, now: int, t: Array, x: Array,
     for k in range(_RUN):
         length = min(length, np.uint32(k) if words[np.uint64(used + k)] >> 29 else np.uint32(_RUN))
     for k in range(_RUN):
+        t[np.uint64(count + k)] = now + (words[np.uint64(used + k)] >> 22 & 63)
+    for k in range(_RUN):
         word, at = words[np.uint64(used + k)], np.uint64(count + k)
-        t[at], x[at], y[at], p[at] = now + (word >> 22 & 63), word >> 11 & 2047, word & 2047, word >> 28
+        x[at], y[at], p[at] = word >> 11 & 2047, word & 2047, word >> 28
     return int(length)
 
 
