@@ -12,8 +12,12 @@ _POLARITY_BGR[255], _POLARITY_BGR[0] = (0, 0, 255), (255, 0, 0)
 
 def grey(events: Events, size: Size) -> Array:
     """TUMTraf Event's image: white where a pixel's last event is positive, black where negative, else grey."""
+    return grey_of_kept(events.x, events.y, events.p, np.ones(len(events), bool), size)
+
+
+def grey_of_kept(x: Array, y: Array, p: Array, is_kept: Array, size: Size) -> Array:
     image = np.full(size[::-1], NO_EVENT, np.uint8)
-    _paint(events.x, events.y, events.p, image)
+    _paint(x, y, p, is_kept, image)
     return image
 
 
@@ -73,10 +77,10 @@ def histogram(events: Events, size: Size, start_us: int, end_us: int, bins: int)
 
 
 @njit(cache=True, nogil=True)
-def _paint(x: Array, y: Array, p: Array, image: Array) -> None:
+def _paint(x: Array, y: Array, p: Array, is_kept: Array, image: Array) -> None:
     rows, columns = image.shape
     for i in range(len(x)):
-        if x[i] < columns and y[i] < rows:
+        if is_kept[i] and x[i] < columns and y[i] < rows:
             image[y[i], x[i]] = 255 * (p[i] & 1)
 
 

@@ -119,7 +119,7 @@ class EventStore:
         start_us = self.start_us if start_us is None else int(start_us)
         end_us = self.end_us if end_us is None else int(end_us)
         span_ms = (start_us - self.start_us) // 1000, -((self.start_us - end_us) // 1000)
-        first, last = (int(self.ms_to_idx[min(max(ms, 0), len(self.ms_to_idx) - 1)]) for ms in span_ms)
+        first, last = map(self._row_of, span_ms)
         for row in range(first, last, _READ_ROWS):
             rows = slice(row, min(row + _READ_ROWS, last))
             t, x, y, p = (column[rows] for column in self._columns)
@@ -128,6 +128,23 @@ class EventStore:
                 kept = removed == 0 if 50 * np.count_nonzero(removed) < len(t) else np.flatnonzero(removed == 0)
                 t, x, y, p = t[kept], x[kept], y[kept], p[kept]
             yield Events(np.add(t, np.int64(self.start_us), dtype=np.int64), x, y, p).between(start_us, end_us)
+
+    def row_at(self, t_us: int) -> int:
+        """Of the first stored event from that time on. Whole milliseconds after the start need no reading."""
+        ms, rest_us = divmod(max(t_us - self.start_us, 0), 1000)
+        first = self._row_of(ms)
+        if not rest_us:
+            return first
+        return first + int(np.count_nonzero(self._columns[0][first : self._row_of(ms + 1)] < t_us - self.start_us))
+
+    def pixels(self, first: int, last: int) -> tuple[Array, Array, Array, Array]:
+        """x, y and p of stored rows, and which of them passed. That takes half the time of reading them as events."""
+        x, y, p = (column[first:last] for column in self._columns[1:])
+        is_kept = np.ones(len(x), bool) if self._removed_by is None else self._removed_by[first:last] == 0
+        return x, y, p, is_kept
+
+    def _row_of(self, ms: int) -> int:
+        return int(self.ms_to_idx[min(max(ms, 0), len(self.ms_to_idx) - 1)])
 
 
 def open_file(path: Path) -> h5py.File:

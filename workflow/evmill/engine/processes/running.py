@@ -1,6 +1,5 @@
 """Runs one job. It builds aside, stamps the result, and swaps it in."""
 
-import ctypes
 import gc
 import inspect
 import os
@@ -69,7 +68,6 @@ def run_job(key: str, threads: int) -> int:
 def _attempt(order: Order, threads: int) -> int:
     partial = Path(order.folder).with_name(f".partial-{order.key}-{os.getpid()}")
     threading.Thread(target=_stop_when_orphaned, args=order.owner, daemon=True).start()
-    threading.Thread(target=_hand_back_freed_memory, daemon=True).start()
     try:
         read = _input_contents(order)
         if not (order.may_keep and _keep(order, read)):
@@ -158,13 +156,6 @@ def _cause(error: Exception) -> str:
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}."
     return f"This is a fault in evmill; please report it.\n{traceback.format_exc()}"
-
-
-def _hand_back_freed_memory() -> None:
-    """Small things that a long job keeps split glibc's heap, whose free parts would otherwise stay resident."""
-    while trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
-        time.sleep(2)
-        trim(0)
 
 
 def _stop_when_orphaned(host: str, process: int) -> None:

@@ -5,11 +5,11 @@ stream is one dynamic block of RFC 1951, in which a blank run is a blank pixel a
 """
 
 import struct
+from itertools import product
 
 import numpy as np
 from isal import isal_zlib
 from numba import njit
-from numba.cpython.unsafe.numbers import trailing_zeros
 
 from evmill.arrays import Array
 from evmill.formats.frames.images import framed_png, sparse_png
@@ -60,25 +60,48 @@ def _table(entries: list[str]) -> Array:
     return np.array([int(bits[::-1] or "0", 2) << 8 | len(bits) for bits in entries], np.uint64)
 
 
+def _group_tables() -> tuple[Array, Array]:
+    """For each group of eight pixels: the codes from its first event to its last, and the blanks before and after."""
+    groups = ["".join(digits)[::-1] for digits in product("012", repeat=8)]
+    codes = str.maketrans({"0": _CODES[_BLANK], "1": _CODES[0], "2": _CODES[255]})
+    margins = [(8 - len(group.lstrip("0")), 8 - len(group.rstrip("0"))) for group in groups]
+    return _table([group.strip("0").translate(codes) for group in groups]), np.array(margins, np.uint8)
+
+
 _OPENING = _opening()
-_SYMBOLS = _table([_CODES.get(symbol, "") for symbol in range(_END + 1)])
+_CLOSING = _table([_CODES[_END]])
 _RUNS = _table([_blanks(count) for count in range(_LONGEST + 2)])
+_GROUPS, _MARGINS = _group_tables()
 
 
 def event_png(image: Array) -> bytes:
     """Of uint8 rows and columns. An image with other values than 0, 128 and 255 is left to `sparse_png`."""
     rows, columns = image.shape
     size = rows * (columns + 1)
-    data = np.empty(size // 64 * 64 + 64, np.uint8)
+    data = np.empty(size // 8 * 8 + 8, np.uint8)
     lines = data[:size].reshape(rows, -1)
     lines[:, 0], lines[:, 1:], data[size:] = 0, image, _BLANK
-    data[size] = 0  # stands for the end
-    stream = np.empty(size // 8 + 4, np.uint32)
-    length = _deflate(data, data.view(np.uint64), size, _SYMBOLS, _RUNS, stream)
-    if length < 0:
+    groups, stream = np.empty(len(data) // 8, np.uint16), np.empty(size // 8 + 4, np.uint32)
+    if not _number_groups(data.view(np.uint64), groups):
         return sparse_png(image)
+    places = np.empty(len(groups), np.uint32)
+    length = _deflate(groups, places, size, _GROUPS, _MARGINS, _RUNS, _CLOSING, stream)
     checksum = struct.pack(">I", isal_zlib.adler32(lines.data))
-    return framed_png((columns, rows), 8, False, _OPENING + stream.view(np.uint8)[:length].tobytes() + checksum)
+    return framed_png((columns, rows), 8, False, b"".join([_OPENING, stream.view(np.uint8)[:length].data, checksum]))
+
+
+@njit(cache=True, nogil=True)
+def _number_groups(words: Array, groups: Array) -> bool:
+    """A group's pixels are the digits of a number in base 3: blank, black or white. Returns whether all are those."""
+    ones, others = np.uint64(0x0101010101010101), np.uint64(0)
+    for i in range(len(words)):
+        is_white, is_bright = words[i] & ones, words[i] >> np.uint64(7) & ones
+        others |= words[i] ^ (is_white * np.uint64(255) | is_bright << np.uint64(7))
+        digits = (is_bright ^ ones) + is_white + is_white
+        digits = digits + np.uint64(3) * (digits >> np.uint64(8)) & np.uint64(0x00FF00FF00FF00FF)
+        digits = digits + np.uint64(9) * (digits >> np.uint64(16)) & np.uint64(0x0000FFFF0000FFFF)
+        groups[i] = digits + np.uint64(81) * (digits >> np.uint64(32))
+    return not others
 
 
 @njit(cache=True, nogil=True, inline="always")
@@ -93,29 +116,29 @@ def _flush(held: np.uint64, count: np.uint64, at: np.uint64, out: Array) -> tupl
 
 
 @njit(cache=True, nogil=True)
-def _deflate(data: Array, words: Array, size: int, symbols: Array, runs: Array, out: Array) -> int:
-    """Returns the number of bytes, or -1 at a value that has no code."""
-    high, low = np.uint64(0x8080808080808080), np.uint64(0x7F7F7F7F7F7F7F7F)
-    gather, longest = np.uint64(0x0002040810204081), np.uint64(len(runs) - 1)
+def _deflate(
+    groups: Array, places: Array, size: int, codes: Array, margins: Array, runs: Array, closing: Array, out: Array
+) -> int:
+    """Returns the number of bytes. It first lists the `places` of groups with events, since a branch would be slow."""
+    longest, filled = np.uint64(len(runs) - 1), 0
+    for i in range(len(groups)):
+        places[np.uint64(filled)] = i
+        filled += groups[i] != 0
     held = count = at = done = np.uint64(0)
-    for first in range(0, len(words), 8):
-        marks = np.uint64(0)
-        for k in range(8):
-            word = words[np.uint64(first + k)] ^ high
-            marks |= (((word & low) + low | word) & high) * gather >> np.uint64(56) << np.uint64(8 * k)
-        while marks:
-            place = np.uint64(8 * first) + trailing_zeros(marks)
-            marks &= marks - np.uint64(1)
-            while place - done > longest:
-                held, count = _put(runs[longest], held, count)
-                held, count, at = _flush(held, count, at, out)
-                done += longest
-            symbol = symbols[np.uint64(data[place] if place < np.uint64(size) else _END)]
-            if not symbol:
-                return -1
-            held, count = _put(runs[place - done], held, count)
-            held, count = _put(symbol, held, count)
+    for i in range(filled + 1):
+        if i < filled:
+            group, start = groups[places[i]], np.uint64(8) * places[i]
+            first, end, code = start + margins[group, 0], start + np.uint64(8) - margins[group, 1], codes[group]
+        else:
+            first, end, code = np.uint64(size), np.uint64(size), closing[0]
+        while first - done > longest:
+            held, count = _put(runs[longest], held, count)
             held, count, at = _flush(held, count, at, out)
-            done = place + np.uint64(1)
+            done += longest
+        held, count = _put(runs[first - done], held, count)
+        held, count, at = _flush(held, count, at, out)
+        held, count = _put(code, held, count)
+        held, count, at = _flush(held, count, at, out)
+        done = end
     out[at] = held
     return int(4 * np.int64(at) + (np.int64(count) + 7) // 8)

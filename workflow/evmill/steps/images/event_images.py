@@ -1,11 +1,13 @@
 """Sequences of event images in back-to-back windows of fixed length, from the first event on (TUMTraf EMOT)."""
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
-from itertools import islice
+from itertools import chain, pairwise
 from typing import Annotated, Self
 
-from evmill.arrays import Events
+import numpy as np
+
+from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.images import EventImages
@@ -14,8 +16,7 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
-from evmill.events.representations import NO_EVENT, grey, red_and_blue
-from evmill.events.windows import WindowCutter
+from evmill.events.representations import NO_EVENT, grey_of_kept, red_and_blue
 from evmill.formats.frames.event_png import event_png
 from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
@@ -24,7 +25,9 @@ from evmill.steps.scopes import View
 from evmill.storage.event_store import EventStore
 from evmill.threads import in_threads
 
-_BATCH = 32
+_BATCH_US = 120_000
+_Row = tuple[int, int, int, bytes]
+"""Start, end, number of events and picture."""
 
 
 class Settings(StepSettings):
@@ -58,34 +61,43 @@ def event_images(
     first_us, last_us = trim.within(store.start_us, store.end_us) if trim else (store.start_us, store.end_us)
     warp = EventWarp(rig.of_side(settings.side)) if rig else None
 
-    def drawn(length_us: int, start_us: int, events: Events) -> tuple[int, int, int, bytes]:
-        image = grey(events, store.size)
+    lengths_us = [round(window_ms * 1000) for window_ms in settings.windows_ms]
+    counts = [(last_us - first_us) // length_us for length_us in lengths_us]
+    batch_us = max(lengths_us) * max(_BATCH_US // max(lengths_us), 1)
+
+    def encode(image: Array) -> bytes:
         image = warp(image, NO_EVENT) if warp else image
-        picture = sparse_png(red_and_blue(image)) if settings.style == "polarity" else event_png(image)
-        return length_us, start_us, len(events), picture
+        return sparse_png(red_and_blue(image)) if settings.style == "polarity" else event_png(image)
+
+    def draw(since_us: int) -> list[list[_Row]]:
+        """For each length, the windows that start in one batch of time."""
+        edges_us = []
+        for length_us, count in zip(lengths_us, counts, strict=True):
+            first, last = (min(-(-t_us // length_us), count) for t_us in (since_us, since_us + batch_us))
+            edges_us.append([first_us + number * length_us for number in range(first, last + 1)])
+        return _between_edges(store, edges_us, encode)
 
     with ExitStack() as files:
-        tables = {}
-        for window_ms in settings.windows_ms:
-            length_us = round(window_ms * 1000)
-            count = (last_us - first_us) // length_us
-            tables[length_us] = files.enter_context(out.images(window_ms).writer(count))
+        tables = []
+        for window_ms, count in zip(settings.windows_ms, counts, strict=True):
+            tables.append(files.enter_context(out.images(window_ms).writer(count)))
             if not count:
                 task.notes.warn(f"The events last less than {window_ms:g} ms, so that image sequence is empty.")
-        windows = _windows(store, first_us, last_us, list(tables))
-        batches = iter(lambda: list(islice(windows, _BATCH)), [])
-        for rows in in_threads(lambda batch: [drawn(*window) for window in batch], batches, task.threads):
-            for length_us, start_us, count, picture in rows:
-                tables[length_us].add(start_us, start_us + length_us, count, picture)
-            task.progress((start_us - first_us) / (last_us - first_us))
+        batches_us = range(0, last_us - first_us, batch_us)
+        for made in task.counting(in_threads(draw, batches_us, task.threads), len(batches_us)):
+            for table, rows in zip(tables, made, strict=True):
+                for cells in rows:
+                    table.add(*cells)
 
 
-def _windows(
-    store: EventStore, first_us: int, last_us: int, lengths_us: list[int]
-) -> Iterator[tuple[int, int, Events]]:
-    """Length, start and events of the windows of every length, from one pass over the store."""
-    cutters = {length_us: WindowCutter(first_us, length_us) for length_us in lengths_us}
-    for events in store.chunks(first_us, last_us):
-        yield from ((length_us, *window) for length_us, cutter in cutters.items() for window in cutter.add(events))
-    for length_us, cutter in cutters.items():
-        yield from ((length_us, *window) for window in cutter.finish(last_us))
+def _between_edges(store: EventStore, edges_us: list[list[int]], encode: Callable[[Array], bytes]) -> list[list[_Row]]:
+    """The windows of several lists of edges, from one reading of their events."""
+    places = {t_us: store.row_at(t_us) for t_us in sorted(chain(*edges_us))}
+    first = min(places.values())
+    columns = store.pixels(first, max(places.values()))
+
+    def row(start_us: int, end_us: int) -> _Row:
+        x, y, p, is_kept = (column[places[start_us] - first : places[end_us] - first] for column in columns)
+        return start_us, end_us, int(np.count_nonzero(is_kept)), encode(grey_of_kept(x, y, p, is_kept, store.size))
+
+    return [[row(*span) for span in pairwise(edges)] for edges in edges_us]
