@@ -8,6 +8,7 @@ from contextlib import chdir
 from multiprocessing import Pool
 
 from evmill.engine.digests import Digests
+from evmill.engine.processes.libraries import prepare
 from evmill.engine.processes.running import run_job
 from evmill.engine.processes.schedule import write_schedule
 from evmill.engine.staleness import stale_jobs
@@ -50,6 +51,7 @@ def _with_own_path():
 def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
     with chdir(root):
+        prepare(1)
         digests, depths = Digests(), {}
         jobs = make_plan(digests).jobs
         write_schedule(jobs, stale_jobs(jobs, digests))

@@ -8,7 +8,7 @@ import tarfile
 from pathlib import Path
 
 from evmill.engine.steps import STEPS
-from evmill.project.plan import _import_our_steps
+from evmill.project.plan import import_our_steps
 from support.project import Project
 from support.shared import need
 from support.tiny import save_tiny
@@ -24,7 +24,7 @@ SETTINGS = {
 }
 
 
-_import_our_steps()
+import_our_steps()
 
 
 def test_the_list_has_every_step_at_its_version():

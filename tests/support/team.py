@@ -40,7 +40,6 @@ class Clone(Project):
                 patch.dict(os.environ, self.env() | {"BLOSC_NTHREADS": "1"}),
                 patch.object(sys, "argv", list(map(str, command))),
                 patch.object(runner, "_snakemake", _run_scheduled),
-                patch.object(runner, "launcher", lambda jobs: nullcontext({})),
                 patch.object(running, "_stop_when_orphaned", lambda *owner: None),
                 patch.object(running, "only_declared", lambda *paths: nullcontext()),
                 redirect_stdout(printed),

@@ -24,10 +24,10 @@ for STEP, NEEDS in PIPELINE.steps.items():
             runtime=NEEDS["minutes"],
             gpu=PIPELINE.gpus,
         params:
-            python=PIPELINE.python,
+            command=PIPELINE.command,
             threads=PIPELINE.threads_of,
         shell:
-            "{params.python:q} -P -m evmill.engine.processes {wildcards.key} {params.threads} > {log:q}"
+            "{params.command:q} {wildcards.key} {params.threads} > {log:q}"
 
 
 rule evmill_jobs:

@@ -2,7 +2,7 @@
 
 import os
 import sys
-from contextlib import chdir, redirect_stdout
+from contextlib import chdir, nullcontext, redirect_stdout
 from typing import Annotated
 
 import typer
@@ -109,18 +109,21 @@ def _has_nothing_to_do() -> bool:
 def _build(
     cores: int | None, profile: str | None, record: bool, baseline: str | None = None, refresh: bool = False
 ) -> None:
-    collect_seldom()
-    from evmill.cli.progress import Display
-    from evmill.cli.summary import summarise
-    from evmill.engine.processes.runner import Execution
     from evmill.layout import enter_project
-    from evmill.project import build as building
+    from evmill.project.launching import local_launcher
 
     profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
     origin = enter_project()
     try:
-        with Display() as display:
-            outcome = building.build(Execution(cores, profile), display, record, baseline, refresh)
+        with nullcontext() if profile else local_launcher() as launcher:
+            collect_seldom()
+            from evmill.cli.progress import Display
+            from evmill.cli.summary import summarise
+            from evmill.engine.processes.runner import Execution
+            from evmill.project import build as building
+
+            with Display() as display:
+                outcome = building.build(Execution(cores, profile, launcher), display, record, baseline, refresh)
     except KeyboardInterrupt:
         print("Stopped. Build again to go on; finished jobs are kept.", file=sys.stderr)
         raise typer.Exit(130) from None

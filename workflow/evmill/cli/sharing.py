@@ -17,28 +17,36 @@ def pull(
     to: Annotated[Path | None, typer.Option(help="Keep the raw data in this folder, and link to it.")] = None,
 ) -> None:
     """Fetch the built data that git's pointers name. Run `git pull` first."""
+    from evmill.layout import enter_project
+    from evmill.project.launching import local_launcher
+
+    origin = enter_project()
+    if (force or to) and not raw:
+        raise EvmillError("--force and --to are about raw data. Add --raw.")
+    with local_launcher() as launcher:
+        _pull(names or [], raw, force, to and origin / to, launcher)
+
+
+def _pull(names: list[str], raw: bool, force: bool, to: Path | None, launcher: str | None) -> None:
     from evmill.cli.progress import Display
     from evmill.config.params import load_params
     from evmill.engine.lock import take_lock
-    from evmill.layout import enter_project
+    from evmill.engine.processes.runner import Execution
     from evmill.project.build import open_holdings
     from evmill.versioning import sharing
 
-    names, origin = names or [], enter_project()
-    if (force or to) and not raw:
-        raise EvmillError("--force and --to are about raw data. Add --raw.")
     with take_lock(), Display() as display:
         holdings = open_holdings(display.phase)
         known = {*holdings.raw, *holdings.faults, *load_params().simulate}
         if unknown := [name for name in names if name not in known]:
             raise EvmillError(f"There is no sequence {unknown[0]}. If it is new, run `git pull` first.")
         try:
-            pulled = sharing.pull_raw(names, holdings, force, to and origin / to) if raw else sharing.Pulled()
+            pulled = sharing.pull_raw(names, holdings, force, to) if raw else sharing.Pulled()
             plan, faults = sharing.pull_built(names, holdings)
             problems = plan.problems if plan else holdings.faults
             faults += pulled.faults + [fault for name, fault in problems.items() if not names or name in names]
             if plan and not faults:
-                faults += sharing.make_indexes(plan, display, with_exports=not names)
+                faults += sharing.make_indexes(plan, Execution(launcher=launcher), display, with_exports=not names)
         finally:
             holdings.save(has_planned=False)
     warn(holdings.warnings)

@@ -15,7 +15,7 @@ from evmill.config.pins import SPLIT_PINS
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.planner import Planner
-from evmill.engine.processes.running import place_kernel_cache
+from evmill.engine.processes.libraries import place_kernel_cache
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
@@ -103,7 +103,7 @@ def make_plan(
     holdings: Holdings | None = None,
 ) -> Plan:
     """Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well."""
-    _import_our_steps()
+    import_our_steps()
     params = load_params()
     if holdings is None:
         holdings = Holdings(digests)
@@ -136,7 +136,7 @@ def make_plan(
 
 
 @cache
-def _import_our_steps() -> None:
+def import_our_steps() -> None:
     place_kernel_cache()
     for module in pkgutil.walk_packages(steps.__path__, f"{steps.__name__}."):
         import_module(module.name)

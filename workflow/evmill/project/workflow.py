@@ -11,6 +11,7 @@ from typing import Any
 
 from snakemake.exceptions import WorkflowError
 
+from evmill.engine.processes import hand_over
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, STATE, shipped
 
@@ -20,6 +21,8 @@ LOCAL = "EVMILL_LOCAL"
 """Set by `evmill build` when it runs here."""
 ALL_CORES = "EVMILL_ALL_CORES"
 """Set by `evmill build` when it also has no limit on the cores."""
+LAUNCHER = "EVMILL_LAUNCHER"
+"""Set by `evmill build` to the address of the process that forks its jobs."""
 
 
 class Pipeline:
@@ -29,6 +32,9 @@ class Pipeline:
         self.rules = str(shipped() / "workflow" / "rules" / "evmill.smk")
         in_container = any(method.name == "APPTAINER" for method in workflow.deployment_settings.deployment_method)
         self.python = "python3" if in_container else sys.executable
+        self.command = [self.python, "-P", "-m", "evmill.engine.processes"]
+        if address := os.environ.get(LAUNCHER):
+            self.command = [self.python, "-I", "-S", hand_over.__file__, address]
         self._workflow = workflow
         # A cluster's job reads the rules again, on a node with other cores than those that were asked for it.
         self._granted = None if workflow.is_main_process else int(os.environ.get("SLURM_CPUS_PER_TASK", 1))

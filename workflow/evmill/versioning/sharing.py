@@ -93,7 +93,7 @@ def pull_built(names: list[str], holdings: Holdings) -> tuple[Plan | None, list[
     return make_plan(holdings.digests, holdings=holdings), faults
 
 
-def make_indexes(plan: Plan, watcher: Watcher, with_exports: bool) -> list[str]:
+def make_indexes(plan: Plan, execution: Execution, watcher: Watcher, with_exports: bool) -> list[str]:
     """Between releases they are not recorded, and every clone makes its own. Returns what went wrong."""
     stale = Supply(plan).foresee().stale
     if plan.problems or any(owner_of(job.unit) for job in stale):
@@ -101,7 +101,7 @@ def make_indexes(plan: Plan, watcher: Watcher, with_exports: bool) -> list[str]:
     results = Results()
     if wanted := {job: why for job, why in stale.items() if with_exports or job.rule == "dataset"}:
         leftovers.clear(leftovers.unplanned(plan))
-        run_jobs(plan.jobs, wanted, Execution(), watcher, results)
+        run_jobs(plan.jobs, wanted, execution, watcher, results)
         bookkeeping.keep_dataset(plan, [*results.ran, *results.kept])
     return list(results.failures.values())
 

@@ -1,57 +1,96 @@
-"""Loads the libraries once for a whole local build, and forks a process for each job.
+"""Importing the libraries takes longer than most jobs do, so a local build does it once and forks its jobs.
 
-Importing them takes longer than most jobs do. It is given a listening socket's descriptor, and the modules to load.
+The command forks a launcher as soon as it has imported the steps: before it holds a lock, runs a thread or loads a
+plug-in. The launcher forks a process for each job that `hand_over` brings.
 """
 
+import ctypes
 import os
-import select
+import secrets
 import signal
 import socket
 import struct
 import sys
 import threading
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from importlib import import_module
 from typing import NoReturn
 
+from evmill.engine.processes.libraries import importing, place_kernel_cache, prepare
 from evmill.engine.processes.orders import read_order
-from evmill.engine.processes.running import load_module, prepare, run_job
+from evmill.tools import die_with_parent, environment
+
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 
-def serve(listener: socket.socket, modules: list[str]) -> NoReturn:
+@contextmanager
+def launcher(import_steps: Callable[[], None]) -> Iterator[str | None]:
+    """Gives its address. There is none outside Linux, where a fork is not safe, or once NumPy has its threads."""
+    if sys.platform != "linux" or "numpy" in sys.modules:
+        yield None
+        return
+    place_kernel_cache()
+    address, before = f"evmill-{secrets.token_hex(16)}", os.environ.copy()
     prepare(1)
+    with importing():
+        import_steps()
+    with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as listener:
+        listener.bind(f"\0{address}")  # an abstract address leaves no file behind
+        listener.listen()
+        if (process := os.fork()) == 0:
+            _be_launcher(listener)
+    for name in os.environ.keys() - before.keys():
+        del os.environ[name]  # the user's own rules are not held to one thread
+    os.environ |= before
+    try:
+        yield address
+    finally:
+        os.kill(process, signal.SIGKILL)
+        os.waitpid(process, 0)
+
+
+def _be_launcher(listener: socket.socket) -> NoReturn:
+    try:
+        _set_up()
+        while True:
+            with listener.accept()[0] as connection, suppress(OSError, ValueError):
+                if _user_of(connection) == os.geteuid():
+                    _launch(connection, listener)
+    finally:
+        os._exit(1)
+
+
+def _set_up() -> None:
+    from numba.core.registry import cpu_target
+
+    die_with_parent()
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)  # a job tells its status to its own caller
-    while True:
-        if modules and not select.select([listener], [], [], 0)[0]:
-            _load(modules.pop(0))
-            continue
-        with listener.accept()[0] as connection, suppress(OSError, ValueError):
-            if _user_of(connection) == os.geteuid():
-                _launch(connection, listener)
+    os.environ |= environment()
+    with open(os.devnull, "r+b") as nothing:
+        for descriptor in range(3):
+            os.dup2(nothing.fileno(), descriptor)
+    sys.stdout = open(1, "w", encoding="utf-8", closefd=False)  # noqa: SIM115  # the command's may be redirected
+    # glibc otherwise hands each freed chunk of events back to the system, and faults the next one in page by page.
+    if mallopt := getattr(ctypes.CDLL(None), "mallopt", None):
+        mallopt(_M_MMAP_THRESHOLD, 32 << 20)
+        mallopt(_M_TRIM_THRESHOLD, 128 << 20)
+    with importing():
+        import_module("evmill.engine.processes.running")
+        cpu_target.target_context.refresh()  # most of the time that a first cached kernel takes to load
 
 
 def _user_of(connection: socket.socket) -> int:
     return int(struct.unpack("iII", connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12))[1])
 
 
-def _load(module: str) -> None:
-    with suppress(Exception):  # the job meets the same fault, and reports it
-        load_module(module)
-        if "numba" in sys.modules:
-            from numba.core.registry import cpu_target
-
-            cpu_target.target_context.refresh()  # most of the time that a first cached kernel takes to load
-
-
 def _launch(connection: socket.socket, listener: socket.socket) -> None:
     request, outputs, _, _ = socket.recv_fds(connection, 64, 2)
     try:
         key, threads = request.decode().split()
-        order = read_order(key)
-        if order.may_fork:
-            _load(order.module)
-            if os.fork() == 0:
-                listener.close()
-                _be_job(connection, outputs, key, int(threads))
+        if read_order(key).may_fork and os.fork() == 0:
+            listener.close()
+            _be_job(connection, outputs, key, int(threads))
     finally:
         for descriptor in outputs:
             os.close(descriptor)
@@ -64,6 +103,8 @@ def _be_job(connection: socket.socket, outputs: list[int], key: str, threads: in
         os._exit(1)
 
     try:
+        from evmill.engine.processes.running import run_job
+
         signal.signal(signal.SIGCHLD, signal.SIG_DFL)
         for own, given in enumerate(outputs, 1):
             os.dup2(given, own)
@@ -72,7 +113,3 @@ def _be_job(connection: socket.socket, outputs: list[int], key: str, threads: in
         connection.send(str(run_job(key, threads)).encode())
     finally:
         os._exit(0)
-
-
-if __name__ == "__main__":
-    serve(socket.socket(fileno=int(sys.argv[1])), sys.argv[2:])

@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import Protocol
 
 from evmill.engine.jobs import Job
-from evmill.engine.processes.launching import launcher
 from evmill.engine.processes.orders import JOBS
 from evmill.engine.processes.schedule import write_schedule
 from evmill.engine.staleness import Stale
@@ -39,6 +38,8 @@ class Execution:
     cores: int | None = None
     profile: str | None = None
     """The name of a shipped profile, or a folder that holds one."""
+    launcher: str | None = None
+    """The address of the process that forks local jobs."""
 
 
 @dataclass
@@ -60,10 +61,8 @@ def run_jobs(
     write_schedule(planned, stale)
     watcher.scheduled(list(stale))
     waiting, earlier = {job.key: job for job in stale}, len(results.failures)
-    with launcher([] if execution.profile else stale) as address:
-        status = _snakemake(
-            ["evmill_jobs", *_BY_STAMPS], execution, address, lambda: _follow(waiting, results, watcher)
-        )
+    address = {"EVMILL_LAUNCHER": execution.launcher or ""}
+    status = _snakemake(["evmill_jobs", *_BY_STAMPS], execution, address, lambda: _follow(waiting, results, watcher))
     for job in waiting.values():
         if (JOBS / f"{job.key}.progress").exists():
             killed = failure(f"Its process was killed, perhaps for lack of memory or time. See {LOG}.", "")

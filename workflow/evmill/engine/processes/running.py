@@ -1,6 +1,5 @@
 """Runs one job. It builds aside, stamps the result, and swaps it in."""
 
-import gc
 import inspect
 import os
 import resource
@@ -18,6 +17,7 @@ from evmill.artifacts.base import JobNotes
 from evmill.engine.digests import digest_of
 from evmill.engine.files import output_files, raw_signature, sha256
 from evmill.engine.processes.guard import only_declared
+from evmill.engine.processes.libraries import importing
 from evmill.engine.processes.orders import JOBS, Order, read_call, read_order
 from evmill.engine.stamps import read_stamp, stamps_in, swap_in, withdraw, write_stamp
 from evmill.engine.task import Task
@@ -26,38 +26,9 @@ from evmill.layout import STATE
 from evmill.plugins import load_plugins, place_in_plugin, told
 
 
-def prepare(library_threads: int) -> None:
-    """Sets what the libraries read when they are imported."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
-        os.environ[name] = str(library_threads)
-    # Blosc's threads write their blocks in the order that they finish, which changes a file's bytes.
-    os.environ |= {"BLOSC_NTHREADS": "1", "OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
-    os.environ.setdefault(
-        "ARROW_DEFAULT_MEMORY_POOL", "system"
-    )  # its own pool keeps tens of megabytes that it has freed
-    place_kernel_cache()
-
-
-def place_kernel_cache() -> None:
-    """numba refuses to import a cached kernel that it has nowhere to store."""
-    if not os.access(Path(__file__).parent, os.W_OK):
-        os.environ.setdefault("NUMBA_CACHE_DIR", str((STATE / "numba").resolve()))
-
-
-def load_module(name: str) -> None:
-    gc.disable()  # collecting while modules load takes a fifth of a short job
-    try:
-        import_module(name)
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
 def run_job(key: str, threads: int) -> int:
-    """Returns the exit status. Only a network's library gets the threads; other steps use them themselves."""
-    order = read_order(key)
-    prepare(threads if order.runs_network else 1)
-    status = _attempt(order, threads)
+    """Returns the exit status."""
+    status = _attempt(read_order(key), threads)
     used = resource.getrusage(resource.RUSAGE_SELF)
     peak_mb = used.ru_maxrss / (2**20 if sys.platform == "darwin" else 2**10)
     with suppress(OSError):
@@ -119,7 +90,8 @@ def _build(order: Order, read: dict[str, str], partial: Path, threads: int) -> N
     partial.mkdir(parents=True)
     if order.uses_plugins:
         load_plugins()
-    load_module(order.module)
+    with importing():
+        import_module(order.module)
     call = read_call(order.key)
     own = {"out": call.output(partial)}
     if "task" in inspect.signature(call.function).parameters:
