@@ -2,7 +2,7 @@
 
 import os
 import sys
-from contextlib import chdir, nullcontext, redirect_stdout
+from contextlib import chdir, redirect_stdout
 from typing import Annotated
 
 import typer
@@ -110,20 +110,19 @@ def _build(
     cores: int | None, profile: str | None, record: bool, baseline: str | None = None, refresh: bool = False
 ) -> None:
     from evmill.layout import enter_project
-    from evmill.project.launching import local_launcher
+    from evmill.project.launching import started
 
     profile = os.path.abspath(profile) if profile and os.path.isdir(profile) else profile
     origin = enter_project()
     try:
-        with nullcontext() if profile else local_launcher() as launcher:
+        with started(cores, profile) as execution:
             collect_seldom()
             from evmill.cli.progress import Display
             from evmill.cli.summary import summarise
-            from evmill.engine.processes.runner import Execution
             from evmill.project import build as building
 
             with Display() as display:
-                outcome = building.build(Execution(cores, profile, launcher), display, record, baseline, refresh)
+                outcome = building.build(execution, display, record, baseline, refresh)
     except KeyboardInterrupt:
         print("Stopped. Build again to go on; finished jobs are kept.", file=sys.stderr)
         raise typer.Exit(130) from None

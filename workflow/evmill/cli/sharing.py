@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from evmill.cli.printing import warn
+from evmill.engine.processes.execution import Execution
 from evmill.errors import EvmillError
 
 
@@ -18,20 +19,19 @@ def pull(
 ) -> None:
     """Fetch the built data that git's pointers name. Run `git pull` first."""
     from evmill.layout import enter_project
-    from evmill.project.launching import local_launcher
+    from evmill.project.launching import started
 
     origin = enter_project()
     if (force or to) and not raw:
         raise EvmillError("--force and --to are about raw data. Add --raw.")
-    with local_launcher() as launcher:
-        _pull(names or [], raw, force, to and origin / to, launcher)
+    with started() as execution:
+        _pull(names or [], raw, force, to and origin / to, execution)
 
 
-def _pull(names: list[str], raw: bool, force: bool, to: Path | None, launcher: str | None) -> None:
+def _pull(names: list[str], raw: bool, force: bool, to: Path | None, execution: Execution) -> None:
     from evmill.cli.progress import Display
     from evmill.config.params import load_params
     from evmill.engine.lock import take_lock
-    from evmill.engine.processes.runner import Execution
     from evmill.project.build import open_holdings
     from evmill.versioning import sharing
 
@@ -46,7 +46,7 @@ def _pull(names: list[str], raw: bool, force: bool, to: Path | None, launcher: s
             problems = plan.problems if plan else holdings.faults
             faults += pulled.faults + [fault for name, fault in problems.items() if not names or name in names]
             if plan and not faults:
-                faults += sharing.make_indexes(plan, Execution(launcher=launcher), display, with_exports=not names)
+                faults += sharing.make_indexes(plan, execution, display, with_exports=not names)
         finally:
             holdings.save(has_planned=False)
     warn(holdings.warnings)

@@ -7,7 +7,8 @@ from pathlib import Path
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job
 from evmill.engine.lock import take_lock
-from evmill.engine.processes.runner import Execution, Results, Watcher, run_jobs, run_own_rules
+from evmill.engine.processes.execution import Execution
+from evmill.engine.processes.runner import Results, Watcher, run_jobs, run_own_rules
 from evmill.layout import RAW
 from evmill.plugins import load_plugins
 from evmill.project import bookkeeping, leftovers, unchanged

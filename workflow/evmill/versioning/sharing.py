@@ -7,7 +7,8 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from evmill.engine.processes.runner import Execution, Results, Watcher, run_jobs
+from evmill.engine.processes.execution import Execution
+from evmill.engine.processes.runner import Results, Watcher, run_jobs
 from evmill.errors import EvmillError
 from evmill.layout import RAW
 from evmill.project import bookkeeping, leftovers

@@ -26,8 +26,8 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
 
 @contextmanager
 def launcher(import_steps: Callable[[], None]) -> Iterator[str | None]:
-    """Gives its address. There is none outside Linux, where a fork is not safe, or once NumPy has its threads."""
-    if sys.platform != "linux" or "numpy" in sys.modules:
+    """Gives its address. There is none outside Linux, where a fork is not safe."""
+    if sys.platform != "linux":
         yield None
         return
     place_kernel_cache()

@@ -4,22 +4,22 @@ import os
 import re
 import signal
 import subprocess
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
 from evmill.engine.jobs import Job
+from evmill.engine.processes.execution import Execution
 from evmill.engine.processes.orders import JOBS
 from evmill.engine.processes.schedule import write_schedule
+from evmill.engine.processes.scheduler import LOG
 from evmill.engine.staleness import Stale
 from evmill.engine.stamps import withdraw
 from evmill.errors import DISK_FULL, EvmillError
-from evmill.layout import STATE, shipped
-from evmill.tools import die_with_parent, environment, failure
+from evmill.layout import shipped
+from evmill.tools import failure
 
-LOG = STATE / "snakemake.log"
 # Stamps are written last and whole, so Snakemake's own records of finished and unfinished jobs add nothing.
 _BY_STAMPS = ["--ignore-incomplete", "--drop-metadata", "--rerun-triggers", "mtime"]
 
@@ -31,15 +31,6 @@ class Watcher(Protocol):
     def scheduled(self, jobs: Sequence[Job]) -> None: ...
     def running(self, shares: dict[Job, float]) -> None: ...
     def ended(self, job: Job, how: str) -> None: ...
-
-
-@dataclass(frozen=True)
-class Execution:
-    cores: int | None = None
-    profile: str | None = None
-    """The name of a shipped profile, or a folder that holds one."""
-    launcher: str | None = None
-    """The address of the process that forks local jobs."""
 
 
 @dataclass
@@ -86,39 +77,22 @@ def run_own_rules(planned: list[Job], execution: Execution, watcher: Watcher) ->
 
 
 def _snakemake(arguments: list[str], execution: Execution, variables: dict[str, str], look: Callable[[], None]) -> int:
-    command = [
-        sys.executable,
-        "-m",
-        "evmill.engine.processes.scheduler",
-        *arguments,
-        "--nolock",
-        "--keep-going",
-        "--profile",
-        _profile(execution),
-    ]
+    arguments = [*arguments, "--nolock", "--keep-going", "--profile", _profile(execution)]
     if execution.cores:
-        command += ["--cores", str(execution.cores)]
+        arguments += ["--cores", str(execution.cores)]
     if not execution.profile:
         variables = variables | {"EVMILL_LOCAL": "1", "EVMILL_ALL_CORES": "" if execution.cores else "1"}
-    with LOG.open("w") as log:
-        process = subprocess.Popen(
-            command,
-            env=environment() | _cache_place() | variables | {"EVMILL_SCHEDULED": "1"},
-            stdin=subprocess.DEVNULL,
-            stdout=log,
-            stderr=log,
-            preexec_fn=die_with_parent,
-        )
-        try:
-            while not _wait(process, 0.2):
-                look()
+    process = execution.scheduler.start(arguments, variables | {"EVMILL_SCHEDULED": "1"})
+    try:
+        while not _wait(process, 0.2):
             look()
-        finally:
-            if process.poll() is None:
-                process.send_signal(signal.SIGINT)  # lets it cancel what it sent to a cluster
-                if not _wait(process, 20 if execution.profile else 2):
-                    process.kill()
-                    process.wait()
+        look()
+    finally:
+        if process.poll() is None:
+            process.send_signal(signal.SIGINT)  # lets it cancel what it sent to a cluster
+            if not _wait(process, 20 if execution.profile else 2):
+                process.kill()
+                process.wait()
     return process.returncode
 
 
@@ -128,13 +102,6 @@ def _profile(execution: Execution) -> str:
     if not profile.is_dir():
         raise EvmillError(f"There is no profile {name}. Give `slurm`, or a folder with a Snakemake config.yaml.")
     return str(profile)
-
-
-def _cache_place() -> dict[str, str]:
-    """Snakemake stops unless it can write to the user's cache, which clusters and containers may forbid."""
-    cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    is_writable = os.access(next(place for place in (cache, *cache.parents) if os.path.exists(place)), os.W_OK)
-    return {} if is_writable else {"XDG_CACHE_HOME": str((STATE / "cache").resolve())}
 
 
 def _wait(process: subprocess.Popen[bytes], seconds: float) -> bool:
