@@ -1,5 +1,7 @@
 """Each kernel equals a brute-force version, whatever the chunks."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -12,7 +14,7 @@ from evmill.events.fingerprints import Fingerprinter
 from evmill.events.flicker import find_flicker
 from evmill.events.intensity import Integrator
 from evmill.events.order import Repairs, in_order
-from evmill.events.windows import WindowCutter, anchored, blocks, dropouts
+from evmill.events.windows import anchored, blocks, dropouts
 from support.event_bytes import rows
 from support.project import random_events
 
@@ -106,20 +108,11 @@ def test_intensity_is_a_fading_sum():
     assert integrator.image(1000)[10, [5, 35]].tolist() == pytest.approx([128 + 127 / np.e, 1], abs=1)
 
 
-@given(streams, steps, st.integers(50, 2000))
-def test_windows_are_half_open_and_blocks_cover_all(events, step, length_us):
-    cutter = WindowCutter(0, length_us)
-    found = [window for part in chunks(events, step) for window in cutter.add(part)] + list(cutter.finish(SPAN_US))
-    expected = [
-        (start, [t for t in events.t if start <= t < start + length_us])
-        for start in range(0, SPAN_US - length_us + 1, length_us)
-    ]
-    assert [(start, window.t.tolist()) for start, window in found] == expected
-    parts = list(blocks(chunks(events, step), 0, SPAN_US, length_us))
-    assert np.array_equal(Events.join([part for *_, part in parts]).t, events.t)
-    assert all(((part.t >= start) & (part.t < end)).all() and end - start < 2 * length_us for start, end, part in parts)
-    assert [start for start, _, _ in parts] == list(range(0, max(SPAN_US - length_us, 0) + 1, length_us))
-    assert parts[-1][1] == SPAN_US
+@pytest.mark.parametrize(
+    ("end_us", "edges_us"), [(8, [7, 8]), (206, [7, 206]), (207, [7, 107, 207]), (306, [7, 107, 306])]
+)
+def test_blocks_cover_all(end_us, edges_us):
+    assert blocks(7, end_us, 100) == list(pairwise(edges_us))
 
 
 def test_a_silence_counts_by_the_events_that_it_lacks_wherever_it_lies():

@@ -34,7 +34,7 @@ def verdicts_of(events, size, settings=None):
     span = int(events.t[0]), int(events.t[-1]) + 1
     hot = find_hot_pixels(representations.counts(events, size).sum(axis=0), span[1] - span[0], 10)
     cleaner = Cleaner(size, hot, settings or FilterSettings())
-    return np.concatenate([cleaner.judge(part, start, end) for start, end, part in blocks([events], *span, BLOCK_US)])
+    return np.concatenate([cleaner.judge(events.between(*block), *block) for block in blocks(*span, BLOCK_US)])
 
 
 @dataclass

@@ -2,6 +2,7 @@ import cv2
 import h5py
 import numpy as np
 import pytest
+from PIL import Image
 
 from evmill.errors import EvmillError, Notes
 from evmill.formats.frames import images
@@ -135,3 +136,16 @@ def test_grey_pngs_are_read_as_libpng_reads_them(dtype):
         assert images.decode(data).dtype == dtype
         assert np.array_equal(images.decode(data), image)
     assert images.decode(ours[:60] + bytes([ours[60] ^ 1]) + ours[61:]) is None
+
+
+@pytest.mark.parametrize("header_bytes", [0, 15_000, 16_200, 16_400, 60_000])
+@pytest.mark.parametrize("fault", [None, "cut", "padded", "no header"])
+def test_a_large_jpeg_is_judged_by_its_ends_as_by_all_of_it(header_bytes, fault, tmp_path):
+    exif = Image.Exif()
+    exif[274], exif[270] = 6, "x" * header_bytes
+    pixels = np.random.default_rng(0).integers(0, 256, (200, 300, 3), np.uint8)
+    Image.fromarray(pixels).save(path := tmp_path / "a.jpg", exif=exif, quality=95)
+    data = path.read_bytes()
+    damaged = {"cut": data[:-9], "padded": data + bytes(9), "no header": data[:4] + bytes(len(data)) + data[-2:]}
+    path.write_bytes(damaged.get(fault, data))
+    assert images.examine_file(path) == (images.Picture((300, 200), 6) if fault in (None, "padded") else None)

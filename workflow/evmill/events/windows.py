@@ -1,10 +1,10 @@
 """Windows of time, all half-open: [start, end)."""
 
-from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 import numpy as np
 
-from evmill.arrays import Array, Events
+from evmill.arrays import Array
 
 _SHARE_BEFORE = {"end": 1.0, "middle": 0.5, "start": 0.0}
 
@@ -15,42 +15,10 @@ def anchored(t_us: int, length_us: int, anchor: str) -> tuple[int, int]:
     return start_us, start_us + length_us
 
 
-class WindowCutter:
-    """Cuts a time-sorted stream into back-to-back windows. One that the stream does not finish is never given."""
-
-    def __init__(self, start_us: int, length_us: int) -> None:
-        self._start_us, self._length_us = start_us, length_us
-        self._held: list[Events] = []
-
-    def add(self, events: Events) -> Iterator[tuple[int, Events]]:
-        """The start and the events of each window that this chunk completes."""
-        while len(events) and events.t[-1] >= self._start_us + self._length_us:
-            cut = int(np.searchsorted(events.t, self._start_us + self._length_us))
-            yield self._close(events[:cut])
-            events = events[cut:]
-        self._held.append(events)
-
-    def finish(self, end_us: int) -> Iterator[tuple[int, Events]]:
-        while self._start_us + self._length_us <= end_us:
-            yield self._close(Events.allocate(0))
-
-    def _close(self, last: Events) -> tuple[int, Events]:
-        window = Events.join([part for part in (*self._held, last) if len(part)])
-        self._held, self._start_us = [], self._start_us + self._length_us
-        return self._start_us - self._length_us, window
-
-
-def blocks(chunks: Iterable[Events], start_us: int, end_us: int, length_us: int) -> Iterator[tuple[int, int, Events]]:
+def blocks(start_us: int, end_us: int, length_us: int) -> list[tuple[int, int]]:
     """Windows that cover [start, end) whole: the last takes the remainder, and so is up to twice as long."""
-    cutter, whole = WindowCutter(start_us, length_us), max((end_us - start_us) // length_us, 1)
-    last_us = start_us + (whole - 1) * length_us
-    tail = []
-    for events in chunks:
-        cut = int(np.searchsorted(events.t, last_us))
-        yield from ((begin_us, begin_us + length_us, window) for begin_us, window in cutter.add(events[:cut]))
-        tail += [events[cut:]] if cut < len(events) else []
-    yield from ((begin_us, begin_us + length_us, window) for begin_us, window in cutter.finish(last_us))
-    yield last_us, end_us, Events.join(tail)
+    whole = max((end_us - start_us) // length_us, 1)
+    return list(pairwise([*range(start_us, start_us + whole * length_us, length_us), end_us]))
 
 
 def dropouts(counts_per_ms: Array, least_ms: int = 5, least_missing: int = 200) -> Array:

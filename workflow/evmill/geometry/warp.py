@@ -49,10 +49,13 @@ class FrameWarp:
 
     def _projected(self, frame: Array) -> Array:
         """Twice as fast as a map."""
-        halved_H_grid = resizing((1 << self.halvings,) * 2, (1, 1)) @ np.linalg.inv(self._calibration.grid_H_frame)
         flags, size = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP, self._calibration.grid_size
-        image = cv2.warpPerspective(frame, halved_H_grid, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
+        image = cv2.warpPerspective(frame, self._halved_H_grid, size, flags=flags, borderMode=cv2.BORDER_REPLICATE)
         return cv2.copyTo(image, self.seen.view(np.uint8))
+
+    @cached_property
+    def _halved_H_grid(self) -> Array:
+        return resizing((1 << self.halvings,) * 2, (1, 1)) @ np.linalg.inv(self._calibration.grid_H_frame)
 
     @cached_property
     def _maps(self) -> tuple[Array, Array]:

@@ -68,7 +68,7 @@ def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
     kind = frame_kind(path)
     if kind == "folder":
         frames = list_folder(path, options, notes)
-        pictures = [images.examine((path / name).read_bytes()) for name in frames.files]
+        pictures = [images.examine_file(path / name) for name in frames.files]
         return _sound(path, frames, _shown_sizes(path, pictures, options, notes), options, notes)
     own = own_frames(path, kind, options.stream, notes)
     listed = _listed_times(options, notes)

@@ -4,6 +4,7 @@ import io
 import struct
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -11,7 +12,8 @@ from isal import isal_zlib
 
 from evmill.arrays import Array, Size
 
-_JPEG_START = b"\xff\xd8\xff"
+_JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
+_HEAD_BYTES = 1 << 14
 _PNG_START = b"\x89PNG\r\n\x1a\n"
 _ORIENTATION_TAG = 274
 _REDUCED = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2.IMREAD_REDUCED_COLOR_8}
@@ -87,6 +89,17 @@ def examine(data: bytes) -> Picture | None:
     return Picture(size, orientation_of(data))
 
 
+def examine_file(path: Path) -> Picture | None:
+    """Of most JPEGs it reads only the header and the last bytes, which are all that `examine` looks at."""
+    with path.open("rb", buffering=0) as file:
+        head = file.read(_HEAD_BYTES)
+        if head.startswith(_JPEG_START) and len(head) == _HEAD_BYTES:
+            file.seek(-2, io.SEEK_END)
+            if file.read(2) == _JPEG_END and (picture := examine(head + _JPEG_END)):
+                return picture
+    return examine(path.read_bytes())
+
+
 def orientation_of(data: bytes) -> int:
     if not (_has_exif(data) if data.startswith(_JPEG_START) else b"eXIf" in data):
         return 1
@@ -119,7 +132,7 @@ def upright(pixels: Array, orientation: int) -> Array:
 
 def _is_cut_jpeg(data: bytes) -> bool:
     """libjpeg fills a cut image with grey, and only warns."""
-    return data.startswith(_JPEG_START) and data.find(b"\xff\xda", max(data.rfind(b"\xff\xd9"), 0)) >= 0
+    return data.startswith(_JPEG_START) and data.find(b"\xff\xda", max(data.rfind(_JPEG_END), 0)) >= 0
 
 
 def decode(data: bytes, halvings: int = 0) -> Array | None:

@@ -4,6 +4,7 @@ from typing import Self
 
 import numpy as np
 
+from evmill.arrays import Array, Events
 from evmill.artifacts.cuts import Masks
 from evmill.artifacts.sensors import StoredEvents, Verdicts
 from evmill.config.images import Filters
@@ -36,19 +37,21 @@ def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: V
         hot = find_hot_pixels(stored.per_pixel(), duration_us, filters.hot_pixel_ratio)
     visible = masks.events.read() if masks else None
     cleaner = Cleaner(store.size, hot, filters, None if visible is None else ~visible)
-    removed = dict.fromkeys(FILTERS, 0)
+
+    def judge(span_us: tuple[int, int]) -> tuple[Events, Array]:
+        events = store.window(*span_us)
+        return events, cleaner.judge_by_pixel(events, *span_us)
+
+    spans_us, tally = blocks(store.start_us, store.end_us, BLOCK_US), np.zeros(1 + len(FILTERS), np.int64)
     with new_file(out.verdicts.path) as file:
         column = Column(file, "removed_by", "u1")
-        parts = blocks(store.chunks(), store.start_us, store.end_us, BLOCK_US)
-        judged = in_threads(lambda part: (*part, cleaner.judge_by_pixel(part[2], *part[:2])), parts, task.threads)
-        for _, end_us, events, verdicts in judged:
-            column.append(cleaner.judge_in_turn(events, verdicts))
-            for number, name in enumerate(FILTERS, 1):
-                removed[name] += int(np.count_nonzero(verdicts == number))
-            task.progress((end_us - store.start_us) / duration_us)
+        for events, by_pixel in task.counting(in_threads(judge, spans_us, task.threads), len(spans_us)):
+            verdicts = cleaner.judge_in_turn(events, by_pixel)
+            column.append(verdicts)
+            tally += np.bincount(verdicts[verdicts != 0], minlength=len(tally))
         column.finish()
         file.create_dataset("hot_pixels", data=hot.astype(np.uint8), compression="gzip", track_times=False)
-    total = int(store.ms_to_idx[-1])
+    total, removed = int(store.ms_to_idx[-1]), dict(zip(FILTERS, tally[1:].tolist(), strict=True))
     out.info.write({"removed": removed, "kept": total - sum(removed.values()), "hot_pixels": int(hot.sum())})
     if removed["flicker"] > 0.02 * total:
         task.notes.remark(f"Lamps flicker here: they caused {removed['flicker'] / total:.0%} of the events.")

@@ -1,0 +1,51 @@
+"""Each window's picture and count, against a loop over the events that passed the filters."""
+
+import numpy as np
+import pytest
+
+from evmill.artifacts.images import EventImages
+from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
+from evmill.engine.task import Task
+from evmill.formats.frames.images import decode
+from evmill.steps.images.event_images import Settings, event_images
+from evmill.storage.event_store import Column, EventWriter, new_file
+from support.event_bytes import rows
+from support.project import random_events
+
+SIZE = (9, 7)
+
+
+class Trim:
+    def __init__(self, start_us, end_us):
+        self.within = lambda first_us, last_us: (first_us + start_us, min(first_us + end_us, last_us))
+
+
+@pytest.mark.parametrize("trim", [None, Trim(1, 10**7), Trim(123_456, 400_000)])
+@pytest.mark.parametrize("windows_ms", [[10, 20, 30], [0.7, 33.333], [7, 250, 900]])
+def test_any_lengths_from_any_start(windows_ms, trim, tmp_path):
+    events = random_events(0, 3000, SIZE, 600_000)
+    events = events[(events.t < events.t[0] + 200_000) | (events.t > events.t[0] + 380_000)]
+    removed_by = np.random.default_rng(1).choice(np.array([0, 0, 2], np.uint8), len(events))
+    stored, out = FilteredEvents(StoredEvents(tmp_path), Verdicts(tmp_path)), EventImages(tmp_path)
+    with new_file(stored.stored.events.path) as file, new_file(stored.verdicts.verdicts.path) as verdicts:
+        writer, column = EventWriter(file), Column(verdicts, "removed_by", "u1")
+        writer.append(events)
+        writer.finish(SIZE)
+        column.append(removed_by)
+        column.finish()
+    settings = Settings(windows_ms=windows_ms, style="grey", side="left", may_be_warped=False)
+    event_images(stored, None, trim, settings, out, Task("a", threads=2))
+
+    span_us = int(events.t[0]), int(events.t[-1]) + 1
+    first_us, last_us = trim.within(*span_us) if trim else span_us
+    for window_ms in windows_ms:
+        table, length_us = out.images(window_ms).open(), round(window_ms * 1000)
+        found = list(zip(*map(table.cells, table.columns), strict=True))
+        starts_us = range(first_us, last_us - length_us + 1, length_us)
+        assert [row[:2] for row in found] == [(start_us, start_us + length_us) for start_us in starts_us]
+        for start_us, end_us, count, picture in found:
+            expected = np.full(SIZE[::-1], 128)
+            own = rows(events[(removed_by == 0) & (events.t >= start_us) & (events.t < end_us)])
+            for _, x, y, p in own:
+                expected[y, x] = 255 * p
+            assert (count, decode(picture).tolist()) == (len(own), expected.tolist())
