@@ -1,6 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+# pip leaves this out of an editable install, and Python may be set never to keep bytecode.
+COMPILE := $(BIN)/python -m compileall -q workflow/evmill
 
 export DVC_NO_ANALYTICS := 1
 
@@ -36,8 +38,10 @@ $(BIN)/python:
 
 .venv/core: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable .
+	$(COMPILE)
 	touch $@
 
 .venv/all: pyproject.toml constraints.txt | $(BIN)/python
 	$(INSTALL) --editable '.[models,huggingface,anonymise,view,s3,dev]'
+	$(COMPILE)
 	touch $@ .venv/core
