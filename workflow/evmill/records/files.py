@@ -41,6 +41,11 @@ def hash_file(path: str | Path) -> Hashes:
     return Hashes(md5.hexdigest(), sha256.hexdigest())
 
 
+def md5_of_file(path: str) -> str:
+    with open(path, "rb") as file:
+        return hashlib.file_digest(file, lambda: hashlib.md5(usedforsecurity=False)).hexdigest()
+
+
 @contextmanager
 def replacing(path: str) -> Iterator[str]:
     """Gives a name beside `path`, and renames that file over it. Nothing is ever written into an existing file."""
