@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import lru_cache, partial
 
 import cv2
 import numpy as np
@@ -44,6 +45,10 @@ def events_before(store: EventStore) -> Callable[[Array], Array]:
     return lambda t_us: np.interp((t_us - store.start_us) / 1000, np.arange(len(store.ms_to_idx)), store.ms_to_idx)
 
 
+def _plain_sum(store: EventStore, start_us: int, end_us: int) -> Array:
+    return signed_sum(store.window(start_us, end_us), store.size)
+
+
 def prompt_sum(store: EventStore, start_us: int, end_us: int) -> Array:
     events = store.window(start_us - lag.MARGIN_US, end_us + lag.MARGIN_US)
     return lag.prompt_sum(events, store.size, start_us, end_us)
@@ -65,13 +70,18 @@ def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], 
     pictures = reader.read(timed["frame"][np.unique(pairs)], halvings)
     changes = log_changes(pictures, pairs, visible=streams.frame_mask)
     undistort_events = undistorter(calibration.event_camera)
+
+    @lru_cache(len(pairs))  # a fit asks for the same windows again and again, unless it moves the clock
+    def summed(summing: Callable[[EventStore, int, int], Array], start_us: int, end_us: int) -> Array:
+        return undistort_events(summing(store, start_us, end_us))
+
     return Evidence(
         list(map(undistorter(calibration.frame_camera), changes)),
         timed["t_us"][pairs],
         reader.size,
         store.size,
-        event_sum=lambda *span_us: undistort_events(signed_sum(store.window(*span_us), store.size)),
-        prompt_sum=lambda *span_us: undistort_events(prompt_sum(store, *span_us)),
+        event_sum=partial(summed, _plain_sum),
+        prompt_sum=partial(summed, prompt_sum),
         frame_visible=_visible(calibration.frame_camera, streams.frame_mask),
         event_visible=_visible(calibration.event_camera, streams.masks.events.read() if streams.masks else None),
     )
