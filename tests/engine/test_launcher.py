@@ -38,7 +38,7 @@ def nothing(events: StoredEvents, out: Nothing) -> None:
 RULE = """
 rule threads:
     output: "data/threads.txt"
-    shell: "echo ${{BLOSC_NTHREADS:-unset}} ${{EVMILL_LAUNCHER:-unset}} > {output}"
+    shell: "echo ${{OPENCV_FOR_THREADS_NUM:-unset}} ${{EVMILL_LAUNCHER:-unset}} > {output}"
 """
 
 

@@ -14,6 +14,7 @@ from evmill.events.fingerprints import Fingerprinter
 from evmill.events.flicker import find_flicker
 from evmill.events.intensity import Integrator
 from evmill.events.order import Repairs, in_order
+from evmill.events.pixels import PixelTotals, places_of
 from evmill.events.windows import anchored, blocks, dropouts
 from support.event_bytes import rows
 from support.project import random_events
@@ -91,7 +92,7 @@ def test_kernels_ignore_events_outside_the_sensor():
     assert (representations.grey(stray, SIZE) == 128).all()
     assert not representations.voxel_grid(stray, SIZE, 0, 10, 3).any()
     assert not representations.time_surface(stray, SIZE, 10, 5).any()
-    assert not find_flicker(stray, SIZE, 0, 100_000, [100]).any()
+    assert not len(find_flicker(stray, places_of(stray.x, stray.y, SIZE), SIZE, 0, 100_000, [100]))
     for removes in (
         filters.Refractory(SIZE, 1),
         filters.BackgroundActivity(SIZE, 9),
@@ -178,7 +179,7 @@ def test_a_dense_stream_gives_about_a_thousand_fingerprints_a_second_and_keeps_t
 
 
 def test_totals_are_carried_past_a_byte():
-    events, totals = random_events(0, 40_000, (10, 7)), representations.PixelTotals(SIZE)
+    events, totals = random_events(0, 40_000, (10, 7)), PixelTotals(SIZE)
     for chunk in chunks(events, 999):
         totals.add(chunk)
     expected = np.histogram2d(events.y, events.x, (range(8), range(11)))[0][:, :9]

@@ -37,7 +37,7 @@ class Clone(Project):
         with ExitStack() as stack:
             for context in (
                 chdir(self.root),
-                patch.dict(os.environ, self.env() | {"BLOSC_NTHREADS": "1"}),
+                patch.dict(os.environ, self.env()),
                 patch.object(sys, "argv", list(map(str, command))),
                 patch.object(runner, "_snakemake", _run_scheduled),
                 patch.object(running, "_stop_when_orphaned", lambda *owner: None),

@@ -16,7 +16,8 @@ from evmill.formats.bags import ros_messages
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.raw_writer import RawWriter
 from evmill.formats.events.source import EventOptions
-from evmill.storage.event_store import EventStore, EventWriter, new_file
+from evmill.storage.columns import new_file
+from evmill.storage.event_store import EventStore, EventWriter
 from support import event_bytes
 from support.event_bytes import WRITERS
 from support.project import random_events

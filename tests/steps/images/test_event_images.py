@@ -8,7 +8,8 @@ from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.engine.task import Task
 from evmill.formats.frames.images import decode
 from evmill.steps.images.event_images import Settings, event_images
-from evmill.storage.event_store import Column, EventWriter, new_file
+from evmill.storage.columns import ColumnWriter, new_file
+from evmill.storage.event_store import EventWriter
 from support.event_bytes import rows
 from support.project import random_events
 
@@ -28,7 +29,7 @@ def test_any_lengths_from_any_start(windows_ms, trim, tmp_path):
     removed_by = np.random.default_rng(1).choice(np.array([0, 0, 2], np.uint8), len(events))
     stored, out = FilteredEvents(StoredEvents(tmp_path), Verdicts(tmp_path)), EventImages(tmp_path)
     with new_file(stored.stored.events.path) as file, new_file(stored.verdicts.verdicts.path) as verdicts:
-        writer, column = EventWriter(file), Column(verdicts, "removed_by", "u1")
+        writer, column = EventWriter(file), ColumnWriter(verdicts, "removed_by", "u1")
         writer.append(events)
         writer.finish(SIZE)
         column.append(removed_by)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
-from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory, on_pixels
+from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory
 from evmill.events.flicker import find_flicker
+from evmill.events.pixels import by_place, look_up, places_of
 
 FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood", "masked")
 """An event's verdict is 0 if it is kept, else its filter's place here, from 1."""
@@ -29,7 +30,8 @@ class FilterSettings:
 class Cleaner:
     def __init__(self, size: Size, hot: Array, settings: FilterSettings, masked: Array | None = None) -> None:
         self._size, self._frequencies_hz = size, settings.flicker_hz
-        self._hot, self._masked = hot, masked
+        verdicts = np.where(hot, _verdict("hot_pixels"), 0)
+        self._by_place = by_place(verdicts if masked is None else np.where(masked, _verdict("masked"), verdicts))
         self._streaming: dict[str, Callable[[Events], Array]] = {}
         if settings.refractory_us:
             self._streaming["refractory"] = Refractory(size, settings.refractory_us)
@@ -46,17 +48,19 @@ class Cleaner:
 
     def judge_by_pixel(self, events: Events, start_us: int, end_us: int) -> Array:
         """Hot pixels, flicker and the mask. None needs another's result, or any other block."""
-        flickers = find_flicker(events, self._size, start_us, end_us, self._frequencies_hz)
-        verdicts = flickers.view(np.uint8) * np.uint8(1 + FILTERS.index("flicker"))
-        if self._hot.any():
-            verdicts[on_pixels(events, self._hot)] = 1 + FILTERS.index("hot_pixels")
-        if self._masked is not None:
-            verdicts[on_pixels(events, self._masked)] = 1 + FILTERS.index("masked")
+        places = places_of(events.x, events.y, self._size)
+        verdicts = look_up(places, self._by_place)
+        flickers = find_flicker(events, places, self._size, start_us, end_us, self._frequencies_hz)
+        verdicts[flickers[verdicts[flickers] == 0]] = _verdict("flicker")
         return verdicts
 
     def judge_in_turn(self, events: Events, verdicts: Array) -> Array:
         """Adds the verdicts of the filters that remember earlier blocks."""
         for name, removes in self._streaming.items():
             kept = np.flatnonzero(verdicts == 0)
-            verdicts[kept[removes(events[kept])]] = 1 + FILTERS.index(name)
+            verdicts[kept[removes(events[kept])]] = _verdict(name)
         return verdicts
+
+
+def _verdict(name: str) -> int:
+    return 1 + FILTERS.index(name)

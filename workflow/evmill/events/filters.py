@@ -27,10 +27,6 @@ def find_hot_pixels(counts: Array, duration_us: int, ratio: float) -> Array:
     )
 
 
-def on_pixels(events: Events, mask: Array) -> Array:
-    return _look_up(events.x, events.y, mask)
-
-
 class Refractory:
     """Removes an event that follows its pixel's last kept event by less than the period."""
 
@@ -68,14 +64,6 @@ class Neighbourhood:
         removed, oldest = _sparse(both.t, both.x, both.y, len(self._recent), self._row_sums, *self._settings)
         self._recent = both[oldest:]
         return removed
-
-
-@njit(cache=True, nogil=True)
-def _look_up(x: Array, y: Array, mask: Array) -> Array:
-    found = np.empty(len(x), np.bool_)
-    for i in range(len(x)):
-        found[i] = y[i] < mask.shape[0] and x[i] < mask.shape[1] and mask[y[i], x[i]]
-    return found
 
 
 @njit(cache=True, nogil=True)

@@ -11,6 +11,7 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Events, Size
+from evmill.events.pixels import look_up, spare_place
 
 BLOCK_US = 100_000
 _PHASES = 16
@@ -24,13 +25,24 @@ _ANGLES = (np.arange(_PHASES) + 0.5) * (2 * np.pi / _PHASES)
 _DIRECTIONS = np.column_stack([np.cos(_ANGLES), np.sin(_ANGLES)]).astype(np.float32)
 
 
-def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequencies_hz: Sequence[float]) -> Array:
-    """Which events of one block flicker. A block holds 4 to 60 cycles; in a shorter one nothing is found."""
-    flickers = np.zeros(len(events), np.bool_)
+def _after(state: int, polarity: int) -> int:
+    """A pixel's state is twice its number of runs of one polarity, plus its last polarity."""
+    is_new_run = state == 0 or state & 1 != polarity
+    return min(state // 2 + is_new_run, 127) * 2 + polarity
+
+
+_NEXT_STATES = np.array([_after(state, polarity) for polarity in (0, 1) for state in range(256)], np.uint8)
+
+
+def find_flicker(
+    events: Events, places: Array, size: Size, start_us: int, end_us: int, frequencies_hz: Sequence[float]
+) -> Array:
+    """The rows of one block's events that flicker. A block holds 4 to 60 cycles; in a shorter one nothing is found."""
     if not frequencies_hz:
-        return flickers
-    rows, owners, pixels, runs = _restless(events, size)
-    since_us, polarities = events.t[rows] - start_us, events.p[rows] & 1
+        return np.empty(0, np.intp)
+    rows, owners, pixels, runs = _restless(places, events.p, size)
+    flickers = np.zeros(len(rows), bool)
+    since_us, polarities = events.t.take(rows) - start_us, events.p.take(rows) & 1
     for frequency_hz in frequencies_hz:
         if _LEAST_CYCLES <= (cycles := (end_us - start_us) * frequency_hz / 1e6) <= 63:
             least = max(_LEAST_CYCLES, round(_LEAST_SHARE_OF_CYCLES * min(cycles, 12)))
@@ -47,22 +59,22 @@ def find_flicker(events: Events, size: Size, start_us: int, end_us: int, frequen
                 fired = np.zeros((is_suspect.sum(), 2, _PHASES), np.int64)
                 steps, recurs = np.zeros((len(fired), int(4 * cycles) + 5), np.int16), np.zeros(len(rows), bool)
                 _mark_recurring(ticks, polarities, numbers, fired, steps, recurs)
-                flickers[rows[recurs]] = True
-    return flickers
+                flickers |= recurs
+    return rows[flickers]
 
 
-def _restless(events: Events, size: Size) -> tuple[Array, Array, Array, Array]:
+def _restless(places: Array, p: Array, size: Size) -> tuple[Array, Array, Array, Array]:
     """Only a pixel whose polarity goes back and forth can flicker, and most do not. Each that does gets a slot.
 
     Returns the rows of their events and each row's slot, and each slot's pixel and number of runs of one polarity.
     """
-    places, states = np.empty(len(events), np.uint32), np.zeros(size[0] * size[1] + 1, np.uint8)
-    _count_runs(events.x, events.y, events.p, size[0], size[1], places, states)
-    pixels, slots = np.flatnonzero(states[:-1] >= 2 * _LEAST_RUNS), np.full(len(states), -1, np.int32)
-    slots[pixels], states[-1] = np.arange(len(pixels)), 0
-    rows = np.empty(len(events), np.intp)
-    rows = rows[: _rows_of_restless(places, states, rows)]
-    return rows, slots[places[rows]], pixels, states[pixels] >> 1
+    states = np.zeros(spare_place(size) + 1, np.uint8)
+    _count_runs(places, p, _NEXT_STATES, states)
+    states[-1] = 0
+    pixels, slots = np.flatnonzero(states >= 2 * _LEAST_RUNS), np.empty(len(states), np.int32)
+    slots[pixels] = np.arange(len(pixels))
+    rows = np.flatnonzero(look_up(places, states) >= 2 * _LEAST_RUNS)
+    return rows, slots.take(places.take(rows)), pixels, states[pixels] >> 1
 
 
 def _with_neighbours(is_sure: Array, pixels: Array, size: Size) -> Array:
@@ -73,22 +85,10 @@ def _with_neighbours(is_sure: Array, pixels: Array, size: Size) -> Array:
 
 
 @njit(cache=True, nogil=True)
-def _count_runs(x: Array, y: Array, p: Array, width: int, height: int, places: Array, states: Array) -> None:
-    """A pixel's state is twice its runs, plus its last polarity. The last state is that of all outside the sensor."""
-    for i in range(len(x)):
-        place = np.uint32(y[i] * width + x[i] if x[i] < width and y[i] < height else width * height)
-        state, polarity = np.int64(states[place]), np.int64(p[i] & 1)
-        places[i] = place
-        states[place] = min((state >> 1) + ((state == 0) | (state & 1 != polarity)), 127) << 1 | polarity
-
-
-@njit(cache=True, nogil=True)
-def _rows_of_restless(places: Array, states: Array, rows: Array) -> int:
-    count = 0
+def _count_runs(places: Array, p: Array, next_states: Array, states: Array) -> None:
     for i in range(len(places)):
-        rows[np.uint64(count)] = i
-        count += states[places[i]] >= 2 * _LEAST_RUNS
-    return count
+        place = places[i]
+        states[place] = next_states[np.uint64(p[i] & 1) * np.uint64(256) + states[place]]
 
 
 @njit(cache=True, nogil=True)

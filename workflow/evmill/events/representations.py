@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Events, Size
+from evmill.events.pixels import places_of, spare_place
 
 NO_EVENT = 128
 _POLARITY_BGR = np.full((256, 3), 255, np.uint8)
@@ -12,13 +13,14 @@ _POLARITY_BGR[255], _POLARITY_BGR[0] = (0, 0, 255), (255, 0, 0)
 
 def grey(events: Events, size: Size) -> Array:
     """TUMTraf Event's image: white where a pixel's last event is positive, black where negative, else grey."""
-    return grey_of_kept(events.x, events.y, events.p, np.ones(len(events), bool), size)
+    return painted(places_of(events.x, events.y, size), events.p, size)
 
 
-def grey_of_kept(x: Array, y: Array, p: Array, is_kept: Array, size: Size) -> Array:
-    image = np.full(size[::-1], NO_EVENT, np.uint8)
-    _paint(x, y, p, is_kept, image)
-    return image
+def painted(places: Array, p: Array, size: Size) -> Array:
+    """`grey` of events whose places are known."""
+    image = np.full(spare_place(size) + 1, NO_EVENT, np.uint8)
+    _paint(places, p, image)
+    return image[:-1].reshape(size[::-1])
 
 
 def red_and_blue(grey_image: Array) -> Array:
@@ -31,19 +33,6 @@ def counts(events: Events, size: Size) -> Array:
     image = np.zeros((2, *size[::-1]), np.uint16)
     _count(events.x, events.y, events.p, image)
     return image
-
-
-class PixelTotals:
-    """Each pixel's number of events. They are counted in bytes, which stay in the processor's cache, and carried."""
-
-    def __init__(self, size: Size) -> None:
-        self._low, self._carried = np.zeros(size[::-1], np.uint8), np.zeros(size[::-1], np.int64)
-
-    def add(self, events: Events) -> None:
-        _total(events.x, events.y, self._low, self._carried)
-
-    def counts(self) -> Array:
-        return self._carried + self._low
 
 
 def signed_sum(events: Events, size: Size) -> Array:
@@ -77,11 +66,9 @@ def histogram(events: Events, size: Size, start_us: int, end_us: int, bins: int)
 
 
 @njit(cache=True, nogil=True)
-def _paint(x: Array, y: Array, p: Array, is_kept: Array, image: Array) -> None:
-    rows, columns = image.shape
-    for i in range(len(x)):
-        if is_kept[i] and x[i] < columns and y[i] < rows:
-            image[y[i], x[i]] = 255 * (p[i] & 1)
+def _paint(places: Array, p: Array, image: Array) -> None:
+    for i in range(len(places)):
+        image[places[i]] = 255 * (p[i] & 1)
 
 
 @njit(cache=True, nogil=True)
@@ -100,16 +87,6 @@ def _count(x: Array, y: Array, p: Array, image: Array) -> None:
             place = places[k]
             if place < outside and cells[place] != 65535:
                 cells[place] += 1
-
-
-@njit(cache=True, nogil=True)
-def _total(x: Array, y: Array, low: Array, carried: Array) -> None:
-    rows, columns = low.shape
-    for i in range(len(x)):
-        if x[i] < columns and y[i] < rows:
-            low[y[i], x[i]] += 1
-            if not low[y[i], x[i]]:
-                carried[y[i], x[i]] += 256
 
 
 @njit(cache=True, nogil=True)

@@ -6,7 +6,8 @@ from evmill.exports.raw_events import run_events, span_us
 from evmill.exports.view import Run, View, recoded, write
 from evmill.formats.lidar import dense_maps
 from evmill.formats.text.yaml_file import write_mapping
-from evmill.storage.event_store import EventWriter, new_file
+from evmill.storage.columns import new_file
+from evmill.storage.event_store import EventWriter
 from evmill.storage.json_files import dump_json
 
 

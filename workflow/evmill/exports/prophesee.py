@@ -14,7 +14,8 @@ from evmill.exports.blanking import mask_png
 from evmill.exports.index import Index, Summary
 from evmill.exports.raw_events import class_numbers, labelled_sensor_area, run_events, span_us, write_box_records
 from evmill.exports.view import Run, View, write
-from evmill.storage.event_store import EventWriter, new_file
+from evmill.storage.columns import new_file
+from evmill.storage.event_store import EventWriter
 
 _GEN1_ROWS = 240
 _LONGEST_GAP_US = 1_100_000  # Gen1 itself has boxes at 1 to 4 Hz

@@ -13,7 +13,8 @@ from evmill.formats.boxes.companion import Companion, companion_path
 from evmill.formats.boxes.records import EDGE
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.transforms import inside, pixel_grid
-from evmill.storage.event_store import EventWriter, new_file
+from evmill.storage.columns import new_file
+from evmill.storage.event_store import EventWriter
 
 LEAD_US = 50_000
 """Events are kept this long before a run's first frame and after its last, for its windows."""

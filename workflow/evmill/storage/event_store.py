@@ -4,55 +4,12 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import h5py
-import hdf5plugin
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
-from evmill.storage.json_files import FORMAT_VERSION, check_version
+from evmill.storage.columns import ColumnWriter, StoredColumn, open_file
 
-_CHUNK_ROWS = 1 << 16
-_WRITE_ROWS = 1 << 19
 _READ_ROWS = 1 << 19
-_BLOSC = hdf5plugin.Blosc("lz4", 5, hdf5plugin.Blosc.BITSHUFFLE)
-
-
-def with_small_cache(file: h5py.File) -> h5py.File:
-    """HDF5 would keep the index of every chunk that passes, and with it the freed memory around each entry."""
-    config = file.id.get_mdc_config()
-    config.set_initial_size = True
-    config.initial_size = config.min_size = config.max_size = 1 << 16
-    file.id.set_mdc_config(config)
-    return file
-
-
-def new_file(path: Path) -> h5py.File:
-    file = with_small_cache(h5py.File(path, "w", locking=False))
-    file.attrs["evmill_format_version"] = FORMAT_VERSION
-    return file
-
-
-class Column:
-    """A growing dataset. It writes whole chunks only, so the file's bytes do not depend on how rows arrive."""
-
-    def __init__(self, file: h5py.Group, name: str, dtype: str) -> None:
-        self.dataset = file.create_dataset(
-            name, (0,), dtype, maxshape=(None,), chunks=(_CHUNK_ROWS,), track_times=False, **_BLOSC
-        )
-        self._waiting, self._count = np.empty(_WRITE_ROWS, dtype), 0
-
-    def append(self, values: Array) -> None:
-        while len(values):
-            taken = min(len(values), _WRITE_ROWS - self._count)
-            self._waiting[self._count : self._count + taken] = values[:taken]
-            self._count, values = self._count + taken, values[taken:]
-            if self._count == _WRITE_ROWS:
-                self.finish()
-
-    def finish(self) -> None:
-        if self._count:
-            self.dataset.resize((len(self.dataset) + self._count,))
-            self.dataset[-self._count :] = self._waiting[: self._count]
-        self._count = 0
 
 
 class EventWriter:
@@ -61,7 +18,7 @@ class EventWriter:
     def __init__(self, file: h5py.File, group: str = "events", offset_us: int | None = None) -> None:
         self._file, self._group, self.offset_us = file, file.require_group(group), offset_us
         types = {"t": "<u4", "x": "<u2", "y": "<u2", "p": "u1"}
-        self._columns = {name: Column(self._group, name, dtype) for name, dtype in types.items()}
+        self._columns = {name: ColumnWriter(self._group, name, dtype) for name, dtype in types.items()}
         self._index = bytearray()  # a small array kept from each chunk would fragment the heap
         self._next_ms = self.count = 0
 
@@ -93,7 +50,7 @@ class EventWriter:
         narrow = self._columns["t"]
         narrow.finish()
         del self._group["t"]
-        self._columns["t"] = Column(self._group, "t", "<i8")
+        self._columns["t"] = ColumnWriter(self._group, "t", "<i8")
         for start in range(0, len(narrow.dataset), _READ_ROWS):
             self._columns["t"].append(narrow.dataset[start : start + _READ_ROWS])
 
@@ -103,12 +60,13 @@ class EventStore:
 
     def __init__(self, path: Path, verdicts: Path | None = None) -> None:
         file = open_file(path)
-        self._columns = [file["events"][name] for name in "txyp"]
-        self._removed_by = open_file(verdicts)["removed_by"] if verdicts else None
+        self._columns = [StoredColumn(file["events"][name]) for name in "txyp"]
+        self._removed_by = StoredColumn(open_file(verdicts)["removed_by"]) if verdicts else None
         self.ms_to_idx: Array = file["ms_to_idx"][:].view(np.int64)
         self.size: Size = int(file.attrs["width"]), int(file.attrs["height"])
         self.start_us = int(file["t_offset"][()])
-        self.end_us = self.start_us + int(self._columns[0][-1]) + 1
+        count = len(self._columns[0])
+        self.end_us = self.start_us + int(self._columns[0].read(count - 1, count)[0]) + 1
         """Just past the last event."""
 
     def window(self, start_us: int, end_us: int) -> Events:
@@ -121,9 +79,9 @@ class EventStore:
         span_ms = (start_us - self.start_us) // 1000, -((self.start_us - end_us) // 1000)
         first, last = map(self._row_of, span_ms)
         for row in range(first, last, _READ_ROWS):
-            rows = slice(row, min(row + _READ_ROWS, last))
-            t, x, y, p = (column[rows] for column in self._columns)
-            if self._removed_by is not None and (removed := self._removed_by[rows]).any():
+            rows = row, min(row + _READ_ROWS, last)
+            t, x, y, p = (column.read(*rows) for column in self._columns)
+            if self._removed_by is not None and (removed := self._removed_by.read(*rows)).any():
                 # A mask copies run by run, which is quick only while runs are long.
                 kept = removed == 0 if 50 * np.count_nonzero(removed) < len(t) else np.flatnonzero(removed == 0)
                 t, x, y, p = t[kept], x[kept], y[kept], p[kept]
@@ -135,19 +93,14 @@ class EventStore:
         first = self._row_of(ms)
         if not rest_us:
             return first
-        return first + int(np.count_nonzero(self._columns[0][first : self._row_of(ms + 1)] < t_us - self.start_us))
+        t = self._columns[0].read(first, self._row_of(ms + 1))
+        return first + int(np.count_nonzero(t < t_us - self.start_us))
 
     def pixels(self, first: int, last: int) -> tuple[Array, Array, Array, Array]:
-        """x, y and p of stored rows, and which of them passed. That takes half the time of reading them as events."""
-        x, y, p = (column[first:last] for column in self._columns[1:])
-        is_kept = np.ones(len(x), bool) if self._removed_by is None else self._removed_by[first:last] == 0
-        return x, y, p, is_kept
+        """x, y and p of stored rows, and which were removed. That takes half the time of reading them as events."""
+        x, y, p = (column.read(first, last) for column in self._columns[1:])
+        is_removed = np.zeros(len(x), bool) if self._removed_by is None else self._removed_by.read(first, last) != 0
+        return x, y, p, is_removed
 
     def _row_of(self, ms: int) -> int:
         return int(self.ms_to_idx[min(max(ms, 0), len(self.ms_to_idx) - 1)])
-
-
-def open_file(path: Path) -> h5py.File:
-    file = with_small_cache(h5py.File(path, "r", locking=False, rdcc_nbytes=4 << 20))
-    check_version(path, file.attrs.get("evmill_format_version"))
-    return file

@@ -8,18 +8,18 @@ from typing import Self
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.storage.event_store import Column, new_file, open_file
+from evmill.storage.columns import ColumnWriter, StoredColumn, new_file, open_file
 
 
 class SweepWriter:
     def __init__(self, path: Path) -> None:
-        self._file, self._columns = new_file(path), dict[str, Column]()
+        self._file, self._columns = new_file(path), dict[str, ColumnWriter]()
         self._times_us, self._starts = list[int](), [0]
 
     def add(self, t_us: int, **columns: Array) -> None:
         for name, values in columns.items():
             if name not in self._columns:
-                self._columns[name] = Column(self._file, name, values.dtype.str)
+                self._columns[name] = ColumnWriter(self._file, name, values.dtype.str)
             self._columns[name].append(values)
         self._times_us.append(t_us)
         self._starts.append(self._starts[-1] + len(values))
@@ -40,10 +40,10 @@ class SweepStore:
         self._file = open_file(path)
         self.t_us: Array = self._file["sweep_t_us"][:]
         self._starts = self._file["sweep_starts"][:]
-        self._column = cache(self._file.__getitem__)  # one that stays open keeps its last chunk decoded
+        self._column = cache(lambda name: StoredColumn(self._file[name]))
 
     def __len__(self) -> int:
         return len(self.t_us)
 
     def read(self, sweep: int, *names: str) -> list[Array]:
-        return [self._column(name)[self._starts[sweep] : self._starts[sweep + 1]] for name in names]
+        return [self._column(name).read(*self._starts[sweep : sweep + 2].tolist()) for name in names]

@@ -12,8 +12,7 @@ from evmill.layout import STATE
 def prepare(library_threads: int) -> None:
     for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
         os.environ[name] = str(library_threads)
-    # Blosc's threads write their blocks in the order that they finish, which changes a file's bytes.
-    os.environ |= {"BLOSC_NTHREADS": "1", "OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
+    os.environ |= {"OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
     # Arrow's own pool keeps tens of megabytes that it has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     place_kernel_cache()

@@ -11,7 +11,7 @@ import hdf5plugin  # noqa: F401  (registers Blosc and the other filters)
 from evmill.errors import EvmillError
 from evmill.formats.containers.streams import Stream
 from evmill.formats.events.event_table import named_columns
-from evmill.storage.event_store import with_small_cache
+from evmill.storage.columns import with_small_cache
 
 _KNOWN = {
     r"/ovc/(rgb|left|right)/data|/davis/(left|right)/image_raw": "frames",

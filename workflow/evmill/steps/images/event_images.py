@@ -16,7 +16,8 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
-from evmill.events.representations import NO_EVENT, grey_of_kept, red_and_blue
+from evmill.events.pixels import places_of, spare_place
+from evmill.events.representations import NO_EVENT, painted, red_and_blue
 from evmill.formats.frames.event_png import event_png
 from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
@@ -92,12 +93,15 @@ def event_images(
 
 def _between_edges(store: EventStore, edges_us: list[list[int]], encode: Callable[[Array], bytes]) -> list[list[_Row]]:
     """The windows of several lists of edges, from one reading of their events."""
-    places = {t_us: store.row_at(t_us) for t_us in sorted(chain(*edges_us))}
-    first = min(places.values())
-    columns = store.pixels(first, max(places.values()))
+    rows = {t_us: store.row_at(t_us) for t_us in sorted(chain(*edges_us))}
+    first = min(rows.values())
+    x, y, p, is_removed = store.pixels(first, max(rows.values()))
+    places = places_of(x, y, store.size)
+    places[is_removed] = spare_place(store.size)
 
     def row(start_us: int, end_us: int) -> _Row:
-        x, y, p, is_kept = (column[places[start_us] - first : places[end_us] - first] for column in columns)
-        return start_us, end_us, int(np.count_nonzero(is_kept)), encode(grey_of_kept(x, y, p, is_kept, store.size))
+        own = slice(rows[start_us] - first, rows[end_us] - first)
+        count = own.stop - own.start - np.count_nonzero(is_removed[own])
+        return start_us, end_us, int(count), encode(painted(places[own], p[own], store.size))
 
     return [[row(*span) for span in pairwise(edges)] for edges in edges_us]

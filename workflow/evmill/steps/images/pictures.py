@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator
 from functools import cache, partial
 from itertools import repeat
 
-from evmill.arrays import Array, Events
+from evmill.arrays import Array
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.events.representations import NO_EVENT, grey
 from evmill.geometry.parallax import Field
@@ -17,10 +17,10 @@ Drawer = Callable[[], Array]
 def event_drawers(events: FilteredEvents, windows_us: Iterable[tuple[int, int]], warp: EventWarp) -> Iterator[Drawer]:
     store = events.open()
 
-    def draw(window: Events) -> Array:
-        return warp(grey(window, store.size), NO_EVENT)
+    def draw(start_us: int, end_us: int) -> Array:
+        return warp(grey(store.window(start_us, end_us), store.size), NO_EVENT)
 
-    return (partial(draw, store.window(*span)) for span in windows_us)
+    return (partial(draw, *span) for span in windows_us)
 
 
 def frame_drawers(

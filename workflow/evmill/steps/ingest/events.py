@@ -17,7 +17,7 @@ from evmill.engine.wiring import When
 from evmill.errors import EvmillError, Notes
 from evmill.events.fingerprints import Fingerprinter
 from evmill.events.order import Repairs, ordered
-from evmill.events.representations import PixelTotals
+from evmill.events.pixels import PixelTotals
 from evmill.formats.calibration.rig_files import calibration_files, stated_event_size
 from evmill.formats.events.event_files import EventFile
 from evmill.formats.events.source import Found, join_columns
@@ -26,7 +26,8 @@ from evmill.plugins import READERS
 from evmill.recordings.recording import event_options
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.scopes import Pair
-from evmill.storage.event_store import EventWriter, new_file
+from evmill.storage.columns import new_file
+from evmill.storage.event_store import EventWriter
 from evmill.threads import read_ahead
 
 
@@ -56,7 +57,7 @@ class Settings(StepSettings):
         return settings
 
 
-@step(Pair, version=2, threads=2)
+@step(Pair, version=3, threads=2)
 def events(
     frames: Annotated[Frames | None, When(lambda settings: settings.size_from_frames)],
     settings: Settings,

@@ -16,7 +16,7 @@ from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
 from evmill.steps.scopes import Pair
-from evmill.storage.event_store import Column, new_file
+from evmill.storage.columns import ColumnWriter, new_file
 from evmill.threads import in_threads
 
 
@@ -28,7 +28,7 @@ class Settings(StepSettings):
         return cls(filters=view.params.filters)
 
 
-@step(Pair, version=2, threads=4)
+@step(Pair, version=3, threads=4)
 def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: Verdicts, task: Task) -> None:
     store, filters = stored.open(), FilterSettings(**settings.filters.model_dump())
     duration_us = store.end_us - store.start_us
@@ -44,7 +44,7 @@ def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: V
 
     spans_us, tally = blocks(store.start_us, store.end_us, BLOCK_US), np.zeros(1 + len(FILTERS), np.int64)
     with new_file(out.verdicts.path) as file:
-        column = Column(file, "removed_by", "u1")
+        column = ColumnWriter(file, "removed_by", "u1")
         for events, by_pixel in task.counting(in_threads(judge, spans_us, task.threads), len(spans_us)):
             verdicts = cleaner.judge_in_turn(events, by_pixel)
             column.append(verdicts)

@@ -41,7 +41,7 @@ class Settings(StepSettings):
         )
 
 
-@step(Sequence, version=2)
+@step(Sequence, version=3)
 def sweeps(settings: Settings, out: Sweeps, task: Task) -> None:
     options = CloudOptions(settings.timestamps, **settings.reading)
     times_us: list[int] = []
