@@ -16,6 +16,7 @@ FRONT_SCALE = 2
 
 _NEAREST_M = 0.5
 _BLOCK = 256
+_RUN = 6
 _FRONT_RATIO, _FRONT_MARGIN_M = 1.06, 0.15
 _SIDEWAYS_STEPS = 1.15
 _MOVER_PAD_M = 0.12
@@ -138,7 +139,7 @@ def label_depth(
     """
     depth_m, sources = np.full(size[::-1], np.inf, np.float32), np.empty(size[::-1], np.int32)
     moving = np.zeros(size[::-1], bool)
-    columns_m = np.full([-(-side // FRONT_SCALE) for side in size], np.inf, np.float32)
+    columns_m = np.full([2, *(-(-side // FRONT_SCALE) for side in size)], np.inf, np.float32)
     poses = [camera_T_world @ cloud.world_T_sweep for cloud in clouds]
     projections = [(K @ pose[:3]).astype(np.float32) for pose in poses]
     ages_us = np.abs([_time_in_view(*pair, size) - t_us for pair in zip(clouds, projections, strict=True)])
@@ -156,7 +157,7 @@ def label_depth(
     firsts, trails = np.cumsum([0, *(len(part.gaps_m) for part in restless)]).tolist(), 0
     for cloud, part, view, rank, first in zip(clouds, restless, views, ranks, firsts, strict=False):
         trails += _project(*_carried(part, t_us - cloud.t_us, rules, rank == 0, rank < hiding), first, *view, *maps)
-    front_m = cv2.transpose(columns_m)
+    front_m = _foremost(*columns_m)
     outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
     hidden = _drop_hidden(depth_m, hidden_beyond(front_m) if rules.drop_hidden else np.full_like(front_m, np.inf))
     numbers = sources.take(np.flatnonzero(moving))
@@ -167,6 +168,12 @@ def label_depth(
         motion_m_s[rows, :3] = motion_m_s[rows, :3] @ pose[:3, :3].T
     removed = {"moving": trails, "hidden": hidden, "outline": outlines}
     return DepthMap(depth_m, moving, motion_m_s, front_m, removed)
+
+
+def _foremost(cells_m: Array, runs_m: Array) -> Array:
+    """One map, row by row, of the two layers that `_project` fills."""
+    spread_m = cv2.erode(runs_m, np.ones((1, _RUN), np.uint8), anchor=(_RUN - 1, 0), borderType=cv2.BORDER_REPLICATE)
+    return cv2.transpose(np.minimum(cells_m, spread_m))
 
 
 def _carried(
@@ -211,12 +218,14 @@ def _project(
 ) -> int:
     """Returns the points left out. Still points come first, with a `first` of -1; others' numbers count from it.
 
-    The foremost surfaces are held column by column, since patches are tall, and a sweep scans that way.
+    The foremost surfaces are held column by column, since patches are tall, and a sweep scans that way. In
+    their second layer a cell stands for a run of `_RUN` cells from there down, which saves most of the writes.
     """
     height, width = depth.shape
     cell_focal, dropped, half = focal / FRONT_SCALE, 0, np.float32(0.5)
     us, vs, zs = np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32), np.empty(_BLOCK, np.float32)
-    front, stride, xs, ys, ups = columns.ravel(), columns.shape[1], points[0], points[1], points[2]
+    _, count, stride = columns.shape
+    front, xs, ys, ups = columns.ravel(), points[0], points[1], points[2]
     a, b, c = _row(P, 0), _row(P, 1), _row(P, 2)
     for start in range(0, len(gaps), _BLOCK):
         length, in_view = min(_BLOCK, len(gaps) - start), 0
@@ -243,10 +252,12 @@ def _project(
                 continue
             across = min(sideways + pads[i] / z, _MOST_REACH_RAD) * cell_focal
             up = min((gaps[i] + pads[i] / 2) / z, _MOST_REACH_RAD) * cell_focal
-            left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, len(columns))
+            left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, count)
             top, bottom = int(max(v / FRONT_SCALE - up, 0)), min(int(v / FRONT_SCALE + up) + 1, stride)
-            for column in range(left, right):
-                for row in range(top, bottom):
+            layer, run = (len(front) // 2, _RUN) if bottom - top >= _RUN else (0, 1)
+            for start_row in range(top, bottom, run):
+                row = layer + min(start_row, bottom - run)
+                for column in range(left, right):
                     cell = np.uint64(column * stride + row)
                     front[cell] = min(front[cell], z)
     return dropped
@@ -290,12 +301,14 @@ def _ends(last: float, own: float, following: float, further: float) -> bool:
 @njit(cache=True, nogil=True)
 def _drop_hidden(depth: Array, hidden_from: Array) -> int:
     """Also turns what has no label from infinity to NaN."""
-    hidden = 0
+    hidden, limits = 0, np.empty(depth.shape[1], np.float32)
     for y in range(depth.shape[0]):
-        row, limits = depth[y], hidden_from[y // FRONT_SCALE]
+        row, cells = depth[y], hidden_from[y // FRONT_SCALE]
+        for x in range(0 if y % FRONT_SCALE else len(row)):
+            limits[x] = cells[np.uint64(x) // np.uint64(FRONT_SCALE)]
         for x in range(len(row)):
             is_empty = row[x] == np.float32(np.inf)
-            is_hidden = row[x] > limits[np.uint64(x) // np.uint64(FRONT_SCALE)]
+            is_hidden = row[x] > limits[x]
             hidden += is_hidden & ~is_empty
             row[x] = np.float32(np.nan) if is_empty | is_hidden else row[x]
     return hidden
