@@ -2,6 +2,7 @@
 
 from pathlib import Path
 
+import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
@@ -12,7 +13,6 @@ KITTI_FLOW_SCALE = 64
 DSEC_FLOW_SCALE = 128
 OCCLUDED = 2
 """evmill's own flow maps hold this in place of KITTI's 1 where the point is hidden in the other frame."""
-_DEPTHS_M = np.append(np.nan, np.arange(1, 65536) / 256).astype(np.float32)
 
 
 def encode_depth(depth_m: Array) -> bytes:
@@ -30,7 +30,10 @@ def encode_depth_at(places: Array, depth_m: Array, size: Size) -> bytes:
 
 
 def decode_depth(data: bytes, place: object = "a depth map") -> Array:
-    return _DEPTHS_M.take(_sixteen_bits(data, 2, place))
+    depth_m = _sixteen_bits(data, 2, place) * np.float32(1 / 256)
+    with np.errstate(invalid="ignore"):
+        depth_m += np.abs(0 / depth_m)  # 0 becomes NaN, at twice the speed of a mask or a table
+    return depth_m
 
 
 def encode_flow(flow_px: Array, scale: int) -> bytes:
@@ -54,10 +57,9 @@ def encode_flow_at(places: Array, flow_px: Array, occluded: Array, size: Size, s
 
 def decode_flow(data: bytes, scale: int, place: object = "a flow map") -> tuple[Array, Array]:
     """Flow in pixels, NaN where unlabelled, and the mask of occluded pixels."""
-    image = _sixteen_bits(data, 3, place)
-    flow_px = (image[..., :0:-1].astype(np.float32) - 32768) / scale
-    flow_px[image[..., 0] == 0] = np.nan
-    return flow_px, image[..., 0] == OCCLUDED
+    marks, y, x = cv2.split(_sixteen_bits(data, 3, place))
+    per_step = np.where(marks == 0, np.float32("nan"), np.float32(1 / scale))
+    return cv2.merge([(steps - np.float32(32768)) * per_step for steps in (x, y)]), marks == OCCLUDED
 
 
 def _sixteen_bits(data: bytes, dimensions: int, place: object) -> Array:
