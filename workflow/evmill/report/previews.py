@@ -1,5 +1,6 @@
 """Pictures for people: triplets side by side, calibration overlays, and depth and flow in colour."""
 
+from collections.abc import Callable
 from typing import Any
 
 import cv2
@@ -50,9 +51,9 @@ def panels(sample: Sample, side: int) -> dict[str, Array]:
     pictures = {"events": sample.event_image, "frame": sample.rgb, "blend": sample.fused}
     if sample.depth_m is not None:
         backdrop = np.dstack([np.asarray(sample.event_image)] * 3) if sample.rgb is None else sample.rgb
-        pictures["depth"] = _over(backdrop, depth_colours(sample.depth_m), ~np.isnan(sample.depth_m))
+        pictures["depth"] = _over(backdrop, sample.depth_m, depth_colours, ~np.isnan(sample.depth_m))
         flow_px = np.full((*sample.depth_m.shape, 2), np.nan) if sample.flow_px is None else sample.flow_px
-        pictures["flow"] = _over(backdrop, flow_colours(flow_px), ~np.isnan(flow_px[..., 0]))
+        pictures["flow"] = _over(backdrop, flow_px, flow_colours, ~np.isnan(flow_px[..., 0]))
     small = {name: shrink(picture, side) for name, picture in pictures.items() if picture is not None}
     return {name: picture if picture.ndim == 3 else np.dstack([picture] * 3) for name, picture in small.items()}
 
@@ -73,9 +74,12 @@ def _jpeg(rgb: Array, quality: int) -> bytes:
     return encode(rgb[..., ::-1], "jpeg", quality)
 
 
-def _over(rgb: Array, colours: Array, is_labelled: Array) -> Array:
+def _over(rgb: Array, labels: Array, colours_of: Callable[[Array], Array], is_labelled: Array) -> Array:
     """Labels are grown by a pixel, so that sparse ones survive shrinking."""
-    grown = cv2.dilate(cv2.copyTo(np.ascontiguousarray(colours), is_labelled.view(np.uint8)), np.ones((2, 2), np.uint8))
+    colours, places = np.zeros(rgb.shape, np.uint8), np.divmod(np.flatnonzero(is_labelled), rgb.shape[1])
+    if is_labelled.any():
+        colours[places] = colours_of(labels[places][None])[0]
+    grown = cv2.dilate(colours, np.ones((2, 2), np.uint8))
     return cv2.copyTo(grown, grown[..., 0] | grown[..., 1] | grown[..., 2], np.ascontiguousarray(rgb // 3))
 
 

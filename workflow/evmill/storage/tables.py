@@ -31,6 +31,7 @@ class ImageTableWriter:
     """Rows of int64 numbers and encoded images. Small row groups let a reader fetch one row alone.
 
     Each group also costs the writer and every reader some kilobytes of memory, so a long table gets larger groups.
+    A table of small images has a `least_group`. Several of those are written at once, so each gets fewer groups.
     """
 
     def __init__(
@@ -42,7 +43,8 @@ class ImageTableWriter:
             path, self._schema, compression="none", use_dictionary=False, write_statistics=False
         )
         self._rows: list[tuple[int | bytes, ...]] = []
-        self._rows_per_group = min(max(-(-expected_rows // _GROUPS), least_group), 32 * least_group)
+        groups = _GROUPS if least_group == 1 else _GROUPS // 4
+        self._rows_per_group = min(max(-(-expected_rows // groups), least_group), 32 * least_group)
 
     def add(self, *cells: int | bytes) -> None:
         self._rows.append(cells)

@@ -11,6 +11,7 @@ import numpy as np
 from isal import isal_zlib
 
 from evmill.arrays import Array, Size
+from evmill.formats.containers.deflate import deflated
 
 _JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
 _HEAD_BYTES = 1 << 14
@@ -31,7 +32,7 @@ def png_as_ordered(pixels: Array) -> bytes:
     lines = np.empty((rows, 1 + pixels[0].nbytes), np.uint8)
     lines[:, 0] = 0
     lines[:, 1:] = np.ascontiguousarray(pixels).view(np.uint8).reshape(rows, -1)
-    return framed_png((columns, rows), 8 * pixels.itemsize, pixels.ndim == 3, isal_zlib.compress(lines.data, 1))
+    return framed_png((columns, rows), 8 * pixels.itemsize, pixels.ndim == 3, deflated(lines.data))
 
 
 def scattered_png(places: Array, pixels: Array, size: Size) -> bytes:
@@ -40,7 +41,7 @@ def scattered_png(places: Array, pixels: Array, size: Size) -> bytes:
     lines = np.zeros(height * (1 + width * pixel.itemsize), np.uint8)
     from_each_byte = np.ndarray(len(lines) - pixel.itemsize + 1, pixel, lines, strides=1)
     from_each_byte[places * pixel.itemsize + places // width + 1] = pixels.astype(">u2").view(pixel)[:, 0]
-    return framed_png(size, 16, pixels.shape[1] == 3, isal_zlib.compress(lines.data, 1))
+    return framed_png(size, 16, pixels.shape[1] == 3, deflated(lines.data))
 
 
 def framed_png(size: Size, bits: int, is_colour: bool, stream: bytes) -> bytes:
@@ -176,7 +177,7 @@ def pack_array(array: Array) -> bytes:
     """A .npy file in a zlib stream."""
     file = io.BytesIO()
     np.save(file, array, allow_pickle=False)
-    return bytes(isal_zlib.compress(file.getbuffer(), 1))
+    return deflated(file.getbuffer())
 
 
 def unpack_array(data: bytes) -> Array:

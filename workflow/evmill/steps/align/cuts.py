@@ -60,7 +60,7 @@ class MaskSettings(StepSettings):
         return cls(boxes=boxes, images=images) if areas else None
 
 
-@step(Pair, version=1)
+@step(Pair, version=2)
 def masks(events: StoredEvents | None, frames: Frames | None, settings: MaskSettings, out: Masks, task: Task) -> None:
     for camera, sensor, file in (("frames", frames, out.frames), ("events", events, out.events)):
         if camera not in settings.boxes and camera not in settings.images:

@@ -72,7 +72,7 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=2, mem_mb=2000, minutes=720)
+@step(View, version=3, mem_mb=2000, minutes=720)
 def parallax(
     streams: Streams,
     own: Side,

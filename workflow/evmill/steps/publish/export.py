@@ -79,7 +79,7 @@ class Drawn:
     flow: Annotated[Flow | None, WithDense]
 
 
-@step(ExportedView, version=2)
+@step(ExportedView, version=3)
 def export_sequence(
     drawn: Drawn,
     everything: Annotated[Published | None, When(lambda settings: settings.writer.needs_everything)],
