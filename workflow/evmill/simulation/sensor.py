@@ -87,11 +87,15 @@ def _fire(
             if a == b and not flickers:
                 continue
             steps = fine if flickers else 1
-            before = np.log(a + (lamp0[y, x] * waves[0] if flickers else 0))
+            light = a + (lamp0[y, x] * waves[0] if flickers else 0)
+            darkest, brightest = np.inf, 0.0  # between these nothing fires, so no logarithm is needed
             for step in range(1, steps + 1):
                 share = step / steps
                 lamp = (lamp0[y, x] + share * (lamp1[y, x] - lamp0[y, x])) * waves[step] if flickers else 0
-                after = np.log(a + share * (b - a) + lamp)
+                last, light = light, a + share * (b - a) + lamp
+                if darkest < light < brightest:
+                    continue
+                after = np.log(light)
                 # The cause is whichever changed the pixel's light more in this step.
                 cause = (
                     FLICKER
@@ -101,10 +105,13 @@ def _fire(
                 while abs(after - levels[y, x]) >= threshold:
                     rises = after > levels[y, x]
                     levels[y, x] += threshold if rises else -threshold
+                    before = np.log(last)
                     within = min(max((levels[y, x] - before) / (after - before + 1e-12), 0.0), 0.9999)
                     if count < len(rows):
                         rows[count, 0] = int((step - 1 + within) / steps * (t1 - t0))
                         rows[count, 1], rows[count, 2], rows[count, 3], rows[count, 4] = x, y, rises, cause
                     count += 1
-                before = after
+                if step < steps:
+                    level, reach = levels[y, x], np.float32(0.9999) * threshold
+                    darkest, brightest = np.exp(level - reach), np.exp(level + reach)
     return count
