@@ -15,6 +15,7 @@ for STEP, NEEDS in PIPELINE.steps.items():
         wildcard_constraints:
             place=PIPELINE.places_of(STEP),
             key=PIPELINE.keys_of(STEP),
+        priority: NEEDS["priority"]
         # Used only with `--sdm apptainer`. workflow/evmill.def builds it.
         container:
             "evmill.sif"

@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 import socket
+from collections import Counter
 from collections.abc import Collection, Mapping
 from typing import Any
 
@@ -35,8 +36,10 @@ def describe(planned: list[Job], scheduled: Collection[Job]) -> dict[str, Any]:
         }
         for job in scheduled
     }
+    priorities = _priorities([job for job in planned if job.key in keys])
     rules = {
-        name: {"threads": step.threads, "mem_mb": step.mem_mb, "minutes": step.minutes, "artifact": step.output.name}
+        name: {"threads": step.threads, "mem_mb": step.mem_mb, "minutes": step.minutes}
+        | {"artifact": step.output.name, "priority": priorities[name]}
         for name, step in STEPS.items()
     }
     return {
@@ -44,6 +47,20 @@ def describe(planned: list[Job], scheduled: Collection[Job]) -> dict[str, Any]:
         "jobs": jobs,
         "planned": [[job.step.output.name, job.name, str(job.stamp)] for job in planned],
     }
+
+
+def _priorities(jobs: list[Job]) -> Counter[str]:
+    """By rule, the minutes allowed for the longest chain that one of its jobs begins. Inputs come first in `jobs`.
+
+    Long chains start first, so that none is left to run alone at the end.
+    """
+    following, priorities = Counter[str](), Counter[str]()
+    for job in reversed(jobs):
+        minutes = job.step.minutes + following[job.key]
+        priorities[job.rule] = max(priorities[job.rule], minutes)
+        for other in job.inputs.values():
+            following[other.key] = max(following[other.key], minutes)
+    return priorities
 
 
 def write_schedule(planned: list[Job], scheduled: Mapping[Job, Stale]) -> None:
