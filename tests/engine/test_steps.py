@@ -14,6 +14,7 @@ from evmill.engine import steps
 from evmill.engine.digests import Digests
 from evmill.engine.jobs import Unit
 from evmill.engine.planner import Planner
+from evmill.engine.processes import schedule
 from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import in_order, step
 from evmill.engine.wiring import At, When
@@ -75,6 +76,24 @@ def test_a_step_applies_where_its_required_inputs_exist(declared):
     assert {name: stock.iron.folder for name, stock in jobs["trade"].arguments["stocks"].items()} == {
         "north": Path("data/build/pig_iron/north")
     }
+
+
+def test_the_longest_chain_that_is_left_comes_first(declared, monkeypatch):
+    @step(Mine, minutes=5)
+    def dig(out: Ore): ...
+    @step(Mine, minutes=30)
+    def smelt(ore: Ore, out: PigIron): ...
+    @step(Mine, minutes=20)
+    def buy(out: Steel): ...
+
+    def priorities(*titles):
+        rules = schedule.describe(list(jobs.values()), [jobs[title] for title in titles])["rules"]
+        return [rules[name]["priority"] for name in ("dig", "smelt", "buy")]
+
+    monkeypatch.setattr(schedule, "STEPS", declared)
+    jobs = planned(declared)
+    assert priorities(*jobs) == [35, 30, 20]
+    assert priorities("dig north", "buy north") == [5, 0, 20]
 
 
 def test_what_a_key_covers(declared):
