@@ -15,7 +15,7 @@ from evmill.geometry.parallax import Field, cell_points, directions
 _CELL = 4
 _MOST_SIDE = 640
 _QUIET_EVENTS, _QUIET_CHANGE = 0.05, 0.0015  # energies of a cell in which there is only noise
-_WINDOWS = (1.3, 3.0)  # in cells
+_NEAR_WINDOW, _WIDE_WINDOW = 1.3, 3.0  # in cells
 _PULL_TO_EXPECTED = 0.006  # of correlation, per pixel
 _DEPTH_WEIGHT = 0.3
 
@@ -30,7 +30,8 @@ class Matcher:
         layers = int(np.ceil(reach_px / self._step_px))
         self._shifts_px = np.arange(-layers, layers + 1, dtype=np.float32) * np.float32(self._step_px)
         small_per_px = np.array(self._small_size) / size
-        self._ways = (directions(epipole, self.points) * small_per_px).astype(np.float32)
+        ways = np.moveaxis(directions(epipole, self.points) * small_per_px, -1, 0)
+        self._ways = np.ascontiguousarray(ways.repeat(_CELL, axis=2), np.float32)
 
     def products(self, events: Array, change: Array) -> Array:
         """(rows, columns, 2 * shifts + 1), from the two pictures of one pair of frames, both on the grid.
@@ -54,9 +55,7 @@ class Matcher:
         if from_depth_px is not None:
             measured = np.isfinite(from_depth_px).astype(np.float32)
             expected_px = _filled(np.nan_to_num(from_depth_px), measured, expected_px, (0.5, 1.5, 4, 12))
-        near, wide = (self._correlations(products, window) for window in _WINDOWS)
-        away_px = np.abs(self._shifts_px - expected_px[..., None])
-        scores = 0.7 * near + 0.3 * wide
+        scores, away_px = self._scores(products), np.abs(self._shifts_px - expected_px[..., None])
         best = (scores - _PULL_TO_EXPECTED * away_px).argmax(axis=2).astype(np.float32)
         best = cv2.medianBlur(best, 3).astype(int)
 
@@ -76,11 +75,19 @@ class Matcher:
             weight = np.minimum(total, 1)
         return Field(self.size, self._epipole, _filled(shift_px, weight, expected_px, (0.7, 2.5)), weight)
 
-    def _correlations(self, products: Array, window: float) -> Array:
+    def _scores(self, products: Array) -> Array:
+        """Correlations over a near and a wide window. The wide ones are smooth, and are found for every other cell."""
         # OpenCV takes at most 128 channels, so the three parts are blurred apart.
         parts = np.split(products, [len(self._shifts_px), -1], axis=2)
-        shared, change, events = (cv2.GaussianBlur(np.ascontiguousarray(part), (0, 0), window) for part in parts)
-        return shared / np.sqrt((events[..., None] + _QUIET_EVENTS) * (change + _QUIET_CHANGE))
+        near = [cv2.GaussianBlur(np.ascontiguousarray(part), (0, 0), _NEAR_WINDOW) for part in parts]
+        rest = np.sqrt(_WIDE_WINDOW**2 - _NEAR_WINDOW**2 - 1) / 2  # `pyrUp` blurs by one cell
+        wide = [cv2.GaussianBlur(part[::2, ::2], (0, 0), rest) for part in near]
+        spread = cv2.pyrUp(_correlations(*wide), dstsize=products.shape[1::-1])
+        return cv2.addWeighted(_correlations(*near), 0.7, spread, 0.3, 0)
+
+
+def _correlations(shared: Array, change: Array, events: Array) -> Array:
+    return shared / np.sqrt((events[..., None] + _QUIET_EVENTS) * (change + _QUIET_CHANGE))
 
 
 def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[float, ...]) -> Array:
@@ -94,27 +101,30 @@ def _filled(values: Array, weights: Array, elsewhere: Array, windows: tuple[floa
 
 @njit(cache=True, nogil=True, fastmath=True)
 def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array, out: Array) -> None:
-    """Neighbouring cells slide by nearly the same vector, so those that share its whole pixels go as one strip."""
+    """Neighbouring cells slide by nearly the same vector, so those that share its whole pixels go as one strip.
+
+    `ways` has the x and the y of each row of cells, repeated for each pixel of a cell, so that the loops vectorise.
+    """
     count, width, stride = len(shifts), events.shape[1], np.uint64(change.shape[1])
     changes, fired, sums = change.ravel(), events.ravel(), np.empty((4, width), np.float32)
     down, across, shared, energy = sums[0], sums[1], sums[2], sums[3]
-    offsets = np.empty(out.shape[1], np.int64)
+    offsets = np.empty(width, np.int32)
     for row in range(out.shape[0]):
+        ways_x, ways_y = ways[0, row], ways[1, row]
         for layer in range(count):
-            for column in range(len(offsets)):
-                x, y = margin - shifts[layer] * ways[row, column, 0], margin - shifts[layer] * ways[row, column, 1]
-                offsets[column] = (int(y) + row * _CELL) * change.shape[1] + int(x)
-                for u in range(_CELL):
-                    at = np.uint64(column * _CELL + u)
-                    down[at], across[at], shared[at], energy[at] = y - int(y), x - int(x), 0, 0
+            shift, middle = shifts[layer], np.float32(margin)
+            for u in range(width):
+                x, y = middle - shift * ways_x[u], middle - shift * ways_y[u]
+                offsets[u] = np.int32(y) * np.int32(stride) + np.int32(x)
+                down[u], across[u], shared[u], energy[u] = y - np.floor(y), x - np.floor(x), 0, 0
             first = 0
-            for last in range(1, len(offsets) + 1):
-                if last < len(offsets) and offsets[last] == offsets[first]:
+            for last in range(_CELL, width + 1, _CELL):
+                if last < width and offsets[np.uint64(last)] == offsets[np.uint64(first)]:
                     continue
-                for v in range(_CELL):
-                    upper, own = np.uint64(offsets[first]) + np.uint64(v) * stride, np.uint64((row * _CELL + v) * width)
-                    for u in range((last - first) * _CELL):
-                        at = np.uint64(first * _CELL + u)
+                for v in range(row * _CELL, (row + 1) * _CELL):
+                    upper, own = np.uint64(offsets[first]) + np.uint64(v) * stride, np.uint64(v * width)
+                    for u in range(last - first):
+                        at = np.uint64(first + u)
                         i, j = upper + at, upper + at + stride
                         above = changes[i] + across[at] * (changes[i + np.uint64(1)] - changes[i])
                         below = changes[j] + across[at] * (changes[j + np.uint64(1)] - changes[j])
@@ -122,7 +132,7 @@ def _slide(events: Array, change: Array, margin: int, ways: Array, shifts: Array
                         shared[at] += value * fired[own + at]
                         energy[at] += value * value
                 first = last
-            for column in range(len(offsets)):
+            for column in range(out.shape[1]):
                 product = square = np.float32(0)
                 for u in range(_CELL):
                     product += shared[np.uint64(column * _CELL + u)]

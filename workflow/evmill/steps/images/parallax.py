@@ -26,6 +26,7 @@ from evmill.steps.images.depth_sources import Depths, Side, from_lidar, from_ste
 from evmill.steps.lidar.clouds import Clouds
 from evmill.steps.lidar.placement import PlacingSettings
 from evmill.steps.scopes import View
+from evmill.threads import in_threads
 
 _SURVEY_PAIRS = 16
 
@@ -45,10 +46,10 @@ class Settings(StepSettings):
 class _Pairs:
     """Compares the two cameras over pairs of samples."""
 
-    def __init__(self, streams: Streams, own: Side, matcher: Matcher) -> None:
+    def __init__(self, streams: Streams, own: Side, matcher: Matcher, threads: int) -> None:
         calibration = own.samples.calibration.read()
         self._own, self._matcher, self.store = own, matcher, streams.events.open()
-        self.t_us = own.samples.table.read()["t_us"]
+        self.t_us, self.threads = own.samples.table.read()["t_us"], threads
         self._visible = FrameWarp(calibration).seen & own.samples.visible()
         self._sign = -1 if own.samples.info.read()["check"].get("inverted") else 1
         places = calibration.grid_to_event(pixel_grid(calibration.grid_size))
@@ -57,9 +58,12 @@ class _Pairs:
     def products(self, pairs: Array) -> Iterator[Array]:
         frames = self._own.on_grid(np.unique(pairs))
         changes = log_changes(frames, pairs, max(self._matcher.size), self._visible)
-        for (start_us, end_us), change in zip(self.t_us[pairs].tolist(), changes, strict=True):
-            events = cv2.remap(prompt_sum(self.store, start_us, end_us), self._places, None, cv2.INTER_LINEAR)
-            yield self._matcher.products(compress(events, 3) * self._visible, self._sign * change)
+        works = zip(self.t_us[pairs].tolist(), changes, strict=True)
+        return in_threads(lambda work: self._compare(*work), works, self.threads)
+
+    def _compare(self, span_us: list[int], change: Array) -> Array:
+        events = cv2.remap(prompt_sum(self.store, *span_us), self._places, None, cv2.INTER_LINEAR)
+        return self._matcher.products(compress(events, 3) * self._visible, self._sign * change)
 
     def about_each_sample(self) -> Iterator[Array]:
         """The products of the pair before it and of the pair after it, added up."""
@@ -72,7 +76,7 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=3, mem_mb=2000, minutes=720)
+@step(View, version=4, threads=4, mem_mb=2000, minutes=720)
 def parallax(
     streams: Streams,
     own: Side,
@@ -89,7 +93,7 @@ def parallax(
     size, stated = calibration.grid_size, calibration.epipole()
     epipole = np.array([*direction, 0]) if stated is None else stated / mean_length_px(stated, size)
     matcher = Matcher(size, epipole, reach_px(size))
-    pairs = _Pairs(streams, own, matcher)
+    pairs = _Pairs(streams, own, matcher, task.threads)
     chosen = choose_pairs(pairs.t_us, events_before(pairs.store), _SURVEY_PAIRS)
     fields = [matcher.field(products) for products in pairs.products(chosen)]
     found = survey(fields, epipole)
@@ -140,5 +144,5 @@ def _fields(
     from_depth: Iterator[Array | None] = repeat(None, len(rows))
     if law and depths:
         from_depth = (law.shift_px(inverse_depths(depth_m, matcher.points), matcher.points) for depth_m in depths(rows))
-    for products, from_depth_px in zip(pairs.about_each_sample(), from_depth, strict=True):
-        yield matcher.field(products, expected_px, from_depth_px)
+    works = zip(pairs.about_each_sample(), from_depth, strict=True)
+    return in_threads(lambda work: matcher.field(work[0], expected_px, work[1]), works, pairs.threads)
