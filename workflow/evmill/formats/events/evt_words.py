@@ -24,6 +24,9 @@ _RUN = 64
 """The compiler unrolls a shorter loop, and then does not vectorise it."""
 _COMMON_KINDS = 1 << 0 | 1 << 2 | 1 << 6
 """EVT3's rows, single events and low times."""
+# An EVT3 event is first packed in one number, whose 16-bit lanes hold the column, polarity, row and low time.
+_EACH_LANE, _EVENT_BITS, _ROW_BITS, _LOW_BITS = 0x0001_0001_0001_0001, 2047 | 2048 << 16, 2047 << 32, 4095 << 48
+_BITS_SET_BY_KIND = np.array([_ROW_BITS, 0, 0, 0, 0, 0, _LOW_BITS], np.int64)
 
 
 class WordDecoder:
@@ -167,70 +170,72 @@ def _evt21(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, e
 
 
 @njit(cache=True, inline="always")
-def _evt3_vector(
-    mask: int, count: int, event: tuple[int, int, int, int], t: Array, x: Array, y: Array, p: Array
-) -> int:
+def _evt3_vector(mask: int, count: int, first: int, packed: Array) -> int:
     """An event for each bit. Most masks have few, so four at a time are written, and only the real ones counted."""
-    now, base, row, polarity = event
     while mask:
         for _ in range(4):
-            at = np.uint64(count)
-            t[at], x[at], y[at], p[at] = now, base + trailing_zeros(mask | 1 << 32), row, polarity
+            packed[np.uint64(count)] = first + trailing_zeros(mask | 1 << 32)
             count += mask != 0
             mask &= mask - 1
     return count
 
 
+@njit(cache=True)
+def _unpack(first: int, last: int, coarse: int, t: Array, x: Array, y: Array, p: Array) -> None:
+    """`t` holds the packed events. This loop vectorises, and leaves the decoder one store for each."""
+    for i in range(last - first):
+        at = np.uint64(first + i)
+        x[at], y[at], p[at], t[at] = t[at], t[at] >> 32, t[at] >> 27 & 1, coarse + (t[at] >> 48)
+
+
 @njit(cache=True, nogil=True)
 def _evt3(words: Array, state: Array, t: Array, x: Array, y: Array, p: Array, edges: Array) -> tuple[int, int, int]:
-    high, wraps, low = state[HIGH], state[WRAPS], state[LOW]
-    row, base, polarity = state[ROW], state[BASE], state[POLARITY]
-    used = count = edge_count = 0
+    high, wraps, base, polarity = state[HIGH], state[WRAPS], state[BASE], state[POLARITY]
+    lasting = state[ROW] << 32 | state[LOW] << 48
+    used = count = unpacked = edge_count = 0
     while used < len(words) and count + _MOST_EVENTS_IN_A_WORD < len(t) and edge_count < len(edges):
-        coarse = (wraps << 24) + (high << 12)
         end = min(len(words), used + len(t) - _MOST_EVENTS_IN_A_WORD - count) - 1 if high >= 0 else 0
         word = np.int64(words[np.uint64(used)]).item()
         # The common words follow each other at random, so they share a path without a branch.
         while used < end and _COMMON_KINDS >> (word >> 12) & 1:
-            kind, at = word >> 12, np.uint64(count)
-            t[at], x[at], y[at], p[at] = coarse + low, word & 2047, row, word >> 11 & 1
-            count += kind == 2
-            row ^= -np.int64(kind == 0) & (row ^ word & 2047)
-            low ^= -(kind >> 2) & (low ^ word & 4095)
+            spread, changed = word * _EACH_LANE, _BITS_SET_BY_KIND[np.uint64(word >> 12)]
+            t[np.uint64(count)] = lasting | spread & _EVENT_BITS
+            count += word >> 12 == 2
+            lasting = lasting & ~changed | spread & changed
             used += 1
             word = np.int64(words[np.uint64(used)]).item()
         used += 1
         kind, bits = word >> 12, word & 4095
-        if kind == 8:
-            wraps = _wraps_after(state, wraps, high, bits, 1 << 12)
-            if bits != high:
-                low = 0
-            high = bits
-        elif kind == 0:
-            row = bits & 2047
-        elif high < 0:
-            state[UNTIMED] += kind == 2 or kind == 4 or kind == 5
-        elif kind == 3:
+        if kind == 3 and high >= 0:
             base, polarity = bits & 2047, bits >> 11
             if used + 3 <= len(words):
                 first, second, third = np.int64(words[used]), np.int64(words[used + 1]), np.int64(words[used + 2])
                 if first >> 12 == 4 and second >> 12 == 4 and third >> 12 == 5:  # as sensors send 32 columns
                     joined = int(first & 4095 | (second & 4095) << 12 | (third & 255) << 24)
-                    count = _evt3_vector(joined, count, (coarse + low, base, row, polarity), t, x, y, p)
+                    count = _evt3_vector(joined, count, lasting | polarity << 27 | base, t)
                     used, base = used + 3, base + 32
+        elif kind == 8:
+            if bits != high:
+                _unpack(unpacked, count, (wraps << 24) + (high << 12), t, x, y, p)
+                unpacked, lasting = count, lasting & _ROW_BITS
+            wraps, high = _wraps_after(state, wraps, high, bits, 1 << 12), bits
+        elif kind == 0:
+            lasting = lasting & _LOW_BITS | (bits & 2047) << 32
+        elif high < 0:
+            state[UNTIMED] += kind == 2 or kind == 4 or kind == 5
         elif kind == 4 or kind == 5:
-            mask = bits if kind == 4 else bits & 255
-            count = _evt3_vector(mask, count, (coarse + low, base, row, polarity), t, x, y, p)
+            count = _evt3_vector(bits if kind == 4 else bits & 255, count, lasting | polarity << 27 | base, t)
             # Capped, so that a damaged run of vectors cannot wrap round to a valid column.
             base = min(base + (12 if kind == 4 else 8), 60000)
         elif kind == 2:
-            t[count], x[count], y[count], p[count] = coarse + low, bits & 2047, row, bits >> 11
+            t[count] = lasting | word * _EACH_LANE & _EVENT_BITS
             count += 1
         elif kind == 6:
-            low = bits
+            lasting = lasting & _ROW_BITS | bits << 48
         elif kind == 10:
-            _set_edge(edges, edge_count, coarse + low, bits >> 8, bits & 1)
+            _set_edge(edges, edge_count, (wraps << 24) + (high << 12) + (lasting >> 48), bits >> 8, bits & 1)
             edge_count += 1
-    state[HIGH], state[WRAPS], state[LOW] = high, wraps, low
-    state[ROW], state[BASE], state[POLARITY] = row, base, polarity
+    _unpack(unpacked, count, (wraps << 24) + (high << 12), t, x, y, p)
+    state[HIGH], state[WRAPS], state[LOW] = high, wraps, lasting >> 48
+    state[ROW], state[BASE], state[POLARITY] = lasting >> 32 & 2047, base, polarity
     return used, count, edge_count
