@@ -39,8 +39,10 @@ class ImageTableWriter:
     ) -> None:
         fields = [(name, pa.int64()) for name in numbers] + [(name, pa.binary()) for name in images]
         self._schema = pa.schema(fields, _METADATA)
+        # Small pages keep Arrow's buffers small. Large ones leave holes in the heap, which grow with the table.
+        pages = {"data_page_size": 1 << 16, "write_batch_size": 1}
         self._writer = pq.ParquetWriter(
-            path, self._schema, compression="none", use_dictionary=False, write_statistics=False
+            path, self._schema, compression="none", use_dictionary=False, write_statistics=False, **pages
         )
         self._rows: list[tuple[int | bytes, ...]] = []
         groups = _GROUPS if least_group == 1 else _GROUPS // 4

@@ -30,7 +30,7 @@ class Settings(StepSettings):
         return cls(representations=wanted) if wanted else None
 
 
-@step(View, version=2)
+@step(View, version=3)
 def representations(
     events: FilteredEvents, samples: Samples, settings: Settings, out: Representations, task: Task
 ) -> None:

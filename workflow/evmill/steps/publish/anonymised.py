@@ -112,7 +112,7 @@ class BlurSettings(StepSettings):
         return cls.taking(params.anonymise, params.triplets, kinds=kinds, has_detector=has_detector)
 
 
-@step(View, version=1, threads=4, mem_mb=2000)
+@step(View, version=2, threads=4, mem_mb=2000)
 def anonymised(
     triplets: Triplets,
     samples: Samples,
