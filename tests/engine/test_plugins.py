@@ -57,6 +57,11 @@ def test_the_reader_gives_the_events(extended):
     np.testing.assert_array_equal(found, extended.events.records())
 
 
+def test_a_file_that_only_the_reader_knows_can_be_added(copied, tmp_path):
+    (tmp_path / "b.evl").write_bytes((copied.raw / "a" / "log.evl").read_bytes())
+    assert "Added data/raw/b: events." in copied.run("evmill", "add", tmp_path / "b.evl")
+
+
 def test_the_detector_labels_and_the_exporter_writes(extended):
     boxes = pd.read_csv(extended.built / "exports" / "csv" / "sequences" / "a" / "boxes.csv")
     assert (len(boxes), set(boxes["label"])) == (12, {"pedestrian"})

@@ -8,6 +8,7 @@ from pathlib import Path
 from evmill.errors import EvmillError, is_disk_full
 from evmill.formats.sniff import is_junk, sniff
 from evmill.layout import RAW, check_name
+from evmill.plugins import load_plugins
 from evmill.records.files import copy_file
 from evmill.records.holdings import Holdings
 
@@ -53,6 +54,7 @@ def _target(source: Path, name: str | None, link: bool) -> Path:
     if link and not source.is_dir():
         raise EvmillError(f"{source} is a file, and --link takes folders. Put it into a folder of its own.")
     if source.is_file():
+        load_plugins()  # one may read it
         sniff(source)
     elif not _files_to_copy(source):
         raise EvmillError(f"{source} holds no files.")
