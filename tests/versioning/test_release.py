@@ -58,9 +58,13 @@ def test_a_fresh_clone_gets_both_releases_and_rebuilds_the_first(released, tmp_p
         assert clone.files() == released.files_at[version]
     clone.run("rm", "-r", "data/build", "data/versions")
     clone = Clone(clone.root)
-    assert "is missing" in clone.run("evmill", "verify", ok=False)
+    said = clone.run("evmill", "verify", ok=False)
+    assert "is missing" in said and "without any damage" not in said
     assert len(clone.build()) > 10
     assert "against v1.0.0: no faults" in clone.run("evmill", "verify")
+    clone.set(triplets={"rgb_weight": 0.3})
+    clone.build()
+    assert "without any damage" in clone.run("evmill", "verify", ok=False)
 
 
 def test_a_consumer_needs_no_raw_data(released, tmp_path, monkeypatch):

@@ -50,6 +50,11 @@ def verify_files(version: str | None) -> Verification:
         # Before a release nothing lists what the user's own rules made.
         if path not in expected and (version or any(map(stamps_in, Path(path).parents[:-2]))):
             result.faults.append(f"{path} does not belong there")
+    if version and result.faults and any(str(stamp) not in expected for stamp in BUILD.rglob("*.done")):
+        result.notes.append(
+            f"This build has jobs that {version} lacks, so files may differ without any damage. "
+            f"`evmill diff {version} build` says what changed."
+        )
     result.checked += len(expected) - len(unfetched)
     return result
 
