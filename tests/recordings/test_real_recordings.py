@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from importlib.util import find_spec
 
 import cv2
 import numpy as np
@@ -12,11 +13,12 @@ from evmill.lidar.flow import FlowLabels, against_images
 from support.driving import save_dgp
 from support.project import Project
 from support.recordings import from_video
-from support.shared import real
+from support.shared import need, real
 
 
 @pytest.fixture(scope="module")
 def built(tmp_path_factory):
+    need(find_spec("ultralytics"), "the `models` extra")
     labels = {"weights": str(real("weights/yolov8n-coco.pt")), "confidence": 0.35}
     project = Project.create(
         tmp_path_factory.mktemp("real") / "project", labels=labels, exports=[], representations=["ranges"]

@@ -1,10 +1,12 @@
 """Whatever three people do, the result is that of a build from nothing, and every release verifies."""
 
 import socket
+from importlib.util import find_spec
 
 import pytest
 
 from support.histories import History
+from support.shared import need
 from support.team import found
 
 LONG = pytest.mark.long
@@ -19,6 +21,7 @@ def test_a_random_history(tmp_path, seed):
 
 @pytest.fixture
 def bucket():
+    need(find_spec("moto"), "the `s3` and `dev` extras")
     import boto3
     from moto.server import ThreadedMotoServer
 
