@@ -12,7 +12,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events, trigger_table
-from evmill.formats.events.raw_writer import RawWriter
+from evmill.inputs.events.prophesee.raw_writer import RawWriter
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from measuring import WORK
 

@@ -15,12 +15,9 @@ _WHOLE_BUILDS = {
     "versioning",
     "steps",
     "recordings",
-    "exports",
-    "report",
+    "outputs",
     "review",
     "baselines",
-    "publishing",
-    "viewing",
     "dataset",
     "anonymising",
 }
@@ -43,4 +40,4 @@ def here(tmp_path, monkeypatch):
 
 def pytest_collection_modifyitems(items):
     """Files that run whole builds go first, so that no worker is left alone with one at the end."""
-    items.sort(key=lambda item: item.path.relative_to(Path(__file__).parent).parts[0] not in _WHOLE_BUILDS)
+    items.sort(key=lambda item: _WHOLE_BUILDS.isdisjoint(item.path.relative_to(Path(__file__).parent).parts))

@@ -9,7 +9,7 @@ import numpy as np
 from evmill.anonymising.faces import FaceFinder
 from evmill.anonymising.regions import regions_to_blur
 from evmill.config.publishing import Anonymise
-from evmill.labels.yolo import Network
+from evmill.labels.detectors.yolo import Network
 from measuring import table
 from support.clips import RATES_HZ, frame_files
 from support.heads import are_covered, visible_heads

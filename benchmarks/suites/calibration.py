@@ -6,7 +6,7 @@ import numpy as np
 
 from evmill.artifacts.parallax import Parallax
 from evmill.calibration.targetless import calibrate, match_scores
-from evmill.formats.calibration.calibration_file import write_calibration
+from evmill.inputs.calibration.calibration_file import write_calibration
 from evmill.simulation.rigs import SimulatedRig
 from measuring import scratch, table
 from support.project import Project

@@ -7,8 +7,8 @@ import numpy as np
 from evmill.arrays import Events
 from evmill.events import representations as draw
 from evmill.events.filters import BackgroundActivity, Neighbourhood
-from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import EventOptions
+from evmill.inputs.events.event_files import EventFile
+from evmill.inputs.events.source import EventOptions
 from measuring import run_peer, scratch, table
 from support.shared import real
 from timing import cpu_seconds

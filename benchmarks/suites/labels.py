@@ -3,8 +3,8 @@
 import cv2
 import numpy as np
 
+from evmill.labels.detectors.yolo import quiet_ultralytics
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.labels.yolo import quiet_ultralytics
 from measuring import scratch, table
 from support import clips
 from support.labelling import audit_coverage, fusion_scores, moving_flag_results, policy_scores

@@ -9,9 +9,10 @@ from itertools import pairwise
 import numpy as np
 
 from evmill.artifacts.lidar import Movers, Sweeps
-from evmill.formats.lidar.dense_maps import decode_depth, read_depth
+from evmill.artifacts.storage.tables import ImageTable
 from evmill.geometry.transforms import move_points, rigid, rotation_angle_deg
 from evmill.geometry.warp import grey
+from evmill.inputs.lidar.dense_maps import decode_depth, read_depth
 from evmill.lidar.depth import Cloud, DepthRules, label_depth
 from evmill.lidar.edges import Sighting
 from evmill.lidar.flow import label_flow
@@ -23,7 +24,6 @@ from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.path import adjusted, odometry
 from evmill.simulation import imu
 from evmill.simulation.rigs import Scenario, SimulatedRig
-from evmill.storage.tables import ImageTable
 from measuring import scratch, table
 from support import driving
 from support.driving import against_truth, refined_after, simulated

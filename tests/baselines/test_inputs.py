@@ -10,8 +10,8 @@ from evmill.baselines import emot_run, renet_run, yolo
 from evmill.baselines.data import Crops, labelled_runs
 from evmill.baselines.event_inputs import COUNT_LEVELS, voxels_on_grid
 from evmill.baselines.results import scores_of, write_predictions
-from evmill.exports.view import Choice
 from evmill.labels.table import box_table, join
+from evmill.outputs.exports.view import Choice
 from support.project import Project
 from support.tiny import save_tiny, square_at
 

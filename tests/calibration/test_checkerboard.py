@@ -4,7 +4,7 @@ import pytest
 
 from evmill.calibration.checkerboard import Board, calibrate_camera, calibrate_pair
 from evmill.errors import EvmillError
-from evmill.formats.calibration.calibration_file import read_calibration
+from evmill.inputs.calibration.calibration_file import read_calibration
 from support.board import row_errors_px, save_board_recording
 from support.shared import real
 

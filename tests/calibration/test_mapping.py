@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 from evmill.calibration.mapping import TERMS, Mapping
-from evmill.formats.calibration.calibration_file import read_calibration, write_calibration, write_kalibr, write_opencv
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import pixel_grid
+from evmill.inputs.calibration.calibration_file import read_calibration, write_calibration, write_kalibr, write_opencv
 from support.recordings import known_homography
 
 FRAME, EVENT = (640, 480), (346, 260)

@@ -8,10 +8,10 @@ from evmill.config.params import Params, load_params
 from evmill.config.splits import Splits
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
+from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import check_name
 from evmill.project.plan import make_plan
-from evmill.recordings.discovery import Recording
-from evmill.steps.publish.sequence_splits import SequenceSplits
+from evmill.steps.sequence_splits import SequenceSplits
 from support.tiny import save_tiny
 
 

@@ -7,10 +7,10 @@ import pytest
 import torch
 
 import evmill
+from evmill.artifacts.storage.tables import read_table, write_table
 from evmill.dataset.resizing import resize_boxes, resize_flow, resize_planes
 from evmill.dataset.torch_dataset import SampleDataset, Streams, collate
 from evmill.errors import EvmillError
-from evmill.storage.tables import read_table, write_table
 from support.published import released_project
 
 EVERY = ("train", "val", "test")

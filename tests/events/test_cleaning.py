@@ -3,8 +3,8 @@ import numpy as np
 from evmill.arrays import Events
 from evmill.events.cleaning import FilterSettings
 from evmill.events.filters import find_hot_pixels
-from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import EventOptions
+from evmill.inputs.events.event_files import EventFile
+from evmill.inputs.events.source import EventOptions
 from support.noise import removed_shares
 from support.project import random_events
 from support.recordings import verdicts_of

@@ -13,10 +13,10 @@ from evmill.labels.detectors.huggingface import HuggingFaceDetector
 from evmill.labels.detectors.motion import MOTION_SIDE, MotionDetector
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import Scale, choose_scale, detect_at, tile_places
+from evmill.labels.detectors.yolo import Network
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.labels.yolo import Network
 from evmill.project.weights import find_weights
 from support import clips
 from support.labelling import policy_of

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from evmill.labels.blobs import event_clusters
+from evmill.labels.detectors.blobs import event_clusters
 from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
 from evmill.labels.movement import FLOW_DTYPE, decide_moving

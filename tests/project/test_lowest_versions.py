@@ -26,11 +26,10 @@ TEST_TOOLS = [
     "pytest-xdist",
 ]
 CORE_TESTS = [
-    "tests/formats",
-    "tests/storage",
+    "tests/inputs",
+    "tests/artifacts",
     "tests/lidar",
-    "tests/evaluation",
-    "tests/recordings",
+    "tests/outputs/evaluation",
     "tests/versioning",
 ]
 

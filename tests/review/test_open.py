@@ -11,9 +11,9 @@ import numpy as np
 import pytest
 
 from evmill.errors import EvmillError
-from evmill.formats.boxes.audit_file import load_audit
-from evmill.labels.audit import AUDIT, audit_summary
-from evmill.review.desk import Desk
+from evmill.inputs.boxes.audit_file import load_audit
+from evmill.labels.reviewing.audit import AUDIT, audit_summary
+from evmill.review.api import ReviewApi
 from evmill.review.edits import Edit
 from support.project import Project
 from support.shared import need
@@ -156,8 +156,8 @@ def tracks_of(session):
 
 
 def test_after_any_edits_the_file_holds_what_the_page_shows_and_undo_takes_all_back(project):
-    desk, rng = Desk(), np.random.default_rng(0)
-    session, reopened = desk.session("a"), Desk().session("a")
+    api, rng = ReviewApi(), np.random.default_rng(0)
+    session, reopened = api.session("a"), ReviewApi().session("a")
     start = tracks_of(session)
     actions = ["accept_frame", "accept", "delete", "reclass", "moving", "move", "move", "draw", "draw", "split", "join"]
     for _ in range(12):
@@ -169,22 +169,22 @@ def test_after_any_edits_the_file_holds_what_the_page_shows_and_undo_takes_all_b
             values = {"label": str(rng.choice(["car", "bus"])), "box": box.tolist(), "moving": False, "other": other}
             values["track"] = None if action == "draw" and rng.random() < 0.6 else track
             with suppress(EvmillError):
-                desk.edit("a", Edit(action=action, frame=frame, whole_track=rng.random() < 0.15, **values))
+                api.edit("a", Edit(action=action, frame=frame, whole_track=rng.random() < 0.15, **values))
             reopened._load()
             assert tracks_of(reopened) == tracks_of(session), action
-        assert desk.edits > 2
-        while desk.edits:
-            desk.edit("a", Edit(action="undo", frame=0))
+        assert api.edits > 2
+        while api.edits:
+            api.edit("a", Edit(action="undo", frame=0))
         assert (tracks_of(session), session.store.path.exists()) == (start, False)
 
 
 def test_a_second_page_cannot_overwrite_the_first(project):
-    first, second = Desk(), Desk()
+    first, second = ReviewApi(), ReviewApi()
     first.edit("a", Edit(action="accept_frame", frame=0))
     with pytest.raises(EvmillError, match="changed elsewhere"):
         second.edit("a", Edit(action="accept_frame", frame=1))
     second.edit("a", Edit(action="accept_frame", frame=1))
-    assert sorted(Desk().session("a").corrections) == [0, 1]
+    assert sorted(ReviewApi().session("a").corrections) == [0, 1]
 
 
 def test_an_audit_is_not_flattered_by_its_corrections_and_knows_when_it_is_outdated(project):
@@ -200,11 +200,11 @@ def test_an_audit_is_not_flattered_by_its_corrections_and_knows_when_it_is_outda
     assert (summary().precision, summary().recall, summary().outdated) == (3 / 4, 3 / 5, False)
 
     drawn = [sample.frame for sample in load_audit(AUDIT).samples]
-    more = [sample.frame for sample in Desk(audit=7).auditor.audit.samples]
+    more = [sample.frame for sample in ReviewApi(audit=7).auditor.audit.samples]
     assert (more[:5], len(set(more)), summary().looked_at) == (drawn, 7, 4)
-    desk = Desk()
+    api = ReviewApi()
     frame = min(set(range(12)) - set(more))
-    desk.edit("a", Edit(action="delete", frame=frame, track=desk.session("a").boxes[frame][0].track))
+    api.edit("a", Edit(action="delete", frame=frame, track=api.session("a").boxes[frame][0].track))
     project.build("evmill", "stage", "build")
     assert "outdated" in summary().sentence()
-    assert Desk(audit=3).auditor.is_new
+    assert ReviewApi(audit=3).auditor.is_new

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from evmill.dataset.torch_dataset import SampleDataset
-from evmill.formats.boxes.corrections_file import load_corrections
+from evmill.inputs.boxes.corrections_file import load_corrections
 from evmill.labels.table import BOX, FRAME_BOX
 from evmill.review.exchange import export_review, import_review
 from support.project import Project, save_events

@@ -5,13 +5,13 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Events
-from evmill.evaluation.pairs import Pair
-from evmill.evaluation.tracks import track_scores
 from evmill.geometry.boxes import iou
 from evmill.geometry.transforms import resizing
 from evmill.geometry.warp import shrink
 from evmill.labels.table import BOX, FRAME_BOX, box_table, named, rows_by_frame
 from evmill.labels.tracking import assign
+from evmill.outputs.evaluation.pairs import Pair
+from evmill.outputs.evaluation.tracks import track_scores
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.recordings import Recording
 from support.shared import real

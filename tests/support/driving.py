@@ -11,13 +11,13 @@ import pandas as pd
 import yaml
 from scipy.spatial.transform import Rotation
 
-from evmill.formats.lidar import dense_maps
-from evmill.formats.lidar.clouds import read_cloud
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import move_points, rigid, rotation_angle_deg
 from evmill.geometry.warp import FrameWarp
+from evmill.inputs.lidar import dense_maps
+from evmill.inputs.lidar.clouds import read_cloud
 from evmill.lidar.cloud import RawSweep, Sweep, deskew
 from evmill.lidar.edges import Sighting
 from evmill.lidar.imu.readings import Imu

@@ -18,13 +18,13 @@ from evmill.events.cleaning import Cleaner, FilterSettings
 from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
-from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import EventOptions
-from evmill.formats.frames.frame_files import FrameOptions, FrameReader, list_frames
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, similarity
 from evmill.geometry.warp import FrameWarp, grey, shrink, trusted
+from evmill.inputs.events.event_files import EventFile
+from evmill.inputs.events.source import EventOptions
+from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.shared import real

@@ -7,13 +7,13 @@ from evmill.errors import EvmillError, EvmillWarning
 
 if TYPE_CHECKING:
     from evmill.dataset.reader import open_dataset
-    from evmill.formats.events.event_files import read_events
+    from evmill.inputs.events.event_files import read_events
 
 __all__ = ["EvmillError", "EvmillWarning", "open_dataset", "read_events"]
 __version__ = "0.1.0"
 
 # Every job and command imports this package, and most need neither pandas nor numba.
-_LAZY = {"open_dataset": "evmill.dataset.reader", "read_events": "evmill.formats.events.event_files"}
+_LAZY = {"open_dataset": "evmill.dataset.reader", "read_events": "evmill.inputs.events.event_files"}
 
 
 def __getattr__(name: str) -> Any:

@@ -20,7 +20,7 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
-from evmill.exports.writers import BUILT_IN
+from evmill.outputs.exports.writers import BUILT_IN
 from evmill.steps.publish.published import Published
 from evmill.steps.scopes import Dataset, Rig, Sequence, View
 

@@ -56,3 +56,8 @@ def write_atomically(path: Path, text: str) -> None:
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def is_junk(name: str) -> bool:
+    """Tells whether a name is of the kind that file managers and editors leave beside real files."""
+    return name.startswith(".") or name.endswith("~") or name.lower() in {"thumbs.db", "desktop.ini", "__macosx"}

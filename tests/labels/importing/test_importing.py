@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.box_files import read_boxes
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import resizing
-from evmill.labels.imported import Options, import_labels
+from evmill.inputs.boxes.box_files import read_boxes
+from evmill.labels.importing.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 
 FRAME, EVENT = (200, 100), (100, 50)

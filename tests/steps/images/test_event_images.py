@@ -5,11 +5,11 @@ import pytest
 
 from evmill.artifacts.images import EventImages
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
+from evmill.artifacts.storage.columns import ColumnWriter, new_file
+from evmill.artifacts.storage.event_store import EventWriter
 from evmill.engine.task import Task
-from evmill.formats.frames.images import decode
+from evmill.inputs.frames.images import decode
 from evmill.steps.images.event_images import Settings, event_images
-from evmill.storage.columns import ColumnWriter, new_file
-from evmill.storage.event_store import EventWriter
 from support.event_bytes import rows
 from support.project import random_events
 

@@ -5,7 +5,7 @@ import pytest
 
 from evmill.artifacts.parallax import Parallax
 from evmill.config.simulation import Simulation
-from evmill.formats.calibration.calibration_file import write_calibration
+from evmill.inputs.calibration.calibration_file import write_calibration
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from support.project import Project
 from support.recordings import random_rig

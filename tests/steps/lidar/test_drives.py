@@ -184,7 +184,7 @@ def onnx_model(path):
 @pytest.mark.long
 def test_refinement_and_each_source_of_reference(drive, project):
     from evmill.geometry.transforms import rigid, rotation_angle_deg
-    from evmill.labels.yolo import quiet_ultralytics
+    from evmill.labels.detectors.yolo import quiet_ultralytics
     from evmill.simulation.rigs import turn
 
     stated = copy_drive(drive, project.raw / "a")

@@ -10,8 +10,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from evmill.errors import EvmillError
-from evmill.publishing.getting import Wanted, get_release
-from evmill.publishing.publish import publish_release
+from evmill.outputs.publishing.getting import Wanted, get_release
+from evmill.outputs.publishing.publish import publish_release
 from support.heads import blurred_heads, save_clip
 from support.published import release, save_labelled, with_remote
 from support.shared import real

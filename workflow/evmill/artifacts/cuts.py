@@ -6,7 +6,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.files import Json
-from evmill.formats.frames.images import sparse_png
+from evmill.inputs.frames.images import sparse_png
 
 
 class MaskFile(File):

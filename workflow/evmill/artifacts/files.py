@@ -7,10 +7,10 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.base import File
-from evmill.formats.calibration.calibration_file import read_calibration, write_calibration
+from evmill.artifacts.storage.tables import ImageTable, ImageTableWriter, read_table, write_table
 from evmill.geometry.rig import Calibration
-from evmill.storage.json_files import read_json, write_json
-from evmill.storage.tables import ImageTable, ImageTableWriter, read_table, write_table
+from evmill.inputs.calibration.calibration_file import read_calibration, write_calibration
+from evmill.json_files import read_json, write_json
 
 
 class Json(File):

@@ -9,7 +9,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.files import Images, Numbers, Table
-from evmill.storage.tables import ImageTable
+from evmill.artifacts.storage.tables import ImageTable
 
 
 class Triplets(Artifact):

@@ -6,7 +6,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Json, Table
-from evmill.labels.imported import Imported
+from evmill.labels.importing.imported import Imported
 
 
 class ImportedLabels(Artifact):

@@ -7,8 +7,8 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.files import Images, Json, Table
+from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.geometry.trajectory import Trajectory
-from evmill.storage.sweep_store import SweepStore
 
 _POSE = [f"m{row}{column}" for row in range(3) for column in range(4)]
 

@@ -10,8 +10,8 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Images, Json
-from evmill.formats.frames.images import pack_array, unpack_array
 from evmill.geometry.parallax import Field, onto_events, onto_frames
+from evmill.inputs.frames.images import pack_array, unpack_array
 
 _STEPS_PER_PX = 32
 _WEIGHT_STEPS = 50

@@ -7,8 +7,8 @@ import h5py
 from evmill.arrays import Array, Size
 from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.files import Json, Numbers, Table
-from evmill.formats.frames.frame_files import FrameList, FrameOptions, FrameReader
-from evmill.storage.event_store import EventStore
+from evmill.artifacts.storage.event_store import EventStore
+from evmill.inputs.frames.frame_files import FrameList, FrameOptions, FrameReader
 
 
 class Simulated(Artifact):

@@ -13,9 +13,9 @@ from evmill.arrays import Array
 from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.exports.view import Choice, Run, View
 from evmill.geometry import boxes as geometry
 from evmill.geometry.transforms import map_points
+from evmill.outputs.exports.view import Choice, Run, View
 
 Picture = Callable[[View, int], Array]
 """A network's input for one row of a view: uint8 of shape (rows, columns, channels)."""

@@ -15,10 +15,10 @@ from evmill.baselines.results import SURE, scores_of, write_predictions
 from evmill.baselines.training import Training, train
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
-from evmill.exports.view import Choice, Run, View
 from evmill.geometry.boxes import clip, from_corners
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot
+from evmill.outputs.exports.view import Choice, Run, View
 
 _SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""

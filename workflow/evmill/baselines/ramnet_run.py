@@ -18,8 +18,8 @@ from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sample
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.evaluation.dense import depth_scores
-from evmill.formats.lidar.dense_maps import decode_depth, encode_depth
+from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth
+from evmill.outputs.evaluation.dense import depth_scores
 
 _SCHEDULES = {"small": (500, 2, 3, 96, 3e-3), "paper": (60_000, 8, 10, 448, 3e-4)}
 """Steps, batch, samples in a clip, the network's width in pixels, and learning rate."""

@@ -20,8 +20,8 @@ from evmill.baselines.tubes import link_tubelets
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
-from evmill.exports.view import Choice, Run, View
 from evmill.geometry.boxes import clip, from_corners
+from evmill.outputs.exports.view import Choice, Run, View
 
 _SCHEDULES = {"small": (650, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""

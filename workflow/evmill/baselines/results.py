@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evmill.evaluation.boxes import box_scores
-from evmill.evaluation.pairs import Pair, by_tag
-from evmill.evaluation.tracks import track_scores
-from evmill.exports.view import Run, View
-from evmill.formats.boxes.box_files import EDGE
+from evmill.inputs.boxes.box_files import EDGE
+from evmill.json_files import dump_json
 from evmill.labels.table import join
-from evmill.storage.json_files import dump_json
+from evmill.outputs.evaluation.boxes import box_scores
+from evmill.outputs.evaluation.pairs import Pair, by_tag
+from evmill.outputs.evaluation.tracks import track_scores
+from evmill.outputs.exports.view import Run, View
 
 Predictions = list[tuple[View, Run, pd.DataFrame]]
 

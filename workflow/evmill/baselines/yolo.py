@@ -11,12 +11,12 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.baselines.data import Crops
-from evmill.exports.view import Run, View, write
-from evmill.exports.yolo import label_text
-from evmill.formats.boxes.box_files import EDGE
-from evmill.formats.frames.images import encode, suffix_of
-from evmill.formats.text.yaml_file import write_mapping
-from evmill.labels.yolo import quiet_ultralytics
+from evmill.config.yaml_file import write_mapping
+from evmill.inputs.boxes.box_files import EDGE
+from evmill.inputs.frames.images import encode, suffix_of
+from evmill.labels.detectors.yolo import quiet_ultralytics
+from evmill.outputs.exports.view import Run, View, write
+from evmill.outputs.exports.yolo import label_text
 
 _SCHEDULES = {"small": (8, 1500), "paper": (16, 40_000)}
 """Batch and steps."""

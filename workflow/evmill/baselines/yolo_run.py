@@ -14,9 +14,9 @@ from evmill.baselines.training import check_device
 from evmill.baselines.yolo import input_size, train_yolo
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
-from evmill.exports.view import Choice
+from evmill.labels.detectors.yolo import Network
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.labels.yolo import Network
+from evmill.outputs.exports.view import Choice
 
 
 def run(dataset: Dataset, params: dict[str, Any], weights: Path | None, out: Baseline, task: Task) -> None:

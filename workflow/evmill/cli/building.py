@@ -43,8 +43,8 @@ def baseline(
     profile: Profile = None,
 ) -> None:
     """Build what it needs, train a reference network, and print its scores on the test split."""
+    from evmill.json_files import read_json
     from evmill.layout import BUILD
-    from evmill.storage.json_files import read_json
 
     with redirect_stdout(sys.stderr):
         _build(cores, profile, record=True, baseline=name)

@@ -6,7 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
-from evmill.storage.json_files import dump_json
+from evmill.json_files import dump_json
 
 AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
 

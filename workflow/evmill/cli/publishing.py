@@ -30,7 +30,7 @@ def publish(
 ) -> None:
     """Write a release for people who have neither DVC nor evmill. Nothing is uploaded."""
     from evmill.layout import enter_project
-    from evmill.publishing.publish import publish_release
+    from evmill.outputs.publishing.publish import publish_release
 
     target = enter_project() / folder
     with _progress() as show:
@@ -60,8 +60,8 @@ def get(
     export: Annotated[list[str] | None, typer.Option(metavar="FORMAT", help="An export, such as yolo.")] = None,
 ) -> None:
     """Fetch a release, or a part of it. Run it again to go on after a break. Options may be repeated."""
-    from evmill.publishing.getting import Fetched, Wanted, get_release
-    from evmill.report.wording import counted
+    from evmill.outputs.publishing.getting import Fetched, Wanted, get_release
+    from evmill.outputs.report.wording import counted
 
     with _progress() as show:
 
@@ -94,7 +94,7 @@ def view(
     from evmill.dataset.reader import open_dataset
     from evmill.errors import EvmillError
     from evmill.layout import enter_project
-    from evmill.viewing.viewer import show_sequence
+    from evmill.outputs.viewing.viewer import show_sequence
 
     target = save and save.absolute()
     if source is None:

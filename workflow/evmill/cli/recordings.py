@@ -10,8 +10,8 @@ from evmill.layout import enter_project
 
 def inspect(path: Path, as_json: AsJson = False) -> None:
     """Show what a recording holds: a file, or a sequence's folder."""
+    from evmill.inputs.recordings import inspection
     from evmill.plugins import load_plugins
-    from evmill.recordings import inspection
 
     with chdir(Path.cwd()):
         with suppress(EvmillError):  # outside a project, only installed plug-ins count

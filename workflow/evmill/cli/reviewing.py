@@ -28,22 +28,22 @@ def open_(
 ) -> None:
     """Review boxes on a local page, doubtful tracks first. Each change is saved at once in corrections/."""
     from evmill.layout import enter_project
-    from evmill.review.desk import Desk
+    from evmill.review.api import ReviewApi
     from evmill.review.server import ReviewServer
 
     enter_project()
-    desk = Desk(sequence, audit)
-    with ReviewServer(desk, port) as server, suppress(KeyboardInterrupt):
-        if desk.auditor:
-            how = "Drew" if desk.auditor.is_new else "Going on with"
-            print(f"{how} {len(desk.auditor.audit.samples):,} random samples, in audit.json.")
+    api = ReviewApi(sequence, audit)
+    with ReviewServer(api, port) as server, suppress(KeyboardInterrupt):
+        if api.auditor:
+            how = "Drew" if api.auditor.is_new else "Going on with"
+            print(f"{how} {len(api.auditor.audit.samples):,} random samples, in audit.json.")
         print(f"Review at {server.url}\nChanges are saved at once. Stop with Ctrl+C.", flush=True)
         if browser:
             _start_browser(server.url)
         server.serve_forever()
     with server.lock:  # an edit that is being saved ends first
-        print(f"\nChanges saved: {desk.edits:,}. Commit them, and build.")
-        if sentence := desk.audit_sentence():
+        print(f"\nChanges saved: {api.edits:,}. Commit them, and build.")
+        if sentence := api.audit_sentence():
             print(sentence)
 
 

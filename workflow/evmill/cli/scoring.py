@@ -53,7 +53,7 @@ def tracks(
 @app.command()
 def depth(truth: Path, result: Path, as_json: AsJson = False) -> None:
     """Mean absolute error up to 10, 20 and 30 m, and relative error."""
-    from evmill.evaluation.dense import depth_scores, paired_maps
+    from evmill.outputs.evaluation.dense import depth_scores, paired_maps
 
     show(depth_scores(paired_maps("depth", truth, result)), as_json)
 
@@ -66,7 +66,7 @@ def flow(
     scale: Annotated[int, typer.Option(min=1, help="PNG steps per pixel: 64 for KITTI, 128 for DSEC.")] = 64,
 ) -> None:
     """End-point error and outlier rate."""
-    from evmill.evaluation.dense import flow_scores, paired_maps
+    from evmill.outputs.evaluation.dense import flow_scores, paired_maps
 
     show(flow_scores(paired_maps("flow", truth, result, scale)), as_json)
 
@@ -82,9 +82,9 @@ def _score(
     size: str | None,
     benchmark: str | None,
 ) -> None:
-    from evmill.evaluation.boxes import box_scores
-    from evmill.evaluation.pairs import by_tag, load_pairs
-    from evmill.evaluation.tracks import track_scores
+    from evmill.outputs.evaluation.boxes import box_scores
+    from evmill.outputs.evaluation.pairs import by_tag, load_pairs
+    from evmill.outputs.evaluation.tracks import track_scores
 
     width, _, height = (size or "0x0").lower().partition("x")
     if not (width.isdecimal() and height.isdecimal()):

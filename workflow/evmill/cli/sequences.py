@@ -97,8 +97,8 @@ def migrate() -> None:
 
 
 def _introduce(target: Path, digests: "Digests") -> None:
+    from evmill.inputs.recordings.discovery import describe
     from evmill.plugins import load_plugins
-    from evmill.recordings.discovery import describe
 
     if not target.is_dir():
         print(f"Recorded {target}.")

@@ -9,8 +9,8 @@ from pathlib import Path
 from evmill.cli.printing import warn
 from evmill.engine.stamps import read_stamp
 from evmill.errors import Notes, counted
+from evmill.json_files import read_json
 from evmill.project.build import Outcome
-from evmill.storage.json_files import read_json
 
 _MOST_WARNINGS = 20
 

@@ -15,7 +15,7 @@ from evmill.config.publishing import About, Anonymise
 from evmill.config.schema import Section, validated
 from evmill.config.simulation import Simulation
 from evmill.config.splits import Splits
-from evmill.formats.text.yaml_file import read_mapping
+from evmill.config.yaml_file import read_mapping
 from evmill.layout import PARAMS
 from evmill.plugins import load_plugins
 

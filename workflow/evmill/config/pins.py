@@ -9,7 +9,7 @@ import yaml
 from evmill.config.fields import Name, Share
 from evmill.config.schema import Section, validated
 from evmill.config.splits import Split
-from evmill.formats.text.yaml_file import read_mapping
+from evmill.config.yaml_file import read_mapping
 from evmill.layout import write_atomically
 
 SPLIT_PINS = Path("splits")

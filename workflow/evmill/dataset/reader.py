@@ -13,7 +13,7 @@ import pandas as pd
 from evmill.artifacts.dataset import DatasetIndex
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, EvmillWarning
-from evmill.storage.json_files import read_json
+from evmill.json_files import read_json
 
 FETCHED = "fetched.json"
 """In a folder of `evmill get`: which release it holds, and which of its sequences."""

@@ -21,12 +21,12 @@ from evmill.artifacts.labels import Labels
 from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
+from evmill.artifacts.storage.tables import ImageTable, read_table
 from evmill.errors import EvmillError
-from evmill.formats.frames import images
-from evmill.formats.lidar import dense_maps
 from evmill.geometry.rig import Calibration
-from evmill.storage.json_files import read_json
-from evmill.storage.tables import ImageTable, read_table
+from evmill.inputs.frames import images
+from evmill.inputs.lidar import dense_maps
+from evmill.json_files import read_json
 
 Stored = TypeVar("Stored", bound=Artifact)
 

@@ -5,7 +5,7 @@ import os
 from collections.abc import Iterator
 from pathlib import Path
 
-from evmill.formats.sniff import is_junk
+from evmill.layout import is_junk
 
 
 def sha256(path: str | Path) -> str:

@@ -12,8 +12,8 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import Step
 from evmill.engine.wiring import Wiring
 from evmill.errors import EvmillError
+from evmill.json_files import FORMAT_VERSION
 from evmill.layout import PARAMS
-from evmill.storage.json_files import FORMAT_VERSION
 
 
 class Planner:

@@ -5,7 +5,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, overlaps, pixel_slices
-from evmill.labels.blobs import event_clusters
+from evmill.labels.detectors.blobs import event_clusters
 
 _CHANGE_LEVELS = 12
 _LEAST_AREA_SHARE = 0.001

@@ -7,7 +7,7 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import iou
-from evmill.labels.blobs import CLASSLESS
+from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.table import BOX, FRAME_BOX, box_table, join, rows_by_frame
 from evmill.labels.tracking import track_emot, track_sort
 

@@ -8,6 +8,7 @@ from pathlib import Path
 from evmill.engine.digests import digest_of
 from evmill.engine.files import signature
 from evmill.engine.jobs import Job
+from evmill.json_files import FORMAT_VERSION
 from evmill.layout import BUILD, PLAN, RAW, write_atomically
 from evmill.project.leftovers import users_files
 from evmill.project.plan import Plan
@@ -16,7 +17,6 @@ from evmill.records.holdings import Holdings
 from evmill.records.memory import Memory
 from evmill.records.settings import DATASET_POINTER, VERSIONS
 from evmill.records.sources import Source, State, keep_out_of_git
-from evmill.storage.json_files import FORMAT_VERSION
 from evmill.tools import dvc
 
 _LOCK = Path("dvc.lock")

@@ -8,8 +8,7 @@ from pathlib import Path
 from evmill.artifacts.dataset import Baseline, Exported
 from evmill.engine.files import output_files
 from evmill.engine.stamps import is_stamp, read_stamp, remove_made, stamps_in
-from evmill.formats.sniff import is_junk
-from evmill.layout import BUILD, STATE
+from evmill.layout import BUILD, STATE, is_junk
 from evmill.project.plan import Plan
 
 

@@ -19,14 +19,13 @@ from evmill.engine.processes.libraries import place_kernel_cache
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
-from evmill.formats.onnx_files import side_file_names
-from evmill.formats.sniff import is_junk
-from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, WEIGHTS, check_name
+from evmill.inputs.onnx_files import side_file_names
+from evmill.inputs.recordings.discovery import Recording, describe, simulated
+from evmill.inputs.recordings.stated import SEQUENCES
+from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, WEIGHTS, check_name, is_junk
 from evmill.project.replay import Owner, Replay, owner_of
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.weights import find_weights, need_models, wanted_weights, with_side_files
-from evmill.recordings.discovery import Recording, describe, simulated
-from evmill.recordings.stated import SEQUENCES
 from evmill.records.holdings import Holdings
 from evmill.records.sources import State
 from evmill.steps.baselines.training import NAMES, YOLO

@@ -13,15 +13,15 @@ from pydantic import ValidationError
 
 from evmill.config.manifest import Manifest
 from evmill.config.params import Params
+from evmill.config.yaml_file import read_mapping
 from evmill.engine.digests import digest_of
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import Step
 from evmill.errors import EvmillError
-from evmill.formats.text.yaml_file import read_mapping
+from evmill.inputs.recordings.discovery import Recording
+from evmill.inputs.recordings.stated import project_file, read_stated
 from evmill.layout import CORRECTIONS, RAW
-from evmill.recordings.discovery import Recording
-from evmill.recordings.stated import project_file, read_stated
 from evmill.records.holdings import Holdings
 from evmill.records.versions import rig_pointer, sequence_pointer
 from evmill.steps.scopes import ExportedView, Pair, Rig, Sequence

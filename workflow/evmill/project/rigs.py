@@ -7,9 +7,9 @@ from evmill.config.calibration import CalibrationParams
 from evmill.config.params import Params
 from evmill.config.pins import RIG_PINS, RigPin, read_pins, write_pin
 from evmill.config.schema import validated
-from evmill.formats.text.yaml_file import read_mapping, write_mapping
+from evmill.config.yaml_file import read_mapping, write_mapping
+from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import PARAMS, RIGS
-from evmill.recordings.discovery import Recording
 
 
 def states_calibration(recording: Recording) -> bool:

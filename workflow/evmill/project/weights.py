@@ -8,7 +8,7 @@ from pathlib import Path
 from evmill.config.params import Params
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
-from evmill.formats.onnx_files import side_file_names
+from evmill.inputs.onnx_files import side_file_names
 from evmill.layout import BUILD, PARAMS, WEIGHTS
 
 _MODEL_CONFIG = "config.json"
@@ -74,7 +74,7 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     is_offline = os.environ.get("YOLO_OFFLINE", "").lower() in ("1", "true", "yes")
     is_pulled_later = any(Path(f"{candidate}.dvc").exists() for candidate in (path, WEIGHTS / path))
     if path.name == value and may_fetch and not is_offline and not is_pulled_later:
-        from evmill.labels.yolo import fetch_weights
+        from evmill.labels.detectors.yolo import fetch_weights
 
         if fetch_weights(WEIGHTS / value):
             return WEIGHTS / value

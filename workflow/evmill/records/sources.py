@@ -10,8 +10,7 @@ from pathlib import Path
 from evmill.engine.digests import Digests, digest_of
 from evmill.engine.files import signature
 from evmill.errors import EvmillError
-from evmill.formats.sniff import is_junk
-from evmill.layout import RAW
+from evmill.layout import RAW, is_junk
 from evmill.records.cache import Cache
 from evmill.records.files import Found, Walker
 from evmill.records.hashed import Hashed, is_settled, joined

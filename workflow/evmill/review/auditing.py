@@ -8,10 +8,10 @@ import numpy as np
 from evmill.artifacts.alignment import Samples
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.formats.boxes.audit_file import Audit, AuditedSample, dump_audit, load_audit
-from evmill.formats.boxes.corrections_file import ReviewedBox, file_digest
-from evmill.labels.audit import AUDIT, is_outdated, joint_digest, sample_digests
+from evmill.inputs.boxes.audit_file import Audit, AuditedSample, dump_audit, load_audit
+from evmill.inputs.boxes.corrections_file import ReviewedBox, file_digest
 from evmill.labels.grid import is_masked, is_on_grid, to_grid
+from evmill.labels.reviewing.audit import AUDIT, is_outdated, joint_digest, sample_digests
 from evmill.layout import write_atomically
 from evmill.review.edits import Edit
 from evmill.review.session import Session

@@ -9,9 +9,9 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import Box
 from evmill.geometry.boxes import iou
-from evmill.labels.corrections import SAME_TRACK_IOU
+from evmill.inputs.boxes.corrections_file import Box
+from evmill.labels.reviewing.corrections import SAME_TRACK_IOU
 
 _Place = Annotated[float, Field(ge=-100_000, le=100_000)]
 _Side = Annotated[float, Field(ge=1, le=100_000)]

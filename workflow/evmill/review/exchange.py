@@ -10,24 +10,24 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Array, Size
+from evmill.artifacts.storage.tables import read_table
 from evmill.config.params import load_params
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.box_files import FORMATS, SUFFIXES, read_boxes
-from evmill.formats.boxes.records import BoxFile, FileBox
 from evmill.geometry.boxes import map_boxes
-from evmill.labels.imported import classified, with_tracks
+from evmill.inputs.boxes.box_files import FORMATS, SUFFIXES, read_boxes
+from evmill.inputs.boxes.records import BoxFile, FileBox
 from evmill.labels.importing import numbering
+from evmill.labels.importing.imported import classified, with_tracks
 from evmill.labels.importing.numbering import REVIEW_NAME, Matches, Recorded
 from evmill.labels.importing.pixels import at_size, is_outside, likely_view, view_sizes
 from evmill.labels.importing.timing import at_samples
 from evmill.labels.tracks import class_lookup
 from evmill.layout import BUILD
-from evmill.review.handout import REGION, Handout, write_handout
 from evmill.review.raw_view import RawView
+from evmill.review.review_export import REGION, ReviewExport, write_export
 from evmill.review.store import store_review
-from evmill.storage.tables import read_table
 
 _MAX_ARCHIVE_BYTES = 1 << 30
 
@@ -37,7 +37,7 @@ def export_review(name: str, folder: Path, view: str | None) -> int:
     raw = RawView(_open(name), view)
     if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
         raise EvmillError(f"{folder} is not empty. Name a new folder.")
-    return write_handout(raw, list(dict.fromkeys([*load_params().labels.classes, *raw.sequence.classes])), folder)
+    return write_export(raw, list(dict.fromkeys([*load_params().labels.classes, *raw.sequence.classes])), folder)
 
 
 def import_review(
@@ -58,14 +58,14 @@ def import_review(
     notes.merge(found.notes)
     recorded = _recorded(sequence)
     found = numbering.own_part(found, name, recorded, notes)
-    handout = Handout.load(name) if first_frame is None and _may_be_handed_out(found) else None
-    raw, found.boxes = _in_raw_pixels(found, sequence, view or _stated_view(found, handout), notes)
-    handout = handout if handout and handout.view == raw.view else None
-    shown = np.array(list(handout.seen)) if handout else raw.frames
+    exported = ReviewExport.load(name) if first_frame is None and _may_be_our_export(found) else None
+    raw, found.boxes = _in_raw_pixels(found, sequence, view or _stated_view(found, exported), notes)
+    exported = exported if exported and exported.view == raw.view else None
+    shown = np.array(list(exported.seen)) if exported else raw.frames
     if found.is_timed:
         boxes, reviewed = at_samples(found, recorded, None, None, notes)
     else:
-        matches = _matches(found, recorded, shown, first_frame, handout is not None, notes)
+        matches = _matches(found, recorded, shown, first_frame, exported is not None, notes)
         boxes = [box._replace(image=matches[box.image]) for box in found.boxes]
         reviewed = numbering.covered_frames(found, matches, shown, "empty" if spans else None, notes)
     if spans is not None:
@@ -73,7 +73,7 @@ def import_review(
     elif not len(reviewed):
         raise EvmillError(f"{path} holds no boxes. To mark frames as empty, name them with --frames.")
     entries = _entries(found, boxes, reviewed, notes)
-    target = store_review(sequence, raw.view, entries, handout.seen if handout else None)
+    target = store_review(sequence, raw.view, entries, exported.seen if exported else None)
     return target, len(entries), sum(map(len, entries.values()))
 
 
@@ -135,13 +135,13 @@ def _counts_places(found: BoxFile) -> bool:
     return (found.format == "mot" and found.origin == 0) or (found.format == "cvat" and not has_names)
 
 
-def _may_be_handed_out(found: BoxFile) -> bool:
+def _may_be_our_export(found: BoxFile) -> bool:
     return _counts_places(found) or any(REVIEW_NAME.fullmatch(image.name or "") for image in found.images.values())
 
 
-def _stated_view(found: BoxFile, handout: Handout | None) -> str | None:
+def _stated_view(found: BoxFile, exported: ReviewExport | None) -> str | None:
     names = (REVIEW_NAME.fullmatch(image.name or "") for image in found.images.values())
-    return next((match["view"] for match in names if match), handout.view if handout else None)
+    return next((match["view"] for match in names if match), exported.view if exported else None)
 
 
 def _in_raw_pixels(found: BoxFile, sequence: Sequence, view: str | None, notes: Notes) -> tuple[RawView, list[FileBox]]:

@@ -10,11 +10,11 @@ from evmill.artifacts.sensors import RawFrames
 from evmill.dataset.sequence import Sequence
 from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import Seen
-from evmill.formats.frames.frame_files import FrameReader
 from evmill.geometry.boxes import map_boxes
+from evmill.inputs.boxes.corrections_file import Seen
+from evmill.inputs.frames.frame_files import FrameReader
 from evmill.labels.grid import to_grid
-from evmill.labels.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
+from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
 from evmill.project.plan import Plan, make_plan
 
 

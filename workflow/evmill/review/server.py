@@ -17,7 +17,7 @@ from urllib.parse import parse_qsl, urlsplit
 from pydantic import ValidationError
 
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
-from evmill.review.desk import Desk
+from evmill.review.api import ReviewApi
 from evmill.review.edits import Edit
 
 _MOST_BODY_BYTES = 1 << 16
@@ -37,12 +37,12 @@ _HEADERS = {
 
 
 class ReviewServer(ThreadingHTTPServer):
-    def __init__(self, desk: Desk, port: int = 0) -> None:
+    def __init__(self, api: ReviewApi, port: int = 0) -> None:
         try:
             super().__init__(("127.0.0.1", port), _Handler)
         except OSError as error:
             raise EvmillError(f"Port {port} cannot be used ({error.strerror}). Choose another with --port.") from None
-        self.desk, self.lock = desk, threading.Lock()
+        self.api, self.lock = api, threading.Lock()
         self.token = secrets.token_urlsafe(24)
         self.hosts = {f"{name}:{self.server_port}" for name in ("127.0.0.1", "localhost")}
         self.url = f"http://127.0.0.1:{self.server_port}/{self.token}/"
@@ -85,7 +85,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._refuse(HTTPStatus.INTERNAL_SERVER_ERROR, DISK_FULL if is_disk_full(error) else f"Failed: {error}")
 
     def _route(self, route: str, query: dict[str, str]) -> None:
-        desk, name = self.server.desk, query.get("sequence", "")
+        api, name = self.server.api, query.get("sequence", "")
         edit = self._edit() if self.command == "POST" else None
         with self.server.lock:
             match self.command, route:
@@ -93,15 +93,15 @@ class _Handler(BaseHTTPRequestHandler):
                     file, kind = _PAGE[page]
                     body, kind = files("evmill.review").joinpath("page", file).read_bytes(), f"{kind}; charset=utf-8"
                 case "GET", "picture":
-                    body, kind = desk.picture(name, int(query.get("frame", ""))), "image/jpeg"
+                    body, kind = api.picture(name, int(query.get("frame", ""))), "image/jpeg"
                 case "GET", "overview":
-                    body, kind = _json(desk.overview())
+                    body, kind = _json(api.overview())
                 case "GET", "sequence":
-                    body, kind = _json(desk.sequence(name))
+                    body, kind = _json(api.sequence(name))
                 case "GET", "frame":
-                    body, kind = _json(desk.frame(name, int(query.get("frame", ""))))
+                    body, kind = _json(api.frame(name, int(query.get("frame", ""))))
                 case "POST", "edit" if edit:
-                    body, kind = _json(desk.edit(name, edit))
+                    body, kind = _json(api.edit(name, edit))
                 case _:
                     self._refuse(HTTPStatus.NOT_FOUND, "There is no such page.")
                     return

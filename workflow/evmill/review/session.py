@@ -12,10 +12,10 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import Box, Correction, ReviewedBox
 from evmill.geometry.boxes import iou
-from evmill.labels.corrections import with_corrections
-from evmill.labels.instants import describe
+from evmill.inputs.boxes.corrections_file import Box, Correction, ReviewedBox
+from evmill.labels.reviewing.corrections import with_corrections
+from evmill.labels.reviewing.instants import describe
 from evmill.labels.table import BOX, FRAME_BOX, rows_by_frame
 from evmill.project.plan import Plan
 from evmill.review.edits import Edit, Editor, Frames, Shown

@@ -13,7 +13,7 @@ from filelock import FileLock
 from evmill.dataset.reader import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import (
+from evmill.inputs.boxes.corrections_file import (
     Correction,
     ReviewedBox,
     Seen,
@@ -21,7 +21,7 @@ from evmill.formats.boxes.corrections_file import (
     file_digest,
     load_corrections,
 )
-from evmill.labels.instants import Placed, place_corrections
+from evmill.labels.reviewing.instants import Placed, place_corrections
 from evmill.layout import CORRECTIONS, STATE, write_atomically
 from evmill.project.plan import Plan
 from evmill.review.raw_view import RawView, has_view

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
-from evmill.formats.events.source import IMU_COLUMNS
 from evmill.geometry.transforms import rigid
+from evmill.inputs.events.source import IMU_COLUMNS
 
 FRAME_T_IMU = rigid(Rotation.from_euler("xyz", [93, -4, 88], degrees=True).as_matrix(), (-0.12, 0.08, -0.2))
 LATE_US = 7_000

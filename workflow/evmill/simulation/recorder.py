@@ -8,16 +8,16 @@ import numpy as np
 
 from evmill.arrays import Array, Events, trigger_table
 from evmill.calibration.rectify import rectify
-from evmill.formats.boxes.box_files import EDGE
-from evmill.formats.calibration.calibration_file import write_calibration
-from evmill.formats.events.raw_writer import RawWriter
-from evmill.formats.frames import images
-from evmill.formats.lidar import dense_maps
-from evmill.formats.lidar.pose_files import tum_text
+from evmill.inputs.boxes.box_files import EDGE
+from evmill.inputs.calibration.calibration_file import write_calibration
+from evmill.inputs.events.prophesee.raw_writer import RawWriter
+from evmill.inputs.frames import images
+from evmill.inputs.lidar import dense_maps
+from evmill.inputs.lidar.pose_files import tum_text
+from evmill.json_files import dump_json
 from evmill.simulation import imu, lidar
 from evmill.simulation.dense_truth import depth_and_flow, grid_view
 from evmill.simulation.rigs import ROAD_USERS, SimulatedRig
-from evmill.storage.json_files import dump_json
 
 _EVENT_CLOCK_START_US = 15_000_000  # EVT3's 24-bit time wraps 1.8 s later
 _FRAME_CLOCKS = {"shared": (0, 0.0), "trigger": (1_700_000_000_000_000, 40.0), "estimate": (-137_000, 0.0)}

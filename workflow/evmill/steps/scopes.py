@@ -7,10 +7,10 @@ from evmill.config.exports import Export
 from evmill.config.manifest import Cameras
 from evmill.config.params import Params
 from evmill.engine.jobs import Job, Unit
-from evmill.exports.writers import writer_of
+from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import BUILD
-from evmill.recordings.discovery import Recording
-from evmill.steps.publish.sequence_splits import SequenceSplits
+from evmill.outputs.exports.writers import writer_of
+from evmill.steps.sequence_splits import SequenceSplits
 
 
 class Dataset(Unit):

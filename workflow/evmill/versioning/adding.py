@@ -6,8 +6,8 @@ from collections import Counter
 from pathlib import Path
 
 from evmill.errors import EvmillError, is_disk_full
-from evmill.formats.sniff import is_junk, sniff
-from evmill.layout import RAW, check_name
+from evmill.inputs.sniff import sniff
+from evmill.layout import RAW, check_name, is_junk
 from evmill.plugins import load_plugins
 from evmill.records.files import copy_file
 from evmill.records.holdings import Holdings

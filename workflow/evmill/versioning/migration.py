@@ -18,7 +18,7 @@ from evmill.project.supply import Supply
 from evmill.records import history
 from evmill.records.settings import is_migrated
 from evmill.review.store import anchor_corrections
-from evmill.steps.publish.sequence_splits import read_listed_splits
+from evmill.steps.sequence_splits import read_listed_splits
 from evmill.versioning.scaffold import complete_project
 
 _PIPELINE, _LOCK = Path("dvc.yaml"), Path("dvc.lock")

@@ -9,15 +9,15 @@ from evmill.dataset.reader import open_dataset
 from evmill.engine.digests import Digests
 from evmill.engine.lock import take_lock
 from evmill.errors import EvmillError
+from evmill.json_files import dump_json
 from evmill.layout import BUILD, PLAN, PLUGINS, RAW, RELEASES, write_atomically
+from evmill.outputs.report.card import croissant, dataset_card
 from evmill.project import bookkeeping
 from evmill.project.plan import Plan
 from evmill.records import history
 from evmill.records.holdings import Holdings
 from evmill.records.sending import send
 from evmill.records.settings import DECISIONS, VERSIONS
-from evmill.report.card import croissant, dataset_card
-from evmill.storage.json_files import dump_json
 from evmill.tools import git
 from evmill.versioning.changes import LEVELS, Changes, compare
 from evmill.versioning.environment import REQUIREMENTS, requirements

@@ -15,14 +15,13 @@ from evmill.engine.digests import Digests, digest_of
 from evmill.engine.files import source_files
 from evmill.engine.stamps import read_stamp
 from evmill.errors import EvmillError
-from evmill.formats.sniff import is_junk
-from evmill.layout import BUILD, PARAMS, RELEASES
+from evmill.json_files import FORMAT_VERSION, check_version
+from evmill.layout import BUILD, PARAMS, RELEASES, is_junk
 from evmill.project.leftovers import strays, unplanned, users_files
 from evmill.project.plan import Plan, make_plan
 from evmill.project.supply import Supply
 from evmill.records.holdings import Holdings
 from evmill.records.sources import State
-from evmill.storage.json_files import FORMAT_VERSION, check_version
 from evmill.tools import git
 from evmill.versioning.tags import last_release
 from evmill.versioning.tags import released as released

@@ -6,12 +6,11 @@ from pathlib import Path
 
 from evmill.config.params import load_params
 from evmill.config.pins import RIG_PINS, SPLIT_PINS
+from evmill.config.yaml_file import read_mapping
 from evmill.errors import EvmillError
-from evmill.formats.sniff import is_junk
-from evmill.formats.text.yaml_file import read_mapping
-from evmill.layout import CORRECTIONS, PARAMS, RAW, SPLITS
+from evmill.inputs.recordings.stated import project_file
+from evmill.layout import CORRECTIONS, PARAMS, RAW, SPLITS, is_junk
 from evmill.project.plan import Plan, make_plan
-from evmill.recordings.stated import project_file
 from evmill.records.history import uncommitted
 from evmill.records.holdings import Holdings
 from evmill.records.remotes import RemoteError

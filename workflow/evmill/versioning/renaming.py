@@ -15,12 +15,12 @@ from evmill.engine.digests import Digests
 from evmill.engine.jobs import Job
 from evmill.engine.stamps import read_stamp, remove_made, withdraw, write_stamp
 from evmill.errors import EvmillError
+from evmill.inputs.recordings.stated import SEQUENCES
 from evmill.layout import CORRECTIONS, PARAMS, RAW, RIGS, SPLITS, check_name
 from evmill.project import bookkeeping
 from evmill.project.plan import Plan, make_plan
 from evmill.project.replay import owner_of
 from evmill.project.supply import Supply
-from evmill.recordings.stated import SEQUENCES
 from evmill.records.holdings import Holdings
 from evmill.records.memory import Memory
 from evmill.records.pointers import write_pointer, write_source_pointer

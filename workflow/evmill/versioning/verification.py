@@ -9,7 +9,7 @@ from evmill.engine.digests import Digests
 from evmill.engine.files import output_files, sha256
 from evmill.engine.stamps import read_stamp, stamps_in
 from evmill.errors import EvmillError
-from evmill.formats.boxes.corrections_file import load_corrections
+from evmill.inputs.boxes.corrections_file import load_corrections
 from evmill.layout import BUILD, CORRECTIONS, RAW
 from evmill.records.files import Walker, hash_file
 from evmill.records.hashed import joined

@@ -9,7 +9,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.records import BoxFile, FileImage, ImageKey, frame_in_name, image_name
+from evmill.inputs.boxes.records import BoxFile, FileImage, ImageKey, frame_in_name, image_name
 
 REVIEW_NAME = re.compile(r"evmill_(?P<view>frame|event)_(?P<frame>\d+)")
 """Of the images that go out for review. No raw file is named so, and CVAT takes it for no number."""

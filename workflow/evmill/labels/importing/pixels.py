@@ -4,8 +4,8 @@ from collections import Counter
 
 from evmill.arrays import Size
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.records import EDGE, BoxFile, FileBox
 from evmill.geometry.rig import Calibration
+from evmill.inputs.boxes.records import EDGE, BoxFile, FileBox
 
 
 def view_sizes(calibration: Calibration) -> dict[str, Size]:

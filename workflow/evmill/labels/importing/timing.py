@@ -6,7 +6,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.records import BoxFile, FileBox
+from evmill.inputs.boxes.records import BoxFile, FileBox
 from evmill.labels.importing.numbering import Recorded, by_instant
 
 _NEARLY_ALL = 0.98

@@ -11,7 +11,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners, iou, overlaps, pixel_slices
 from evmill.geometry.warp import shrink
-from evmill.labels.blobs import CLASSLESS
+from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.table import BOX, rows_by_frame
 

@@ -11,9 +11,9 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
-from evmill.formats.calibration.calibration_file import write_kalibr, write_opencv
-from evmill.formats.calibration.rig_files import load_rig
 from evmill.geometry.rig import Calibration
+from evmill.inputs.calibration.calibration_file import write_kalibr, write_opencv
+from evmill.inputs.calibration.rig_files import load_rig
 from evmill.steps.align.checkerboard import calibrate_on_board
 from evmill.steps.align.rig_inputs import RigSettings, Sensors, Source
 from evmill.steps.align.targetless import calibrate_side

@@ -10,6 +10,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.cuts import Masks, Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration import lag
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
 from evmill.events.representations import signed_sum
@@ -17,7 +18,6 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.geometry.warp import shrink
-from evmill.storage.event_store import EventStore
 
 _SEQUENCE_SPACING_US = 1 << 42
 WindowSum = Callable[[int, int], Array]

@@ -8,8 +8,8 @@ from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.wiring import At
-from evmill.formats.calibration.calibration_file import stated_clock
-from evmill.formats.calibration.rig_files import stated_time_shifts
+from evmill.inputs.calibration.calibration_file import stated_clock
+from evmill.inputs.calibration.rig_files import stated_time_shifts
 from evmill.steps.align.rig_inputs import Sensors
 from evmill.steps.align.stated import StatedRig
 from evmill.steps.scopes import Rig

@@ -9,6 +9,7 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.cuts import Masks, Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration.pulses import Clock
 from evmill.config.fields import Anchor
 from evmill.engine.steps import step
@@ -21,7 +22,6 @@ from evmill.steps.align.checks import CheckSettings, check_calibration, check_si
 from evmill.steps.align.evidence import Streams
 from evmill.steps.align.instants import Instants, Timing
 from evmill.steps.scopes import View
-from evmill.storage.event_store import EventStore
 
 
 class Settings(CheckSettings):

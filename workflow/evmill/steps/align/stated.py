@@ -4,9 +4,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
 
-from evmill.formats.calibration.recorded import container_kind
-from evmill.formats.calibration.rig_files import ROLES, calibration_files
-from evmill.recordings.discovery import Recording
+from evmill.inputs.calibration.recorded import container_kind
+from evmill.inputs.calibration.rig_files import ROLES, calibration_files
+from evmill.inputs.recordings.discovery import Recording
 from evmill.steps.scopes import Pair
 
 

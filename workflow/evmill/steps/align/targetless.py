@@ -108,7 +108,7 @@ def _instants(
     assert side.frame_camera and side.event_camera
     undistort_frame, undistort_events = undistorter(side.frame_camera), undistorter(side.event_camera)
     if settings.weights:
-        from evmill.labels.yolo import Network
+        from evmill.labels.detectors.yolo import Network
 
         network = Network(settings.weights[0], ("segment",), task.threads)
     for t_us in evidence.subset(_CLUSTER_INSTANTS).spans_us[:, 1].tolist():

@@ -13,13 +13,13 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
-from evmill.exports.view import Choice, Run, View
-from evmill.formats.boxes.box_files import read_boxes
 from evmill.geometry.boxes import areas, clip
 from evmill.geometry.warp import grey
+from evmill.inputs.boxes.box_files import read_boxes
 from evmill.labels.fusion import in_motion_mask
 from evmill.labels.policy import Policy, Timeline, label_by_fusion
 from evmill.labels.table import BOX, box_table, named, rows_by_frame
+from evmill.outputs.exports.view import Choice, Run, View
 from evmill.steps.baselines.training import YOLO, trains
 from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import BaselineRun

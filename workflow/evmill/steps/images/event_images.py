@@ -12,18 +12,18 @@ from evmill.artifacts.alignment import RigCalibration
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.images import EventImages
 from evmill.artifacts.sensors import FilteredEvents
+from evmill.artifacts.storage.event_store import EventStore
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.events.pixels import places_of, spare_place
 from evmill.events.representations import NO_EVENT, painted, red_and_blue
-from evmill.formats.frames.event_png import event_png
-from evmill.formats.frames.images import sparse_png
 from evmill.geometry.warp import EventWarp
+from evmill.inputs.frames.event_png import event_png
+from evmill.inputs.frames.images import sparse_png
 from evmill.steps.align.stated import StatedRig, recorded_sources
 from evmill.steps.scopes import View
-from evmill.storage.event_store import EventStore
 from evmill.threads import in_threads
 
 _BATCH_US = 120_000

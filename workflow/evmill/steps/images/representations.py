@@ -8,6 +8,7 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import Representations
 from evmill.artifacts.sensors import FilteredEvents
+from evmill.artifacts.storage.event_store import EventStore
 from evmill.config.images import Representation
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -15,10 +16,9 @@ from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events import representations as draw
 from evmill.events.windows import anchored
-from evmill.formats.frames.images import pack_array, sparse_png
 from evmill.geometry.warp import EventWarp
+from evmill.inputs.frames.images import pack_array, sparse_png
 from evmill.steps.scopes import View
-from evmill.storage.event_store import EventStore
 
 
 class Settings(StepSettings):

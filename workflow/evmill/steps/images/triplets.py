@@ -17,11 +17,11 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
-from evmill.formats.frames import images
-from evmill.formats.frames.event_png import event_png
 from evmill.geometry.warp import EventWarp, FrameWarp, grey, trusted
+from evmill.inputs.frames import images
+from evmill.inputs.frames.event_png import event_png
 from evmill.labels.exposure import exposure_shares
-from evmill.steps.images.pictures import Drawer, event_drawers, frame_drawers, frame_mark
+from evmill.steps.pictures import Drawer, event_drawers, frame_drawers, frame_mark
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 

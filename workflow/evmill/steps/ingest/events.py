@@ -9,6 +9,8 @@ import numpy as np
 
 from evmill.arrays import TRIGGER_DTYPE, Events, Size
 from evmill.artifacts.sensors import Frames, StoredEvents
+from evmill.artifacts.storage.columns import new_file
+from evmill.artifacts.storage.event_store import EventWriter
 from evmill.config.manifest import EventSource
 from evmill.engine.settings import StepSettings, plugin_digest
 from evmill.engine.steps import step
@@ -18,16 +20,14 @@ from evmill.errors import EvmillError, Notes
 from evmill.events.fingerprints import Fingerprinter
 from evmill.events.order import Repairs, ordered
 from evmill.events.pixels import PixelTotals
-from evmill.formats.calibration.rig_files import calibration_files, stated_event_size
-from evmill.formats.events.event_files import EventFile
-from evmill.formats.events.source import Found, join_columns
-from evmill.formats.sniff import plugin_suffix
+from evmill.inputs.calibration.rig_files import calibration_files, stated_event_size
+from evmill.inputs.events.event_files import EventFile
+from evmill.inputs.events.source import Found, join_columns
+from evmill.inputs.recordings.recording import event_options
+from evmill.inputs.sniff import plugin_suffix
 from evmill.plugins import READERS
-from evmill.recordings.recording import event_options
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.scopes import Pair
-from evmill.storage.columns import new_file
-from evmill.storage.event_store import EventWriter
 from evmill.threads import read_ahead
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from evmill.arrays import Array, Events
 from evmill.artifacts.cuts import Masks
 from evmill.artifacts.sensors import StoredEvents, Verdicts
+from evmill.artifacts.storage.columns import ColumnWriter, new_file
 from evmill.config.images import Filters
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -16,7 +17,6 @@ from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
 from evmill.steps.scopes import Pair
-from evmill.storage.columns import ColumnWriter, new_file
 from evmill.threads import in_threads
 
 

@@ -12,7 +12,7 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
-from evmill.formats.frames.frame_files import FrameOptions, FrameReader, NoTimesError, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, NoTimesError, list_frames
 from evmill.steps.scopes import Pair
 
 _PLACEHOLDER_HZ = 1.0

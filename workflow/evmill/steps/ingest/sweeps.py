@@ -8,13 +8,13 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.lidar import Sweeps
+from evmill.artifacts.storage.sweep_store import SweepWriter
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
-from evmill.formats.lidar.clouds import CloudOptions, RawSweep, read_sweeps
+from evmill.inputs.lidar.clouds import CloudOptions, RawSweep, read_sweeps
 from evmill.steps.scopes import Sequence
-from evmill.storage.sweep_store import SweepWriter
 
 _LEAST_POINTS = 100
 _MEDIAN_RANGE_M = 0.5, 150.0

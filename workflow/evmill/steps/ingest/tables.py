@@ -14,10 +14,10 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
-from evmill.formats.events.source import Columns
-from evmill.formats.lidar.sensor_tables import read_sensor_table
-from evmill.formats.sniff import sniff
 from evmill.geometry.rig import Calibration
+from evmill.inputs.events.source import Columns
+from evmill.inputs.lidar.sensor_tables import read_sensor_table
+from evmill.inputs.sniff import sniff
 from evmill.steps.scopes import View
 
 _CONTAINERS = (".aedat4", ".bag", ".mcap", ".db3", ".h5", ".hdf5", "")
@@ -83,7 +83,7 @@ def tables(
 def _read(path: Path, name: str, source: Table, notes: Notes) -> Columns | None:
     kind = sniff(path)
     if kind == "ros":
-        from evmill.formats.bags.bag_tables import read_table
+        from evmill.inputs.events.bag_tables import read_table
 
         return read_table(path, name, source.stream, notes)
     if kind != "text":

@@ -11,10 +11,10 @@ from evmill.artifacts.sensors import FilteredEvents
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.formats.frames.images import decode
 from evmill.geometry.boxes import areas
-from evmill.labels.blobs import CLASSLESS, event_clusters
-from evmill.labels.yolo import Network
+from evmill.inputs.frames.images import decode
+from evmill.labels.detectors.blobs import CLASSLESS, event_clusters
+from evmill.labels.detectors.yolo import Network
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.settings import NetworkSettings, imported_labels
 from evmill.steps.scopes import View

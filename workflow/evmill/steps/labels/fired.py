@@ -8,7 +8,7 @@ from evmill.artifacts.sensors import FilteredEvents
 from evmill.events.representations import NO_EVENT, grey
 from evmill.events.windows import anchored
 from evmill.geometry.warp import EventWarp
-from evmill.labels.blobs import EVENT_WINDOW_US
+from evmill.labels.detectors.blobs import EVENT_WINDOW_US
 
 
 def fired_pixels(events: FilteredEvents, samples: Samples) -> Callable[[int], Array]:

@@ -18,12 +18,12 @@ from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.transforms import map_points, resizing
 from evmill.geometry.warp import shrink
-from evmill.labels.blobs import CLASSLESS
+from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.detectors.huggingface import HuggingFaceDetector
 from evmill.labels.detectors.motion import MOTION_SIDE, MotionDetector
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import PROBE_FRAMES, Detector, choose_scale, detect_at
-from evmill.labels.yolo import Network
+from evmill.labels.detectors.yolo import Network
 from evmill.plugins import DETECTORS, FILES
 from evmill.steps.labels.settings import NetworkSettings, imported_labels
 from evmill.steps.scopes import View

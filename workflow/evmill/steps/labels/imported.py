@@ -13,8 +13,8 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.formats.boxes.box_files import label_files, read_boxes
-from evmill.labels.imported import Options, import_labels
+from evmill.inputs.boxes.box_files import label_files, read_boxes
+from evmill.labels.importing.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 from evmill.labels.importing.pixels import view_sizes
 from evmill.labels.tracks import class_lookup

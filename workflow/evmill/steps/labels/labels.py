@@ -17,11 +17,11 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import Notes
-from evmill.labels.audit import sample_digests, sequence_digest
-from evmill.labels.blobs import CLASSLESS
-from evmill.labels.corrections import reviewed_boxes
+from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
 from evmill.labels.grid import to_grid
+from evmill.labels.reviewing.audit import sample_digests, sequence_digest
+from evmill.labels.reviewing.corrections import reviewed_boxes
 from evmill.labels.table import box_table, join
 from evmill.labels.tracks import renumbered
 from evmill.steps.labels.examining import Examiner, Findings

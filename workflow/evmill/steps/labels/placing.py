@@ -8,11 +8,11 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.artifacts.parallax import Parallax
-from evmill.formats.boxes.corrections_file import Correction
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.rig import Calibration
-from evmill.labels.corrections import with_corrections
+from evmill.inputs.boxes.corrections_file import Correction
 from evmill.labels.grid import clipped, is_masked, to_grid
+from evmill.labels.reviewing.corrections import with_corrections
 from evmill.labels.table import BOX, FRAME_BOX
 
 _OWN_BOX = [f"own_{name}" for name in BOX]

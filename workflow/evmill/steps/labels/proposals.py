@@ -10,9 +10,9 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.images import GridFrames
 from evmill.artifacts.labels import Detections, EventDetections
-from evmill.formats.frames.images import decode
 from evmill.geometry.boxes import map_boxes
-from evmill.labels.blobs import CLASSLESS
+from evmill.inputs.frames.images import decode
+from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.fusion import in_motion_mask
 from evmill.labels.grid import to_grid
 from evmill.labels.offline.candidates import Footage

@@ -7,8 +7,8 @@ from pathlib import Path
 from evmill.arrays import Array
 from evmill.artifacts.sensors import RawFrames, StoredEvents
 from evmill.errors import EvmillError, Notes
-from evmill.formats.boxes.corrections_file import Correction, file_digest, load_corrections
-from evmill.labels.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
+from evmill.inputs.boxes.corrections_file import Correction, file_digest, load_corrections
+from evmill.labels.reviewing.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
 
 _MOST_NAMED = 3
 

@@ -6,12 +6,12 @@ from functools import lru_cache
 import numpy as np
 
 from evmill.artifacts.lidar import Movers, Poses, Sweeps
+from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.engine.task import Task
 from evmill.lidar.cloud import RawSweep
 from evmill.lidar.depth import Cloud
 from evmill.lidar.objects.movers import Classified
 from evmill.lidar.poses.path import Drive
-from evmill.storage.sweep_store import SweepStore
 
 
 def raw_points(store: SweepStore, index: int) -> RawSweep:

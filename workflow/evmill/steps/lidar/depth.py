@@ -12,9 +12,9 @@ from evmill.artifacts.lidar import Depth, LidarCalibration, ReferenceDepth, pack
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.formats.frames.images import sparse_png
-from evmill.formats.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
 from evmill.geometry.warp import EventWarp, FrameWarp
+from evmill.inputs.frames.images import sparse_png
+from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
 from evmill.lidar.reference import aligned, disagrees
 from evmill.steps.lidar.clouds import Clouds, CloudWindow

@@ -8,14 +8,14 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
 from evmill.artifacts.lidar import Depth, Flow, poses_in, unpack_motion
+from evmill.artifacts.storage.tables import ImageTable
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.formats.frames.images import decode
-from evmill.formats.lidar.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow_at
+from evmill.inputs.frames.images import decode
+from evmill.inputs.lidar.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow_at
 from evmill.lidar.depth import DepthMap
 from evmill.lidar.flow import against_images, label_flow
 from evmill.steps.scopes import View
-from evmill.storage.tables import ImageTable
 from evmill.threads import in_threads
 
 _CHECKED_SAMPLES = 20

@@ -18,8 +18,8 @@ from evmill.geometry.warp import FrameWarp, grey
 from evmill.lidar.imu.alignment import Turns, UnobservableError, align, missing_motion
 from evmill.lidar.imu.camera_turns import camera_turn
 from evmill.lidar.imu.readings import Imu, Mounting
-from evmill.steps.images.pictures import frame_drawers
 from evmill.steps.lidar.imu import read_imu
+from evmill.steps.pictures import frame_drawers
 from evmill.steps.scopes import Sequence
 
 _RUN, _MOST_RUNS = 20, 20

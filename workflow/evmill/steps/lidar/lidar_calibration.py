@@ -18,9 +18,9 @@ from evmill.geometry.warp import EventWarp, FrameWarp, grey
 from evmill.lidar.edges import Sighting
 from evmill.lidar.objects.movers import DOUBTFUL
 from evmill.lidar.refine import refine
-from evmill.steps.images.pictures import frame_drawers
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
+from evmill.steps.pictures import frame_drawers
 from evmill.steps.scopes import Sequence
 
 _SIGHTINGS = 24

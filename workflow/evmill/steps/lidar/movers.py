@@ -5,6 +5,7 @@ from functools import lru_cache
 import numpy as np
 
 from evmill.artifacts.lidar import Movers, Poses, Sweeps
+from evmill.artifacts.storage.sweep_store import SweepWriter
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.lidar.cloud import deskew
@@ -12,7 +13,6 @@ from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, companions, fin
 from evmill.lidar.objects.scan import Scan
 from evmill.steps.lidar.clouds import raw_points
 from evmill.steps.scopes import Sequence
-from evmill.storage.sweep_store import SweepWriter
 from evmill.threads import in_threads
 
 

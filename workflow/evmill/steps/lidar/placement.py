@@ -7,6 +7,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.lidar import LidarCalibration
+from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.calibration.pulses import Clock
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
@@ -14,7 +15,6 @@ from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import inside, move_points
 from evmill.steps.lidar.clouds import raw_points
-from evmill.storage.sweep_store import SweepStore
 
 _LEAST_IN_VIEW = 0.005
 

@@ -16,9 +16,9 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError
-from evmill.formats.lidar.pose_files import read_poses, tum_text
 from evmill.geometry.rig import Calibration
 from evmill.geometry.trajectory import Trajectory
+from evmill.inputs.lidar.pose_files import read_poses, tum_text
 from evmill.lidar.cloud import deskew
 from evmill.lidar.imu.alignment import UnobservableError
 from evmill.lidar.imu.readings import Imu, Mounting

@@ -19,16 +19,16 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
 from evmill.events.representations import signed_sum, voxel_grid
-from evmill.formats.boxes.box_files import frame_in_name
-from evmill.formats.lidar.dense_maps import encode_depth, read_depth
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.geometry.warp import EventWarp, FrameWarp, grey
+from evmill.inputs.boxes.box_files import frame_in_name
+from evmill.inputs.lidar.dense_maps import encode_depth, read_depth
 from evmill.lidar.enhancer import OnnxEnhancer
 from evmill.lidar.monocular import OnnxDepth
 from evmill.lidar.night import NightFusion, brightened
 from evmill.lidar.reference import stereo_depth
-from evmill.steps.images.pictures import frame_drawers
+from evmill.steps.pictures import frame_drawers
 from evmill.steps.scopes import View
 
 _DARK_LEVEL = 60
@@ -171,7 +171,7 @@ def _model(settings: Settings, task: Task) -> Callable[[Array], Array]:
     weights = settings.weights[0]
     if weights.suffix == ".onnx":
         return OnnxDepth(weights, settings.input or "bytes", task.threads)
-    from evmill.labels.yolo import Network
+    from evmill.labels.detectors.yolo import Network
 
     network = Network(weights, ("depth",), task.threads)
     return lambda image: np.squeeze(next(network.results([image])).depth.data.cpu().numpy()).astype(np.float32)

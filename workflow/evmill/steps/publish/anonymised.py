@@ -19,9 +19,9 @@ from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.formats.frames import images
 from evmill.geometry.boxes import map_boxes, pixel_slices
-from evmill.labels.yolo import Network
+from evmill.inputs.frames import images
+from evmill.labels.detectors.yolo import Network
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 

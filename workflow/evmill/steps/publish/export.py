@@ -18,9 +18,9 @@ from evmill.engine.settings import Movable, StepSettings, plugin_digest
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
-from evmill.exports.index import Index
-from evmill.exports.view import Choice, View, link
-from evmill.exports.writers import BUILT_IN, Writer, writer_of
+from evmill.outputs.exports.index import Index
+from evmill.outputs.exports.view import Choice, View, link
+from evmill.outputs.exports.writers import BUILT_IN, Writer, writer_of
 from evmill.plugins import FILES
 from evmill.steps.publish.published import Published, as_sequence
 from evmill.steps.scopes import ExportedView, WholeExport

@@ -10,11 +10,11 @@ from evmill.dataset.reader import open_built
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.wiring import At
-from evmill.labels.audit import AUDIT, audit_summary
-from evmill.report.page import Build, Said, render
-from evmill.report.summary import summary_of
+from evmill.json_files import dump_json
+from evmill.labels.reviewing.audit import AUDIT, audit_summary
+from evmill.outputs.report.page import Build, Said, render
+from evmill.outputs.report.summary import summary_of
 from evmill.steps.scopes import Dataset
-from evmill.storage.json_files import dump_json
 
 
 class Settings(StepSettings):

@@ -2,8 +2,8 @@
 
 from evmill.artifacts.publishing import ViewSummary
 from evmill.engine.steps import step
-from evmill.report.previews import draw_previews
-from evmill.report.summary import summarise
+from evmill.outputs.report.previews import draw_previews
+from evmill.outputs.report.summary import summarise
 from evmill.steps.publish.published import Contents
 from evmill.steps.scopes import View
 

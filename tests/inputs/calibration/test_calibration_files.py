@@ -1,0 +1,73 @@
+import cv2
+import numpy as np
+import pytest
+import yaml
+
+from evmill.errors import EvmillError
+from evmill.geometry.camera import Camera
+from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import rigid
+from evmill.inputs.calibration.calibration_file import read_calibration, write_calibration, write_kalibr, write_opencv
+from evmill.inputs.calibration.rig_files import load_rig
+from evmill.simulation.rigs import turn
+from support.shared import real
+
+K = [[500, 0, 320], [0, 510, 240], [0, 0, 1]]
+SIZES = {"frame_camera": (640, 480), "event_camera": (320, 240)}
+
+
+def load(path, sizes=SIZES, **names):
+    return load_rig(path, names, {}, sizes, False)
+
+
+def test_dsec_maps_rectified_frames_to_raw_events_by_rotation():
+    path = real("calib/dsec/cam_to_cam.yaml")
+    stated = yaml.safe_load(path.read_text())
+    rig = load(path, {"frame_camera": (1440, 1080), "event_camera": (640, 480)})
+    event_K, frame_K = (
+        np.array([[a, 0, c], [0, b, d], [0, 0, 1]])
+        for a, b, c, d in (stated["intrinsics"][n]["camera_matrix"] for n in ("cam0", "camRect1"))
+    )
+    turns = np.array(stated["extrinsics"]["T_10"])[:3, :3].T @ np.array(stated["extrinsics"]["R_rect1"]).T
+    expected = event_K @ turns @ np.linalg.inv(frame_K)
+    assert np.allclose(rig.event_H_frame, expected / expected[2, 2], atol=1e-6)
+    assert rig.grid_name == "undistorted event camera"
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ({"event_H_frame": []}, "`event_H_frame` must be 3x3"),
+        ({"event_H_frame": np.zeros((3, 3)).tolist()}, "no inverse"),
+        ({"event_H_frame": [[1, 0, 5000], [0, 1, 0], [0, 0, 1]]}, "cover 0%.*inverted"),
+        ({"event_h_frame": np.eye(3).tolist()}, "Did you mean `event_H_frame`"),
+        ({"frame_T_lidar": (2 * np.eye(4)).tolist()}, "`frame_T_lidar` is no rigid transform"),
+        ({"frame_T_lidar": np.diag([1, 1, -1, 1]).tolist()}, "no rigid transform"),
+        ({"frame_camera": {"size": [1280, 720], "K": K}}, "is 1280x720, but the recording is 640x480"),
+        ({"event_camera": {"K": K}}, "principal point.*outside its 320x240"),
+        ({"frame_camera": {"K": K, "distortion": {"model": "fov", "coefficients": [1]}}}, "distortion model fov"),
+        ({"frame_camera": {"K": K, "distortion": {"coefficients": [1, 0, 0, 0]}}}, "names no model"),
+    ],
+)
+def test_bad_calibrations_are_refused_with_file_and_key(content, message, tmp_path):
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(content))
+    with pytest.raises(EvmillError, match=rf"c\.yaml.*{message}"):
+        load(tmp_path / "c.yaml")
+
+
+def test_a_calibration_survives_all_three_formats(tmp_path):
+    frame = Camera((640, 480), np.array(K, float), "equidistant", (0.1, -0.02, 0.0, 0.01))
+    event = Camera((320, 240), np.array(K) * [[0.5], [0.5], [1]], "radtan", (-0.2, 0.05, 1e-5, 0.0))
+    rig = Calibration(
+        frame, event, np.eye(3), rigid(turn(1, 2, 3), (0.1, 0, 0)), frame_T_imu=rigid(turn(90, 0, 0), (0, 0.2, 0))
+    )
+    write_calibration(tmp_path / "own.yaml", rig)
+    assert write_kalibr(tmp_path / "kalibr.yaml", rig)
+    for back in (read_calibration(tmp_path / "own.yaml"), load(tmp_path / "kalibr.yaml")):
+        assert (back.frame_camera.model, back.event_camera.coefficients) == ("equidistant", event.coefficients)
+        assert np.allclose(back.event_T_frame, rig.event_T_frame)
+        assert np.allclose(back.frame_T_imu, rig.frame_T_imu)
+    assert np.allclose(yaml.safe_load((tmp_path / "kalibr.yaml").read_text())["cam1"]["T_cn_cnm1"], rig.event_T_frame)
+    write_opencv(tmp_path / "opencv.yaml", rig)
+    storage = cv2.FileStorage(str(tmp_path / "opencv.yaml"), cv2.FILE_STORAGE_READ)
+    assert np.array_equal(storage.getNode("frame_camera_K").mat(), K)

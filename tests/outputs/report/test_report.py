@@ -1,0 +1,164 @@
+"""The report in a real browser, its verdict, and the card."""
+
+import json
+import re
+import shutil
+from contextlib import contextmanager
+
+import cv2
+import numpy as np
+import pytest
+from markdown_it import MarkdownIt
+from playwright.sync_api import sync_playwright
+
+from evmill.dataset.reader import Dataset, LocalStore
+from evmill.errors import Notes
+from evmill.outputs.report.card import dataset_card
+from evmill.outputs.report.findings import answer, findings_of
+from evmill.outputs.report.page import Build, Said, render
+from evmill.outputs.report.statistics import Statistics
+from evmill.outputs.report.summary import summarise
+from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
+from support.published import DESCRIPTION, HOSTILE, released_project
+from support.shared import need
+
+QUIET = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    return released_project(tmp_path_factory)
+
+
+@pytest.fixture(scope="module")
+def browser():
+    need(path := shutil.which("chromium") or shutil.which("chromium-browser"), "chromium on PATH")
+    with sync_playwright() as playwright:
+        yield playwright.chromium.launch(executable_path=path, args=QUIET.split())
+
+
+@contextmanager
+def opened(browser, path, width=1280):
+    page, faults = browser.new_page(viewport={"width": width, "height": 800}), []
+    page.on("pageerror", lambda error: faults.append(error))
+    page.on("console", lambda message: faults.append(message.text))
+    page.on("request", lambda request: request.url.startswith(("data:", path.as_uri())) or faults.append(request.url))
+    page.goto(path.as_uri())
+    yield page
+    assert not faults
+    page.close()
+
+
+def test_the_viewer_steps_and_users_text_stays_text(project, browser):
+    with opened(browser, project.built / "report" / "report.html") as page:
+        assert page.locator("#verdict h2").inner_text().startswith("Can I train on this? Yes, but")
+        page.locator("#step").fill("3")
+        assert page.locator("#where").inner_text().startswith("frame 5")
+        assert page.locator("#panels rect").count() == 3
+        shot = cv2.imdecode(np.frombuffer(page.locator("#panels").screenshot(), np.uint8), cv2.IMREAD_COLOR)
+        assert (np.abs(shot.astype(int) - (40, 120, 250)).max(axis=2) < 30).sum() > 1000, "the orange square"
+        text = page.evaluate("document.body.textContent.split('const clips')[0]")
+        assert page.title() == "Squares & co"
+        assert f"area: {HOSTILE}" in text
+        assert "`" not in text
+
+
+def test_a_thousand_sequences_on_a_phone(project, browser, tmp_path):
+    dataset = Dataset(LocalStore(project.built))
+    entry = dataset._index["sequences"]["a"]
+    dataset._index["sequences"] = {f"street-{n:04d}": entry | {"rig": f"rig-{n}"} for n in range(1000)}
+    dataset.sequences = list(dataset._index["sequences"])
+    notes = Notes()
+    notes.drop("frames", 1, "frames", "it was `cut`")
+    html = render(dataset, Build("many", [Said("frames street-0700", notes), Said("frames street-0701", notes)]))
+    assert len(html) < 8e6
+    (tmp_path / "report.html").write_text(html)
+    with opened(browser, tmp_path / "report.html", width=360) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") <= 360
+        assert page.locator(".sequence:visible").count() == 20
+        page.locator("#later").click()
+        assert page.locator("#shown").inner_text() == "21 to 40 of 1,000"
+        page.locator("#order").select_option("warnings")
+        assert page.locator(".sequence .name").first.inner_text() == "street-0700"
+        page.locator("#search").fill("street-0999 day")
+        assert page.locator(".sequence .name").all_inner_texts() == ["street-0999"]
+        assert page.locator("#losses + div td").all_inner_texts()[:4] == ["dropped", "frames", "2", "it was cut"]
+
+
+def test_the_report_and_the_card_need_only_the_summaries(project, tmp_path):
+    for name in ("dataset", "summary", "report"):
+        shutil.copytree(project.built / name, tmp_path / name)
+    light, whole = Dataset(LocalStore(tmp_path)), project.open()
+    assert render(light, Build("t")) == render(whole, Build("t"))
+    settings = json.loads((project.root / "releases/v1.0.0/manifest.json").read_bytes())["settings"]
+    card = dataset_card(light, settings["dataset"] | {"version": "v1.0.0"}, settings, {})
+    assert card == (project.root / "releases/v1.0.0/README.md").read_text()
+
+
+def test_a_summary_counts_what_is_there(project):
+    sequence = project.open().sequence("a")
+    sequence.frames = sequence.frames.drop(index=[4, 5]).assign(flags=["dark", "dark", *[""] * 7, "dark"])
+    sequence.boxes = sequence.boxes[~sequence.boxes["frame"].isin([4, 5])]
+    summary = summarise(sequence)
+    assert summary["flags"] == {"dark": {"count": 3, "frames": "0-1, 11"}}
+    assert summary["splits"]["train"]["classes"]["pedestrian"][0] == 9
+    assert summary["splits"]["train"]["sizes"] == [0, 9, 0, 0, 0, 0, 0], "the square has 12 px"
+    assert summary["timeline"]["splits"] == {"train": "999900999999"}
+    assert summary["timeline"]["flags"] == {"dark": "990000000009"}
+    assert summary["timeline"]["boxes"] == "999900999990"
+
+
+def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
+    depth = {"abs_rel": 0.25, "by_tag": {"time: day": {"abs_rel": 0.5}}, "row_mean": {"abs_rel": 0.75}}
+    html = render(project.open(), Build("t", scores={"ramnet": depth, "table": {"rgb": {"ap50": 0.125}}}))
+    for text in ("abs_rel 0.250", "abs_rel: time: day 0.500", "abs_rel 0.750", "rgb, on all objects", "ap50 0.125"):
+        assert text in html
+
+
+def verdict(source="imported", **boxes_by_split):
+    statistics = Statistics(["car", "bus"], {})
+    for split, boxes in boxes_by_split.items():
+        classes = {name: [count, 0] for name, count in boxes.items()}
+        part = {"samples": 10, "labelled": 10, "flagged": 0, "classes": classes, "sizes": [0, 0, 1]}
+        row = {"name": split, "tags": {}, "seconds": 1, "samples": 10, "labelled": 10, "labels": {}}
+        statistics.add(row | {"has_frames": False, "sources": {source: sum(boxes.values())}, "splits": {split: part}})
+    findings = findings_of(statistics, 0, None)
+    return answer(findings)[1], " ".join(finding.text for finding in findings)
+
+
+def test_the_verdict():
+    both = {"car": 500, "bus": 200}
+    assert verdict(train=both, val=both, test=both) == ("Yes.", "")
+    assert verdict(val=both, test=both)[0] == "Not yet."
+    assert verdict(train={}, val=both, test=both)[0] == "Not yet."
+    unseen = ("Yes, but mind 1 thing.", "The train split has no box of bus.")
+    assert verdict(train={"car": 500}, val=both, test=both) == unseen
+    assert "test split is empty" in verdict(train=both, val=both)[1]
+    assert "100% of the boxes are model-labelled" in verdict("detected", train=both, val=both, test=both)[1]
+
+
+def test_one_is_singular():
+    nouns = ("boxes", "moving boxes", "sequences", "classes")
+    assert [counted(1, noun) for noun in nouns] == ["1 box", "1 moving box", "1 sequence", "1 class"]
+    assert counted(1200, "boxes") == "1,200 boxes"
+
+
+def shown(markdown):
+    """The text of each paragraph that has no markup, by an independent parser."""
+    blocks = [token.children for token in MarkdownIt("gfm-like", {"linkify": False}).parse(markdown) if token.children]
+    return ["".join(part.content for part in parts) for parts in blocks if all(p.type == "text" for p in parts)]
+
+
+@pytest.mark.parametrize(
+    "text", ["# a", "- a", "1. a", "12) a", "---", "> a", "a `b` ~~c~~ &amp; \\*", "![a](b)", HOSTILE]
+)
+def test_markdown_shows_any_text_as_it_is(text):
+    assert shown(as_markdown(text)) == [text]
+    assert MarkdownIt().render(as_markdown(text)).startswith("<p>")
+
+
+def test_the_card_escapes_the_description_and_keeps_our_code(project):
+    card = (project.root / "releases/v1.0.0/README.md").read_text()
+    assert shown(card)[:3] == ["Squares & co v1.0.0", *DESCRIPTION.split("\n\n")]
+    assert not re.search(r"<\w", card)
+    assert as_markdown_with_code("Set `a_b: <c>` for d_e.") == "Set `a_b: <c>` for d\\_e."

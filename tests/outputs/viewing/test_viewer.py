@@ -1,0 +1,73 @@
+"""The saved recording, by Rerun's own reader."""
+
+from collections import defaultdict
+
+import numpy as np
+import pytest
+from rerun.chunk import RrdReader
+
+from evmill.errors import EvmillError
+from evmill.outputs.viewing.viewer import show_sequence
+from support.published import released_project
+
+
+@pytest.fixture(scope="module")
+def project(tmp_path_factory):
+    return released_project(tmp_path_factory)
+
+
+def streams(path):
+    """Rows by entity, in the order of time."""
+    rows = defaultdict(list)
+    for chunk in RrdReader(path).stream():
+        rows[chunk.entity_path] += chunk.to_record_batch().to_pylist()
+    return {name: sorted(own, key=lambda row: row.get("time", 0)) for name, own in rows.items()}
+
+
+def test_each_stream_is_there_and_the_lidar_meets_the_depth(project, tmp_path):
+    project.run("evmill", "view", "ride", "--save", tmp_path / "ride.rrd")
+    found, ride = streams(tmp_path / "ride.rrd"), project.open().sequence("ride")
+    times_us = [sample.t_us - ride[0].t_us for sample in ride]
+    pictures = [
+        f"/{side}/{name}" for side in ("camera", "right") for name in ("frame", "event_image", "events", "boxes")
+    ]
+    for name in (*pictures, "/camera/depth", "/camera/flow", "/world/pose"):
+        assert [round(row["time"].total_seconds() * 1e6) for row in found[name]] == times_us, name
+    assert "/world/path" in found
+
+    pose, camera = found["/world/pose"][1], {k: v for row in found["/world/pose/camera"] for k, v in row.items()}
+    sweep = min(found["/world/lidar"], key=lambda row: abs(row["time"] - pose["time"]))
+    # Rerun stores matrices by columns.
+    turn, K = (np.reshape(flat, (3, 3)).T for flat in (pose["Transform3D:mat3x3"], camera["Pinhole:image_from_camera"]))
+    seen = (np.array(sweep["Points3D:positions"]) - pose["Transform3D:translation"]) @ turn @ K.T
+    pixels = np.floor(seen[:, :2] / seen[:, 2:]).astype(int)
+    inside = (seen[:, 2] > 1) & ((pixels >= 0) & (pixels < ride.calibration.grid_size)).all(axis=1)
+    errors = np.abs(ride[1].depth_m[pixels[inside, 1], pixels[inside, 0]] / seen[inside, 2] - 1)
+    assert np.isfinite(errors).sum() > 200
+    assert np.nanmedian(errors) < 0.03
+
+
+def test_boxes_and_events_lie_on_the_square(project, tmp_path):
+    show_sequence(project.open().sequence("a"), tmp_path / "a.rrd", start_s=0.08, seconds=0.07)
+    found = streams(tmp_path / "a.rrd")
+    assert len(found["/camera/frame"]) == 2
+    assert [row["Scalars:scalars"] for row in found["/imu/az"]] == [[9.8]] * 5
+    box, places = found["/camera/boxes"][0], np.array(found["/camera/events"][0]["Points2D:positions"])
+    assert (box["Boxes2D:centers"], box["Boxes2D:half_sizes"]) == ([[20, 26]], [[6, 6]])
+    assert (places[:, 1].min(), places[:, 1].max()) == (20.5, 31.5)
+
+
+def test_events_alone_and_refusals(project, tmp_path, monkeypatch):
+    dark = project.open().sequence("dark")
+    show_sequence(dark, tmp_path / "dark.rrd")
+    assert {"/camera/events", "/camera/event_image"} <= set(streams(tmp_path / "dark.rrd"))
+    with pytest.raises(EvmillError, match="no sample in that time"):
+        show_sequence(dark, tmp_path / "late.rrd", start_s=60)
+    with pytest.raises(EvmillError, match=r"ends in \.rrd"):
+        show_sequence(dark, tmp_path / "params.yaml")
+    assert "only a, b, dark, ride" in project.run("evmill", "view", "c", "--save", tmp_path / "c.rrd", ok=False)
+    for name in ("DISPLAY", "WAYLAND_DISPLAY"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr("sys.platform", "linux")
+    with pytest.raises(EvmillError, match="--save"):
+        show_sequence(dark, None)

@@ -1,0 +1,115 @@
+"""What each kind of source says of its own frames, and their stored pixels. Libraries are imported as needed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.errors import EvmillError, Notes
+from evmill.inputs.containers.streams import CutFileError
+from evmill.inputs.sniff import is_bag_folder, sniff
+
+_OTHER_CLOCK_US = 10 * 10**6
+
+
+@dataclass
+class OwnFrames:
+    t_us: list[int] = field(default_factory=list)
+    exposure_us: list[int] = field(default_factory=list)
+    sizes: list[Size | None] = field(default_factory=list)
+    """None for a damaged frame, and (0, 0) where all have one size."""
+    recorded_us: list[int] = field(default_factory=list)
+    """When a bag's recorder got each."""
+    cut: str = ""
+    """What ended the list early."""
+
+
+def frame_kind(path: Path) -> str:
+    return "folder" if path.is_dir() and not is_bag_folder(path) else sniff(path)
+
+
+def own_frames(path: Path, kind: str, stream: str | None, notes: Notes) -> OwnFrames:
+    own = OwnFrames()
+    try:
+        match kind:
+            case "video":
+                _list_video(path, stream, own, notes)
+            case "aedat4":
+                from evmill.inputs.events import aedat4
+
+                for t_us, exposure_us, pixels in aedat4.read_frames(path, stream):
+                    own.t_us.append(t_us)
+                    own.exposure_us.append(exposure_us)
+                    own.sizes.append(None if pixels is None else (pixels.shape[1], pixels.shape[0]))
+            case "hdf5":
+                from evmill.inputs.events import hdf5
+
+                own.t_us = hdf5.frame_times(path, stream).tolist()
+                own.sizes = [(0, 0)] * len(own.t_us)
+            case "ros":
+                from evmill.inputs.frames import bag_frames
+
+                for t_us, recorded_us, size in bag_frames.list_images(path, stream):
+                    own.t_us.append(t_us)
+                    own.recorded_us.append(recorded_us)
+                    own.sizes.append(size)
+            case _:
+                held = "is a single image" if kind == "image" else f"holds {kind} data, not frames"
+                raise EvmillError(f"{path} {held}. Point `frames: {{path: ...}}` at a folder of images, or a video.")
+    except CutFileError as error:
+        own.cut = str(error)
+    return own
+
+
+def check_bag_clock(path: Path, t_us: Array, recorded_us: Array, notes: Notes) -> None:
+    """Some drivers stamp with the camera's uptime."""
+    from evmill.inputs.frames import bag_frames
+
+    delay_us = int(np.median(recorded_us - t_us))
+    if abs(delay_us) < _OTHER_CLOCK_US:
+        return
+    event_delay_us = bag_frames.event_delay_us(path)
+    if event_delay_us is not None and abs(event_delay_us) < _OTHER_CLOCK_US:
+        notes.warn(
+            f"{path}: its images' stamps lie {abs(delay_us) / 1e6:,.0f} s from the clock of the bag and its events. "
+            "Unless `sync` ties them, set `frames: {times: recorded}` to use the time of recording."
+        )
+
+
+def stored_frames(
+    path: Path, stream: str | None, wanted: list[int], is_upright: bool
+) -> Iterator[Array | bytes | None]:
+    """Pixels, or the bytes of an encoded image; None for a damaged frame."""
+    match frame_kind(path):
+        case "video":
+            from evmill.inputs.frames import video
+
+            yield from video.read_frames(path, stream, wanted, is_upright)
+        case "aedat4":
+            from evmill.inputs.events import aedat4
+
+            chosen, frames = set(wanted), aedat4.read_frames(path, stream)
+            yield from (pixels for index, (_, _, pixels) in enumerate(frames) if index in chosen)
+        case "hdf5":
+            from evmill.inputs.events import hdf5
+
+            yield from hdf5.read_frames(path, stream, wanted)
+        case "ros":
+            from evmill.inputs.frames import bag_frames
+
+            yield from bag_frames.read_frames(path, stream, wanted)
+
+
+def _list_video(path: Path, stream: str | None, own: OwnFrames, notes: Notes) -> None:
+    from evmill.inputs.frames import video
+
+    frames = video.list_frames(path, stream)
+    start_us = int(frames.t_us[0]) if len(frames.t_us) else 0
+    own.t_us, own.sizes = (frames.t_us - start_us).tolist(), frames.sizes
+    if start_us:
+        notes.remark(f"{path}: its first frame lies at {start_us / 1e6:.3f} s on the container's clock.")
+    notes.drop(path, frames.lost, "frames", "the packet does not decode")
+    if missing := video.missing_bytes(path):
+        raise CutFileError(f"it lacks its last {missing:,} bytes")

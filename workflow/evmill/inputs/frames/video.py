@@ -1,0 +1,151 @@
+"""Video files, through FFmpeg. Frames are numbered as they decode, so a trimmed file's hidden ones do not count."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import av
+import numpy as np
+
+from evmill.arrays import Array, Size
+from evmill.errors import EvmillError
+from evmill.inputs.containers.streams import Stream, choose
+
+
+@dataclass(frozen=True)
+class VideoFrames:
+    t_us: Array
+    """On the container's clock."""
+    sizes: list[Size | None]
+    """None for a frame that the decoder had to patch up."""
+    lost: int
+    """Packets that do not decode."""
+
+
+def streams(path: Path) -> list[Stream]:
+    with _open(path) as container:
+        return _streams(container)
+
+
+def list_frames(path: Path, stream: str | None) -> VideoFrames:
+    with _open(path) as container:
+        video = _chosen(path, container, stream)
+        period_s = 1 / (video.guessed_rate or 25)
+        times_s, sizes, lost = [], list[Size | None](), 0
+        for frame in _decoded(container, video):
+            if frame is None:
+                lost += 1
+                continue
+            if frame.pts is not None:
+                times_s.append(frame.pts * video.time_base)
+            else:
+                times_s.append(times_s[-1] + period_s if times_s else 0)
+            sizes.append(None if frame.is_corrupt else (frame.width, frame.height))
+        is_avi = container.format.name == "avi"
+    if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
+        times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
+    return VideoFrames(np.array([round(time_s * 10**6) for time_s in times_s], np.int64), sizes, lost)
+
+
+def read_frames(path: Path, stream: str | None, wanted: list[int], is_upright: bool = True) -> Iterator[Array]:
+    """BGR pixels. Decodes in order, since a seek can land on the wrong frame."""
+    with _open(path) as container:
+        frames, chosen = _decoded(container, _chosen(path, container, stream)), set(wanted)
+        for index, frame in enumerate(frame for frame in frames if frame is not None):
+            if index in chosen:
+                pixels = frame.to_ndarray(format="bgr24")
+                yield np.rot90(pixels, round(frame.rotation / 90)) if is_upright else pixels
+
+
+def missing_bytes(path: Path) -> int:
+    """How much shorter an MP4, Matroska or AVI file is than its outermost boxes say. Durations are only estimates."""
+    file_bytes, position = path.stat().st_size, 0
+    with path.open("rb") as file:
+        head = file.read(12)
+        length_of = _LENGTHS.get(head[:4]) or (_box_length if head[4:8] == b"ftyp" else None)
+        while length_of and position < file_bytes:
+            file.seek(position)
+            if not (length := length_of(file)):
+                return 0
+            position += length
+    return max(position - file_bytes, 0)
+
+
+def _packet_times_s(path: Path, stream: str | None) -> list[Any]:
+    with _open(path) as container:
+        video = _chosen(path, container, stream)
+        return [packet.dts * video.time_base for packet in container.demux(video) if packet.size]
+
+
+def _box_length(file: BinaryIO) -> int:
+    """Like the two below, gives 0 for an open-ended box, and for bytes that are none."""
+    head = file.read(16)
+    if head[4:8] not in (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx"):
+        return 0
+    length = int.from_bytes(head[:4])
+    return int.from_bytes(head[8:]) if length == 1 else length
+
+
+def _riff_length(file: BinaryIO) -> int:
+    head = file.read(8)
+    length = int.from_bytes(head[4:], "little")
+    return 8 + length if head[:4] == b"RIFF" and length != 0xFFFFFFFF else 0
+
+
+def _matroska_length(file: BinaryIO) -> int:
+    head = file.read(12)
+    if head[:4] not in (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67") or len(head) < 12:
+        return 0
+    width = 9 - head[4].bit_length()
+    unknown = (1 << 7 * width) - 1
+    length = int.from_bytes(head[4 : 4 + width]) & unknown
+    return 0 if length == unknown else 4 + width + length
+
+
+_LENGTHS = {b"RIFF": _riff_length, b"\x1a\x45\xdf\xa3": _matroska_length}
+
+
+def _streams(container: Any) -> list[Stream]:
+    found = []
+    for stream in container.streams:
+        is_cover = bool(stream.disposition & av.stream.Disposition.attached_pic)
+        role = "frames" if stream.type == "video" and not is_cover else "other"
+        found.append(Stream(str(stream.index), role, stream.type, stream.frames))
+    return found
+
+
+def _chosen(path: Path, container: Any, stream: str | None) -> Any:
+    """Without a choice, the first video track, which is what players show."""
+    offered = _streams(container)
+    first = next((track.name for track in offered if track.role == "frames"), None)
+    video = container.streams[int(choose(path, offered, "frames", stream or first).name)]
+    if video.codec_context is None:
+        raise EvmillError(f"{path}: FFmpeg has no decoder for its video. Save its frames to a folder.")
+    return video
+
+
+def _decoded(container: Any, video: Any) -> Iterator[Any]:
+    """Frames in the order of showing, and None for each packet that does not decode."""
+    try:
+        for packet in container.demux(video):
+            try:
+                yield from packet.decode()
+            except av.FFmpegError:
+                yield None
+    except av.FFmpegError:
+        yield None
+
+
+@contextmanager
+def _open(path: Path) -> Iterator[Any]:
+    try:
+        container = av.open(str(path.resolve()), metadata_errors="replace", options={"protocol_whitelist": "file"})
+    except av.FFmpegError as error:
+        raise EvmillError(
+            f"{path}: the video is cut or damaged, or its recording was never finished ({error.strerror}). "
+            "Copy it again, or save its frames to a folder."
+        ) from None
+    with container:
+        yield container

@@ -1,0 +1,259 @@
+"""LiDAR sweeps in order of time: a folder of files, a ROS bag, or a Velodyne capture."""
+
+import struct
+from collections import Counter
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+
+from evmill.arrays import Array
+from evmill.errors import EvmillError, Notes
+from evmill.inputs.bags.message_types import LIDAR_TYPES, PACKET_TYPES, VELODYNE_SCAN
+from evmill.inputs.bags.stamps import rising_rows, usable_times
+from evmill.inputs.containers.streams import CutFileError
+from evmill.inputs.events.source import choose_stream
+from evmill.inputs.lidar import lidar_messages
+from evmill.inputs.lidar.bare_floats import column_names
+from evmill.inputs.lidar.cloud_files import TEXT_SUFFIXES, DamagedCloudError, cloud_format, read_fields
+from evmill.inputs.lidar.lidar_messages import is_capture
+from evmill.inputs.lidar.sweeps import RawSweep, SweepMaker
+from evmill.inputs.sniff import is_bag_folder, sniff
+from evmill.inputs.text.file_names import natural_order, spelled_times
+from evmill.inputs.text.timestamps import check_rising, read_times
+from evmill.layout import is_junk
+
+__all__ = ["CLOUD_SUFFIXES", "CloudOptions", "RawSweep", "check_sweeps", "is_capture", "is_cloud", "read_sweeps"]
+
+CLOUD_SUFFIXES = {".pcd", ".bin", ".npy", ".npz", ".ply", ".las", ".laz", ".feather", ".parquet"}
+_MOST_LOST_SHARE = 0.2
+_CHECKED_SWEEPS = 5
+
+Loader = Callable[[], RawSweep]
+
+
+@dataclass(frozen=True)
+class CloudOptions:
+    """The `lidar` keys of sequence.yaml that say how to read it."""
+
+    timestamps: Path | None = None
+    time_unit: str | None = None
+    rate_hz: float | None = None
+    stream: str | None = None
+    columns: list[str] | None = None
+    stamp: str | None = None
+
+
+def read_sweeps(path: Path, options: CloudOptions, notes: Notes) -> Iterator[RawSweep]:
+    """Times rise strictly. A damaged sweep is dropped and counted; if many are, the first one's fault is raised."""
+    faults: list[EvmillError] = []
+    count, last_us = 0, None
+    for count, load in enumerate(_loaders(path, options, notes, None), 1):
+        try:
+            sweep = load()
+        except DamagedCloudError as fault:
+            faults.append(fault)
+            if len(faults) == count >= 50:
+                break
+            continue
+        if last_us is None or sweep.t_us > last_us:
+            last_us = sweep.t_us
+            yield sweep
+        else:
+            notes.drop(path, 1, "sweeps", "the time repeats or lies out of order")
+    if len(faults) == count > 0 or len(faults) > max(_MOST_LOST_SHARE * count, 1):
+        raise EvmillError(f"{faults[0]} That leaves {count - len(faults):,} of {count:,} sweeps.")
+    if faults:
+        notes.drop(path, len(faults), "sweeps", f"they cannot be read. The first: {str(faults[0]).rstrip('.')}")
+
+
+def check_sweeps(path: Path, options: CloudOptions, notes: Notes) -> None:
+    """Raises what `read_sweeps` would raise for the times or for all sweeps alike, and reads only the first."""
+    faults = []
+    for load in islice(_loaders(path, options, notes, _CHECKED_SWEEPS), _CHECKED_SWEEPS):
+        try:
+            load()
+            return
+        except DamagedCloudError as fault:
+            faults.append(fault)
+    if faults:
+        raise faults[0]
+
+
+def read_cloud(path: Path, t_us: int = 0, columns: list[str] | None = None, notes: Notes | None = None) -> RawSweep:
+    return _from_file(SweepMaker(path, notes or Notes()), path, t_us, columns)
+
+
+def is_cloud(path: Path) -> bool:
+    """Whether a file holds one sweep. Arrays and tables count only if they have coordinates that are no pixels."""
+    if not path.is_file() or (kind := cloud_format(path)) in (None, "text", "pointer"):
+        return False
+    if kind in ("pcd", "ply", "las"):
+        return True
+    if path.stat().st_size > 1 << 26:
+        return False
+    try:
+        fields = read_fields(path, _bare_names(path), Notes())
+    except (EvmillError, ValueError, EOFError):
+        return False
+    fields = {name.lower(): values for name, values in fields.items()}
+    return {"x", "y", "z"} <= set(fields) and int(np.count_nonzero(np.nan_to_num(fields["y"]) % 1)) >= 100
+
+
+def _bare_names(path: Path) -> list[str] | None:
+    if path.suffix.lower() != ".npy":
+        return None
+    shape = np.load(path, mmap_mode="r").shape
+    return column_names(shape[1]) if len(shape) == 2 and 4 < shape[1] <= 10 else None
+
+
+def _loaders(path: Path, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
+    """With a `limit`, a bag is read no further than so many sweeps."""
+    if path.is_dir() and not is_bag_folder(path):
+        return _folder(path, options, notes)
+    if is_capture(path):
+        lidar_messages.check_capture(path)
+        return _capture(path, notes)
+    if path.is_file() and cloud_format(path) in ("pcd", "ply", "las", "bare", "numpy"):
+        raise EvmillError(f"{path} is one sweep. Point `lidar: {{path: ...}}` at the folder that holds them all.")
+    if sniff(path) != "ros":
+        hint = " M3ED's hold Ouster packets, which ouster-sdk can save as PCD files." if sniff(path) == "hdf5" else ""
+        raise EvmillError(f"{path} is no folder of sweeps, no bag and no capture. Check `lidar: {{path: ...}}`.{hint}")
+    return _bag(path, options, notes, limit)
+
+
+def _period_us(t_us: Array) -> int | None:
+    return int(np.median(np.diff(t_us))) if len(t_us) > 1 else None
+
+
+def _from_file(maker: SweepMaker, path: Path, t_us: int | None, columns: list[str] | None) -> RawSweep:
+    return maker.make(str(path), t_us, read_fields(path, columns, maker.notes))
+
+
+def _folder(folder: Path, options: CloudOptions, notes: Notes) -> Iterator[Loader]:
+    names, t_us = _timed_names(folder, _sweep_names(folder, options, notes), options, notes)
+    if t_us is None:
+        maker = SweepMaker(folder, notes)
+        _check_own_times(maker, [folder / name for name in names], options.columns)
+        return (partial(_from_file, maker, folder / name, None, options.columns) for name in names)
+    rows = rising_rows(t_us)
+    if len(t_us) - len(rows) > max(_MOST_LOST_SHARE * len(t_us), 1):
+        check_rising(options.timestamps or folder, t_us)
+    notes.drop(options.timestamps or folder, len(t_us) - len(rows), "sweeps", "the time repeats or lies out of order")
+    maker = SweepMaker(folder, notes, _period_us(t_us[rows]), options.stamp)
+    return (partial(_from_file, maker, folder / names[row], int(t_us[row]), options.columns) for row in rows)
+
+
+def _sweep_names(folder: Path, options: CloudOptions, notes: Notes) -> list[str]:
+    """The files of the commonest kind."""
+    files = [path for path in folder.iterdir() if path.is_file() and not is_junk(path.name)]
+    files = [path for path in files if not (options.timestamps and path.name == options.timestamps.name)]
+    kinds = Counter(path.suffix.lower() for path in files)
+    usable = sorted(CLOUD_SUFFIXES & set(kinds)) or sorted(TEXT_SUFFIXES & set(kinds))
+    if not usable:
+        raise EvmillError(
+            f"{folder} holds no sweeps: no PCD, PLY, LAS, .bin, NumPy, Feather or text files. Check "
+            "`lidar: {path: ...}`."
+        )
+    suffix = max(usable, key=kinds.__getitem__)
+    for other in sorted(set(kinds) - {suffix}):
+        notes.leave_out(folder, f"the files *{other}", f"the sweeps are the {suffix} files", kinds[other])
+    return natural_order([path.name for path in files if path.suffix.lower() == suffix])
+
+
+def _timed_names(folder: Path, names: list[str], options: CloudOptions, notes: Notes) -> tuple[list[str], Array | None]:
+    if options.rate_hz and not options.timestamps:
+        return names, np.rint(_numbers(names) * 1e6 / options.rate_hz).astype(np.int64)
+    if not options.timestamps:
+        return names, spelled_times(folder, names, "lidar", options.time_unit, notes)
+    listed = read_times(options.timestamps, "lidar", options.time_unit, notes, must_rise=False)
+    present = set(names)
+    if listed.files and (rows := [row for row, name in enumerate(listed.files) if name in present]):
+        notes.drop(options.timestamps, len(listed.files) - len(rows), "sweeps", "the file is missing")
+        notes.drop(folder, len(present - set(listed.files)), "sweeps", f"{options.timestamps.name} gives no time")
+        return [listed.files[row] for row in rows], listed.t_us[rows]
+    if len(listed.t_us) == len(names):
+        return names, listed.t_us
+    if (numbers := _numbers(names))[-1] + 1 == len(listed.t_us):
+        notes.drop(options.timestamps, len(listed.t_us) - len(names), "sweeps", "the file is missing")
+        return names, listed.t_us[numbers]
+    raise EvmillError(f"{folder} has {len(names):,} sweeps, but {options.timestamps} has {len(listed.t_us):,} times.")
+
+
+def _numbers(names: list[str]) -> Array:
+    """Each file's place from the first, counting the gaps in names that number the files."""
+    stems = [name.partition(".")[0] for name in names]
+    if len(stems) > 2 and all(stem.isdecimal() and len(stem) < 12 for stem in stems):
+        numbers = np.array([int(stem) for stem in stems])
+        if np.median(np.diff(numbers)) == 1 and np.diff(numbers).min() > 0:
+            return numbers - numbers[0]
+    return np.arange(len(names))
+
+
+def _check_own_times(maker: SweepMaker, paths: list[Path], columns: list[str] | None) -> None:
+    """Sweeps need no list of times if their points are on a running clock."""
+    sweeps = [_from_file(SweepMaker(maker.source, Notes()), path, None, columns) for path in paths[:2]]
+    if len(sweeps) < 2 or sweeps[1].t_us - sweeps[0].t_us < max(sweeps[0].delay_us.max(initial=0) / 2, 1000):
+        raise EvmillError(
+            f"{maker.source}: its sweeps have no times. In sequence.yaml, name a file with one time a line, "
+            "`lidar: {timestamps: lidar.txt}`, or give a steady rate, `lidar: {rate_hz: 10}`."
+        )
+    maker.notes.remark(f"{maker.source}: each sweep's time is that of its first point.")
+
+
+def _velodyne(place: str, stamp_s: float, table: Array) -> RawSweep:
+    return RawSweep(place, round(stamp_s * 1e6), table[:, :3], table[:, 3], np.rint(table[:, 4] * 1e6).astype(np.int32))
+
+
+def _capture(path: Path, notes: Notes) -> Iterator[Loader]:
+    import velodyne_decoder
+
+    number = 0
+    try:
+        for number, (stamp, table) in enumerate(velodyne_decoder.read_pcap(str(path)), 1):
+            yield partial(_velodyne, f"{path}, sweep {number - 1}", stamp.host, table)
+    except Exception as error:  # the decoder and its pcap reader raise many kinds
+        if not number:
+            raise EvmillError(f"{path}: its Velodyne packets cannot be decoded ({error}).") from None
+        notes.leave_out(path, f"all after sweep {number:,}", f"the capture is cut or damaged there ({error})")
+
+
+def _bag(path: Path, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
+    from evmill.inputs.bags.ros_bag import Bag
+    from evmill.inputs.bags.ros_messages import header_stamp_ns
+
+    bag = Bag(path)
+    offered = bag.topics(LIDAR_TYPES)
+    for kind, maker_name in PACKET_TYPES.items() if not offered else ():
+        if topics := bag.topics({kind}):
+            raise lidar_messages.undecoded(path, maker_name, f" ({kind} on {topics[0]})")
+    topic = choose_stream(path, "lidar", offered, options.stream)
+    stamps_ns = []
+    try:
+        for _, _, recorded_ns, raw in islice(bag.timed_messages({topic}), limit):
+            stamps_ns.append((header_stamp_ns(raw, bag.cdr), recorded_ns))
+    except (CutFileError, ValueError, struct.error) as error:
+        if not stamps_ns:
+            raise EvmillError(f"{path} is cut or damaged: {error}. Copy it again.") from None
+        notes.leave_out(path, f"all after sweep {len(stamps_ns):,}", f"the bag is cut or damaged there ({error})")
+    stamps_us, recorded_us = (np.array(stamps_ns, np.int64).T + 500) // 1000
+    rows, t_us = usable_times(path, stamps_us, recorded_us, "sweeps", notes)
+    maker, times_us = SweepMaker(path, notes, _period_us(t_us), options.stamp), dict(zip(rows, t_us, strict=True))
+    scans = lidar_messages.VelodyneScans() if topic in bag.topics({VELODYNE_SCAN}) else None
+
+    def load(number: int, kind: str, raw: bytes) -> RawSweep:
+        place = f"{path}, sweep {number}"
+        try:
+            if scans:
+                return _velodyne(place, *scans.decode(bag.parse(raw, kind)))
+            fields = lidar_messages.message_fields(bag, kind, raw)
+        except (CutFileError, ValueError, RuntimeError, KeyError, TypeError, struct.error) as error:
+            raise DamagedCloudError(f"{place} cannot be decoded ({error}).") from None
+        return maker.make(place, int(times_us[number]), fields)
+
+    for number, (_, kind, raw) in enumerate(islice(bag.messages({topic}), len(stamps_ns))):
+        if number in times_us:
+            yield partial(load, number, kind, raw)

@@ -1,0 +1,1 @@
+"""Corrections that people made, and audits of the labels."""

@@ -1,0 +1,121 @@
+"""One HTML file, with nothing to fetch, from which a maintainer can judge a build. It reads only summaries."""
+
+import base64
+from collections import Counter, defaultdict
+from dataclasses import dataclass, field
+from typing import Any
+
+from evmill.dataset.reader import Dataset
+from evmill.dataset.sequence import Sequence
+from evmill.errors import Notes
+from evmill.labels.flags import FLAGS
+from evmill.outputs.report import charts
+from evmill.outputs.report.findings import answer, findings_of
+from evmill.outputs.report.previews import OVERLAY, THUMBNAIL, spread
+from evmill.outputs.report.statistics import measure
+from evmill.outputs.report.summary import summary_of
+from evmill.outputs.report.wording import templates
+
+# In the whole report, however many sequences there are.
+_PREVIEWS, _PREVIEWED_SEQUENCES, _THUMBNAILS, _OVERLAYS = 96, 48, 1000, 24
+
+
+@dataclass(frozen=True)
+class Said:
+    """The notes of one job."""
+
+    title: str
+    """Its rule, and the name of what it ran for."""
+    notes: Notes
+
+    @property
+    def sequence(self) -> str:
+        """A view is called `name@right`, and its part of an export `export/name`."""
+        return self.title.partition(" ")[2].rpartition("/")[2].partition("@")[0]
+
+
+@dataclass(frozen=True)
+class Build:
+    """What the report tells beyond the dataset itself."""
+
+    title: str
+    said: list[Said] = field(default_factory=list)
+    exports: list[str] = field(default_factory=list)
+    graph: list[list[str]] = field(default_factory=list)
+    scores: dict[str, Any] = field(default_factory=dict)
+    audit: str | None = None
+
+    @property
+    def losses(self) -> list[dict[str, Any]]:
+        """What was left out, dropped or repaired, added up over the sequences."""
+        counts, places = Counter[tuple[str, str, str]](), defaultdict[tuple[str, str, str], set[str]](set)
+        for job in self.said:
+            for entry in job.notes.entries:
+                counts[entry.fate, entry.what, entry.why] += entry.count
+                places[entry.fate, entry.what, entry.why].add(job.sequence or job.title)
+        return [
+            {"fate": fate, "what": what, "why": why, "count": count, "where": sorted(places[fate, what, why])}
+            for (fate, what, why), count in sorted(counts.items())
+        ]
+
+
+def render(dataset: Dataset, build: Build) -> str:
+    statistics = measure(dataset)
+    warnings = [(job, text) for job in build.said for text in job.notes.warnings]
+    findings = findings_of(statistics, len(warnings), build.audit)
+    said_of: dict[str, list[Said]] = {name: [] for name in dataset.sequences}
+    general: list[Said] = []
+    for job in build.said:
+        if job.notes.warnings or job.notes.remarks:
+            said_of.get(job.sequence, general).append(job)
+    previewed = _some_sequences(dataset, _PREVIEWED_SEQUENCES)
+    environment = templates(is_html=True)
+    environment.filters["lane_path"] = charts.lane_path
+    return environment.get_template("page.html.j2").render(
+        build=build,
+        statistics=statistics,
+        findings=findings,
+        answer=answer(findings),
+        warnings=warnings,
+        said_of=said_of,
+        general=general,
+        charts=charts.bar_charts(statistics),
+        graph=charts.rule_graph(build.graph),
+        viewer=[_previews(sequence, _PREVIEWS // len(previewed)) for sequence in previewed],
+        thumbnails={each.name: _picture(each, THUMBNAIL) for each in _some_sequences(dataset, _THUMBNAILS)},
+        rigs=_rigs(dataset, statistics.sequences),
+        meanings=FLAGS | {"unlabelled": "nothing looked for objects"},
+    )
+
+
+def _some_sequences(dataset: Dataset, most: int) -> list[Sequence]:
+    return [dataset.sequence(dataset.sequences[place]) for place in spread(len(dataset.sequences), most)]
+
+
+def _picture(sequence: Sequence, name: str) -> str:
+    return "data:image/jpeg;base64," + base64.b64encode((sequence.folders["summary"] / name).read_bytes()).decode()
+
+
+def _previews(sequence: Sequence, most: int) -> dict[str, Any]:
+    summary = summary_of(sequence)
+    stored = summary["previews"]["samples"]
+    samples = [
+        stored[place] | {"image": _picture(sequence, stored[place]["file"])} for place in spread(len(stored), most)
+    ]
+    return {"name": sequence.name, "size": summary["size"], "panels": summary["previews"]["panels"], "samples": samples}
+
+
+def _rigs(dataset: Dataset, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Each side of each rig that has both kinds of camera, as its first sequence shows it."""
+    firsts: dict[str, str] = {}
+    for row in rows:
+        if row["verdict"] is not None:
+            firsts.setdefault(row["rig"], row["name"])
+    rigs: list[dict[str, Any]] = []
+    for rig, name in firsts.items():
+        left = dataset.sequence(name)
+        for title, view in ((rig, left), (f"{rig} right", left.right)):
+            if view is not None and (verdict := summary_of(view)["verdict"]) is not None:
+                overlay = _picture(view, OVERLAY) if len(rigs) < _OVERLAYS else None
+                rigs.append({"name": title, "verdict": verdict, "overlay": overlay})
+    return rigs
