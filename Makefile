@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 # pip leaves this out of an editable install, and Python may be set never to keep bytecode.
-COMPILE := $(BIN)/python -m compileall -q workflow/evmill
+COMPILE := $(BIN)/python -m compileall -q workflow
 
 export DVC_NO_ANALYTICS := 1
 

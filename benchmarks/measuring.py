@@ -1,7 +1,7 @@
 """Timers, tables and scratch space."""
 
+import csv
 import os
-import re
 import shutil
 import subprocess
 import sys
@@ -55,12 +55,12 @@ def scratch():
 
 
 def job_usage(project):
-    """By step's folder, from the jobs' logs: summed CPU seconds, and the highest peak of memory in MB."""
+    """Gives for each step's folder its jobs' summed CPU seconds, and their highest peak of memory in MB."""
     usage = defaultdict(lambda: (0.0, 0.0))
-    for log in sorted((project.root / ".evmill" / "logs").rglob("*.log")):
-        rule = log.relative_to(project.root).parts[2]
-        cpu_s, peak_mb = map(float, re.search(r"([\d.]+) s of CPU and ([\d.]+) MB", log.read_text()).groups())
-        usage[rule] = usage[rule][0] + cpu_s, max(usage[rule][1], peak_mb)
+    for path in sorted((project.root / ".evmill" / "benchmarks").rglob("*.tsv")):
+        step = path.relative_to(project.root).parts[2]
+        used = next(csv.DictReader(path.read_text().splitlines(), delimiter="\t"))
+        usage[step] = usage[step][0] + float(used["cpu_time"]), max(usage[step][1], float(used["max_rss"]))
     return usage
 
 

@@ -1,18 +1,20 @@
 """A project of 1,000 small sequences: a build with nothing to do, and one that adds a sequence."""
 
 import os
+import shutil
 import subprocess
 import sys
 import time
 from contextlib import chdir
 from multiprocessing import Pool
 
-from evmill.engine.digests import Digests
-from evmill.engine.processes.libraries import prepare
-from evmill.engine.processes.running import run_job
-from evmill.engine.processes.schedule import write_schedule
+from evmill.engine.execution.job import run_job
+from evmill.engine.execution.libraries import prepare
+from evmill.engine.execution.requests import read_request
+from evmill.engine.execution.schedule import describe, write_schedule
 from evmill.engine.staleness import stale_jobs
 from evmill.project.plan import make_plan
+from evmill.versioning.workspace import Workspace
 from measuring import job_usage, scratch, seconds, table
 from support.project import Project, random_events, save_events
 
@@ -30,8 +32,7 @@ def run():
         time.sleep(2)  # younger files are hashed anew each time
         project.run("evmill", "build")
         rows = [("Nothing to do", seconds(project.run, "evmill", "build"))]
-        for log in (project.root / ".evmill" / "logs").rglob("*.log"):
-            log.unlink()
+        shutil.rmtree(project.root / ".evmill" / "benchmarks", ignore_errors=True)
         _save(project, COUNT)
         rows.append(("One sequence more", seconds(project.run, "evmill", "build")))
         usage = job_usage(project)
@@ -52,15 +53,16 @@ def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
     with chdir(root):
         prepare(1)
-        digests, depths = Digests(), {}
-        jobs = make_plan(digests).jobs
-        write_schedule(jobs, stale_jobs(jobs, digests))
+        workspace, depths = Workspace(), {}
+        jobs = make_plan(workspace).jobs
+        write_schedule(describe(jobs, jobs), stale_jobs(jobs, workspace.hashes))
         for job in jobs:
             job.folder.parent.mkdir(parents=True, exist_ok=True)
             depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)
         for depth in sorted(set(depths.values())):
             with Pool(2, maxtasksperchild=1) as pool:  # each job leaves a thread, so a process takes only 100
-                assert not any(pool.starmap(run_job, [(job.key, 1) for job in jobs if depths[job] == depth], 100))
+                work = [(read_request(job.key), 1) for job in jobs if depths[job] == depth]
+                assert not any(pool.starmap(run_job, work, 100))
 
 
 if __name__ == "__main__":

@@ -41,7 +41,7 @@ def test_scores_reach_dvc_and_the_report_and_leave_with_their_dataset(built, tmp
     project.set(baselines={"mcd": False})
     project.build()
     assert "The baseline emot no longer fits" in project.printed
-    assert list(json.loads((project.built / "report" / "metrics.json").read_text())) == ["renet"]
+    assert list(json.loads((project.built / "report" / "metrics.json").read_text())) == ["dataset", "renet"]
     assert any(project.root.glob(".evmill/retired/emot-*/weights.pt"))
 
 

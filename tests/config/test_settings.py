@@ -6,7 +6,7 @@ import yaml
 from evmill.config.manifest import Manifest
 from evmill.config.params import Params, load_params
 from evmill.config.splits import Splits
-from evmill.engine.digests import Digests
+from evmill.engine.hashes import FileHashes
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import check_name
@@ -47,7 +47,7 @@ def test_bad_settings_stop_the_plan(text, message, here):
     save_tiny(here / "data" / "raw" / "a")
     Path("params.yaml").write_text(text)
     with pytest.raises(EvmillError, match=f"params.yaml: .*{message}"):
-        make_plan(Digests())
+        make_plan(FileHashes())
 
 
 @pytest.mark.parametrize(
@@ -81,7 +81,7 @@ def test_a_listed_split_beats_a_rule_and_a_rule_beats_time(here):
 
 def test_a_new_sequence_never_changes_its_rigs_calibration(here):
     def calibrations():
-        plan = make_plan(Digests())
+        plan = make_plan(FileHashes())
         plan.rigs.pin({"mast"}, is_migrated=True)
         return [job.key for job in plan.jobs if job.rule == "calibration"]
 

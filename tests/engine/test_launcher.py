@@ -1,12 +1,10 @@
 """A job's libraries get one thread, whether it is forked or not, and the user's own rules are left as they were."""
 
 import json
-import subprocess
 import sys
 
 import pytest
 
-from evmill.engine.processes import hand_over
 from support.project import Project, random_events, save_events
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="only Linux has a launcher")
@@ -59,7 +57,6 @@ def test_our_steps_are_forked_and_a_plugins_is_not(tmp_path):
     assert (project.root / "data" / "threads.txt").read_text() == "unset unset\n"
 
 
-def test_a_job_runs_in_its_own_interpreter_if_the_launcher_is_gone(tmp_path):
-    command = [sys.executable, "-I", "-S", hand_over.__file__, f"evmill-test-{tmp_path.name}", "abc", "1"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert ".evmill/jobs/abc.json" in done.stderr
+def test_the_executor_is_refused_without_the_launcher(project):
+    save_events(project.raw / "a", random_events(0, 2000))
+    assert "only under `evmill build`" in project.run("snakemake", "--cores", 1, "--executor", "evmill", ok=False)

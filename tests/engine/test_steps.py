@@ -11,10 +11,9 @@ import pytest
 
 from evmill.artifacts.base import Artifact, JobNotes
 from evmill.engine import steps
-from evmill.engine.digests import Digests
+from evmill.engine.hashes import FileHashes
 from evmill.engine.jobs import Unit
 from evmill.engine.planner import Planner
-from evmill.engine.processes import schedule
 from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import in_order, step
 from evmill.engine.wiring import At, When
@@ -46,7 +45,7 @@ def declared(monkeypatch, here):
 
 
 def planned(declared, *units, **stated):
-    planner = Planner(Digests(), stated)
+    planner = Planner(FileHashes(), stated)
     planner.plan(in_order(declared.values()), units or [Mine("north")])
     return {job.title: job for job in planner.jobs}
 
@@ -76,24 +75,6 @@ def test_a_step_applies_where_its_required_inputs_exist(declared):
     assert {name: stock.iron.folder for name, stock in jobs["trade"].arguments["stocks"].items()} == {
         "north": Path("data/build/pig_iron/north")
     }
-
-
-def test_the_longest_chain_that_is_left_comes_first(declared, monkeypatch):
-    @step(Mine, minutes=5)
-    def dig(out: Ore): ...
-    @step(Mine, minutes=30)
-    def smelt(ore: Ore, out: PigIron): ...
-    @step(Mine, minutes=20)
-    def buy(out: Steel): ...
-
-    def priorities(*titles):
-        rules = schedule.describe(list(jobs.values()), [jobs[title] for title in titles])["rules"]
-        return [rules[name]["priority"] for name in ("dig", "smelt", "buy")]
-
-    monkeypatch.setattr(schedule, "STEPS", declared)
-    jobs = planned(declared)
-    assert priorities(*jobs) == [35, 30, 20]
-    assert priorities("dig north", "buy north") == [5, 0, 20]
 
 
 def test_what_a_key_covers(declared):
@@ -174,6 +155,9 @@ def test_an_input_that_nothing_makes_and_a_circle_are_errors_at_load(declared):
 def test_planning_imports_no_slow_library(here):
     save_tiny(here / "data" / "raw" / "a")
     (here / "params.yaml").touch()
-    program = "from evmill.project.plan import *; import sys; make_plan(Digests()); print(*sys.modules)"
+    (here / ".dvc").mkdir()
+    program = "from evmill.project.plan import *; import sys; make_plan(Workspace()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, env=os.environ).split()
-    assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib", "dvc"} & set(loaded)
+    assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib", "dvc.repo"} & set(
+        loaded
+    )

@@ -35,6 +35,7 @@ class History:
     def play(self, steps):
         acts = [self.add, self.mend, self.correct, self.rename, self.remove]
         acts += [self.change_setting, self.pull, self.merge, self.release]
+        acts += [self.dvc_push, self.dvc_pull, self.dvc_checkout, self.dvc_commit]
         order = [act for _ in range(steps // len(acts) + 1) for act in self.random.sample(acts, len(acts))]
         for act in order[:steps]:
             clone = self.random.choice(self.clones)
@@ -88,6 +89,27 @@ class History:
 
     def pull(self, clone):
         clone.evmill("pull", *self.random.choice([[], ["--raw"]]))
+
+    def dvc_push(self, clone):
+        clone.run("dvc", "push", ok=None)  # it complains of what this clone has never fetched
+
+    def dvc_pull(self, clone):
+        """Takes in the others' work by plain DVC, which refuses to replace files that it does not know."""
+        clone.merge(ok=None)
+        clone.run("dvc", "pull", ok=None)
+        self._build(clone)
+
+    def dvc_checkout(self, clone):
+        clone.run("dvc", "checkout", *self.random.choice([[], ["--force"]]), ok=None)
+        self._build(clone)
+
+    def dvc_commit(self, clone):
+        """Records a clone that may hold only a part of a folder, and shares that before evmill sees it."""
+        self.merge(clone)
+        clone.run("dvc", "commit", "--force", ok=None)
+        clone.commit()
+        clone.run("dvc", "push", ok=None)
+        clone.run("git", "push", "--quiet", "origin", "HEAD")
 
     def merge(self, clone):
         """Takes in the others' work, and shares the result."""

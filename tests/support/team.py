@@ -14,9 +14,10 @@ from unittest.mock import patch
 
 import evmill
 from evmill.cli.main import main
-from evmill.engine.processes import runner, running
-from evmill.engine.processes.orders import read_order
-from evmill.engine.processes.schedule import SCHEDULE
+from evmill.engine.execution import job as running
+from evmill.engine.execution import runner
+from evmill.engine.execution.requests import read_request
+from evmill.layout import SCHEDULE
 from evmill.review.store import store_review
 from support.project import Project
 from support.tiny import save_tiny
@@ -107,8 +108,8 @@ def found(folder, remote=None, **params):
 
 def _run_scheduled(arguments, execution, variables, look):
     for key, job in json.loads(SCHEDULE.read_bytes())["jobs"].items():
-        if all(map(os.path.exists, job["inputs"])):
+        if all(os.path.exists(stamp) for stamps in job["inputs"].values() for stamp in stamps):
             Path(job["stamp"]).parent.mkdir(parents=True, exist_ok=True)
-            running._attempt(read_order(key), 1)
+            running.run_job(read_request(key), 1)
     look()
     return 0

@@ -12,10 +12,10 @@ from support.team import found
 LONG = pytest.mark.long
 
 
-@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=LONG) for seed in range(2, 52))])
+@pytest.mark.parametrize("seed", [*range(2), *(pytest.param(seed, marks=LONG) for seed in range(2, 32))])
 def test_a_random_history(tmp_path, seed):
     history = History(found(tmp_path), seed)
-    history.play(12 if seed < 2 else 18)
+    history.play(13 if seed < 2 else 26)
     history.check()
 
 
@@ -42,7 +42,7 @@ def test_a_history_on_s3(tmp_path, bucket):
     options = {"endpointurl": bucket, "region": "us-east-1", "access_key_id": "test", "secret_access_key": "test"}
     first = found(tmp_path, "\n    ".join(["s3://data/store", *(f"{key} = {value}" for key, value in options.items())]))
     history = History(first, 100)
-    history.play(9)
+    history.play(13)
     history.check()
     reader = first.colleague("reader")
     reader.run("git", "checkout", "--quiet", history.releases[-1])

@@ -1,4 +1,4 @@
-"""The two promises, on the project that commit 4692b37 stored: its data opens whole, and its commands go on working."""
+"""The two promises, on the projects that released commits stored: their data opens whole, and their commands work."""
 
 import json
 import sys
@@ -12,19 +12,20 @@ from support.project import Project
 from support.shared import DATA, need
 from support.team import Clone
 
-RELEASED = DATA.parent / "released" / "4692b37"
+RELEASED = DATA.parent / "released"
+ONE_RECORD, PER_SEQUENCE = "4692b37", "24db752"
 
 
-def unpacked(folder, kind=Project):
-    need(RELEASED.exists(), "the released project; set EVMILL_TEST_DATA")
-    with tarfile.open(RELEASED / "project.tar.gz") as archive:
+def unpacked(commit, folder, kind=Project):
+    need((RELEASED / commit).exists(), "the released projects; set EVMILL_TEST_DATA")
+    with tarfile.open(RELEASED / commit / "project.tar.gz") as archive:
         archive.extractall(folder, filter="tar")
     return kind(folder / "project", EVMILL_CACHE=str(folder / "cache"))
 
 
-def assert_reads_as_released(project, *revision):
-    project.run(sys.executable, RELEASED / "program.py", ".", *revision)
-    assert json.loads(project.stdout) == json.loads((RELEASED / "expected.json").read_bytes())
+def assert_reads_as_released(commit, project, *revision):
+    project.run(sys.executable, RELEASED / commit / "program.py", ".", *revision)
+    assert json.loads(project.stdout) == json.loads((RELEASED / commit / "expected.json").read_bytes())
 
 
 def decisions(project):
@@ -48,31 +49,35 @@ def assert_releases(project, version):
     assert f"against {version}: no faults" in Clone(reader.root).evmill("verify")
 
 
-def test_it_verifies_rebuilds_and_releases_with_its_own_files_and_then_migrates(tmp_path):
-    project = unpacked(tmp_path)
+def test_a_project_with_versions_per_sequence_goes_on_with_its_own_files(tmp_path):
+    project = unpacked(PER_SEQUENCE, tmp_path)
     quick, before, files = Clone(project.root), decisions(project), own_files(project)
-    assert_reads_as_released(project)
-    assert "against v1.0.0: no faults" in quick.evmill("verify")
-    assert "an earlier evmill made it" in quick.evmill("status")
+    last = project.run("git", "tag", "--list", "v*").split()[-1]
+    assert_reads_as_released(PER_SEQUENCE, project)
+    assert f"against {last}: no faults" in quick.evmill("verify")
     project.build("dvc", "repro")
     assert (decisions(project), quick.build()) == (before, set())
-    assert_releases(project, "v2.0.0")
+    assert_releases(project, "v9.0.0")
     assert own_files(project) == files
-    assert not (project.root / "data" / "versions").exists()
-    quick.evmill("migrate")
-    assert {folder.partition("/")[0] for folder in quick.build()}.isdisjoint(
-        {"events", "calibration", "triplets", "depth"}
-    )
-    assert decisions(project) == before
-    assert_releases(project, "v3.0.0")
-    assert_reads_as_released(project, "v1.0.0")
+    assert_reads_as_released(PER_SEQUENCE, project, last)
+
+
+def test_a_project_with_one_record_opens_as_it_is_and_each_change_names_the_migration(tmp_path):
+    project = unpacked(ONE_RECORD, tmp_path)
+    files = project.files()
+    assert_reads_as_released(ONE_RECORD, project)
+    assert "against v1.0.0: no faults" in project.run("evmill", "verify")
+    for command in ("evmill build", "evmill status", "evmill push", "evmill release v2.0.0", "snakemake -n"):
+        assert "Run `evmill migrate`" in project.run(*command.split(), ok=False)
+    assert "Run `evmill migrate`" in project.run("dvc", "repro", "--force", ok=False)
+    assert project.files() == files
 
 
 def test_it_migrates_first_and_keeps_both_promises(tmp_path):
-    project = unpacked(tmp_path, Clone)
+    project = unpacked(ONE_RECORD, tmp_path, Clone)
     before = decisions(project)
     project.evmill("migrate")
-    assert_reads_as_released(project)
+    assert_reads_as_released(ONE_RECORD, project)
     assert "against v1.0.0: no faults" in project.evmill("verify")
     project.build()
     assert decisions(project) == before
@@ -81,12 +86,12 @@ def test_it_migrates_first_and_keeps_both_promises(tmp_path):
     assert "empty or absent" in project.evmill("release", "v2.0.0", ok=False)
     (tmp_path / "unmounted").rename(tmp_path / "storage")
     assert_releases(project, "v2.0.0")
-    assert_reads_as_released(project, "v1.0.0")
+    assert_reads_as_released(ONE_RECORD, project, "v1.0.0")
 
 
-@pytest.mark.parametrize("step", ["write_pin", "_free_build_folder", "_clean_lock", "complete_project", "make_plan"])
-def test_an_interrupted_migration_leaves_a_working_project_and_can_be_finished(tmp_path, step):
-    whole, cut = (unpacked(tmp_path / name, Clone) for name in ("whole", "cut"))
+@pytest.mark.parametrize("step", ["write_pin", "_clean_lock", "complete_project", "_rewrite_pipeline"])
+def test_an_interrupted_migration_loses_nothing_and_can_be_finished(tmp_path, step):
+    whole, cut = (unpacked(ONE_RECORD, tmp_path / name, Clone) for name in ("whole", "cut"))
     for project in (whole, cut):
         with (project.root / "dvc.yaml").open("a") as pipeline:
             pipeline.write("plots:  # mine\n  - loss.csv\n")
@@ -94,7 +99,7 @@ def test_an_interrupted_migration_leaves_a_working_project_and_can_be_finished(t
     with patch.object(migration, step, side_effect=KeyboardInterrupt):
         cut.evmill("migrate", ok=False)
     assert "no faults" in cut.evmill("verify")
-    cut.evmill("status")
+    assert "Run `evmill migrate`" in cut.evmill("status", ok=False)
     cut.evmill("migrate")
     for project in (whole, cut):
         project.commit()

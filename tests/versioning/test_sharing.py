@@ -8,8 +8,7 @@ from pathlib import Path
 import pytest
 
 import evmill
-from evmill.engine.digests import Digests
-from evmill.records.holdings import Holdings
+from evmill.versioning.workspace import Workspace
 from support.project import Project
 from support.shared import ROOT
 from support.team import found
@@ -206,10 +205,10 @@ def test_weights_are_fetched_and_an_old_copy_is_never_recorded(first, second):
     for content in (b"one", b"two"):
         weights.write_bytes(content)
         with chdir(first.root):
-            sources = Holdings(Digests()).sources
+            sources = Workspace().sources
             sources.record(sources.look("weights/net.pt"))
         first.share()
         second.merge()
         with chdir(second.root):
-            Holdings(Digests()).need_file(Path("weights/net.pt"))
+            Workspace().need_file(Path("weights/net.pt"), may_fetch=True)
         assert (second.root / "weights" / "net.pt").read_bytes() == content

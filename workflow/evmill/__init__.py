@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from evmill.inputs.events.event_files import read_events
 
 __all__ = ["EvmillError", "EvmillWarning", "open_dataset", "read_events"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 # Every job and command imports this package, and most need neither pandas nor numba.
 _LAZY = {"open_dataset": "evmill.dataset.reader", "read_events": "evmill.inputs.events.event_files"}

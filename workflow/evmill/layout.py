@@ -2,22 +2,33 @@
 
 import os
 import re
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from evmill.errors import EvmillError
 
 PARAMS = Path("params.yaml")
-RIGS = Path("rigs.yaml")
-SPLITS = Path("splits.yaml")
 RELEASES = Path("releases")
 RAW = Path("data/raw")
 BUILD = Path("data/build")
-PLAN = Path("data/plan.json")
+VERSIONS = Path("data/versions")
+"""Holds DVC's pointers to the built data."""
 CORRECTIONS = Path("corrections")
 WEIGHTS = Path("weights")
 PLUGINS = Path("plugins")
 STATE = Path(".evmill")
 """Caches, logs and locks. Nothing in it is versioned, and it is safe to delete between builds."""
+SCHEDULE = STATE / "schedule.json"
+"""Describes a build's jobs to the Snakefile."""
+SCHEDULED = "EVMILL_SCHEDULED"
+"""The environment variable by which `evmill build` tells the Snakefile that it has planned, and holds the lock."""
+DECISIONS = (PARAMS, CORRECTIONS, Path("sequences"), Path("splits"), Path("rigs"))
+"""What people and evmill have decided, and git holds."""
+OLD_SPLITS = Path("splits.yaml")
+OLD_RIGS = Path("rigs.yaml")
+"""With `OLD_SPLITS`, the lists that `evmill migrate` turns into a file for each sequence and rig."""
 
 _NAME = re.compile(r"\w(?:[\w .,+=()\-\u0300-\u036f]{0,98}[\w)\u0300-\u036f])?")
 
@@ -48,14 +59,21 @@ def check_name(name: str, kind: str = "sequence") -> str:
     return name
 
 
-def write_atomically(path: Path, text: str) -> None:
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """Gives a free name beside `path`, and afterwards renames that file over it."""
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{os.getpid()}-{path.name}")
+    partial = path.with_name(f".partial-{os.getpid()}-{threading.get_ident()}")
     try:
-        partial.write_text(text, encoding="utf-8")
+        yield partial
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def write_atomically(path: Path, text: str) -> None:
+    with replacing(path) as partial:
+        partial.write_text(text, encoding="utf-8")
 
 
 def is_junk(name: str) -> bool:

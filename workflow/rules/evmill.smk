@@ -1,44 +1,59 @@
-# Each step becomes a rule. A job's one declared output is a stamp named by its key, and its inputs are ancient, so
-# Snakemake asks only whether a file exists. The key is all that reaches the shell; the job looks up the rest.
+# Each rule runs the function of the same name in workflow/evmill/steps/.
+#
+# A job's output is a stamp, data/build/<step>/<sequence>/<key>.done, which lists the files beside it. The key is a hash
+# of the step's version, its settings, its inputs' keys and the raw files that it reads. STEP knows the planned jobs:
+# STEP.reads("depth") gives a job's input stamps in data/build/depth, and none where that step does not apply.
+# A higher priority lets the long chains of rules start first.
 
-for STEP, NEEDS in PIPELINE.steps.items():
+STEP = PIPELINE.directives
 
-    rule:
-        name:
-            STEP
-        input:
-            ancient(PIPELINE.inputs),
-        output:
-            "data/build/{place}/{key}.done",
-        log:
-            ".evmill/logs/{place}/{key}.log",
-        wildcard_constraints:
-            place=PIPELINE.places_of(STEP),
-            key=PIPELINE.keys_of(STEP),
-        priority: NEEDS["priority"]
-        # Used only with `--sdm apptainer`. workflow/evmill.def builds it.
-        container:
-            "evmill.sif"
-        threads: PIPELINE.cores_of
-        resources:
-            mem_mb=NEEDS["mem_mb"],
-            runtime=NEEDS["minutes"],
-            gpu=PIPELINE.gpus,
-        params:
-            command=PIPELINE.command,
-            threads=PIPELINE.threads_of,
-        shell:
-            "{params.command:q} {wildcards.key} {params.threads} > {log:q}"
+# A sequence that fails one of these quick rules runs no network.
+EARLY_CHECKS = STEP.passed("samples", "sweeps", "tables", "imported_labels")
+
+
+# Only `--sdm apptainer` uses the image. workflow/evmill.def builds it.
+container: "evmill.sif"
+
+
+include: "ingest.smk"
+include: "align.smk"
+include: "images.smk"
+include: "labels.smk"
+include: "lidar.smk"
+include: "dataset.smk"
+include: "baselines.smk"
+include: "plugins.smk"
+
+
+rule evmill_fetch:
+    """Takes the result that somebody else has recorded, in place of running its job."""
+    input:
+        STEP.reads(),
+    output:
+        stamp=STEP.stamp("evmill_fetch"),
+    log:
+        STEP.log("evmill_fetch"),
+    localrule: True
+    shell:
+        STEP.command
+
+
+container: STEP.outer_container
 
 
 rule evmill_jobs:
+    """Asks for the jobs that `evmill build` has found to be stale."""
     input:
         PIPELINE.scheduled,
 
 
 rule evmill_own_files:
+    """Asks for the files under data/ that your own rules make."""
     input:
         PIPELINE.own_files,
+
+
+STEP.check_rules()
 
 
 onstart:

@@ -41,16 +41,15 @@ def test_a_split_and_then_more(project, tmp_path):
     )
 
 
-def test_a_cut_file_is_continued_and_a_damaged_one_fetched_again(project, tmp_path):
+def test_only_a_cut_or_damaged_file_is_fetched_again(project, tmp_path):
     arguments, whole = (str(project.root), tmp_path / "got", "v1.0.0"), (project.built / EVENTS).read_bytes()
     target = tmp_path / "got" / EVENTS
     get_release(*arguments, Wanted(sequences=["a"]))
     assert get_release(*arguments, Wanted(sequences=["a"])).new_bytes == 0
-    for start, fetched in ((whole[:1000], len(whole) - 1000), (bytes(1000), 2 * len(whole) - 1000)):
-        target.unlink()
-        target.with_name(".events.h5.partial").write_bytes(start)
-        assert get_release(*arguments, Wanted(sequences=["a"])).new_bytes == fetched
-        assert target.read_bytes() == whole
+    target.unlink()
+    target.with_name(".events.h5.partial").write_bytes(bytes(1000))
+    assert get_release(*arguments, Wanted(sequences=["a"])).new_bytes == len(whole)
+    assert target.read_bytes() == whole
     target.write_bytes(b"damaged")
     assert get_release(*arguments, Wanted(sequences=["a"])).new_bytes == len(whole)
 

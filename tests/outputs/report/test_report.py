@@ -16,7 +16,7 @@ from evmill.errors import Notes
 from evmill.outputs.report.card import dataset_card
 from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.page import Build, Said, render
-from evmill.outputs.report.statistics import Statistics
+from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
 from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
 from support.published import DESCRIPTION, HOSTILE, released_project
@@ -70,7 +70,9 @@ def test_a_thousand_sequences_on_a_phone(project, browser, tmp_path):
     dataset.sequences = list(dataset._index["sequences"])
     notes = Notes()
     notes.drop("frames", 1, "frames", "it was `cut`")
-    html = render(dataset, Build("many", [Said("frames street-0700", notes), Said("frames street-0701", notes)]))
+    html = render(
+        dataset, measure(dataset), Build("many", [Said("frames street-0700", notes), Said("frames street-0701", notes)])
+    )
     assert len(html) < 8e6
     (tmp_path / "report.html").write_text(html)
     with opened(browser, tmp_path / "report.html", width=360) as page:
@@ -89,7 +91,7 @@ def test_the_report_and_the_card_need_only_the_summaries(project, tmp_path):
     for name in ("dataset", "summary", "report"):
         shutil.copytree(project.built / name, tmp_path / name)
     light, whole = Dataset(LocalStore(tmp_path)), project.open()
-    assert render(light, Build("t")) == render(whole, Build("t"))
+    assert render(light, measure(light), Build("t")) == render(whole, measure(whole), Build("t"))
     settings = json.loads((project.root / "releases/v1.0.0/manifest.json").read_bytes())["settings"]
     card = dataset_card(light, settings["dataset"] | {"version": "v1.0.0"}, settings, {})
     assert card == (project.root / "releases/v1.0.0/README.md").read_text()
@@ -110,7 +112,9 @@ def test_a_summary_counts_what_is_there(project):
 
 def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
     depth = {"abs_rel": 0.25, "by_tag": {"time: day": {"abs_rel": 0.5}}, "row_mean": {"abs_rel": 0.75}}
-    html = render(project.open(), Build("t", scores={"ramnet": depth, "table": {"rgb": {"ap50": 0.125}}}))
+    html = render(
+        project.open(), measure(project.open()), Build("t", scores={"ramnet": depth, "table": {"rgb": {"ap50": 0.125}}})
+    )
     for text in ("abs_rel 0.250", "abs_rel: time: day 0.500", "abs_rel 0.750", "rgb, on all objects", "ap50 0.125"):
         assert text in html
 

@@ -1,5 +1,8 @@
 """What joins the sequences into a dataset, and what is made of the whole."""
 
+import json
+from typing import Any
+
 from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.files import Json, Table
 
@@ -40,3 +43,11 @@ class Baseline(Artifact):
 class Report(Artifact):
     page = File("report.html")
     metrics = File("metrics.json")
+    """Has each baseline's scores under its name, and the dataset's own figures under `dataset`."""
+    sequences = File("sequences.json")
+    """Has a row of figures for each sequence, which `dvc plots` draws."""
+
+    def baseline_scores(self) -> dict[str, Any]:
+        return {
+            name: scores for name, scores in json.loads(self.metrics.path.read_bytes()).items() if name != "dataset"
+        }

@@ -1,4 +1,4 @@
-"""build and status, and the two stages that `dvc repro` calls."""
+"""build and baseline, and the stage that `dvc repro` calls."""
 
 import os
 import sys
@@ -7,13 +7,10 @@ from typing import Annotated
 
 import typer
 
+from evmill.cli.checking import Verdict, show_stale
 from evmill.cli.printing import AsJson, show, warn
 from evmill.errors import EvmillError
 from evmill.tools import collect_seldom
-
-_UP_TO_DATE, _NEEDS_A_BUILD, _NEEDS_A_PERSON = 0, 1, 2
-
-stages = typer.Typer(help="The stages of dvc.yaml.")
 
 Cores = Annotated[int | None, typer.Option(min=1, envvar="EVMILL_CORES", help="By default, all.")]
 Profile = Annotated[
@@ -22,16 +19,19 @@ Profile = Annotated[
 
 
 def build(
+    sequences: Annotated[list[str] | None, typer.Argument(metavar="[SEQUENCE]...", help="By default, all.")] = None,
+    until: Annotated[str | None, typer.Option(metavar="STEP", help="Build only this step, and what it needs.")] = None,
     dry_run: Annotated[bool, typer.Option("--dry-run", "-n", help="List the jobs, and run none.")] = False,
     cores: Cores = None,
     profile: Profile = None,
     refresh: Annotated[bool, typer.Option("--refresh", help="Also remake what other library versions made.")] = False,
 ) -> None:
     """Build what is stale, and record it in DVC."""
+    names = tuple(sequences or ())
     if dry_run:
-        raise typer.Exit(int(_show_stale("would run", refresh) == _NEEDS_A_PERSON))
-    if refresh or not _has_nothing_to_do():
-        _build(cores, profile, record=True, refresh=refresh)
+        raise typer.Exit(int(show_stale("would run", names, until, refresh) is Verdict.NEEDS_A_PERSON))
+    if names or until or refresh or not _has_nothing_to_do():
+        _build(cores, profile, names, until, refresh=refresh)
 
 
 def baseline(
@@ -47,7 +47,7 @@ def baseline(
     from evmill.layout import BUILD
 
     with redirect_stdout(sys.stderr):
-        _build(cores, profile, record=True, baseline=name)
+        _build(cores, profile, baseline=name)
     scores = read_json(BUILD / "baselines" / name / "scores.json")
     if name == "table" and not as_json:
         scores = {
@@ -58,40 +58,20 @@ def baseline(
     show(scores, as_json)
 
 
-def status(
-    check: Annotated[
-        bool, typer.Option("--check", help="Exit with 1 if a build has work to do, and with 2 if it needs you.")
-    ] = False,
-) -> None:
-    """Show what is stale, and why."""
-    try:
-        verdict = _show_stale("stale")
-    except EvmillError as error:
-        print(error, file=sys.stderr)
-        raise typer.Exit(_NEEDS_A_PERSON if check else 1) from None
-    raise typer.Exit(verdict if check else 0)
+def stage(name: str, cores: Cores = None, profile: Profile = None) -> None:
+    """Run a stage of dvc.yaml."""
+    from evmill.layout import enter_project
+    from evmill.versioning.migration import need_todays_layout
 
-
-@stages.command("plan")
-def plan_stage() -> None:
-    from evmill.engine.lock import take_lock
-    from evmill.project.bookkeeping import write_plan
-    from evmill.project.build import open_holdings
-    from evmill.project.plan import make_plan
-
-    with take_lock():
-        holdings = open_holdings()
-        write_plan(make_plan(holdings.digests, may_fetch=True, holdings=holdings))
-        holdings.save(has_planned=False)
-
-
-@stages.command("build")
-def build_stage(cores: Cores = None, profile: Profile = None) -> None:
-    _build(cores, profile, record=False)
+    enter_project()
+    need_todays_layout()
+    if name != "build":
+        raise EvmillError(f"There is no stage {name}. dvc.yaml calls `evmill stage build`.")
+    _build(cores, profile)
 
 
 def _has_nothing_to_do() -> bool:
-    """And says so, if it is known without planning."""
+    """Tells whether it is known without planning that nothing is stale, and prints that if so."""
     from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
     from evmill.project import unchanged
@@ -107,7 +87,12 @@ def _has_nothing_to_do() -> bool:
 
 
 def _build(
-    cores: int | None, profile: str | None, record: bool, baseline: str | None = None, refresh: bool = False
+    cores: int | None,
+    profile: str | None,
+    sequences: tuple[str, ...] = (),
+    until: str | None = None,
+    baseline: str | None = None,
+    refresh: bool = False,
 ) -> None:
     from evmill.layout import enter_project
     from evmill.project.launching import started
@@ -120,61 +105,14 @@ def _build(
             from evmill.cli.progress import Display
             from evmill.cli.summary import summarise
             from evmill.project import build as building
+            from evmill.project.selection import Selection
 
+            wanted = building.Wanted(Selection(sequences, until), baseline, refresh)
             with Display() as display:
-                outcome = building.build(execution, display, record, baseline, refresh)
+                outcome = building.build(wanted, execution, display)
     except KeyboardInterrupt:
         print("Stopped. Build again to go on; finished jobs are kept.", file=sys.stderr)
         raise typer.Exit(130) from None
     summarise(outcome, origin, display.seconds)
     if not outcome.is_complete:
         raise typer.Exit(1)
-
-
-def _show_stale(verb: str, refresh: bool = False) -> int:
-    collect_seldom()
-    from evmill.engine.digests import Digests
-    from evmill.engine.staleness import library_notice
-    from evmill.layout import enter_project
-    from evmill.project.build import refuse_conflicts
-    from evmill.project.leftovers import stray_warnings, unplanned
-    from evmill.project.plan import make_plan
-    from evmill.project.supply import Supply
-    from evmill.records.sources import State
-
-    enter_project()
-    refuse_conflicts()
-    plan = make_plan(Digests())
-    holdings, work, leftovers = plan.replay.holdings, Supply(plan, refresh).foresee(), unplanned(plan)
-    holdings.save()
-    moving = holdings.having(State.NEW, State.EDITED, State.BEHIND)
-    for source in moving:
-        print(source.sentence)
-    if elsewhere := [source.name for source in holdings.having(State.ELSEWHERE)]:
-        print(f"Raw data that is not fetched: {_some(elsewhere)}.")
-    if work.unfetched:
-        names = sorted({job.name.rpartition("/")[2].partition("@")[0] for job in work.unfetched})
-        print(f"Built elsewhere, and not fetched or behind git: {_some(names)}. `evmill pull` fetches it.")
-    width = max((len(job.title) for job in work.stale), default=0)
-    for job, reason in work.stale.items():
-        print(f"{job.title:<{width}}  {reason}")
-    for path in leftovers:
-        print(f"{path} is no longer needed")
-    obstacles = plan.problems | {job.title: cause for job, cause in work.obstacles.items()}
-    for name, problem in obstacles.items():
-        print(f"{name} cannot be built: {problem}")
-    for line in library_notice([job for job in plan.jobs if job not in work.stale]):
-        print(line)
-    warn(holdings.warnings + plan.warnings + stray_warnings(plan))
-    if work.stale:
-        print(f"{len(work.stale)} of {len(plan.jobs)} jobs {verb}.")
-    if obstacles:
-        return _NEEDS_A_PERSON
-    if work.stale or work.unfetched or leftovers or moving or holdings.having(State.MISSING):
-        return _NEEDS_A_BUILD
-    print("Everything is up to date; nothing to do.")
-    return _UP_TO_DATE
-
-
-def _some(names: list[str]) -> str:
-    return ", ".join(names[:10]) + (f" and {len(names) - 10:,} more" if len(names) > 10 else "")

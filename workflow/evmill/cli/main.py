@@ -6,7 +6,7 @@ import sys
 import typer
 
 from evmill import __version__
-from evmill.cli import building, publishing, recordings, releasing, reviewing, scoring, sequences, sharing
+from evmill.cli import building, checking, publishing, recordings, releasing, reviewing, scoring, sequences, sharing
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -30,11 +30,12 @@ for _command in (
     sequences.rename,
     recordings.inspect,
     building.build,
-    building.status,
+    checking.status,
     building.baseline,
     publishing.view,
     sharing.pull,
     sharing.push,
+    sharing.gc,
     releasing.release,
     releasing.diff,
     releasing.verify,
@@ -45,7 +46,7 @@ for _command in (
     app.command()(_command)
 app.add_typer(reviewing.app, name="review")
 app.add_typer(scoring.app, name="evaluate")
-app.add_typer(building.stages, name="stage", hidden=True)
+app.command(hidden=True)(building.stage)
 
 
 def main() -> None:

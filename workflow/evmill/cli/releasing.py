@@ -1,7 +1,7 @@
 """release, diff and verify."""
 
 import sys
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -14,7 +14,7 @@ def release(
 ) -> None:
     """Describe the build, push it to the DVC remote, and tag it."""
     from evmill.layout import enter_project
-    from evmill.versioning.release import make_release
+    from evmill.project.commands.releasing import make_release
 
     def insists(doubt: str) -> bool:
         can_ask = sys.stdin.isatty() and sys.stdout.isatty()
@@ -33,11 +33,10 @@ def diff(
 ) -> None:
     """Show what changed between two releases. `build` stands for the current build."""
     from evmill.layout import enter_project
-    from evmill.versioning.changes import compare
-    from evmill.versioning.release_manifest import manifest_at
+    from evmill.versioning.releases.changes import compare
 
     enter_project()
-    changes = compare(manifest_at(first), manifest_at(second))
+    changes = compare(_manifest(first), _manifest(second))
     if as_json:
         show(changes.as_dict(), as_json)
     else:
@@ -49,7 +48,7 @@ def verify(
 ) -> None:
     """Check every file against a release's manifest, or before any release against the build's stamps."""
     from evmill.layout import enter_project
-    from evmill.versioning.verification import verify_files
+    from evmill.versioning.releases.verification import verify_files
 
     enter_project()
     result = verify_files(version)
@@ -57,3 +56,15 @@ def verify(
         print(line)
     print(f"Checked {result.checked:,} files against {result.against}: {len(result.faults) or 'no'} faults.")
     raise typer.Exit(int(bool(result.faults)))
+
+
+def _manifest(name: str) -> dict[str, Any]:
+    from evmill.versioning.releases.manifests import read_manifest
+
+    if name != "build":
+        return read_manifest(name)
+    from evmill.project.commands.manifest import finished_plan, make_manifest
+    from evmill.versioning.workspace import Workspace, need_readiness
+
+    need_readiness()
+    return make_manifest(name, finished_plan(Workspace()))

@@ -84,13 +84,14 @@ def import_(
     first_frame: Annotated[int | None, typer.Option(help="The file's number for the recording's first frame.")] = None,
 ) -> None:
     """Store reviewed boxes in corrections/. They replace the model's in those frames, in every later build."""
+    from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
     from evmill.review.exchange import import_review
 
     source = (enter_project() / path).resolve()
     notes = Notes()
-    stored, frame_count, box_count = import_review(
-        sequence, source, view, frames, kind, classes.split(",") if classes else None, first_frame, notes
-    )
+    names = classes.split(",") if classes else None
+    with take_lock():
+        stored, frame_count, box_count = import_review(sequence, source, view, frames, kind, names, first_frame, notes)
     warn(notes.warnings)
     print(f"Stored {box_count:,} boxes in {frame_count:,} reviewed frames in {stored}. Commit it, and build.")

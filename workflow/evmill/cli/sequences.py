@@ -11,7 +11,7 @@ from evmill.cli.printing import warn
 from evmill.errors import EvmillError
 
 if TYPE_CHECKING:
-    from evmill.engine.digests import Digests
+    from evmill.engine.hashes import FileHashes
 
 
 def init(
@@ -33,70 +33,65 @@ def add(
     link: Annotated[bool, typer.Option("--link", help="Leave each folder on its own disk, and link to it.")] = False,
 ) -> None:
     """Copy recordings, each a file or a folder, to data/raw/NAME and track them with DVC."""
-    from evmill.engine.digests import Digests
     from evmill.layout import RAW, enter_project
-    from evmill.records.holdings import Holdings
-    from evmill.records.settings import dvc_folder
     from evmill.versioning import adding
+    from evmill.versioning.workspace import changing
 
     origin = enter_project()
-    dvc_folder()
-    RAW.mkdir(parents=True, exist_ok=True)
-    targets = adding.targets([Path(os.path.abspath(origin / path)) for path in paths], name, link)
-    holdings = Holdings(Digests())
-    try:
-        for source, target in targets.items():
-            adding.add(source, target, link, holdings)
-            _introduce(target, holdings.digests)
-    finally:
-        holdings.stage()
-        holdings.save(has_planned=False)
-    warn(holdings.warnings)
+    sources = [Path(os.path.abspath(origin / path)) for path in paths]
+    with changing() as workspace:
+        RAW.mkdir(parents=True, exist_ok=True)
+        for source, target in adding.targets(sources, name, link).items():
+            adding.add(source, target, link, workspace)
+            _introduce(target, workspace.hashes)
+    warn(workspace.warnings)
     print("Next: evmill build")
 
 
 def remove(name: str) -> None:
     """Take a sequence out of the project. Its raw folder is deleted only if a remote holds all of it."""
-    from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
-    from evmill.project.build import open_holdings
-    from evmill.versioning import removing
+    from evmill.project.commands import removing
+    from evmill.versioning.workspace import changing
 
     enter_project()
-    with take_lock():
-        holdings = open_holdings()
-        said = removing.remove(name, holdings)
-        holdings.save(has_planned=False)
+    with changing() as workspace:
+        workspace.catch_up()
+        said = removing.remove(name, workspace)
+    warn(workspace.warnings)
     print(f"Removed {name}.", *said, "Next: evmill build", sep="\n")
 
 
 def rename(old: str, new: str) -> None:
     """Rename a sequence. It keeps its corrections, split and rig, and only exports and indexes are made again."""
-    from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
-    from evmill.project.build import open_holdings
-    from evmill.versioning import renaming
+    from evmill.project.commands import renaming
+    from evmill.versioning.workspace import changing
 
     enter_project()
-    with take_lock():
-        renaming.rename(old, new, open_holdings())
+    with changing(renaming=[old, new]) as workspace:
+        renaming.rename(old, new, workspace)
+    warn(workspace.warnings)
     print(f"{old} is now {new}. Next: evmill build")
 
 
 def migrate() -> None:
-    """Give each sequence and rig of an older project versions of its own. It is safe to interrupt and run again."""
+    """Bring an older project to today's layout. It moves no data, and is safe to interrupt and run again."""
     from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
+    from evmill.review.store import anchor_corrections
     from evmill.versioning import migration
 
     enter_project()
     with take_lock():
-        said = migration.migrate()
+        migration.need_no_merge()
+        said = anchor_corrections()  # by the build that was reviewed, so before any other is made
+        migration.migrate()
     steps = ("evmill build", "git add --all", "git commit", "evmill push")
     print(*said, "The project has today's layout. Next:\n  " + "\n  ".join(steps), sep="\n")
 
 
-def _introduce(target: Path, digests: "Digests") -> None:
+def _introduce(target: Path, hashes: "FileHashes") -> None:
     from evmill.inputs.recordings.discovery import describe
     from evmill.plugins import load_plugins
 
@@ -105,7 +100,7 @@ def _introduce(target: Path, digests: "Digests") -> None:
         return
     try:
         load_plugins()
-        recording = describe(target.name, target, digests)
+        recording = describe(target.name, target, hashes)
     except EvmillError as error:
         print(f"Added {target}, but it cannot be built yet.")
         warn([str(error)])

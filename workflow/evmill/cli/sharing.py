@@ -1,14 +1,16 @@
-"""pull and push."""
+"""pull, push and gc."""
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
 from evmill.cli.printing import warn
-from evmill.engine.processes.execution import Execution
 from evmill.errors import EvmillError
+
+if TYPE_CHECKING:
+    from evmill.engine.execution.runner import Execution
 
 
 def pull(
@@ -28,28 +30,23 @@ def pull(
         _pull(names or [], raw, force, to and origin / to, execution)
 
 
-def _pull(names: list[str], raw: bool, force: bool, to: Path | None, execution: Execution) -> None:
+def _pull(names: list[str], raw: bool, force: bool, to: Path | None, execution: "Execution") -> None:
     from evmill.cli.progress import Display
     from evmill.config.params import load_params
-    from evmill.engine.lock import take_lock
-    from evmill.project.build import open_holdings
-    from evmill.versioning import sharing
+    from evmill.project.commands import pulling
+    from evmill.versioning.workspace import changing
 
-    with take_lock(), Display() as display:
-        holdings = open_holdings(display.phase)
-        known = {*holdings.raw, *holdings.faults, *load_params().simulate}
+    with Display() as display, changing(display.phase) as workspace:
+        known = {*workspace.raw, *workspace.faults, *load_params().simulate}
         if unknown := [name for name in names if name not in known]:
             raise EvmillError(f"There is no sequence {unknown[0]}. If it is new, run `git pull` first.")
-        try:
-            pulled = sharing.pull_raw(names, holdings, force, to) if raw else sharing.Pulled()
-            plan, faults = sharing.pull_built(names, holdings)
-            problems = plan.problems if plan else holdings.faults
-            faults += pulled.faults + [fault for name, fault in problems.items() if not names or name in names]
-            if plan and not faults:
-                faults += sharing.make_indexes(plan, execution, display, with_exports=not names)
-        finally:
-            holdings.save(has_planned=False)
-    warn(holdings.warnings)
+        workspace.catch_up()
+        pulled = pulling.pull_raw(names, workspace, force, to) if raw else pulling.Pulled()
+        plan, faults = pulling.pull_built(names, workspace)
+        faults += pulled.faults + [fault for name, fault in plan.problems.items() if not names or name in names]
+        if not faults:
+            faults += pulling.make_indexes(plan, execution, display, with_exports=not names)
+    warn(workspace.warnings)
     for line in pulled.said:
         print(line)
     if faults:
@@ -63,23 +60,33 @@ def push(
 ) -> None:
     """Send the recorded raw and built data to the DVC remotes. Run it before `git push`."""
     from evmill.cli.progress import Display
-    from evmill.engine.digests import Digests
-    from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
-    from evmill.records.holdings import Holdings
-    from evmill.records.sending import send
-    from evmill.records.sources import State
-    from evmill.versioning.tags import last_release
+    from evmill.versioning import pushing
+    from evmill.versioning.releases.tags import last_release
+    from evmill.versioning.sources import State
+    from evmill.versioning.workspace import changing
 
     enter_project()
-    with take_lock(), Display() as display:
-        holdings = Holdings(Digests(), display.phase)
-        holdings.survey()
-        sent = send(holdings, last_release(), new_remote)
-        holdings.stage()
-        holdings.save(has_planned=False)
-    unrecorded = holdings.having(State.NEW, State.EDITED)
-    warn(holdings.warnings + [f"{source.sentence} Only then can it be pushed." for source in unrecorded])
+    with Display() as display, changing(display.phase) as workspace:
+        sent = pushing.push(workspace, last_release(), new_remote)
+    unrecorded = workspace.having(State.NEW, State.EDITED)
+    warn(workspace.warnings + [f"{source.sentence} Only then can it be pushed." for source in unrecorded])
     if sent.lacking:
         warn([sent.complaint])
     print(f"Sent {sent.files:,} files, {sent.size / 1e6:,.1f} MB. Next: commit, and `git push`.")
+
+
+def gc(dry_run: Annotated[bool, typer.Option("--dry-run", "-n", help="Only say what would go.")] = False) -> None:
+    """Free the disk: delete earlier versions from DVC's cache, if a remote has them whole or no commit names them."""
+    from evmill.cli.progress import Display
+    from evmill.layout import enter_project
+    from evmill.versioning.freeing import free_disk
+    from evmill.versioning.workspace import changing
+
+    enter_project()
+    with Display() as display, changing(display.phase) as workspace:
+        freed = free_disk(workspace, dry_run)
+    warn(workspace.warnings + freed.warnings)
+    print(f"{'Would free' if dry_run else 'Freed'} {freed.size / 1e6:,.1f} MB in {freed.files:,} files.")
+    if freed.kept_files:
+        print(f"Kept {freed.kept_size / 1e6:,.1f} MB in {freed.kept_files:,} earlier files that no remote has whole.")

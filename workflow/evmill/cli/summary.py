@@ -16,34 +16,37 @@ _MOST_WARNINGS = 20
 
 
 def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
-    """Paths are shown from `origin`, the folder where the user typed the command."""
-    notes = {job.title: Notes.from_dict(read_stamp(job.stamp) or {}) for job in outcome.ran}
+    """Prints how a build went. Paths are shown from `origin`, the folder where the user typed the command."""
+    results, jobs = outcome.results, outcome.selection.jobs(outcome.plan)
+    notes = {job.title: Notes.from_dict(read_stamp(job.stamp) or {}) for job in results.ran}
     warnings = outcome.warnings + [f"{title}: {text}" for title, said in notes.items() for text in said.warnings]
     warn(warnings[:_MOST_WARNINGS])
     if len(warnings) > _MOST_WARNINGS:
         warn([f"{len(warnings) - _MOST_WARNINGS} more are in the report."])
-    total = len(outcome.plan.jobs)
-    if outcome.ran or outcome.kept or not outcome.is_complete:
-        kept = f" {len(outcome.kept)} more were kept, since their inputs came out the same." if outcome.kept else ""
-        print(f"Ran {len(outcome.ran)} of {total} jobs in {seconds:.0f} s.{kept}")
+    total = len(jobs)
+    if results.ran or results.kept or not outcome.is_complete:
+        kept = f" {len(results.kept)} more were kept, since their inputs came out the same." if results.kept else ""
+        print(f"Ran {len(results.ran)} of {total} jobs in {seconds:.0f} s.{kept}")
     else:
         print(f"Everything is up to date; nothing to do ({total} jobs).")
     for line in _totals(notes.values()):
         print(line)
-    for job in (job for job in outcome.plan.jobs if job.rule in ("dataset", "export", "report") and job.stamp.exists()):
+    for job in (job for job in jobs if job.rule in ("dataset", "export", "report") and job.stamp.exists()):
         place = os.path.relpath(job.folder / "report.html" if job.rule == "report" else job.folder, origin)
         if job.rule == "dataset":
             index = read_json(job.folder / "index.json")
             samples = ", ".join(f"{count:,} {split}" for split, count in index["samples"].items())
             place += f"  (sequences: {len(index['sequences'])}; samples: {samples})"
         print(f"  {job.rule:<8} {place}")
-    labelled = [read_json(job.folder / "info.json") for job in outcome.ran if job.rule == "labels"]
+    labelled = [read_json(job.folder / "info.json") for job in results.ran if job.rule == "labels"]
     for limit in dict.fromkeys(limit for info in labelled for limit in info.get("limits", [])):
         print(f"Note: {limit}")
+    if not outcome.selection.is_whole:
+        print("That was a part of the build. `evmill build` makes the rest, and brings the dataset up to date.")
     sys.stdout.flush()
-    for job, cause in outcome.failures.items():
+    for job, cause in results.failures.items():
         print(f"\n{job.title} failed:\n{cause}", file=sys.stderr)
-    for name, problem in outcome.plan.problems.items():
+    for name, problem in outcome.selection.problems(outcome.plan).items():
         print(f"\n{name} cannot be built:\n{problem}", file=sys.stderr)
     if not outcome.is_complete:
         lacking = f" It lacks {', '.join(list(outcome.missing)[:10])}." if outcome.missing else ""
@@ -51,7 +54,7 @@ def summarise(outcome: Outcome, origin: Path, seconds: float) -> None:
 
 
 def _totals(notes: Collection[Notes]) -> Iterator[str]:
-    """One line for each fate, which stays in view when the warnings are many."""
+    """Gives one line for each fate, which stays in view when the warnings are many."""
     entries = [entry for said in notes for entry in said.entries]
     if left_out := {entry for entry in entries if entry.fate == "left out"}:
         yield f"Left out: {len(left_out):,} of the inputs' files, streams, columns and fields. The report names each."

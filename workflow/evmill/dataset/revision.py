@@ -4,17 +4,17 @@ import hashlib
 import json
 import os
 import subprocess
+import tempfile
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
-from typing import Any, BinaryIO
+from typing import Any
 
 from evmill.errors import EvmillError, is_disk_full
 
 BUILD = "data/build"
-_BLOCK_BYTES = 1 << 20
 _INDEX_LOCK = threading.Lock()
 """DVC fills its index of files as it is asked, which only one thread may do at a time."""
 
@@ -62,8 +62,9 @@ class Revision:
         return vars(self) | {"_opened": None}
 
     def read(self, path: str) -> bytes:
-        with self._explained(path), self._open(path) as file:
-            return bytes(file.read())
+        with tempfile.TemporaryDirectory() as folder:
+            self._download(path, Path(folder, "file"))
+            return Path(folder, "file").read_bytes()
 
     def has(self, path: str) -> bool:
         with self._explained(path), _INDEX_LOCK:
@@ -85,46 +86,36 @@ class Revision:
         return stamp
 
     def fetch(self, path: str, sha256: str, target: Path, advance: Callable[[int], None] | None = None) -> None:
-        """Goes on where an earlier call was cut off. `advance` is told of each block's bytes."""
+        """Makes `target` a copy of a file, unless it is one already. `advance` is told the bytes that this took."""
         if has_hash(target, sha256):
             return
-        target.parent.mkdir(parents=True, exist_ok=True)
         partial = target.with_name(f".{target.name}.partial")
-        is_resumed = partial.exists()
-        digest = self._append_rest(path, partial, advance)
-        if digest != sha256 and is_resumed:
-            partial.unlink()
-            digest = self._append_rest(path, partial, advance)
-        if digest != sha256:
+        self._download(path, partial)
+        if file_sha256(partial) != sha256:
             partial.unlink()
             raise EvmillError(f"{path} came damaged from the remote of {self.url}.")
         partial.replace(target)
+        if advance:
+            advance(target.stat().st_size)
 
-    def _append_rest(self, path: str, partial: Path, advance: Callable[[int], None] | None) -> str:
-        with partial.open("a+b") as out:
-            out.seek(0)
-            digest = hashlib.file_digest(out, "sha256")
-            with self._explained(path), self._open(path) as source:
-                _skip(source, out.tell())
-                while block := source.read(_BLOCK_BYTES):
-                    out.write(block)
-                    digest.update(block)
-                    if advance:
-                        advance(len(block))
-        return digest.hexdigest()
-
-    def _open(self, path: str) -> Any:
-        with _INDEX_LOCK:
-            self._files().info(f"/{path}")
-        return self._files().open(f"/{path}")
+    def _download(self, path: str, target: Path) -> None:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        target.unlink(missing_ok=True)
+        with self._explained(path):
+            with _INDEX_LOCK:
+                self._files().info(f"/{path}")
+            self._files().get_file(f"/{path}", str(target.absolute()))
 
     def _files(self) -> Any:
-        """Opened anew in each process, since a data loader's workers cannot share connections."""
+        """Gives DVC's file system. Each process opens its own, since they cannot share connections."""
         if self._opened is None or self._opened[0] != os.getpid():
             os.environ["DVC_NO_ANALYTICS"] = "1"
             from dvc.api import DVCFileSystem
 
-            self._opened = os.getpid(), DVCFileSystem(self.url, rev=self._rev)
+            # A link into the project's cache would tie the user's files to it.
+            files = DVCFileSystem(self.url, rev=self._rev, config={"cache": {"type": "reflink,copy"}})
+            files.repo.stage_collection_error_handler = lambda pointer, error: None  # it costs only its own files
+            self._opened = os.getpid(), files
         return self._opened[1]
 
     @contextmanager
@@ -169,16 +160,6 @@ def inner_path(name: str) -> str:
     if path.is_absolute() or ".." in path.parts or not path.parts:
         raise EvmillError(f"The dataset lists the file {name!r}, which lies outside it.")
     return name
-
-
-def _skip(source: BinaryIO, count: int) -> None:
-    if not count:
-        return
-    try:
-        source.seek(count)
-    except (OSError, ValueError):  # a web server that serves no ranges
-        while count and (block := source.read(min(count, _BLOCK_BYTES))):
-            count -= len(block)
 
 
 def _git(*arguments: str, timeout_s: float) -> str:

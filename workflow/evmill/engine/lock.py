@@ -1,4 +1,4 @@
-"""One build at a time. The lock is the operating system's, so it ends with its process and never needs clearing."""
+"""Lets one command at a time change a project. The lock is the system's, so it ends with its process."""
 
 import fcntl
 from typing import TextIO
@@ -8,12 +8,20 @@ from evmill.layout import STATE
 
 
 def take_lock() -> TextIO:
-    """Held until the returned file is closed."""
+    """Takes the project's lock, which is held until the returned file is closed."""
     STATE.mkdir(exist_ok=True)
     file = (STATE / "lock").open("a")
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
     except BlockingIOError:
         file.close()
-        raise EvmillError("Another build of this project is running. Wait for it, or stop it.") from None
+        raise EvmillError(
+            "Another build of this project is running, or another command that changes it. Wait for it, or stop it."
+        ) from None
+    except OSError as error:
+        file.close()
+        raise EvmillError(
+            f"This project's file system gives no locks ({error.strerror}), so move the project or mount it with them: "
+            "with `flock` on Lustre, and without `nolock` on NFS."
+        ) from None
     return file

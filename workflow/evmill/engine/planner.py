@@ -6,7 +6,7 @@ from typing import Any
 
 from evmill.config.schema import validated
 from evmill.engine.code import source_digest
-from evmill.engine.digests import Digests, digest_of
+from evmill.engine.hashes import FileHashes, digest_of
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import Step
@@ -19,14 +19,14 @@ from evmill.layout import PARAMS
 class Planner:
     def __init__(
         self,
-        digests: Digests,
+        hashes: FileHashes,
         stated: Mapping[str, dict[str, Any] | None],
         settings_of: Callable[[Step, Unit], StepSettings | None] = lambda step, unit: step.settings.of(unit),
     ) -> None:
         """`stated` has the settings of the steps that do not work out their own, by step."""
         self.jobs: list[Job] = []
         """Each after its inputs."""
-        self._digests, self._stated, self._settings_of = digests, stated, settings_of
+        self._hashes, self._stated, self._settings_of = hashes, stated, settings_of
         self._sources: dict[Path, Job] = {}
 
     def plan(self, steps: Sequence[Step], units: Sequence[Unit]) -> None:
@@ -74,8 +74,8 @@ class Planner:
             if maker := self._maker_of(path):
                 wiring.inputs[role], wiring.parts[role] = maker, ""
             else:
-                identities[role]["sha256"] = self._digests.of(path)
-                signatures[str(path)] = self._digests.signatures[path]
+                identities[role]["sha256"] = self._hashes.of_source(path)
+                signatures[str(path)] = self._hashes.signatures[path]
         recipe = {
             "format_version": FORMAT_VERSION,
             "rule": step.name,

@@ -48,8 +48,10 @@ class StepSettings(BaseModel):
         return False
 
     @property
-    def gpus(self) -> int:
-        return int(getattr(self, "device", "cpu") not in ("cpu", "mps"))
+    def gpu(self) -> str | None:
+        """The `device` setting, where there is one and it names a GPU."""
+        device = str(getattr(self, "device", "cpu"))
+        return None if device in ("cpu", "mps") else device
 
     def declared_files(self) -> Iterator[tuple[str, Path, bool]]:
         """Each with its role, and whether it may move."""

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from evmill.engine.code import installed_version
-from evmill.engine.digests import Digests
+from evmill.engine.hashes import FileHashes
 from evmill.engine.jobs import Job
 from evmill.engine.stamps import Stamp, read_stamp, stamps_in
 
@@ -25,7 +25,7 @@ class Stale:
 
 def stale_jobs(
     jobs: list[Job],
-    digests: Digests,
+    hashes: FileHashes,
     refresh: bool = False,
     may_lack: Callable[[Job, str], bool] = lambda job, file: False,
 ) -> dict[Job, Stale]:
@@ -42,7 +42,7 @@ def stale_jobs(
             stale[job] = Stale("its stamp is damaged" if paths else "not built yet")
         elif len(paths) > 1:
             stale[job] = Stale("it has a second stamp")
-        elif fault := _own_change(job, stamp) or _damage(job, stamp, digests, may_lack):
+        elif fault := _own_change(job, stamp) or _damage(job, stamp, hashes, may_lack):
             stale[job] = Stale(fault)
         elif refresh and (changed := _other_libraries(stamp)):
             stale[job] = Stale(f"it was made with {', '.join(changed)}")
@@ -106,12 +106,12 @@ def _changed_settings(before: dict[str, Any], after: dict[str, Any]) -> list[str
     return reasons or ["its settings changed"]
 
 
-def _damage(job: Job, stamp: Stamp, digests: Digests, may_lack: Callable[[Job, str], bool]) -> str | None:
+def _damage(job: Job, stamp: Stamp, hashes: FileHashes, may_lack: Callable[[Job, str], bool]) -> str | None:
     folder = str(job.folder)
     for name, digest in stamp["outputs"].items():
         path = f"{folder}/{name}"
         try:
-            if digests.of_file(path) != digest:
+            if hashes.of_file(path) != digest:
                 return f"{path} is damaged"
         except (FileNotFoundError, IsADirectoryError, NotADirectoryError):
             if not may_lack(job, path):

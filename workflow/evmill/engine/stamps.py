@@ -7,6 +7,8 @@ import filecmp
 import json
 import os
 import re
+import time
+from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -45,6 +47,22 @@ def withdraw(stamp: Path) -> None:
     """Makes its job run again."""
     with suppress(FileNotFoundError):
         stamp.rename(stamp.with_suffix(".was"))
+
+
+def restamp(old: Path, new: Path, stamp: Stamp) -> None:
+    """Replaces a folder's stamp, so that its files are listed at every moment."""
+    withdraw(old)
+    listing = old.with_suffix(".was")
+    write_stamp(listing, stamp)
+    listing.rename(new)
+
+
+def undate(stamps: Iterable[Path]) -> None:
+    """Dates stamps from a clock that was ahead to now. Snakemake fails a job whose output is older than an input."""
+    for stamp in stamps:
+        with suppress(OSError):
+            if stamp.stat().st_mtime > time.time():
+                os.utime(stamp)
 
 
 def remove_made(folder: Path) -> None:

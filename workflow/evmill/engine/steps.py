@@ -1,4 +1,4 @@
-"""A step is one typed function. Its parameters are its wiring, and its Snakemake rule is made from it."""
+"""A step is one typed function, whose parameters say what it reads and writes."""
 
 import inspect
 from collections.abc import Callable, Iterable
@@ -43,6 +43,9 @@ class Step:
     def reads(self) -> list[type[Artifact]]:
         return [kind for need in self.needs.values() for kind in need.artifacts()]
 
+    def needs_output_of(self, other: "Step") -> bool:
+        return other.makes_sources or any(kind.name == other.output.name for kind in self.reads())
+
 
 STEPS: dict[str, Step] = {}
 
@@ -62,6 +65,9 @@ def step(
 
     The function takes its inputs, `out`, and if it wants them `settings` and `task`. Raise `version` whenever the same
     inputs come to give another output; a plug-in's source text counts by itself.
+
+    A plug-in's rule is made from its step, with `threads`, `mem_mb` and `minutes`. Our steps have theirs in
+    workflow/rules/.
 
     With `makes_sources`, its files are other steps' raw files. With `reads_keys`, its output depends on its inputs'
     keys or stamps, and not only on their files. `shared_by` gives a unit whose job, if any, serves this one too.

@@ -4,21 +4,24 @@ import sys
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
 
-from evmill.engine.processes.execution import Execution
-from evmill.engine.processes.launcher import launcher
-from evmill.engine.processes.scheduler import Scheduler
+from evmill.engine.execution.launcher import launcher
+from evmill.engine.execution.runner import Execution
+from evmill.engine.execution.snakemake_process import SnakemakeProcess
 
 
 @contextmanager
 def started(cores: int | None = None, profile: str | None = None) -> Iterator[Execution]:
-    """In a program that has imported NumPy already, its threads are not ours to limit, so no job is forked."""
+    """Starts Snakemake, and on Linux the launcher for a local build.
+
+    In a program that has imported NumPy already, its threads are not ours to limit, so no job is forked.
+    """
     if "numpy" in sys.modules:
         yield Execution(cores, profile)
         return
-    with closing(Scheduler()) as scheduler:
-        scheduler.load()
-        with nullcontext() if profile else launcher(_import_steps) as address:
-            yield Execution(cores, profile, address, scheduler)
+    with closing(SnakemakeProcess()) as snakemake:
+        snakemake.load()
+        with nullcontext() if profile or sys.platform != "linux" else launcher(_import_steps) as address:
+            yield Execution(cores, profile, address, snakemake)
 
 
 def _import_steps() -> None:

@@ -13,9 +13,9 @@ from evmill.project.plan import Plan
 
 
 def unplanned(plan: Plan) -> list[Path]:
-    """The stamped folders of jobs that are gone, and what killed jobs left behind."""
+    """Lists the stamped folders of jobs that are gone, and what killed jobs left behind."""
     owned = {str(job.folder) for job in plan.jobs}
-    parents = _parents(plan)
+    parents = shared_folders(plan)
     found = []
     for folder, folders, files in os.walk(BUILD):
         found += [Path(folder, name) for name in (*folders, *files) if name.startswith(".partial-")]
@@ -27,8 +27,8 @@ def unplanned(plan: Plan) -> list[Path]:
 
 
 def strays(plan: Plan) -> list[Path]:
-    """Files in a job's folder that it did not make. They stay, and whoever gets the folder gets them too."""
-    parents, found = _parents(plan), []
+    """Lists the files in a job's folder that it did not make. They stay, and whoever gets the folder gets them too."""
+    parents, found = shared_folders(plan), []
     for job in plan.jobs:
         if stamp := read_stamp(job.stamp):
             names = output_files(job.folder, shares_folder=str(job.folder) in parents)
@@ -37,8 +37,8 @@ def strays(plan: Plan) -> list[Path]:
 
 
 def users_files(plan: Plan) -> list[str]:
-    """What lies under data/build in no job's folder, as the outputs of the user's own rules do."""
-    owned, parents, found = {str(job.folder) for job in plan.jobs}, _parents(plan), []
+    """Lists what lies under data/build in no job's folder, as the outputs of the user's own rules do."""
+    owned, parents, found = {str(job.folder) for job in plan.jobs}, shared_folders(plan), []
     for folder, folders, files in os.walk(BUILD):
         if folder not in owned:
             found += [f"{folder}/{name}" for name in files if not is_junk(name) and not name.endswith(".cache")]
@@ -55,7 +55,7 @@ def stray_warnings(plan: Plan) -> list[str]:
 
 
 def clear(leftovers: list[Path]) -> list[str]:
-    """Returns warnings."""
+    """Deletes what `unplanned` has listed, and returns warnings."""
     warnings = []
     for path in sorted(leftovers, reverse=True):
         if path.name.startswith(".partial-"):
@@ -70,7 +70,8 @@ def clear(leftovers: list[Path]) -> list[str]:
     return warnings
 
 
-def _parents(plan: Plan) -> set[str]:
+def shared_folders(plan: Plan) -> set[str]:
+    """Gives the folders that hold jobs' folders."""
     return {str(parent) for folder in {job.folder.parent for job in plan.jobs} for parent in (folder, *folder.parents)}
 
 

@@ -4,7 +4,7 @@ import os
 import pkgutil
 from collections import defaultdict
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from importlib import import_module
 from pathlib import Path
 
@@ -12,25 +12,23 @@ from evmill import steps
 from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
 from evmill.config.pins import SPLIT_PINS
-from evmill.engine.digests import Digests
+from evmill.engine.execution.libraries import place_kernel_cache
 from evmill.engine.jobs import Job, Unit
 from evmill.engine.planner import Planner
-from evmill.engine.processes.libraries import place_kernel_cache
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
-from evmill.inputs.onnx_files import side_file_names
 from evmill.inputs.recordings.discovery import Recording, describe, simulated
 from evmill.inputs.recordings.stated import SEQUENCES
-from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, WEIGHTS, check_name, is_junk
-from evmill.project.replay import Owner, Replay, owner_of
+from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, check_name, is_junk
+from evmill.project.recorded_plan import Owner, RecordedPlan, owner_of
 from evmill.project.rigs import Rigs, states_calibration
-from evmill.project.weights import find_weights, need_models, wanted_weights, with_side_files
-from evmill.records.holdings import Holdings
-from evmill.records.sources import State
+from evmill.project.weights import need_models, wanted_weights, weight_files
 from evmill.steps.baselines.training import NAMES, YOLO
 from evmill.steps.publish.splits import pin_cuts
 from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
+from evmill.versioning.sources import State
+from evmill.versioning.workspace import Workspace
 
 
 @dataclass
@@ -39,8 +37,12 @@ class Plan:
     recordings: list[Recording]
     rigs: Rigs
     jobs: list[Job]
-    """Each after its inputs."""
-    replay: Replay
+    """Each job comes after its inputs."""
+    recorded: RecordedPlan
+
+    @property
+    def workspace(self) -> Workspace:
+        return self.recorded.workspace
 
     @property
     def params(self) -> Params:
@@ -48,12 +50,12 @@ class Plan:
 
     @property
     def problems(self) -> dict[str, str]:
-        """Sequences that cannot be built, and why."""
+        """Gives the sequences that cannot be built, and why."""
         return self.dataset.problems
 
     @property
     def weights(self) -> dict[str, Path]:
-        """Every file of weights, by its setting's name; a side file's has a number too."""
+        """Gives every file of weights, by its setting's name; a side file's has a number too."""
         return {
             setting.partition(".")[2] + (f".{number}" if number else ""): path
             for setting, paths in self.dataset.weights.items()
@@ -70,7 +72,7 @@ class Plan:
 
     @cached_property
     def by_owner(self) -> dict[Owner, list[Job]]:
-        """The jobs of each sequence and each rig."""
+        """Groups the jobs by their sequence or rig."""
         jobs: dict[Owner, list[Job]] = defaultdict(list)
         for job in self.jobs:
             if owner := owner_of(job.unit):
@@ -78,49 +80,41 @@ class Plan:
         return dict(jobs)
 
     def lacking_raw(self, job: Job) -> list[str]:
-        """The sequences whose raw files it reads, and which are not here."""
+        """Lists the sequences whose raw files a job reads, and which are not here."""
         names = {path.parts[2] for path in job.files.values() if path.parts[:2] == RAW.parts}
-        return sorted(name for name in names if not self.replay.holdings.has_raw(name))
+        return sorted(name for name in names if not self.workspace.has_raw(name))
 
     def pin_choices(self) -> list[Path]:
         """Writes down what a later sequence must not change, and returns the new files."""
-        is_migrated = self.replay.holdings.is_migrated
         calibrated = {job.name for job in self.jobs if isinstance(job.unit, Rig) and job.stamp.exists()}
-        written = self.rigs.pin(calibrated, is_migrated)
+        written = self.rigs.pin(calibrated)
         if self.dataset.is_usable:
-            written += self.dataset.splits.pin(is_migrated)
-            if is_migrated:
-                written += pin_cuts(self.dataset)
+            written += self.dataset.splits.pin()
+            written += pin_cuts(self.dataset)
         return written
 
 
 def make_plan(
-    digests: Digests,
-    may_fetch: bool = False,
-    failed: dict[str, str] | None = None,
-    baseline: str | None = None,
-    holdings: Holdings | None = None,
+    workspace: Workspace, may_fetch: bool = False, failed: dict[str, str] | None = None, baseline: str | None = None
 ) -> Plan:
-    """Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well."""
+    """Plans every job. It changes nothing, except that with `may_fetch` it fetches the weights.
+
+    Sequences in `failed` keep their own jobs, and stay out of the dataset. `baseline` is trained as well.
+    """
     import_our_steps()
     params = load_params()
-    if holdings is None:
-        holdings = Holdings(digests)
-        holdings.survey()
-    replay = Replay(holdings, params)
-    recordings, problems = _recordings(params, replay)
+    recorded = RecordedPlan(workspace, params)
+    recordings, problems = _recordings(params, recorded)
     baselines = _baselines(params, baseline)
-    weights = {}
-    for setting, value in wanted_weights(params, not YOLO.keys().isdisjoint(baselines)).items():
-        if may_fetch:
-            _fetch_weights(Path(value), holdings)
-        weights[setting] = with_side_files(find_weights(setting, value, may_fetch), digests)
-    dataset, rigs = Dataset(params, weights, problems), Rigs(recordings, params)
+    wanted = wanted_weights(params, for_baseline=not YOLO.keys().isdisjoint(baselines))
+    weights = {setting: weight_files(setting, value, workspace, may_fetch) for setting, value in wanted.items()}
+    dataset = Dataset(params, weights, problems)
+    rigs = Rigs(recordings, params)
     dataset.failed = failed or {}
     sequences = _sequences(dataset, recordings, rigs)
     owners: list[Owner] = [*sequences, *dict.fromkeys(sequence.rig for sequence in sequences)]
     for owner in owners:
-        replay.take_up(owner)
+        recorded.take_up(owner)
     dataset.candidates = [sequence for sequence in sequences if not sequence.shows_board]
     dataset.exports = [WholeExport(export, dataset) for export in sorted(params.exports, key=lambda e: e.folder)]
     dataset.baselines = [BaselineRun(name, dataset, is_wanted) for name, is_wanted in baselines.items()]
@@ -129,9 +123,10 @@ def make_plan(
     units += sorted(dataset.candidates, key=lambda sequence: sequence not in sequence.rig.sources[:1])
     units += dict.fromkeys(sequence.rig for sequence in sequences)
     units += [part for export in dataset.exports for part in export.parts]
-    planner = Planner(digests, params.steps, replay.settings_of)
+    planner = Planner(workspace.hashes, params.steps, recorded.settings_of)
     planner.plan(_steps(params), [*units, dataset, *dataset.exports, *dataset.baselines])
-    return Plan(dataset, recordings, rigs, planner.jobs, replay)
+    workspace.is_planned = True
+    return Plan(dataset, recordings, rigs, planner.jobs, recorded)
 
 
 @cache
@@ -150,28 +145,17 @@ def _steps(params: Params) -> list[Step]:
     return in_order(STEPS.values())
 
 
-def _fetch_weights(path: Path, holdings: Holdings) -> None:
-    """With the side files of an ONNX network, which lie beside it."""
-    for place in (path, WEIGHTS / path):
-        holdings.need_file(place)
-        if place.suffix == ".onnx" and place.is_file():
-            for name in holdings.digests.remembered(
-                f"side files {holdings.digests.of(place)}", partial(side_file_names, place)
-            ):
-                holdings.need_file(place.parent / name)
-
-
-def _recordings(params: Params, replay: Replay) -> tuple[list[Recording], dict[str, str]]:
-    holdings = replay.holdings
-    recordings, problems = [], _loose_files() | holdings.faults
-    for name, source in holdings.raw.items():
+def _recordings(params: Params, recorded: RecordedPlan) -> tuple[list[Recording], dict[str, str]]:
+    workspace = recorded.workspace
+    recordings, problems = [], _loose_files() | workspace.faults
+    for name, source in workspace.raw.items():
         if name in problems or source.state is State.LEFT_BEHIND:
             continue
         try:
-            if holdings.has_raw(name):
-                recordings.append(describe(check_name(name), RAW / name, holdings.digests))
+            if workspace.has_raw(name):
+                recordings.append(describe(check_name(name), RAW / name, workspace.hashes))
             else:
-                recordings.append(replay.recording(check_name(name)))
+                recordings.append(recorded.recording(check_name(name)))
         except EvmillError as error:
             problems[name] = str(error)
         except OSError as error:
@@ -212,7 +196,7 @@ def _sequences(dataset: Dataset, recordings: list[Recording], rigs: Rigs) -> lis
 
 
 def _baselines(params: Params, requested: str | None) -> dict[str, bool]:
-    """Those that are asked for or were trained before, each with whether it is asked for."""
+    """Gives the baselines that are asked for or were trained before, each with whether it is asked for."""
     if requested is not None:
         if requested not in NAMES:
             raise EvmillError(f"There is no baseline {requested}. Choose among {', '.join(NAMES)}.")
@@ -230,7 +214,7 @@ def _warnings(plan: Plan) -> list[str]:
         for name in plan.params.splits.sequences
         if name not in known
     ]
-    warnings += [source.sentence for source in plan.replay.holdings.having(State.LEFT_BEHIND, State.MISSING)]
+    warnings += [source.sentence for source in plan.workspace.having(State.LEFT_BEHIND, State.MISSING)]
     for folder, what in ((CORRECTIONS, "corrections"), (SEQUENCES, "settings"), (SPLIT_PINS, "split")):
         names = sorted(name for name in os.listdir(folder) if not is_junk(name)) if folder.is_dir() else []
         warnings += [

@@ -10,18 +10,17 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 
-from evmill.layout import BUILD, PLUGINS, RAW, WEIGHTS, shipped
-from evmill.records.memory import Memory
-from evmill.records.settings import DECISIONS, VERSIONS
+from evmill.engine.hashes import SETTLED_NS
+from evmill.engine.memory import Memory
+from evmill.layout import BUILD, DECISIONS, PLUGINS, RAW, VERSIONS, WEIGHTS
 
-_SETTLED_NS = 2 * 10**9
 _OTHERS = ("Snakefile", "dvc.yaml", ".dvcignore", ".dvc/config", ".dvc/config.local", "audit.json")
 _PLACES = (RAW, *DECISIONS, *map(Path, _OTHERS), WEIGHTS, PLUGINS, VERSIONS, BUILD)
-"""Those that change most often come first."""
+"""The places that a build looks at. The ones that change most often come first."""
 
 
 def remembered() -> tuple[int, list[str]] | None:
-    """The number of jobs and the warnings of a build that would find nothing to do."""
+    """Gives the number of jobs and the warnings of a build that would find nothing to do."""
     memory = Memory("unchanged")
     if not memory or memory["installation"] != _installation():
         return None
@@ -30,12 +29,11 @@ def remembered() -> tuple[int, list[str]] | None:
 
 
 def remember(jobs: int, warnings: list[str], read: set[Path], started_ns: int) -> None:
-    """`read` has the files that the jobs declare. A user's rules may read anything, so with those nothing is kept."""
-    is_ours = Path("Snakefile").read_bytes().split() == (shipped() / "Snakefile").read_bytes().split()
-    if not is_ours or not all(any(place in (path, *path.parents) for place in _PLACES) for path in read):
+    """Notes a build that had nothing to do, unless one of the files that its jobs `read` lies elsewhere."""
+    if not all(any(place in (path, *path.parents) for place in _PLACES) for path in read):
         return
     surveys = {str(place): _survey(place) for place in _PLACES}
-    if max(newest_ns for _, newest_ns in surveys.values()) < started_ns - _SETTLED_NS:
+    if max(newest_ns for _, newest_ns in surveys.values()) < started_ns - SETTLED_NS:
         memory = Memory("unchanged")
         memory.update(jobs=jobs, warnings=warnings, installation=_installation())
         memory["places"] = {place: digest for place, (digest, _) in surveys.items()}
@@ -54,7 +52,7 @@ def _python_path() -> list[str]:
 
 
 def _survey(place: Path) -> tuple[str, int]:
-    """A digest of the signatures of all that lies there, and the time of the last change."""
+    """Gives a digest of the signatures of all that lies there, and the time of the last change."""
     digest, newest_ns = hashlib.sha256(), 0
     try:
         for path, status in _walk(str(place)) if os.path.lexists(place) else ():

@@ -6,16 +6,16 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from evmill.config.params import Params
-from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
 from evmill.inputs.onnx_files import side_file_names
 from evmill.layout import BUILD, PARAMS, WEIGHTS
+from evmill.versioning.workspace import NotFetched, Workspace
 
 _MODEL_CONFIG = "config.json"
 
 
 def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
-    """The settings that name weights which this build uses, with their values."""
+    """Gives the settings that name weights which this build uses, with their values."""
     labels, calibration, lidar = params.labels, params.calibration, params.lidar
     wanted = {
         "labels.weights": labels.weights if labels.detector in ("yolo", "onnx") else None,
@@ -31,13 +31,19 @@ def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
     return {setting: value for setting, value in wanted.items() if value}
 
 
-def with_side_files(path: Path, digests: Digests) -> list[Path]:
+def weight_files(setting: str, value: str, workspace: Workspace, may_fetch: bool) -> list[Path]:
+    """Gives the file that a setting names, and then its side files."""
+    for place in (Path(value), WEIGHTS / value):
+        workspace.need_file(place, may_fetch)
+    path = find_weights(setting, value, may_fetch)
     if path.name == _MODEL_CONFIG:
         others = [file for file in sorted(path.parent.iterdir()) if file.suffix in (".json", ".safetensors")]
         return [path, *(file for file in others if file != path)]
     if path.suffix != ".onnx":
         return [path]
-    names = digests.remembered(f"side files {digests.of(path)}", lambda: side_file_names(path))
+    names = workspace.hashes.remembered(f"side files {workspace.hashes.of_source(path)}", lambda: side_file_names(path))
+    for name in names:
+        workspace.need_file(path.parent / name, may_fetch)
     if lacking := [name for name in names if not (path.parent / name).is_file()]:
         raise EvmillError(
             f"{path} keeps its weights in {path.parent / lacking[0]}, which is missing. Copy or pull it too."
@@ -54,7 +60,7 @@ def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytic
 
 
 def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
-    """A file; or the name of an Ultralytics model, which is fetched once into weights/."""
+    """Finds a file of weights. An Ultralytics model that is given by its name is fetched once, into weights/."""
     if setting == "labels.model":
         return _find_model(value, may_fetch) / _MODEL_CONFIG
     if value.endswith(".onnx") and (
@@ -72,18 +78,21 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
                 raise EvmillError(f"{PARAMS}: `{setting}` names {value}, which is no .pt or .onnx file of weights.")
             return candidate
     is_offline = os.environ.get("YOLO_OFFLINE", "").lower() in ("1", "true", "yes")
-    is_pulled_later = any(Path(f"{candidate}.dvc").exists() for candidate in (path, WEIGHTS / path))
-    if path.name == value and may_fetch and not is_offline and not is_pulled_later:
+    if path.name == value and not is_offline:
+        if not may_fetch:
+            raise NotFetched(f"{WEIGHTS / value} is not here. `evmill build` fetches it, if Ultralytics has it.")
         from evmill.labels.detectors.yolo import fetch_weights
 
         if fetch_weights(WEIGHTS / value):
             return WEIGHTS / value
-    mend = "Fetch it with `dvc pull`" if is_pulled_later else "Give the path of a .pt file, from the project's root"
-    raise EvmillError(f"{PARAMS}: `{setting}` names {value}, which does not exist. {mend}.")
+    raise EvmillError(
+        f"{PARAMS}: `{setting}` names {value}, which does not exist. "
+        "Give the path of a .pt file, from the project's root."
+    )
 
 
 def _find_model(value: str, may_fetch: bool) -> Path:
-    """A folder; or the name of a model on Hugging Face, which is fetched once into weights/."""
+    """Finds a model's folder. One that is given by its name on Hugging Face is fetched once, into weights/."""
     need_models(f"{PARAMS}: `labels.model`", ("torch", "transformers"), "huggingface")
     path, fetched = Path(value).expanduser(), WEIGHTS / value.replace("/", "--")
     for folder in (path, WEIGHTS / path, fetched):

@@ -10,7 +10,6 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.dataset.reader import open_dataset
-from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
 from evmill.inputs.frames.images import encode
 from evmill.labels.flags import FLAGS
@@ -22,6 +21,7 @@ from evmill.review.doubts import ranked_tracks
 from evmill.review.edits import Edit
 from evmill.review.raw_view import RawView
 from evmill.review.session import Session
+from evmill.versioning.workspace import Workspace
 
 _KEPT_PICTURES = 200
 _BEHIND, _MOST_AHEAD = 8, 40
@@ -37,7 +37,7 @@ class ReviewApi:
             self._views = {view.name: view for view in open_dataset().views()}
         if name not in (None, *self._views) or not self._views:
             raise EvmillError(f"The build has no sequence {name or 'at all'}. Check the name, and run `evmill build`.")
-        self._plan = make_plan(Digests())
+        self._plan = make_plan(Workspace())
         classes = self._plan.dataset.params.labels.classes
         self._lookup = class_lookup(list(classes.items()))
         self._sessions: dict[str, Session] = {}

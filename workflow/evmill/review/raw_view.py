@@ -8,7 +8,6 @@ import numpy as np
 from evmill.arrays import Array, Size
 from evmill.artifacts.sensors import RawFrames
 from evmill.dataset.sequence import Sequence
-from evmill.engine.digests import Digests
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
 from evmill.inputs.boxes.corrections_file import Seen
@@ -16,6 +15,7 @@ from evmill.inputs.frames.frame_files import FrameReader
 from evmill.labels.grid import to_grid
 from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
 from evmill.project.plan import Plan, make_plan
+from evmill.versioning.workspace import Workspace
 
 
 def has_view(sequence: Sequence, view: str) -> bool:
@@ -85,7 +85,7 @@ class RawView:
 
     @cached_property
     def _raw_frames(self) -> RawFrames:
-        plan, name = self._plan or make_plan(Digests()), self.sequence.name
+        plan, name = self._plan or make_plan(Workspace()), self.sequence.name
         job = next((job for job in plan.jobs if (job.rule, job.name) == ("frames", name)), None)
         if job is None or not all(path.exists() for path in job.files.values()):
             raise EvmillError(f"The raw frames of {name} are not here. Run `evmill pull {name} --raw`, and build.")

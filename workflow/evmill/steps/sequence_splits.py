@@ -6,16 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from evmill.config.pins import SPLIT_PINS, SplitPin, read_pins, write_pin
-from evmill.config.schema import validated
 from evmill.config.splits import Split, Splits
-from evmill.config.yaml_file import read_mapping, write_mapping
 from evmill.inputs.recordings.discovery import Recording
-from evmill.layout import SPLITS
-
-
-def read_listed_splits() -> dict[str, Split]:
-    """splits.yaml holds all pins of an unmigrated project. Where there is one, it wins."""
-    return validated(Splits, {"sequences": read_mapping(SPLITS)}, SPLITS).sequences if SPLITS.exists() else {}
 
 
 class SequenceSplits:
@@ -23,8 +15,7 @@ class SequenceSplits:
 
     def __init__(self, recordings: list[Recording], settings: Splits) -> None:
         self.pins = read_pins(SPLIT_PINS, SplitPin)
-        self._listed = read_listed_splits()
-        self._pinned = {name: pin.split for name, pin in self.pins.items() if pin.split} | self._listed
+        self._pinned = {name: pin.split for name, pin in self.pins.items() if pin.split}
         self._dealt: dict[str, Split] = {}
         self.chosen: dict[str, Split] = {}
         strata = defaultdict(list)
@@ -52,13 +43,8 @@ class SequenceSplits:
             }
             self.chosen[name] = self._dealt[name] = max(shortfalls, key=shortfalls.__getitem__)
 
-    def pin(self, is_migrated: bool) -> list[Path]:
-        if is_migrated:
-            return [self.add_to_pin(name, split=split) for name, split in self._dealt.items()]
-        if self._dealt:
-            comment = "The split that each sequence was dealt. Commit it; delete it to deal all of them again."
-            write_mapping(SPLITS, dict(sorted((self._listed | self._dealt).items())), comment, inline=False)
-        return []
+    def pin(self) -> list[Path]:
+        return [self.add_to_pin(name, split=split) for name, split in self._dealt.items()]
 
     def add_to_pin(self, name: str, **values: Any) -> Path:
         self.pins[name] = self.pins.get(name, SplitPin()).model_copy(update=values)

@@ -1,1 +1,1 @@
-"""Records in git and DVC, and releases."""
+"""Versions of the data: DVC through its API, the state of each raw folder, releases and migration."""

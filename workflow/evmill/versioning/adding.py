@@ -1,20 +1,21 @@
 """Puts recordings into a project."""
 
+import filecmp
 import os
 import shutil
 from collections import Counter
 from pathlib import Path
 
+from evmill.engine.files import all_files
 from evmill.errors import EvmillError, is_disk_full
 from evmill.inputs.sniff import sniff
 from evmill.layout import RAW, check_name, is_junk
 from evmill.plugins import load_plugins
-from evmill.records.files import copy_file
-from evmill.records.holdings import Holdings
+from evmill.versioning.workspace import Workspace
 
 
 def targets(sources: list[Path], name: str | None, link: bool) -> dict[Path, Path]:
-    """Where each goes. All are checked before any is copied."""
+    """Gives each recording's place in the project. All are checked before any is copied."""
     if name and len(sources) > 1:
         raise EvmillError("--name names one recording. Add the others by a command of their own.")
     found = {source: _target(source, name, link) for source in sources}
@@ -23,19 +24,22 @@ def targets(sources: list[Path], name: str | None, link: bool) -> dict[Path, Pat
     return found
 
 
-def add(source: Path, target: Path, link: bool, holdings: Holdings) -> None:
-    """What lies in its place already is recorded as it is, whatever git has."""
-    if not _is_in_place(source, target):
+def add(source: Path, target: Path, link: bool, workspace: Workspace) -> None:
+    """Copies or links a recording, and records it. What lies in its place already is recorded as it is."""
+    if not target.exists():
         if link:
             target.symlink_to(source.resolve())
         else:
             _copy(source.resolve(), target)
-    found = holdings.sources.look(str(target))
+    found = workspace.sources.look(str(target))
     if found.md5 is None:
         raise EvmillError(f"{target} holds no files.")
-    if holdings.sources.history.has_files_in(str(target)):
+    if workspace.sources.history.has_files_in(str(target)):
         raise EvmillError(f"{target} has files in git. Take them out with `git rm -r --cached`, and add it again.")
-    holdings.sources.record(found)
+    if target.parent == RAW:
+        workspace.raw[target.name] = found
+        workspace.hide_links()  # before there is a pointer for plain DVC to find
+    workspace.sources.record(found)
 
 
 def _target(source: Path, name: str | None, link: bool) -> Path:
@@ -45,12 +49,14 @@ def _target(source: Path, name: str | None, link: bool) -> Path:
     if name is None and own.parts[:1] != ("..",) and source.is_file() and Path(f"{own}.dvc").is_file():
         return own  # weights
     target = RAW / check_name(name or (source.name if source.is_dir() else source.stem))
-    if _is_in_place(source, target):
+    if source.resolve() == target.resolve():
         return target
-    if os.path.lexists(target) or Path(f"{target}.dvc").exists():
-        raise EvmillError(f"{target} exists already. Choose another name with --name.")
     if target.resolve().is_relative_to(source.resolve()):
         raise EvmillError(f"{source} holds this project. Add the folder of one recording.")
+    if os.path.lexists(target) or Path(f"{target}.dvc").exists():
+        if link or not _is_copy(source, target):
+            raise EvmillError(f"{target} exists already. Choose another name with --name.")
+        return target  # the same command was cut short
     if link and not source.is_dir():
         raise EvmillError(f"{source} is a file, and --link takes folders. Put it into a folder of its own.")
     if source.is_file():
@@ -61,19 +67,23 @@ def _target(source: Path, name: str | None, link: bool) -> Path:
     return target
 
 
-def _is_in_place(source: Path, target: Path) -> bool:
-    return source.resolve() == target.resolve()
+def _is_copy(source: Path, target: Path) -> bool:
+    files = _files_to_copy(source.resolve())
+    if not files or set(map(str, files)) != set(all_files(target)):
+        return False
+    return all(filecmp.cmp(file, target / place, shallow=False) for place, file in files.items())
 
 
 def _copy(source: Path, target: Path) -> None:
-    """Never a hard link, which would tie the project's file to the original."""
+    """Copies a recording, by reflinks where it can. A hard link would tie the project's file to the original."""
+    from dvc_objects.fs.utils import copyfile
+
     partial = RAW / f".partial-{target.name}"
     shutil.rmtree(partial, ignore_errors=True)
-    partial.mkdir(parents=True)
     try:
-        for file, place in _files_to_copy(source):
+        for place, file in _files_to_copy(source).items():
             (partial / place).parent.mkdir(parents=True, exist_ok=True)
-            copy_file(file, partial / place)
+            copyfile(str(file), str(partial / place))
             status = file.stat()
             os.utime(partial / place, ns=(status.st_atime_ns, status.st_mtime_ns))
         partial.rename(target)
@@ -88,11 +98,13 @@ def _copy(source: Path, target: Path) -> None:
         shutil.rmtree(partial, ignore_errors=True)
 
 
-def _files_to_copy(source: Path) -> list[tuple[Path, Path]]:
+def _files_to_copy(source: Path) -> dict[Path, Path]:
+    """Gives a recording's files by their places in the sequence's folder."""
     if source.is_file():
-        return [(source, Path(source.name))]
-    files = [Path(folder, name) for folder, _, names in os.walk(source, followlinks=True) for name in names]
-    pairs = [(file, file.relative_to(source)) for file in files]
+        return {Path(source.name): source}
+    files = {}
     if (source / "image_02").is_dir():  # KITTI keeps a day's calibration above its drives
-        pairs = [(file, Path(file.name)) for file in source.resolve().parent.glob("calib_*_to_*.txt")] + pairs
-    return [(file, place) for file, place in pairs if not any(map(is_junk, place.parts))]
+        files = {Path(file.name): file for file in source.resolve().parent.glob("calib_*_to_*.txt")}
+    for folder, _, names in os.walk(source, followlinks=True):
+        files |= {Path(folder, name).relative_to(source): Path(folder, name) for name in names}
+    return {place: file for place, file in files.items() if not any(map(is_junk, place.parts))}

@@ -1,112 +1,123 @@
-"""Brings a project whose dvc.yaml owns all of data/build to a pointer for each sequence and rig.
+"""Brings a project whose dvc.yaml owns all of data/build to today's layout, with a pointer for each sequence and rig.
 
-No raw or built file is moved or deleted. Each step can be done again, and leaves a project that works.
+No raw or built file is moved or deleted, and each step can be done again. The next build writes the pointers.
 """
 
 import io
 from pathlib import Path
 from typing import Any
 
+from ruamel.yaml import YAML, YAMLError
+
+from evmill.config.calibration import CalibrationParams
 from evmill.config.pins import RIG_PINS, SPLIT_PINS, RigPin, SplitPin, read_pins, write_pin
+from evmill.config.schema import validated
+from evmill.config.splits import Splits
+from evmill.config.yaml_file import read_mapping
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, PLAN, RIGS, SPLITS, shipped, write_atomically
-from evmill.project import bookkeeping
-from evmill.project.build import open_holdings
-from evmill.project.plan import make_plan
-from evmill.project.rigs import read_listed_rigs
-from evmill.project.supply import Supply
-from evmill.records import history
-from evmill.records.settings import is_migrated
-from evmill.review.store import anchor_corrections
-from evmill.steps.sequence_splits import read_listed_splits
+from evmill.layout import BUILD, OLD_RIGS, OLD_SPLITS, shipped, write_atomically
+from evmill.tools import git
+from evmill.versioning.history import conflicts
 from evmill.versioning.scaffold import complete_project
 
-_PIPELINE, _LOCK = Path("dvc.yaml"), Path("dvc.lock")
+_PIPELINE = Path("dvc.yaml")
+_LOCK = Path("dvc.lock")
+_OLD_PLAN = Path("data/plan.json")
+_OLD_STAGE = "evmill stage plan"
 
 
-def migrate() -> list[str]:
-    """Returns what to tell the user."""
-    if history.conflicts():
+def need_todays_layout() -> None:
+    """Stops a command in a project that has not been migrated, or not to the end."""
+    if OLD_SPLITS.exists() or OLD_RIGS.exists() or any(map(_owns_build, _stages(_load(_PIPELINE)).values())):
+        raise EvmillError("This project has the layout of an earlier evmill. Run `evmill migrate`; it moves no data.")
+
+
+def need_no_merge() -> None:
+    if conflicts():
         raise EvmillError("A merge is under way. Finish it or run `git merge --abort`, and migrate then.")
-    said = anchor_corrections()  # by the build that was reviewed, so before any other is made
-    pins = _split_pins()
-    if not is_migrated():
-        _free_build_folder()
+
+
+def migrate() -> None:
+    """Rewrites the project's small files. dvc.yaml comes last, so a project counts as migrated only once all is."""
+    changed = [*_split_lists(), _LOCK, _OLD_PLAN, _PIPELINE]
     _clean_lock()
-    PLAN.unlink(missing_ok=True)
-    history.stage([*pins, _PIPELINE, _LOCK, PLAN, *map(Path, complete_project())])
-    holdings = open_holdings()
-    if not holdings.raw and not BUILD.exists():
-        return said
-    plan = make_plan(holdings.digests, holdings=holdings)
-    stale = Supply(plan).foresee().stale
-    pins = plan.pin_choices()
-    bookkeeping.record_sequences(plan, stale, plan.problems)
-    holdings.stage(*pins)
-    holdings.save()
-    if stale or plan.problems:
-        said.append("What is stale gets its versions from the next build; `evmill status` says what and why.")
-    return said + holdings.warnings
+    _OLD_PLAN.unlink(missing_ok=True)
+    changed += map(Path, complete_project())
+    _rewrite_pipeline()
+    git("update-index", "--add", "--remove", "--", *changed, check=False)
 
 
-def _split_pins() -> list[Path]:
-    """The lists go only once their entries stand in the new files."""
-    earlier = read_pins(SPLIT_PINS, SplitPin)
-    written = [
-        write_pin(SPLIT_PINS, name, earlier.get(name, SplitPin()).model_copy(update={"split": split}))
-        for name, split in read_listed_splits().items()
-    ]
-    written += [write_pin(RIG_PINS, rig, RigPin(sequences=names)) for rig, names in read_listed_rigs().items()]
-    for path in (SPLITS, RIGS):
-        path.unlink(missing_ok=True)
-    return [*written, SPLITS, RIGS]
+def _split_lists() -> list[Path]:
+    """Turns the lists of splits and rigs into a file for each. The lists go only once those stand."""
+    written = []
+    if OLD_SPLITS.exists():
+        pins = read_pins(SPLIT_PINS, SplitPin)
+        for name, split in validated(Splits, {"sequences": read_mapping(OLD_SPLITS)}, OLD_SPLITS).sequences.items():
+            written.append(write_pin(SPLIT_PINS, name, pins.get(name, SplitPin()).model_copy(update={"split": split})))
+    if OLD_RIGS.exists():
+        for rig, names in validated(CalibrationParams, {"rigs": read_mapping(OLD_RIGS)}, OLD_RIGS).rigs.items():
+            written.append(write_pin(RIG_PINS, rig, RigPin(sequences=names)))
+    OLD_SPLITS.unlink(missing_ok=True)
+    OLD_RIGS.unlink(missing_ok=True)
+    return [*written, OLD_SPLITS, OLD_RIGS]
 
 
-def _free_build_folder() -> None:
-    """Stages and comments that the user added stay."""
-    content = _load(_PIPELINE)
-    stages = content["stages"]
-    for name, stage in list(stages.items()):
-        if "evmill stage plan" in str(stage.get("cmd")):
-            del stages[name]
-        elif any(str(BUILD) in _paths(out) for out in stage.get("outs", ())):
-            for key, path in (("outs", BUILD), ("deps", PLAN)):
-                if rest := [entry for entry in stage.pop(key, ()) if str(path) not in _paths(entry)]:
-                    stage[key] = rest
+def _rewrite_pipeline() -> None:
+    """Frees data/build from its stage, and adds the plots. Stages and comments that the user added stay."""
+    content, template = _load(_PIPELINE), shipped() / _PIPELINE
+    for stage in _stages(content).values():
+        if _owns_build(stage):
             stage["always_changed"] = True
-    template = shipped() / _PIPELINE
-    write_atomically(_PIPELINE, template.read_text() if content == _load(template) else _dump(content))
+    _drop_old_entries(content)
+    content.setdefault("plots", _load(template)["plots"])
+    if content != _load(_PIPELINE):
+        write_atomically(_PIPELINE, template.read_text() if content == _load(template) else _dump(content))
 
 
 def _clean_lock() -> None:
-    if not _LOCK.exists():
-        return
-    content, stages = _load(_LOCK) or {}, _load(_PIPELINE).get("stages", {})
-    for name, stage in list(content.get("stages", {}).items()):
-        if name not in stages and "evmill stage plan" in str(stage.get("cmd")):
-            del content["stages"][name]
-        for key, path in (("outs", BUILD), ("deps", PLAN)):
-            if rest := [entry for entry in stage.pop(key, ()) if entry["path"] != str(path)]:
-                stage[key] = rest
-    if content:
+    if content := _load(_LOCK):
+        _drop_old_entries(content)
         write_atomically(_LOCK, _dump(content))
     else:
-        _LOCK.unlink()
+        _LOCK.unlink(missing_ok=True)  # DVC refuses an empty one, as it leaves when it is killed
 
 
-def _paths(entry: str | dict[str, Any]) -> list[str]:
-    return [entry] if isinstance(entry, str) else list(entry)
+def _drop_old_entries(content: Any) -> None:
+    stages = _stages(content)
+    for name, stage in list(stages.items()):
+        if _OLD_STAGE in str(stage.get("cmd")):
+            del stages[name]
+        for key, path in (("outs", BUILD), ("deps", _OLD_PLAN)):
+            if any(_names(entry, path) for entry in stage.get(key, ())):
+                stage[key] = [entry for entry in stage[key] if not _names(entry, path)]
+                if not stage[key]:
+                    del stage[key]
+
+
+def _stages(content: Any) -> dict[str, Any]:
+    return content.get("stages") or {}
+
+
+def _owns_build(stage: Any) -> bool:
+    return isinstance(stage, dict) and any(_names(entry, BUILD) for entry in stage.get("outs") or ())
+
+
+def _names(entry: str | dict[str, Any], path: Path) -> bool:
+    """Tells whether an entry of dvc.yaml or dvc.lock is about this path."""
+    return entry == str(path) or (isinstance(entry, dict) and (str(path) in entry or entry.get("path") == str(path)))
 
 
 def _load(path: Path) -> Any:
-    from ruamel.yaml import YAML
-
-    return YAML().load(path.read_text(encoding="utf-8"))
+    try:
+        content = YAML().load(path.read_bytes()) if path.exists() else None
+    except YAMLError:
+        content = "damaged"
+    if not isinstance(content, dict | None):
+        raise EvmillError(f"{path} is damaged. Mend it, or restore it with `git checkout HEAD -- {path}`.")
+    return {} if content is None else content
 
 
 def _dump(content: Any) -> str:
-    from ruamel.yaml import YAML
-
     text, writer = io.StringIO(), YAML()
     writer.width = 4096
     writer.dump(content, text)

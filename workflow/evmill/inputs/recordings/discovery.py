@@ -18,13 +18,13 @@ _PATH_KEYS = ("path", "timestamps", "exposures", "poses", "reference_depth")
 _SEARCHED = {"events": "event recording", "frames": "frames", "lidar": "LiDAR sweeps"}
 
 
-def describe(name: str, folder: Path, digests: Memory) -> Recording:
+def describe(name: str, folder: Path, hashes: Memory) -> Recording:
     """Raises what can be known to stop its build."""
     stated = read_stated(name, folder)
-    survey = Survey(folder, digests, stated.mask_images)
+    survey = Survey(folder, hashes, stated.mask_images)
     recording = understand(name, survey, stated)
     recording.notes.merge(recording.unused)
-    check_sources(recording, survey, digests, stated.file_of("events"))
+    check_sources(recording, survey, hashes, stated.file_of("events"))
     return recording
 
 

@@ -42,7 +42,7 @@ class Fetched:
 def get_release(
     url: str, folder: Path, rev: str, wanted: Wanted, progress: Callable[[Fetched], None] = lambda _: None
 ) -> Fetched:
-    """Files that are there already are checked and kept, and one that was cut off is continued."""
+    """Fetches what is wanted. Files that are there already are checked and kept."""
     store = RemoteStore(url, rev)
     dataset = Dataset(store)
     names = _chosen(dataset, wanted)

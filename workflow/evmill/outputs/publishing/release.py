@@ -93,5 +93,6 @@ class Release:
 
     def card(self, use: str, **layout: Any) -> str:
         """Once all `sequences` have passed."""
-        statistics, scores = measure(self.dataset, self._summaries), json.loads(self.report.metrics.path.read_bytes())
+        statistics = measure(self.dataset, self._summaries)
+        scores = self.report.baseline_scores()
         return dataset_card(self.dataset, self.about, self.manifest["settings"], scores, statistics, use, **layout)

@@ -12,7 +12,7 @@ from evmill.labels.flags import FLAGS
 from evmill.outputs.report import charts
 from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.previews import OVERLAY, THUMBNAIL, spread
-from evmill.outputs.report.statistics import measure
+from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import summary_of
 from evmill.outputs.report.wording import templates
 
@@ -59,8 +59,7 @@ class Build:
         ]
 
 
-def render(dataset: Dataset, build: Build) -> str:
-    statistics = measure(dataset)
+def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
     warnings = [(job, text) for job in build.said for text in job.notes.warnings]
     findings = findings_of(statistics, len(warnings), build.audit)
     said_of: dict[str, list[Said]] = {name: [] for name in dataset.sequences}

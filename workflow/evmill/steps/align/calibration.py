@@ -22,7 +22,7 @@ from evmill.steps.scopes import Rig
 _DAVIS_SIZES = {(240, 180), (346, 260)}
 
 
-@step(Rig, version=3, mem_mb=2000)
+@step(Rig, version=3)
 def calibration(
     sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)],
     sources: Annotated[dict[str, Source], At(lambda rig: rig.sources), When(lambda settings: settings.is_measured)],

@@ -28,7 +28,7 @@ class Settings(StepSettings):
         return cls(side=view.side) if view.manifest.sync.method == "estimate" else None
 
 
-@step(View, version=2, mem_mb=2000)
+@step(View, version=2)
 def clock(
     streams: Streams, synced: Synced, rig: RigCalibration, settings: Settings, out: EstimatedClock, task: Task
 ) -> None:

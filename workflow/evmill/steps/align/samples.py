@@ -44,7 +44,7 @@ class Settings(CheckSettings):
         )
 
 
-@step(View, version=3, mem_mb=2000)
+@step(View, version=3)
 def samples(
     events: FilteredEvents | None,
     frames: RawFrames | None,

@@ -20,7 +20,7 @@ _OWN_KEYS = {
     "ramnet": {"modality"},
 }
 NAMES = (*YOLO, *_OWN_KEYS, "table")
-trains = step(BaselineRun, version=2, threads=8, mem_mb=16000, minutes=2880)
+trains = step(BaselineRun, version=2)
 
 
 class Settings(StepSettings):

@@ -49,7 +49,7 @@ class Settings(StepSettings):
         return cls.taking(view.params.event_images, side=view.side, may_be_warped=may_be_warped)
 
 
-@step(View, version=4, threads=4)
+@step(View, version=4)
 def event_images(
     events: FilteredEvents,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.may_be_warped)],

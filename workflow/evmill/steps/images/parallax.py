@@ -76,7 +76,7 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=5, threads=4, mem_mb=2000, minutes=720)
+@step(View, version=5)
 def parallax(
     streams: Streams,
     own: Side,

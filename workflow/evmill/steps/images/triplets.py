@@ -46,7 +46,7 @@ class Triplet:
     mark: int | None
 
 
-@step(View, version=4, threads=4)
+@step(View, version=4)
 def triplets(
     events: FilteredEvents | None,
     frames: RawFrames | None,

@@ -57,7 +57,7 @@ class Settings(StepSettings):
         return settings
 
 
-@step(Pair, version=3, threads=2)
+@step(Pair, version=3)
 def events(
     frames: Annotated[Frames | None, When(lambda settings: settings.size_from_frames)],
     settings: Settings,

@@ -28,7 +28,7 @@ class Settings(StepSettings):
         return cls(filters=view.params.filters)
 
 
-@step(Pair, version=3, threads=4)
+@step(Pair, version=3)
 def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: Verdicts, task: Task) -> None:
     store, filters = stored.open(), FilterSettings(**settings.filters.model_dump())
     duration_us = store.end_us - store.start_us

@@ -19,7 +19,7 @@ class Settings(StepSettings):
         return cls(simulation=simulation.model_copy(update={"rig": None})) if simulation else None
 
 
-@step(Sequence, version=3, mem_mb=2000, makes_sources=True)
+@step(Sequence, version=3, makes_sources=True)
 def simulate(settings: Settings, out: Simulated, task: Task) -> None:
     from evmill.simulation.recorder import Recorder
     from evmill.simulation.rigs import Scenario, SimulatedRig

@@ -65,14 +65,14 @@ class OtherNetworkSettings(FrameNetworkSettings):
         return cls.of_kinds(view, "onnx", "huggingface")
 
 
-@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+@step(View, version=1)
 def detect_yolo(frames: RawFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
     _detect(
         Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device), frames, settings, out, task
     )
 
 
-@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+@step(View, version=1)
 def detect_network(frames: RawFrames, settings: OtherNetworkSettings, out: Detections, task: Task) -> None:
     """A detector from an ONNX file or from Hugging Face."""
     if settings.detector == "onnx":
@@ -137,7 +137,7 @@ class PluginSettings(StepSettings):
         return True
 
 
-@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+@step(View, version=1)
 def detect_plugin(frames: RawFrames, settings: PluginSettings, out: Detections, task: Task) -> None:
     reader = frames.open()
     numbers = _strided(reader.frames.frame, settings.stride)

@@ -43,7 +43,7 @@ class Settings(StepSettings):
         )
 
 
-@step(View, version=1, mem_mb=2000)
+@step(View, version=1)
 def imported_labels(
     events: StoredEvents | None,
     frames: Frames | None,

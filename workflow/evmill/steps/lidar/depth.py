@@ -52,7 +52,7 @@ class _Labelled:
     held_out_errors: Array | None = None
 
 
-@step(View, version=4, threads=4, minutes=720)
+@step(View, version=4)
 def depth(
     lidar: Clouds,
     samples: Samples,

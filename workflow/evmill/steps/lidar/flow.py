@@ -21,7 +21,7 @@ from evmill.threads import in_threads
 _CHECKED_SAMPLES = 20
 
 
-@step(View, version=4, threads=4)
+@step(View, version=4)
 def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: Task) -> None:
     t_us, depths, cameras = samples.table.read()["t_us"].tolist(), depth.maps.open(), depth.cameras.read()
     K, stretches, grid_T_world = np.array(depth.info.read()["K"]), cameras["stretch"], poses_in(cameras)

@@ -35,7 +35,7 @@ class Settings(PlacingSettings):
         return cls.taking(source) if source and sequence.params.lidar.refine else None
 
 
-@step(Sequence, version=2, mem_mb=2000, shared_by=lambda sequence: sequence.rig.sources[0])
+@step(Sequence, version=2, shared_by=lambda sequence: sequence.rig.sources[0])
 def lidar_calibration(
     clouds: Clouds,
     samples: Samples,

@@ -16,7 +16,7 @@ from evmill.steps.scopes import Sequence
 from evmill.threads import in_threads
 
 
-@step(Sequence, version=3, threads=4, mem_mb=2000, minutes=720)
+@step(Sequence, version=3)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()

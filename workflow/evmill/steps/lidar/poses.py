@@ -57,7 +57,7 @@ class Inertial:
     samples: Samples
 
 
-@step(Sequence, version=2, mem_mb=2000, minutes=720)
+@step(Sequence, version=2)
 def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],

@@ -76,7 +76,7 @@ class Pictures:
     events: FilteredEvents | None
 
 
-@step(View, version=4, mem_mb=6000, minutes=720)
+@step(View, version=4)
 def reference_depth(
     samples: Samples,
     frames: Annotated[Frames | None, When(lambda settings: settings.maps)],

@@ -61,7 +61,7 @@ class FindSettings(StepSettings):
         return True
 
 
-@step(View, version=1, threads=4, mem_mb=6000, minutes=720)
+@step(View, version=1)
 def sensitive(frames: GridFrames, samples: Samples, settings: FindSettings, out: Sensitive, task: Task) -> None:
     """The detectors look at the pictures at their full size, since a miss costs more here than in the labels."""
     numbers = samples.table.read()["frame"]
@@ -112,7 +112,7 @@ class BlurSettings(StepSettings):
         return cls.taking(params.anonymise, params.triplets, kinds=kinds, has_detector=has_detector)
 
 
-@step(View, version=2, threads=4, mem_mb=2000)
+@step(View, version=2)
 def anonymised(
     triplets: Triplets,
     samples: Samples,

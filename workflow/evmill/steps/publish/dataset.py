@@ -35,7 +35,7 @@ class Settings(StepSettings):
         )
 
 
-@step(Dataset, version=1, mem_mb=2000, reads_keys=True)
+@step(Dataset, version=1, reads_keys=True)
 def dataset(
     views: Annotated[dict[str, Published], At(lambda whole: whole.views)],
     settings: Settings,

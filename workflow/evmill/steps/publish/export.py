@@ -91,7 +91,7 @@ def export_sequence(
     settings.writer.write_sequence(View(sequence, settings.choice, task.notes), out.folder)
 
 
-@step(WholeExport, version=1, mem_mb=2000)
+@step(WholeExport, version=1)
 def export(
     index: DatasetIndex,
     parts: Annotated[dict[str, ExportPart], At(lambda whole: [part for part in whole.parts if part.is_usable])],

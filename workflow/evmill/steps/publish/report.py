@@ -12,7 +12,9 @@ from evmill.engine.steps import step
 from evmill.engine.wiring import At
 from evmill.json_files import dump_json
 from evmill.labels.reviewing.audit import AUDIT, audit_summary
+from evmill.outputs.report.metrics import dataset_metrics, sequence_rows
 from evmill.outputs.report.page import Build, Said, render
+from evmill.outputs.report.statistics import measure
 from evmill.outputs.report.summary import summary_of
 from evmill.steps.scopes import Dataset
 
@@ -31,7 +33,7 @@ class Settings(StepSettings):
         return cls(title=title, graph=sorted(map(list, edges)), audit=AUDIT if AUDIT.exists() else None)
 
 
-@step(Dataset, version=1, mem_mb=2000)
+@step(Dataset, version=2, reads_keys=True)
 def report(
     index: DatasetIndex,
     everything: Annotated[list[JobNotes], At(lambda dataset: dataset.units)],
@@ -48,8 +50,10 @@ def report(
         digests = {view.name: summary_of(view)["labels"].get("digest") for view in dataset.views()}
         audit = audit_summary(settings.audit, digests)
     build = Build(settings.title, said, list(exports), settings.graph, scores, audit.sentence() if audit else None)
-    out.metrics.path.write_text(dump_json(scores))
-    out.page.path.write_text(render(dataset, build), encoding="utf-8")
+    statistics = measure(dataset)
+    out.metrics.path.write_text(dump_json({"dataset": dataset_metrics(statistics), **scores}), encoding="utf-8")
+    out.sequences.path.write_text(dump_json(sequence_rows(statistics)), encoding="utf-8")
+    out.page.path.write_text(render(dataset, statistics, build), encoding="utf-8")
     warnings = sum(len(job.notes.warnings) for job in said)
     figures = {"warnings": warnings, "losses": build.losses, "audit": build.audit}
     ReportFigures(out.folder).figures.write(figures | {"audit_figures": audit.as_json() if audit else None})

@@ -13,7 +13,7 @@ from evmill.artifacts.lidar import Depth
 from evmill.config.params import Params
 from evmill.config.pins import SPLIT_PINS, Cuts
 from evmill.dataset.splits import SPLITS, split_by_time
-from evmill.engine.digests import digest_of
+from evmill.engine.hashes import digest_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task

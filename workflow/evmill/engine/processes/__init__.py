@@ -1,1 +1,0 @@
-"""Runs planned jobs: through Snakemake, each in a process of its own."""

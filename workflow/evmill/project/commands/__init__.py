@@ -1,0 +1,1 @@
+"""The commands that need a plan: release, pull, remove and rename."""

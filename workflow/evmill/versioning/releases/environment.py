@@ -1,0 +1,24 @@
+"""The exact environment, as a requirements file."""
+
+import platform
+from importlib import metadata
+
+from evmill import __version__
+
+REQUIREMENTS = "requirements.txt"
+_INSTALLERS = ("pip", "setuptools", "wheel")
+
+
+def requirements() -> str:
+    """Lists the installed packages by name and version. An address might die, or hold a password."""
+    versions: dict[str, str] = {}
+    for package in metadata.distributions():
+        if name := (about := package.metadata)["Name"]:
+            # The first on the path is the one that gets imported.
+            versions.setdefault(name.lower().replace("_", "-").replace(".", "-"), about["Version"])
+    lines = [f"{name}=={version}" for name, version in sorted(versions.items()) if name not in (*_INSTALLERS, "evmill")]
+    heading = [
+        f"# Python {platform.python_version()} on {platform.system()} {platform.machine()}, with evmill {__version__}.",
+        f"# Install these with `pip install --requirement {REQUIREMENTS}`, and then that evmill with `--no-deps`.",
+    ]
+    return "\n".join(heading + lines) + "\n"

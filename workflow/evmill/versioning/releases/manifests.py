@@ -1,0 +1,28 @@
+"""Reads the manifest of a release: the hashes of all that went in and came out, and a summary of each sequence."""
+
+import json
+from typing import Any
+
+from evmill.errors import EvmillError
+from evmill.json_files import check_version
+from evmill.layout import RELEASES
+from evmill.versioning.history import at_tag
+from evmill.versioning.releases.tags import released
+
+Manifest = dict[str, Any]
+
+
+def read_manifest(version: str) -> Manifest:
+    path = RELEASES / version / "manifest.json"
+    text = at_tag(version, path)
+    if not text:
+        known = ", ".join(released()) or "none"
+        raise EvmillError(f"There is no release {version}. This project has {known}, and `build`.")
+    manifest: Manifest = json.loads(text)
+    check_version(path, manifest.get("format_version"))
+    return manifest
+
+
+def expand(spans: list[list[int]]) -> list[int]:
+    """Lists the frames of spans, each of which is given by its first and last frame."""
+    return [frame for first, last in spans for frame in range(first, last + 1)]

@@ -1,0 +1,1 @@
+"""DVC's pointers, cache and remotes. DVC itself parses, writes, links and transfers; this says what and when."""

@@ -1,0 +1,176 @@
+"""What this clone holds of the project: its raw folders, its weights, and the recorded versions of its results."""
+
+import os
+import shlex
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+
+from evmill.engine.hashes import FileHashes
+from evmill.engine.lock import take_lock
+from evmill.engine.memory import Memory
+from evmill.errors import EvmillError
+from evmill.layout import RAW
+from evmill.versioning.folders import hide_from_dvc, is_foreign_link, keep_out_of_git
+from evmill.versioning.history import refuse_conflicts
+from evmill.versioning.migration import need_todays_layout
+from evmill.versioning.sources import USABLE, Source, Sources, State
+from evmill.versioning.store.pointers import Out
+from evmill.versioning.store.repository import Repository, dvc_folder
+from evmill.versioning.versions import Versions
+
+Tell = Callable[[str], None]
+RENAME = "rename"
+"""The topic of the memory that holds a rename while it is under way."""
+
+
+class NotFetched(EvmillError):
+    """A plan needs a file that a build would fetch, and this command may not."""
+
+
+class Workspace:
+    """Compares the clone with its pointers. Making one changes nothing; `changing` gives one that may be changed."""
+
+    def __init__(self, tell: Tell = lambda text: None) -> None:
+        self.tell = tell
+        self.opened_ns = time.time_ns()
+        self.hashes = FileHashes(lambda path: tell(f"Hashing {path}"))
+        self.dvc = Repository(self.hashes)
+        self.sources = Sources(self.hashes, self.dvc)
+        self.versions = Versions(self.hashes, self.dvc)
+        self.raw: dict[str, Source] = {}
+        """By sequence."""
+        self.faults: dict[str, str] = {}
+        """By sequence: why its raw folder cannot be used, and cannot be done without."""
+        self.warnings: list[str] = []
+        self.is_planned = False
+        """Every file that still matters has been looked at, so the hashes of the others can be forgotten."""
+        for path in self.sources.raw_paths():
+            self.look(Path(path).name)
+
+    def look(self, name: str) -> None:
+        """Compares a sequence's raw folder with its pointer."""
+        self.faults.pop(name, None)
+        self.raw.pop(name, None)
+        try:
+            source = self.raw[name] = self.sources.look(f"{RAW}/{name}")
+        except EvmillError as error:
+            self.faults[name] = str(error)
+        except OSError as error:
+            self.faults[name] = f"{error.filename}: {error.strerror}."
+        else:
+            if source.state in (State.DAMAGED, State.DIVERGED):
+                self.faults[name] = source.sentence
+
+    def having(self, *states: State) -> list[Source]:
+        return [source for source in self.raw.values() if source.state in states]
+
+    def has_raw(self, name: str) -> bool:
+        """Tells whether a sequence's raw data can be read here. A simulated sequence needs none."""
+        return name not in self.raw or self.raw[name].state in USABLE
+
+    def recorded_outs(self) -> list[Out]:
+        """Lists every version that the checkout names, also those of the user's own pointers and stages."""
+        outs = [out for pointer in self.versions.pointers.values() for out in pointer.outs]
+        outs += [source.recorded for source in self.raw.values() if source.recorded]
+        known = {*self.versions.pointers, *(source.pointer for source in self.raw.values())}
+        return outs + self.dvc.other_outs(known)
+
+    def make_safe(self) -> None:
+        """Mends what plain DVC would stumble over, or has done wrong. It needs the lock."""
+        for source in self.raw.values():
+            if source.recorded:
+                self.sources.point(source.recorded)
+            self.warnings += [
+                f"{file} was changed in place though it is read-only, so its earlier version is now only on the "
+                "remote, if it was pushed. To mend such a file, put a new one in its place."
+                for file in self.sources.untie(source)
+            ]
+        self.versions.mend()
+        self.hide_links()
+        if self.having(State.NEW, State.LEFT_BEHIND):
+            keep_out_of_git(RAW / "*")
+
+    def hide_links(self) -> None:
+        """Keeps plain DVC away from the raw folders that hold a link, also while its disk is away."""
+        linked = {name for name, source in self.raw.items() if source.link or os.path.islink(source.path)}
+        hide_from_dvc(linked | {name for name in self.faults.keys() - self.raw.keys() if _holds_link(RAW / name)})
+
+    def catch_up(self) -> None:
+        """Follows what others did to the raw folders that are here: their renames, and their mends."""
+        absent = {source.recorded_md5: source for source in self.having(State.ELSEWHERE, State.MISSING)}
+        for left in self.having(State.LEFT_BEHIND):
+            renamed = absent.pop(left.md5, None)
+            if renamed and not os.path.lexists(renamed.path):
+                self.sources.move(left.path, renamed.path)
+                self.warnings.append(f"{left.path} is now {renamed.path}, as git has it.")
+                del self.raw[left.name]
+                self.look(renamed.name)
+        for source in self.having(State.BEHIND):
+            self.tell(f"Fetching {source.path}")
+            try:
+                self.sources.fetch(source)
+            except EvmillError as error:
+                self.faults[source.name] = f"{source.path} is behind git, and is left as it is. {error}"
+            else:
+                self.look(source.name)
+
+    def need_file(self, path: Path, may_fetch: bool) -> None:
+        """Makes sure that a file with a pointer of its own, such as weights, is not older than git's."""
+        if path.is_absolute() or not Path(f"{path}.dvc").is_file():
+            return
+        source = self.sources.look(str(path))
+        if source.state in (State.DAMAGED, State.DIVERGED):
+            raise EvmillError(source.sentence)
+        if source.state not in USABLE:
+            if not may_fetch:
+                raise NotFetched(f"{path} is not fetched, or is behind git. `evmill pull` or a build fetches it.")
+            self.sources.fetch(source)
+
+    def forget_missing(self) -> None:
+        """Counts the raw folders that have gone missing as not fetched, once the user has been told of them."""
+        for source in self.having(State.MISSING):
+            self.sources.forget(source.path)
+
+    def save(self) -> None:
+        self.sources.save()
+        self.versions.save()
+        self.hashes.save(forget_others=self.is_planned)
+
+
+def need_readiness(renaming: list[str] | None = None) -> None:
+    """Stops unless the project can be planned: it has today's layout, no conflict, and no other rename under way."""
+    dvc_folder()
+    need_todays_layout()
+    refuse_conflicts()
+    names = Memory(RENAME).get("names")
+    if names and names != renaming:
+        raise EvmillError(f"A rename was cut short. Finish it with `evmill rename {shlex.join(names)}`.")
+
+
+@contextmanager
+def changing(tell: Tell = lambda text: None, renaming: list[str] | None = None) -> Iterator[Workspace]:
+    """Takes the project's lock, and gives its workspace. What the block has done is saved, even if it fails."""
+    with take_lock():
+        need_readiness(renaming)
+        workspace = Workspace(tell)
+        try:
+            workspace.make_safe()
+            yield workspace
+        except BaseException:
+            with suppress(OSError, EvmillError):  # a full disk must not hide the first fault
+                _close(workspace)
+            raise
+        _close(workspace)
+
+
+def _close(workspace: Workspace) -> None:
+    workspace.hide_links()
+    workspace.dvc.stage_changes()
+    workspace.save()
+
+
+def _holds_link(folder: Path) -> bool:
+    places = (Path(place, name) for place, folders, files in os.walk(folder) for name in folders + files)
+    return folder.is_symlink() or any(map(is_foreign_link, places))
