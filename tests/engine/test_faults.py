@@ -68,7 +68,7 @@ def test_ctrl_c_after_a_second_build_was_turned_away_and_dvc_left_empty_files(un
     wait_for(process, fresh, "data/build/events/a/*.done")
     os.killpg(process.pid, signal.SIGSTOP)
     try:
-        for command in (("evmill", "build"), ("snakemake", "--cores", "1")):
+        for command in (("evmill", "build"), ("snakemake", "--cores", "1", "--rerun-incomplete")):
             assert "Another build of this project is running" in fresh.run(*command, ok=False)
     finally:
         os.killpg(process.pid, signal.SIGCONT)

@@ -15,7 +15,7 @@ import json, os, sys
 
 def watch(event, arguments):
     if event == "os.mkdir" and ".partial-" in str(arguments[0]) and "/build/" in str(arguments[0]):
-        import threadpoolctl
+        import numpy, threadpoolctl
 
         threads = {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
         with open(os.environ["WATCHED"], "a") as file:

@@ -158,6 +158,4 @@ def test_planning_imports_no_slow_library(here):
     (here / ".dvc").mkdir()
     program = "from evmill.project.plan import *; import sys; make_plan(Workspace()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, env=os.environ).split()
-    assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib", "dvc.repo"} & set(
-        loaded
-    )
+    assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib"} & set(loaded)

@@ -51,12 +51,12 @@ def assert_releases(project, version):
 
 def test_a_project_with_versions_per_sequence_goes_on_with_its_own_files(tmp_path):
     project = unpacked(PER_SEQUENCE, tmp_path)
-    quick, before, files = Clone(project.root), decisions(project), own_files(project)
+    before, files = decisions(project), own_files(project)
     last = project.run("git", "tag", "--list", "v*").split()[-1]
     assert_reads_as_released(PER_SEQUENCE, project)
-    assert f"against {last}: no faults" in quick.evmill("verify")
+    assert f"against {last}: no faults" in project.run("evmill", "verify")
     project.build("dvc", "repro")
-    assert (decisions(project), quick.build()) == (before, set())
+    assert (decisions(project), project.build()) == (before, set())
     assert_releases(project, "v9.0.0")
     assert own_files(project) == files
     assert_reads_as_released(PER_SEQUENCE, project, last)

@@ -88,9 +88,7 @@ def test_what_people_wrote_into_a_pointer_outlasts_a_new_version(workspace):
     assert "desc: The north mast" in pointer.read_text()
 
 
-@pytest.mark.parametrize(
-    "text", ["outs: 3", "outs: [{path: a}]", "{", f"outs: [{{path: ../../../a, md5: {'a' * 32}}}]"]
-)
+@pytest.mark.parametrize("text", ["outs: 3", "outs: [{md5: a}]", "{", f"outs: [{{path: ../../../a, md5: {'a' * 32}}}]"])
 def test_a_damaged_pointer_names_its_mend(here, text):
     Path("a.dvc").write_text(text)
     with pytest.raises(EvmillError, match="git checkout HEAD"):

@@ -168,7 +168,7 @@ rule report:
         baselines=STEP.reads("baselines"),
     output:
         stamp=STEP.report_stamp,
-        page=report("data/build/report/report.html", category="Dataset"),
+        page=report(STEP.report_page, category="Dataset"),
     log:
         STEP.log("report"),
     benchmark:

@@ -34,6 +34,9 @@ class Directives:
         for key, job in self._jobs.items():
             self._keys[job["rule"]].append(key)
             self._stamps[job["rule"], job["name"].partition("@")[0]].append(job["stamp"])
+        self.report_stamp = next(iter(self._stamps["report", ""]), f"{STATE}/unscheduled/none.done")
+        """The rule `report` has no wildcards, so that it can also name its page as an output."""
+        self.report_page = f"{os.path.dirname(self.report_stamp)}/report.html"
         self.plugins = {name: step for name, step in schedule["steps"].items() if not step["is_ours"]}
         """What the plug-ins' steps ask for, by name."""
         self.outer_container = workflow.modifier.global_container_img
@@ -79,12 +82,6 @@ class Directives:
         """Lists files that make Snakemake run the jobs whose stamp is there, but whose files are damaged."""
         keys = self._schedule.get("reruns", {}).get("keys", ())
         return [self.benchmark(self._jobs[key]["rule"]).format(place=self._place(key), key=key) for key in keys]
-
-    @property
-    def report_stamp(self) -> str:
-        """Gives the report's stamp. That rule has no wildcards, so that it can name its page as an output."""
-        planned = (stamp for artifact, _, stamp in self._schedule["planned"] if artifact == "report")
-        return next(planned, f"{BUILD}/report/none.done")
 
     def threads(self, most: int) -> Callable[[Any], int]:
         """Gives a job on one machine only the cores that would stand idle, since jobs use them better than threads."""

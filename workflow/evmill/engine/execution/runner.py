@@ -144,7 +144,8 @@ def _follow(waiting: dict[str, Job], results: Results, watcher: Watcher, on_made
     """Takes the jobs that have succeeded out of `waiting`. One that has failed stays, since it may be tried again."""
     states = set(os.listdir(STATES))
     shares = {}
-    for key in sorted({Path(name).stem for name in states} & waiting.keys()):
+    started = {name.partition(".")[0] for name in states}
+    for key in [key for key in waiting if key in started]:
         job = waiting[key]
         if job.stamp.exists():
             del waiting[key]
