@@ -58,7 +58,7 @@ labels:
     trailer: []
   image_size: auto             # the network's input; auto goes up from 640 while that finds more objects
   tiles: auto                  # across the frame, for small objects; auto tries them where image_size is auto
-  device: cpu                  # or a GPU, such as cuda:0
+  device: cpu                  # or cuda for any free GPU, or one such as cuda:0
   batch: 8
   stride: 1                    # detect in every nth frame; tracks fill the rest
   policy: tracks               # tracks | threshold (the papers': each box by its own confidence)
