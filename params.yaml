@@ -74,8 +74,8 @@ labels:
   fusion_distance_px: 50
   fusion_event_weight: 0.4
   fusion_trust: 0.77           # stlf keeps a box that events never saw only above this
-  # Flags that keep a sample out of the splits:
-  # missing_events, dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
+  # Flags that keep a sample out of the splits, as missing_events and repeated_frame always do:
+  # dark, overexposed, doubtful_label, unlabelled_motion, unsupported_label.
   exclude: []
 
 lidar:
@@ -98,7 +98,7 @@ lidar:
   refine: false                # refine the LiDAR's rotation and clock on each rig's first sequence
 
 splits:
-  by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits.yaml
+  by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits/
   fractions: {train: 0.7, val: 0.15, test: 0.15}
   stratify: []                 # with `by: sequence`, tags to balance, as in [time, area]
   gap_s: 0.5                   # between blocks; it grows to cover event windows, clips and LiDAR windows
@@ -113,6 +113,7 @@ splits:
 
 anonymise:                     # blurs faces and plates in the dataset's pictures; see docs/publishing.md
   enabled: false
+  events: true                 # also shuffles the events in those places
   face_confidence: 0.2
   face_weights:                # a CenterFace model as ONNX; by default the one of the `deface` package
   plate_weights:               # an Ultralytics detector of number plates

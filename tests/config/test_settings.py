@@ -6,12 +6,12 @@ import yaml
 from evmill.config.manifest import Manifest
 from evmill.config.params import Params, load_params
 from evmill.config.splits import Splits
-from evmill.engine.hashes import FileHashes
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import check_name
 from evmill.project.plan import make_plan
 from evmill.steps.sequence_splits import SequenceSplits
+from evmill.versioning.workspace import Workspace
 from support.tiny import save_tiny
 
 
@@ -47,7 +47,7 @@ def test_bad_settings_stop_the_plan(text, message, here):
     save_tiny(here / "data" / "raw" / "a")
     Path("params.yaml").write_text(text)
     with pytest.raises(EvmillError, match=f"params.yaml: .*{message}"):
-        make_plan(FileHashes())
+        make_plan(Workspace())
 
 
 @pytest.mark.parametrize(
@@ -68,7 +68,7 @@ def test_sequences_are_dealt_by_stratum_and_never_moved(here):
     settings = Splits(by="sequence", stratify=["time"], fractions={"train": 0.8, "test": 0.2})
     first = SequenceSplits(recordings(("day", 10), ("night", 5)), settings)
     assert sorted(name[:3] for name, split in first.chosen.items() if split == "test") == ["day", "day", "nig"]
-    first.pin(is_migrated=True)
+    first.pin()
     later = SequenceSplits(recordings(("day", 15), ("night", 10), ("dawn", 1)), settings)
     assert first.chosen.items() <= later.chosen.items()
     assert list(later.chosen.values()).count("test") == 5
@@ -81,8 +81,8 @@ def test_a_listed_split_beats_a_rule_and_a_rule_beats_time(here):
 
 def test_a_new_sequence_never_changes_its_rigs_calibration(here):
     def calibrations():
-        plan = make_plan(FileHashes())
-        plan.rigs.pin({"mast"}, is_migrated=True)
+        plan = make_plan(Workspace())
+        plan.rigs.pin({"mast"})
         return [job.key for job in plan.jobs if job.rule == "calibration"]
 
     Path("params.yaml").touch()

@@ -11,7 +11,7 @@ from support.tiny import save_tiny
 
 WHOLE = {"dataset", "exports/yolo", "report"}
 """Only a release records these, so a clone makes them."""
-FROM_LABELS = ("labels", "splits", "summary", "export")
+FROM_LABELS = ("labels", "splits", "unshared_labels", "summary", "export")
 
 
 def of(name, *steps):
@@ -139,6 +139,6 @@ def test_clone_pull_and_change_a_setting_with_dvc_and_with_snakemake(pulled):
     other = pulled.copy(pulled.root.with_name("other"))
     for project, command in ((pulled, ("dvc", "repro")), (other, ("snakemake", "--cores", "2"))):
         project.set(splits={"sequences": {"a": "test"}})
-        assert project.build(*command) == of("a", "splits", "summary") | WHOLE
+        assert project.build(*command) == of("a", "splits", "summary", "export") | WHOLE
     assert other.files() == pulled.files()
     assert_as_from_scratch(pulled)

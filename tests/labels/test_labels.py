@@ -6,7 +6,7 @@ from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
 from evmill.labels.movement import FLOW_DTYPE, decide_moving
 from evmill.labels.policy import Policy, Timeline, label_detections
-from evmill.labels.quality import has_unlabelled_motion
+from evmill.labels.quality import unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot, track_sort
 from support.labelling import fusion_scores, moving_flag_results, policy_scores
@@ -168,7 +168,7 @@ def test_clusters_of_events_are_found_in_noise_and_flagged_if_unlabelled():
     fired[100:130, 50:110] |= np.random.default_rng(1).random((30, 60)) < 0.5
     boxes, _ = event_clusters(fired)
     assert boxes.tolist() == [pytest.approx([49.5, 99.5, 60, 30], abs=3)]
-    assert [has_unlabelled_motion(fired, known) for known in (boxes, boxes[:0])] == [False, True]
+    assert [len(unlabelled_motion(fired, known)) > 0 for known in (boxes, boxes[:0])] == [False, True]
 
 
 def test_exposure():

@@ -91,7 +91,7 @@ def test_dvc_repro_builds_the_demo_in_a_fresh_clone(checkout, tmp_path):
     clone.build("dvc", "repro")
     dataset = clone.open()
     assert set(dataset.splits["split"]) == {"train", "val", "test"}
-    assert [line.split(":")[1] for line in clone.printed.splitlines() if "Warning" in line] == [" detect_motion ride"]
+    assert ("Warning" in clone.printed, "Verdict: Sound." in clone.printed) == (False, True)
     truth = yaml.safe_load((clone.built / "simulate" / "night" / "truth" / "calibration.yaml").read_text())
     calibration = dataset.sequence("night").calibration
     assert (calibration.verdict["source"], calibration.time_offset_us) == (

@@ -114,7 +114,10 @@ def test_a_track_is_corrected_in_the_browser_and_reaches_an_export(project):
     assert dragged.to_numpy()[0] == pytest.approx([149.5, 83.5, 30, 20], abs=0.5)
     coco = json.loads(next((project.built / "exports" / "coco").rglob("*train*.json")).read_text())
     names = {category["id"]: category["name"] for category in coco["categories"]}
-    assert sorted(names[box["category_id"]] for box in coco["annotations"]) == ["bus"] * 7 + ["car"] * 6
+    assert (
+        sorted(names[box["category_id"]] for box in coco["annotations"] if not box["iscrowd"])
+        == ["bus"] * 7 + ["car"] * 6
+    )
 
 
 def test_requests_without_the_token_or_from_another_origin_change_nothing(project):

@@ -79,7 +79,14 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
         archive.writestr("gt/gt.txt", "5,9,44,40,24,24,1,3,1\n5,10,180,-10,40,30,1,5,1\n")
         archive.write(project.root / "out" / "gt" / "labels.txt", "gt/labels.txt")
     project.run("evmill", "review", "import", "a", tmp_path / "back.zip", "--frames", "4-5")
-    assert project.build("evmill", "stage", "build") == {"labels/a", "splits/a", "summary/a", "dataset", "report"}
+    assert project.build("evmill", "stage", "build") == {
+        "labels/a",
+        "splits/a",
+        "unshared_labels/a",
+        "summary/a",
+        "dataset",
+        "report",
+    }
     sequence = project.open().sequence("a")
     shown = sequence[4].boxes[["label", "source", "track_id", "x", "w", "clipped", "moving"]].to_numpy().tolist()
     assert shown == [["car", "corrected", 1, 21.5, 12, False, True], ["bus", "corrected", 2, 89.5, 6, True, False]]
@@ -87,6 +94,7 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
 
     project.set(labels={"detector": "none"}, calibration={"parallax": "none"})  # which would undo the shift
     (project.raw / "a" / "calibration.yaml").write_text("event_H_frame: [[0.5, 0, 9.75], [0, 0.5, -0.25], [0, 0, 1]]")
+    project.describe("a", accept=["calibration"])
     project.build("evmill", "stage", "build")
     dataset = project.open()
     assert dataset.sequence("a").boxes[["frame", "label", "x"]].to_numpy().tolist() == [[4, "car", 31.5]]
@@ -96,7 +104,7 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
 
 def test_events_alone_are_labelled_by_clusters_or_by_a_file_and_fusion_joins_both_cameras(project):
     save_events(project.raw / "clustered", tiny(1).events, SIZE)
-    save_events(project.raw / "imported", tiny(2).events, SIZE, labels={"path": "boxes.json"})
+    save_events(project.raw / "imported", tiny(2).events, SIZE, labels={"path": "boxes.json", "first_frame": 0})
     boxes = [{"image_id": 2, "category_id": 1, "bbox": [10, 20, 12, 12]}]
     content = {"images": [{"id": 1}, {"id": 2}], "categories": [{"id": 1, "name": "Person"}], "annotations": boxes}
     (project.raw / "imported" / "boxes.json").write_text(json.dumps(content))

@@ -120,7 +120,7 @@ def test_a_trimmed_sequence_keeps_each_samples_split(tmp_path):
     assert first.build() == set()
     times = first.raw / "north" / "frames.txt"
     times.write_text("".join(times.read_text().splitlines(keepends=True)[:-4]))
-    for path in sorted((first.raw / "north" / "frames").iterdir())[-4:]:
+    for path in sorted((first.raw / "north" / "frames").iterdir(), key=lambda path: int(path.stem))[-4:]:
         path.unlink()
     first.build()
     assert by_instant() == dict(list(before.items())[:-4])

@@ -1,8 +1,8 @@
-"""How evmill speaks up: errors that the user can mend, and notes on what was repaired, dropped or guessed."""
+"""How evmill speaks up: errors that the user can mend, and notes on how each check ended."""
 
 import errno
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
 from os import PathLike
 from typing import Any, Literal
@@ -10,11 +10,35 @@ from typing import Any, Literal
 DISK_FULL = "The disk is full. Free some space and try again; finished jobs are kept."
 
 Fate = Literal["left out", "dropped", "repaired"]
+End = Literal["holds", "mended", "left out", "unchecked", "accepted"]
+Check = Literal[
+    "calibration",
+    "classes",
+    "clock",
+    "depth",
+    "filters",
+    "mask",
+    "missing_events",
+    "numbering",
+    "polarity",
+    "repeated_frame",
+    "size",
+    "stereo",
+]
+"""The checks that a sequence's `accept` can overrule."""
 Source = str | PathLike[str]
 
 
 class EvmillError(Exception):
     """A fault in the user's files or settings. The message names the place and the mend."""
+
+
+class CheckFailed(EvmillError):
+    """A sequence is wrong as a whole, or rests on a guess that the data cannot confirm."""
+
+    def __init__(self, check: Check, text: str) -> None:
+        super().__init__(text)
+        self.check = check
 
 
 class EvmillWarning(UserWarning):
@@ -52,21 +76,66 @@ class Entry:
         return f"{self.source}: {self.fate} {counted(self.count, self.what)}: {self.why}."
 
 
+@dataclass(frozen=True)
+class Finding:
+    """How one check ended, where that is worth a sentence."""
+
+    end: End
+    text: str
+    check: str = ""
+    """The name of an accepted check."""
+
+
 @dataclass
 class Notes:
-    """What a job has to say. Warnings reach the terminal and the report; remarks only the report.
+    """What a job has to say.
 
-    Every entry also stands among the warnings as one sentence, or among the remarks if it is `quiet`. Counts with the
-    same source, noun and cause add up, so a reader may report chunk by chunk. `why` is a clause without a full stop.
+    A check ends in one of five ways, each with a method: it `holds`; something is `mended`, or `omitted`; the data
+    leaves it `unchecked`; or the sequence must `stop`. `repair`, `drop` and `leave_out` are mends and omissions with a
+    count. Counts with the same source, noun and cause add up, so a reader may report chunk by chunk.
     """
 
-    warnings: list[str] = field(default_factory=list)
+    notices: list[str] = field(default_factory=list)
+    """The sentences for the terminal and the report."""
     remarks: list[str] = field(default_factory=list)
+    """The sentences for the report alone, which include the `quiet` entries."""
     entries: list[Entry] = field(default_factory=list)
+    findings: list[Finding] = field(default_factory=list)
+    accepted: Collection[str] = ()
+    """The checks that a person has overruled."""
+
+    def holds(self, text: str) -> None:
+        """Tells how something was read, where the data allows no other way."""
+        self._find(Finding("holds", text))
+
+    def mended(self, text: str) -> None:
+        """Tells of a value that was changed, since the data shows the right one clearly."""
+        self._find(Finding("mended", text))
+
+    def omitted(self, text: str) -> None:
+        """Tells of samples or labels that are left out, and how many."""
+        self._find(Finding("left out", text))
+
+    def unchecked(self, text: str) -> None:
+        """Tells of something that the data can neither confirm nor refute."""
+        self._find(Finding("unchecked", text))
+
+    def stop(self, check: Check, text: str) -> None:
+        """Stops the sequence, unless a person has accepted this check. `text` names the cause and the setting."""
+        if check not in self.accepted:
+            raise CheckFailed(check, text)
+        self._find(Finding("accepted", text, check))
 
     def warn(self, message: str) -> None:
-        if message not in self.warnings:
-            self.warnings.append(message)
+        """Says something that is no check's end. It is for plug-ins, and for commands that a person watches."""
+        if message not in self.notices:
+            self.notices.append(message)
+
+    def ends(self) -> list[tuple[str, str]]:
+        """Gives each notice with the end of its check, or with "warning" if it has none."""
+        known: dict[str, str] = {finding.text: finding.end for finding in self.findings}
+        known |= {entry.sentence: "mended" if entry.fate == "repaired" else "left out" for entry in self.entries}
+        return [(known.get(text, "warning"), text) for text in self.notices]
 
     def remark(self, message: str) -> None:
         if message not in self.remarks:
@@ -96,8 +165,9 @@ class Notes:
         for entry in other.entries:
             if entry.fate != "left out" or self._place_of(entry) is None:
                 self._add(entry, quiet=entry.sentence in other.remarks)
+        self.findings += [finding for finding in other.findings if finding not in self.findings]
         counted = {entry.sentence for entry in other.entries}
-        for message in other.warnings:
+        for message in other.notices:
             if message not in counted:
                 self.warn(message)
         for message in other.remarks:
@@ -106,13 +176,20 @@ class Notes:
 
     def as_dict(self) -> dict[str, Any]:
         entries = [asdict(entry) for entry in sorted(self.entries)]
-        return {"warnings": list(self.warnings), "remarks": list(self.remarks), "entries": entries}
+        findings = [asdict(finding) for finding in self.findings]
+        return {"warnings": list(self.notices), "remarks": list(self.remarks), "entries": entries, "findings": findings}
 
     @classmethod
     def from_dict(cls, content: Mapping[str, Any]) -> "Notes":
         """Other keys are ignored and missing ones are empty, so `content` may be a whole stamp of any age."""
         entries = [Entry(**entry) for entry in content.get("entries", [])]
-        return cls(list(content.get("warnings", [])), list(content.get("remarks", [])), entries)
+        findings = [Finding(**finding) for finding in content.get("findings", [])]
+        return cls(list(content.get("warnings", [])), list(content.get("remarks", [])), entries, findings)
+
+    def _find(self, finding: Finding) -> None:
+        if finding not in self.findings:
+            self.findings.append(finding)
+            self.warn(finding.text)
 
     def _place_of(self, entry: Entry) -> int | None:
         places = (place for place, known in enumerate(self.entries) if replace(known, count=entry.count) == entry)
@@ -122,10 +199,10 @@ class Notes:
         place = self._place_of(entry)
         if place is None:
             self.entries.append(entry)
-            (self.remarks if quiet else self.warnings).append(entry.sentence)
+            (self.remarks if quiet else self.notices).append(entry.sentence)
             return
         before = self.entries[place]
         self.entries[place] = total = replace(before, count=before.count + entry.count)
-        for sentences in (self.warnings, self.remarks):
+        for sentences in (self.notices, self.remarks):
             if before.sentence in sentences:
                 sentences[sentences.index(before.sentence)] = total.sentence

@@ -20,25 +20,6 @@ rule trim:
         STEP.command
 
 
-rule masks:
-    """Draws the pixels that a sequence's `mask` hides."""
-    input:
-        events=STEP.reads("events"),
-        frames=STEP.reads("frames"),
-    output:
-        stamp=STEP.stamp("masks"),
-    log:
-        STEP.log("masks"),
-    benchmark:
-        STEP.benchmark("masks")
-    priority: 3
-    resources:
-        mem_mb=STEP.memory(1000),
-        runtime=240,
-    shell:
-        STEP.command
-
-
 rule rig_clock:
     """Reads the clock that a rig's calibration file states."""
     input:
@@ -64,7 +45,6 @@ rule sync:
         events=STEP.reads("events"),
         frames=STEP.reads("frames"),
         filter=STEP.reads("filter"),
-        masks=STEP.reads("masks"),
         trim=STEP.reads("trim"),
         rig_clock=STEP.reads("rig_clock"),
     output:
@@ -88,7 +68,6 @@ rule calibration:
         frames=STEP.reads("frames"),
         filter=STEP.reads("filter"),
         sync=STEP.reads("sync"),
-        masks=STEP.reads("masks"),
         trim=STEP.reads("trim"),
     output:
         stamp=STEP.stamp("calibration"),
@@ -111,7 +90,6 @@ rule clock:
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),
         frames=STEP.reads("frames"),
-        masks=STEP.reads("masks"),
         trim=STEP.reads("trim"),
         sync=STEP.reads("sync"),
         calibration=STEP.reads("calibration"),
@@ -137,7 +115,6 @@ rule samples:
         frames=STEP.reads("frames"),
         sync=STEP.reads("sync"),
         clock=STEP.reads("clock"),
-        masks=STEP.reads("masks"),
         trim=STEP.reads("trim"),
         calibration=STEP.reads("calibration"),
     output:

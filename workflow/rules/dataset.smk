@@ -9,8 +9,10 @@ RESULTS = {
         "anonymised",
         "parallax",
         "labels",
+        "unshared_labels",
         "splits",
         "events",
+        "anonymised_events",
         "filter",
         "event_images",
         "window_labels",
@@ -48,6 +50,27 @@ rule sensitive:
         STEP.command
 
 
+rule anonymised_events:
+    """Shuffles the events in the places of faces and number plates."""
+    input:
+        events=STEP.reads("events"),
+        samples=STEP.reads("samples"),
+        labels=STEP.reads("labels"),
+        sensitive=STEP.reads("sensitive"),
+        detections=STEP.reads("detections"),
+    output:
+        stamp=STEP.stamp("anonymised_events"),
+    log:
+        STEP.log("anonymised_events"),
+    benchmark:
+        STEP.benchmark("anonymised_events")
+    resources:
+        mem_mb=STEP.memory(2000),
+        runtime=240,
+    shell:
+        STEP.command
+
+
 rule anonymised:
     """Blurs the faces and number plates."""
     input:
@@ -56,6 +79,8 @@ rule anonymised:
         sensitive=STEP.reads("sensitive"),
         labels=STEP.reads("labels"),
         detections=STEP.reads("detections"),
+        anonymised_events=STEP.reads("anonymised_events"),
+        filter=STEP.reads("filter"),
     output:
         stamp=STEP.stamp("anonymised"),
     log:
@@ -75,12 +100,31 @@ rule splits:
     input:
         labels=STEP.reads("labels"),
         depth=STEP.reads("depth"),
+        samples=STEP.reads("samples"),
     output:
         stamp=STEP.stamp("splits"),
     log:
         STEP.log("splits"),
     benchmark:
         STEP.benchmark("splits")
+    resources:
+        mem_mb=STEP.memory(1000),
+        runtime=240,
+    shell:
+        STEP.command
+
+
+rule unshared_labels:
+    """Keeps each object a label in one split, and makes it a region to ignore in the others."""
+    input:
+        labels=STEP.reads("labels"),
+        splits=STEP.reads("splits"),
+    output:
+        stamp=STEP.stamp("unshared_labels"),
+    log:
+        STEP.log("unshared_labels"),
+    benchmark:
+        STEP.benchmark("unshared_labels")
     resources:
         mem_mb=STEP.memory(1000),
         runtime=240,

@@ -7,7 +7,7 @@ rule event_images:
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),
         calibration=STEP.reads("calibration"),
-        trim=STEP.reads("trim"),
+        anonymised_events=STEP.reads("anonymised_events"),
     output:
         stamp=STEP.stamp("event_images"),
     log:
@@ -28,6 +28,7 @@ rule representations:
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),
         samples=STEP.reads("samples"),
+        anonymised_events=STEP.reads("anonymised_events"),
     output:
         stamp=STEP.stamp("representations"),
     log:
@@ -47,7 +48,6 @@ rule parallax:
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),
         frames=STEP.reads("frames"),
-        masks=STEP.reads("masks"),
         trim=STEP.reads("trim"),
         samples=STEP.reads("samples"),
         sweeps=STEP.reads("sweeps"),
@@ -75,7 +75,6 @@ rule triplets:
         filter=STEP.reads("filter"),
         frames=STEP.reads("frames"),
         samples=STEP.reads("samples"),
-        masks=STEP.reads("masks"),
         parallax=STEP.reads("parallax"),
     output:
         stamp=STEP.stamp("triplets"),

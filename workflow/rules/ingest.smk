@@ -35,7 +35,7 @@ rule contents:
 
 
 rule frames:
-    """Indexes the frames and their times."""
+    """Indexes the frames and their times, and drops the damaged ones."""
     input:
         simulate=STEP.reads("simulate"),
     output:
@@ -45,6 +45,7 @@ rule frames:
     benchmark:
         STEP.benchmark("frames")
     priority: 3
+    threads: STEP.threads(4)
     resources:
         mem_mb=STEP.memory(1000),
         runtime=240,
@@ -53,10 +54,11 @@ rule frames:
 
 
 rule events:
-    """Decodes the event stream, and stores it in order of time."""
+    """Decodes the event stream, and stores in order of time what `trim` and `mask` keep."""
     input:
         frames=STEP.reads("frames"),
         simulate=STEP.reads("simulate"),
+        events=STEP.reads("events"),
     output:
         stamp=STEP.stamp("events"),
     log:
@@ -76,7 +78,6 @@ rule filter:
     """Marks noise, hot pixels and flicker among the events."""
     input:
         events=STEP.reads("events"),
-        masks=STEP.reads("masks"),
     output:
         stamp=STEP.stamp("filter"),
     log:
@@ -96,6 +97,10 @@ rule sweeps:
     """Stores the LiDAR's sweeps in one format, with each point's time."""
     input:
         simulate=STEP.reads("simulate"),
+        samples=STEP.reads("samples"),
+        trim=STEP.reads("trim"),
+        events=STEP.reads("events"),
+        frames=STEP.reads("frames"),
     output:
         stamp=STEP.stamp("sweeps"),
     log:
@@ -116,6 +121,7 @@ rule tables:
         events=STEP.reads("events"),
         samples=STEP.reads("samples"),
         calibration=STEP.reads("calibration"),
+        trim=STEP.reads("trim"),
     output:
         stamp=STEP.stamp("tables"),
     log:

@@ -5,6 +5,7 @@ rule detect_yolo:
     """Detects objects in the frames with Ultralytics weights."""
     input:
         frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
         checks=EARLY_CHECKS,
     output:
         stamp=STEP.stamp("detect_yolo"),
@@ -26,6 +27,7 @@ rule detect_network:
     """Detects objects in the frames with a model from an ONNX file or from Hugging Face."""
     input:
         frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
         checks=EARLY_CHECKS,
     output:
         stamp=STEP.stamp("detect_network"),
@@ -47,6 +49,7 @@ rule detect_plugin:
     """Detects objects in the frames with a plug-in's detector."""
     input:
         frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
         checks=EARLY_CHECKS,
     output:
         stamp=STEP.stamp("detect_plugin"),
@@ -68,6 +71,7 @@ rule detect_motion:
     """Detects what moves before a fixed frame camera, without weights."""
     input:
         frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
     output:
         stamp=STEP.stamp("detect_motion"),
     log:
@@ -175,6 +179,7 @@ rule window_labels:
     input:
         events=STEP.reads("events"),
         labels=STEP.reads("labels"),
+        samples=STEP.reads("samples"),
     output:
         stamp=STEP.stamp("window_labels"),
     log:

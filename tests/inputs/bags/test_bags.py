@@ -163,7 +163,7 @@ def test_stamps_on_the_cameras_own_clock_are_noticed(tmp_path):
         bag.add_events(EVENTS)
         for t_us in TIMES_US:
             bag.add_image(t_us - 90_000_000, GREY, recorded_us=t_us)
-    assert "`frames: {times: recorded}`" in read_frames(tmp_path / "bag")[2].warnings[0]
+    assert "`frames: {times: recorded}`" in read_frames(tmp_path / "bag")[2].notices[0]
     assert read_frames(tmp_path / "bag", times="recorded")[0].t_us.tolist() == TIMES_US
 
 

@@ -28,7 +28,7 @@ def edges(box):
 
 
 def said(found):
-    return " ".join(found.notes.warnings)
+    return " ".join(found.notes.notices)
 
 
 def coco(*annotations, **more):

@@ -119,7 +119,7 @@ def test_an_omni_camera_is_refitted_within_half_a_pixel(name):
     is_seen = ((expected > 0) & (expected < stated["resolution"])).all(axis=1)
     found = camera.frame_camera.distort(map_points(camera.frame_camera.K, rays[is_seen, :2]))
     assert np.abs(found - expected[is_seen]).max() < 0.5
-    assert "camera model omni" in notes.warnings[0]
+    assert "camera model omni" in notes.notices[0]
 
 
 @pytest.mark.parametrize(

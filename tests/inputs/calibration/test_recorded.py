@@ -150,4 +150,4 @@ def test_a_stereo_pair_as_opencv_writes_it(suffix, tmp_path):
     notes, sizes = Notes(), dict.fromkeys(("frame_camera", "right_frame_camera"), (192, 144))
     rig = load_rig(tmp_path / f"a.{suffix}", {}, {}, sizes, False, notes)
     assert (rig.right_T_left[0, 3], rig.frame_camera.coefficients[0]) == (-0.12, -0.2)
-    assert "millimetres" in notes.warnings[0]
+    assert "millimetres" in notes.notices[0]

@@ -117,7 +117,7 @@ def test_data_lost_at_a_wrap(tmp_path):
     events = events[(events.t < 13_000_000) | (events.t > 20_000_000)]
     event_bytes.evt3(tmp_path / "a.raw", events)
     found_events, found = read(tmp_path / "a.raw")
-    assert found_events == rows(events) and "data is missing" in found.notes.warnings[0]
+    assert found_events == rows(events) and "data is missing" in found.notes.notices[0]
 
 
 @pytest.mark.parametrize(("start_us", "stray_us"), [(14_000_000, 400_000), (400_000, 14_000_000), (2**24 - 99_000, 9)])
@@ -127,7 +127,7 @@ def test_a_spoilt_time_word_does_not_shift_what_follows(start_us, stray_us, tmp_
         tmp_path / "a.raw", Events.join([events[:500], Events.of([stray_us], [1], [1], [1]), events[500:]])
     )
     found_events, found = read(tmp_path / "a.raw")
-    assert found_events[:500] + found_events[501:] == rows(events) and not found.notes.warnings
+    assert found_events[:500] + found_events[501:] == rows(events) and not found.notes.notices
 
 
 @pytest.mark.parametrize("step", [777, 60_000, 10**6])

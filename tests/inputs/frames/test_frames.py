@@ -63,7 +63,7 @@ def test_a_list_with_names_keeps_each_frames_own_index(tmp_path):
     (tmp_path / "t.txt").write_text("0.00 images\\a.png\n0.04 images\\b.png\n0.08 images\\c.png\n")
     frames, _, notes = read(tmp_path, timestamps=tmp_path / "t.txt")
     assert (frames.frame.tolist(), frames.t_us.tolist()) == ([0, 2], [0, 80_000])
-    assert "lists 3 frames, of which 2" in notes.warnings[-1]
+    assert "lists 3 frames, of which 2" in notes.notices[-1]
 
 
 def test_start_times_need_an_exposure(tmp_path):
@@ -148,4 +148,4 @@ def test_a_large_jpeg_is_judged_by_its_ends_as_by_all_of_it(header_bytes, fault,
     data = path.read_bytes()
     damaged = {"cut": data[:-9], "padded": data + bytes(9), "no header": data[:4] + bytes(len(data)) + data[-2:]}
     path.write_bytes(damaged.get(fault, data))
-    assert images.examine_file(path) == (images.Picture((300, 200), 6) if fault in (None, "padded") else None)
+    assert images.examine(path.read_bytes()) == (images.Picture((300, 200), 6) if fault in (None, "padded") else None)

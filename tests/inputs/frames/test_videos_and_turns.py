@@ -34,7 +34,7 @@ def test_frames_are_shown_as_a_viewer_shows_them(orientation, suffix, tmp_path):
     stored = Image.open(io.BytesIO((tmp_path / f"0.{suffix}").read_bytes()))
     _, (picture,), notes = read(tmp_path, rate_hz=25)
     assert np.abs(picture[..., ::-1] - np.array(ImageOps.exif_transpose(stored), int)).mean() < 2
-    assert "EXIF orientation" in notes.warnings[0]
+    assert "EXIF orientation" in notes.notices[0]
     (picture,) = read(tmp_path, rate_hz=25, orientation="stored")[1]
     assert np.abs(picture[..., ::-1] - np.array(stored, int)).mean() < 2
 
@@ -61,7 +61,7 @@ def test_a_spoilt_frame_costs_only_itself(tmp_path):
         (tmp_path / f"{index}.png").write_bytes(spoilt.get(index, whole))
     frames, _, notes = read(tmp_path, rate_hz=25)
     assert frames.t_us.tolist() == [40_000 * index for index in range(40) if index not in spoilt]
-    assert notes.count("dropped", "frames") == 4 and "15.png is not 24x16" in notes.warnings[1]
+    assert notes.count("dropped", "frames") == 4 and "15.png is not 24x16" in notes.notices[1]
 
 
 def save_video(path, times_ms, **options):

@@ -76,7 +76,7 @@ def test_the_sweeps_decide_where_w_stands(tmp_path):
     for row, is_warned in (("{s} {x} 2 3 0.8 0 0 0.6", True), ("{s} {x} 2 3 0 0 0.6 0.8", False)):
         notes = Notes()
         assert np.allclose(read_poses(write(tmp_path / "p.txt", "", row), T_US, notes, judge=judge)[1][4], pose(2))
-        assert bool(notes.warnings) == is_warned
+        assert bool(notes.notices) == is_warned
 
 
 def test_a_glitch_costs_its_own_pose(tmp_path):

@@ -40,7 +40,7 @@ def test_bare_floats_show_their_width(width, dtype, shuffled, tmp_path):
     table.astype(dtype).tofile(tmp_path / "a.bin")
     notes = Notes()
     assert np.array_equal(read_cloud(tmp_path / "a.bin", notes=notes).points, table[:, :3].astype("f4"))
-    assert any("columns" in warning for warning in notes.warnings) == (width > 4)
+    assert any("columns" in warning for warning in notes.notices) == (width > 4)
 
 
 @pytest.mark.parametrize(
@@ -129,7 +129,7 @@ def test_times_that_float32_has_lost_are_named(tmp_path):
     notes = Notes()
     sweep = read_cloud(save(tmp_path / "a.npz", time=(500_000 + DELAYS_US / 1e6).astype("f4")), notes=notes)
     assert not sweep.delay_us.any()
-    assert "float32 is too coarse" in notes.warnings[0]
+    assert "float32 is too coarse" in notes.notices[0]
 
 
 def test_points_on_the_sensors_clock_need_the_stamps_meaning(tmp_path):

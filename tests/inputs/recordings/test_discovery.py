@@ -37,7 +37,7 @@ def found(folder, **stated):
     if stated:
         (folder / "sequence.yaml").write_text(yaml.safe_dump(stated))
     recording = describe("take", folder, FileHashes())
-    return recording.manifest.model_dump(exclude_defaults=True), "\n".join(recording.notes.warnings)
+    return recording.manifest.model_dump(exclude_defaults=True), "\n".join(recording.notes.notices)
 
 
 def save_frames(folder, pixels=PIXELS):

@@ -111,7 +111,7 @@ def test_an_unstated_frame_unit_follows_from_the_rate_and_is_announced(spell, tm
     (tmp_path / "t.txt").write_text(lines([spell.format(t)] for t in TIMES))
     notes = Notes()
     assert read_times(tmp_path / "t.txt", "frames", None, notes).t_us.tolist() == TIMES
-    assert bool(notes.warnings) == (spell != "{:d}")
+    assert bool(notes.notices) == (spell != "{:d}")
 
 
 @pytest.mark.parametrize(("unit", "spell"), [("ms", lambda t: f"{t / 1000:.3f}"), ("ns", lambda t: t * 1000)])
@@ -206,7 +206,7 @@ def test_a_row_of_totals_is_no_frame(tmp_path):
     (tmp_path / "t.csv").write_text("index,time_s,exposure_ms\n0,1.02,1\n1,1.06,1\nTotal,2.08,2\n")
     notes = Notes()
     assert read_times(tmp_path / "t.csv", "frames", None, notes).t_us.tolist() == [1_020_000, 1_060_000]
-    assert "Total,2.08,2" in notes.warnings[0]
+    assert "Total,2.08,2" in notes.notices[0]
 
 
 def test_a_sensor_table_keeps_a_first_row_that_has_a_gap(tmp_path):

@@ -23,7 +23,7 @@ def imported(path, files=(), video=None, calibration=RIG, **options):
     notes, recorded = Notes(), Recorded(FRAMES, files, FRAMES, TIMES_US, video, (6_000_000, 6_400_000))
     found = own_part(read_boxes(path, classes=["car"], size=EVENT), "north", recorded, notes)
     result = import_labels(found, Options(**options), recorded, calibration, {"car": "car"}, notes)
-    return result, " ".join(notes.warnings)
+    return result, " ".join(notes.notices)
 
 
 def yolo(folder, names):
@@ -66,7 +66,6 @@ def from_number(first):
         (["evmill_frame_000003"], from_number(1), [3], ""),
         (["clip_1", "clip_2"], [], [0, 1], "from 1"),
         (["shot_3", "shot_10"], [], [2, 9], "from 1"),
-        (["shot_3"], [], [3], "nothing tells its numbering"),
         (["000009", "000050"], from_number(0), [9], "dropped 1 box"),
     ],
 )
@@ -74,6 +73,11 @@ def test_images_find_their_frames(names, files, frames, words, tmp_path):
     result, said = imported(yolo(tmp_path, names), files, "clip")
     assert result.boxes["frame"].tolist() == np.flatnonzero(result.covered).tolist() == frames
     assert words in said if words else not said
+
+
+def test_a_numbering_that_nothing_confirms_stops_the_sequence(tmp_path):
+    with pytest.raises(EvmillError, match="nothing tells whether its frames count from 0 or from 1. Set `first_frame`"):
+        imported(yolo(tmp_path, ["shot_3"]), [], "clip")
 
 
 def test_names_that_fit_a_shifted_count_better_are_refused_until_it_is_stated(tmp_path):

@@ -35,7 +35,7 @@ EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "emot", "dsec", "dsec-
 def built(tmp_path_factory):
     settings = {
         "event_images": {"windows_ms": [20]},
-        "splits": {"gap_s": 0.2},
+        "splits": {"gap_s": 0.2, "fractions": {"train": 0.34, "val": 0.33, "test": 0.33}},  # a square for each
         "representations": ["voxel_grid", "polarity"],
     }
     exports = [*EXPORTS, {"format": "yolo", "images": "event", "labels": "L-EB"}]
@@ -75,7 +75,7 @@ def test_the_dataset_itself(built):
 
 def test_splits_are_blocks_of_time_with_gaps(built):
     spans = [frames_in(built, split) for split in ("train", "val", "test")]
-    assert [len(span) for span in spans] == pytest.approx([30, 6.5, 6.5], abs=1)
+    assert [len(span) for span in spans] == pytest.approx([15, 14, 14], abs=1)
     assert min(spans[1][0] - spans[0][-1], spans[2][0] - spans[1][-1]) * 40_000 >= 200_000
 
 

@@ -50,7 +50,8 @@ def test_a_trim_keeps_the_raw_frame_numbers(built):
 
 def test_event_images_keep_within_the_trim(built):
     table, first_us = EventImages(built.built / "event_images/cut").images(30).open(), tiny(0).events.t[0]
-    assert [t_us - first_us for t_us in table.cells("start_us")] == list(range(100_000, 320_000, 30_000))
+    first_kept_us = tiny(0).events.between(first_us + 100_000, 2**62).t[0]
+    assert [t_us - first_kept_us for t_us in table.cells("start_us")] == list(range(0, 220_000, 30_000))
 
 
 def test_masked_pixels_are_false_and_show_nothing(built):

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from evmill.artifacts.images import EventImages
+from evmill.artifacts.publishing import ShownEvents
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.artifacts.storage.columns import ColumnWriter, new_file
 from evmill.artifacts.storage.event_store import EventWriter
@@ -16,14 +17,8 @@ from support.project import random_events
 SIZE = (9, 7)
 
 
-class Trim:
-    def __init__(self, start_us, end_us):
-        self.within = lambda first_us, last_us: (first_us + start_us, min(first_us + end_us, last_us))
-
-
-@pytest.mark.parametrize("trim", [None, Trim(1, 10**7), Trim(123_456, 400_000)])
 @pytest.mark.parametrize("windows_ms", [[10, 20, 30], [0.7, 33.333], [7, 250, 900]])
-def test_any_lengths_from_any_start(windows_ms, trim, tmp_path):
+def test_windows_of_any_lengths(windows_ms, tmp_path):
     events = random_events(0, 3000, SIZE, 600_000)
     events = events[(events.t < events.t[0] + 200_000) | (events.t > events.t[0] + 380_000)]
     removed_by = np.random.default_rng(1).choice(np.array([0, 0, 2], np.uint8), len(events))
@@ -35,10 +30,9 @@ def test_any_lengths_from_any_start(windows_ms, trim, tmp_path):
         column.append(removed_by)
         column.finish()
     settings = Settings(windows_ms=windows_ms, style="grey", side="left", may_be_warped=False)
-    event_images(stored, None, trim, settings, out, Task("a", threads=2))
+    event_images(ShownEvents(stored, None), None, settings, out, Task("a", threads=2))
 
-    span_us = int(events.t[0]), int(events.t[-1]) + 1
-    first_us, last_us = trim.within(*span_us) if trim else span_us
+    first_us, last_us = int(events.t[0]), int(events.t[-1]) + 1
     for window_ms in windows_ms:
         table, length_us = out.images(window_ms).open(), round(window_ms * 1000)
         found = list(zip(*map(table.cells, table.columns), strict=True))

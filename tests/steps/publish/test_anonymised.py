@@ -57,6 +57,7 @@ def project(tmp_path_factory):
     project.marked_before = sum(map(count_marked, pictures_in(project.built / "exports")))
     project.previews_before = set(pictures_in(project.built / "report"))
     project.set(anonymise=True)
+    project.run("dvc", "remote", "add", "raw", project.root.with_name("private"))
     release(project, "v1.0.0")
     return project
 
@@ -73,7 +74,7 @@ def test_no_copy_has_the_mark(project, tmp_path, monkeypatch):
         assert len(counts) >= 10
         assert not any(counts), folder
         assert project.previews_before.isdisjoint(pictures_in(folder)), "previews are too coarse to show the mark"
-    assert "Events, event images, depth and raw recordings are not" in (tmp_path / "archives/README.md").read_text()
+    assert "each event has a random place in its cell" in (tmp_path / "archives/README.md").read_text()
     assert "build/triplets" not in (project.root / "releases/v1.0.0/croissant.json").read_text()
 
 

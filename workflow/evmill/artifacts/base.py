@@ -22,6 +22,8 @@ class Artifact:
     """The raw files of the job that made it, by their settings' names, that its readers open too."""
     opens_build: ClassVar[bool] = False
     """It is an index, through which its readers open other folders."""
+    is_private: ClassVar[bool] = True
+    """It may show faces or plates, so with `anonymise` on it goes to the remote for raw data."""
 
     def __init__(self, folder: Path, key: str = "", sources: Mapping[str, Path] | None = None) -> None:
         self.folder, self.key, self.sources = folder, key, dict(sources or {})

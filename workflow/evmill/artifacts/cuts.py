@@ -22,27 +22,21 @@ class MaskFile(File):
         self.path.write_bytes(sparse_png(counts.astype(np.uint8) * 255))
 
 
-class Masks(Artifact):
-    """In each camera's raw pixels. A camera that has no mask has no file."""
-
-    frames = MaskFile("frames.png")
-    events = MaskFile("events.png")
-
-
 class Trimmed(Artifact):
     """The times that are kept, on the event clock, or on the frames' if there are no events."""
 
     name = "trim"
+    is_private = False
     info = Json("info.json", "start_us", "end_us")
 
-    def keeps(self, t_us: Array) -> Array:
+    @property
+    def span_us(self) -> tuple[int, int]:
         span = self.info.read()
-        return np.asarray((t_us >= span["start_us"]) & (t_us < span["end_us"]))
+        return span["start_us"], span["end_us"]
 
-    def within(self, start_us: int, end_us: int) -> tuple[int, int]:
-        """What is kept of a span."""
-        span = self.info.read()
-        return max(start_us, span["start_us"]), min(end_us, span["end_us"])
+    def keeps(self, t_us: Array) -> Array:
+        start_us, end_us = self.span_us
+        return np.asarray((t_us >= start_us) & (t_us < end_us))
 
     def rows(self, table: dict[str, Array]) -> dict[str, Array]:
         is_kept = self.keeps(table["t_us"])

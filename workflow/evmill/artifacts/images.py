@@ -19,6 +19,8 @@ class Triplets(Artifact):
     mask = File("mask.png")
     exposure = Table("exposure.parquet", "frame", "dark_share", "bright_share")
     fingerprints = Numbers("fingerprints.npy")
+    changes = Numbers("changes.npy")
+    """For each frame, how many grey levels it differs from the one before. Like the fingerprints, only with frames."""
 
     @cached_property
     def table(self) -> ImageTable:
@@ -32,6 +34,7 @@ class Triplets(Artifact):
                 digest.update(data)
             if column == "rgb":
                 digest.update(self.exposure.path.read_bytes())
+                digest.update(self.changes.path.read_bytes() if self.changes.exists() else b"")
             digests[column] = digest.hexdigest()
         return digests
 
@@ -54,12 +57,16 @@ class GridEvents(Triplets):
 class EventImages(Artifact):
     """Back-to-back windows, in one file for each length."""
 
+    is_private = False
+
     def images(self, window_ms: float) -> Images:
         return Images(f"{window_ms:g}ms.parquet", ["start_us", "end_us", "events"], ["image"], 16).within(self)
 
 
 class Representations(Artifact):
     """One file for each, with either pictures or packed arrays."""
+
+    is_private = False
 
     def images(self, name: str) -> Images:
         return Images(f"{name}.parquet", ["frame", "start_us", "end_us"], ["image", "array"]).within(self)

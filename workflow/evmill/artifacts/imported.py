@@ -10,6 +10,7 @@ from evmill.labels.importing.imported import Imported
 
 
 class ImportedLabels(Artifact):
+    is_private = False
     boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "stated_moving")
     ignored = Table("ignored.parquet", *boxes.columns)
     covered = Table("covered.parquet", "frame", "covered")

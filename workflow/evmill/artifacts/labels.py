@@ -15,6 +15,7 @@ Found = tuple[Array, Array, Sequence[str]]
 class Detections(Artifact):
     """In raw frame pixels, under the detector's own class names."""
 
+    is_private = False
     boxes = Table("detections.parquet", "frame", "x", "y", "w", "h", "confidence", "name")
     examined = Table("examined.parquet", "frame")
     info = Json("info.json", "names")
@@ -42,6 +43,7 @@ class EventDetections(Detections):
 
 
 class Labels(Artifact):
+    is_private = False
     boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "confidence", "moving")
     frames = Table("frames.parquet", "frame", "t_us", "labelled", "reviewed", "flags")
     info = Json("info.json", "classes")
@@ -49,10 +51,24 @@ class Labels(Artifact):
     """The boxes before any correction, for `evmill review open`."""
     ignored = Table("ignored.parquet", "frame", "t_us", "label", "x", "y", "w", "h")
     """Regions that are neither object nor background. It is there only if there are any."""
+    unsure = Table("unsure.parquet", *ignored.columns)
+    """More such regions, which no person drew: motion without a box, and doubtful detections."""
+
+
+class UnsharedLabels(Artifact):
+    """The labels of a sequence that is divided by time. It has tables only if an object lies in several splits."""
+
+    is_private = False
+    boxes = Table("boxes.parquet", *Labels.boxes.columns)
+    """All but the withheld ones."""
+    withheld = Table("withheld.parquet", "track_id", *Labels.ignored.columns)
+    info = Json("info.json", "withheld")
 
 
 class WindowLabels(Artifact):
     """Labels of the event image sequences. `frame` is a window's index, and `t_us` its middle."""
+
+    is_private = False
 
     def boxes(self, window_ms: float) -> Table:
         return Table(f"boxes_{window_ms:g}ms.parquet", *Labels.boxes.columns).within(self)

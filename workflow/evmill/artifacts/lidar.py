@@ -35,8 +35,10 @@ def unpack_motion(data: bytes) -> Array:
 class Sweeps(Artifact):
     """For each point: x, y, z, intensity and delay_us."""
 
+    is_private = False
     points = File("sweeps.h5")
     info = Json("info.json", "sweeps", "period_us")
+    """With a `trim` it also has `kept_us`, that span on the LiDAR's clock, and `recorded_us`, every sweep's time."""
 
     @property
     def period_us(self) -> int:
@@ -47,6 +49,7 @@ class Sweeps(Artifact):
 
 
 class Poses(Artifact):
+    is_private = False
     table = Table("poses.parquet", "t_us", *_POSE, "breaks_after")
     sweeps = Table("sweeps.parquet", "t_us", "stretch", "error_m")
     tum = File("poses.txt")
@@ -67,6 +70,7 @@ class Movers(Artifact):
     Points that are followed also have a velocity (vx, vy, vz) and its error_m_s.
     """
 
+    is_private = False
     points = File("clouds.h5")
     info = Json("info.json", "moving_points", "followed_points", "step_deg")
 
@@ -75,12 +79,14 @@ class Movers(Artifact):
 
 
 class LidarCalibration(Artifact):
+    is_private = False
     info = Json("info.json", "lidar_correction", "frame_T_lidar", "offset_us")
 
 
 class ImuCalibration(Artifact):
     """Its `source` is None where there is no IMU, or where a `refusal` says what is missing."""
 
+    is_private = False
     info = Json("info.json", "source")
 
 
@@ -90,11 +96,13 @@ class ReferenceDepth(Artifact):
 
 
 class Depth(Artifact):
+    is_private = False
     maps = Images("depth.parquet", ["frame", "t_us"], ["depth", "moving", "front", "motion"])
     cameras = Table("cameras.parquet", "frame", "stretch", "lidar_t_us", *_POSE)
     info = Json("info.json", "K", "frame_T_lidar", "window_us")
 
 
 class Flow(Artifact):
+    is_private = False
     maps = Images("flow.parquet", ["frame", "t_us", "next_t_us", "previous_t_us"], ["forward", "backward"])
     info = Json("info.json", "against_images")

@@ -20,6 +20,7 @@ _WEIGHT_STEPS = 50
 class Parallax(Artifact):
     """It has fields only if `is_corrected`. Otherwise boxes pass through it unchanged."""
 
+    is_private = False
     table = Images("fields.parquet", ["frame"], ["field"], 16)
     info = Json("info.json", "corrected")
 

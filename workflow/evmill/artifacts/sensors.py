@@ -6,6 +6,7 @@ import h5py
 
 from evmill.arrays import Array, Size
 from evmill.artifacts.base import Artifact, File
+from evmill.artifacts.cuts import MaskFile
 from evmill.artifacts.files import Json, Numbers, Table
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.inputs.frames.frame_files import FrameList, FrameOptions, FrameReader
@@ -23,6 +24,7 @@ class Contents(Artifact):
     """Only of a sequence whose folder holds something that no sensor reads."""
 
     name = "contents"
+    is_private = False
     unused = Json("unused.json", "entries")
 
 
@@ -30,12 +32,13 @@ class SensorTables(Artifact):
     """Each file is there only if the sequence has that sensor. Times are on the event clock."""
 
     name = "tables"
+    is_private = False
     imu = Table("imu.parquet", "t_us")
     gnss = Table("gnss.parquet", "t_us")
 
 
 class StoredEvents(Artifact):
-    """Unfiltered and in order, with the other streams that their recording held."""
+    """The events that `trim` and `mask` keep, unfiltered and in order, with their recording's other streams."""
 
     name = "events"
     events = File("events.h5")
@@ -44,6 +47,15 @@ class StoredEvents(Artifact):
     triggers = Table("triggers.parquet", "t_us", "channel", "rising")
     imu = Table("imu.parquet", "t_us")
     gnss = Table("gnss.parquet", "t_us")
+    mask = MaskFile("mask.png")
+    """In raw pixels. It is there only if the camera has a mask."""
+
+    @property
+    def recorded_us(self) -> tuple[int, int]:
+        """Gives the span of the whole recording, from which `trim` and the samples' numbers count."""
+        info = self.info.read()
+        start_us, end_us = info.get("recorded_us", (info["start_us"], info["end_us"]))
+        return start_us, end_us
 
     @property
     def size(self) -> Size:
@@ -62,6 +74,7 @@ class Verdicts(Artifact):
     """For each stored event, the filter that removed it."""
 
     name = "filter"
+    is_private = False
     verdicts = File("verdicts.h5")
     info = Json("info.json", "removed", "kept", "hot_pixels")
 
@@ -78,8 +91,11 @@ class FilteredEvents:
 class Frames(Artifact):
     """The list of a camera's frames, with times on its own clock."""
 
+    is_private = False
     table = Table("frames.parquet", "frame", "t_us", "exposure_us", "file")
     info = Json("info.json", "size", "count", "is_timed", "stream", "bit_depth")
+    mask = MaskFile("mask.png")
+    """In raw pixels. It is there only if the camera has a mask."""
 
     @property
     def size(self) -> Size:
@@ -96,8 +112,9 @@ class RawFrames(Frames):
         """How often a frame can be halved while decoding and still be this large."""
         return min(max(max(self.size) // longest_side, 1).bit_length() - 1, 3)
 
-    def open(self) -> FrameReader:
+    def open(self, masked: bool = True) -> FrameReader:
+        """Opens the frames, which are black under the mask. Only recognising a frame again needs them unmasked."""
         info, table = self.info.read(), self.table.read()
         frames = FrameList(table["frame"], table["t_us"], table["exposure_us"], list(table["file"]))
         options = FrameOptions(stream=info["stream"], bit_depth=info["bit_depth"], orientation=info.get("orientation"))
-        return FrameReader(self.sources["path"], options, frames, self.size)
+        return FrameReader(self.sources["path"], options, frames, self.size, self.mask.read() if masked else None)

@@ -81,8 +81,9 @@ def _has_nothing_to_do() -> bool:
         with take_lock():
             known = unchanged.remembered()
     if known:
-        warn(known[1])
-        print(f"Everything is up to date; nothing to do ({known[0]} jobs).")
+        jobs, warnings, verdict = known
+        warn(warnings)
+        print(f"Everything is up to date; nothing to do ({jobs} jobs).\nVerdict: {verdict}")
     return known is not None
 
 

@@ -13,6 +13,7 @@ def release(
     force: Annotated[bool, typer.Option("--force", help="Take the number though it understates the change.")] = False,
 ) -> None:
     """Describe the build, push it to the DVC remote, and tag it."""
+    from evmill.cli.summary import verdict_line
     from evmill.layout import enter_project
     from evmill.project.commands.releasing import make_release
 
@@ -23,6 +24,7 @@ def release(
     enter_project()
     folder, warnings = make_release(version, insists)
     warn(warnings)
+    print(verdict_line())
     print(f"Released {version}; see {folder}/README.md. To publish it:\n  git push --follow-tags")
 
 

@@ -93,5 +93,5 @@ def import_(
     names = classes.split(",") if classes else None
     with take_lock():
         stored, frame_count, box_count = import_review(sequence, source, view, frames, kind, names, first_frame, notes)
-    warn(notes.warnings)
+    warn(notes.notices)
     print(f"Stored {box_count:,} boxes in {frame_count:,} reviewed frames in {stored}. Commit it, and build.")

@@ -93,5 +93,5 @@ def _score(
     pixels = (int(width), int(height)) if size else None
     pairs = load_pairs(truth, result, notes, any_class, moving, split, pixels, benchmark)
     scores = by_tag(box_scores if kind == "boxes" else track_scores, pairs)
-    warn(notes.warnings)
+    warn(notes.notices)
     show(scores, as_json)

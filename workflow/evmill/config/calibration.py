@@ -74,6 +74,13 @@ class Trim(Section):
         start_us = first_us + round(self.start_s * 1e6) if self.start_s else -(2**62)
         return start_us, 2**62 if self.end_s is None else first_us + round(self.end_s * 1e6)
 
+    def keeps_nothing(self, length_s: float) -> str:
+        """Gives the message for a recording of this length that has nothing within the trim."""
+        return (
+            f"`trim` starts at {self.start_s:g} s, but the recording lasts {length_s:,.3f} s, and nothing is left. "
+            "Count from its first event, or from its first frame if it has no events."
+        )
+
 
 def _boxes_or_path(value: Any) -> Any:
     if isinstance(value, str):

@@ -8,7 +8,15 @@ from evmill import plugins
 from evmill.config.fields import LISTED, Share, Text
 from evmill.config.schema import Section
 
-Flag = Literal["missing_events", "dark", "overexposed", "doubtful_label", "unlabelled_motion", "unsupported_label"]
+Flag = Literal[
+    "missing_events",
+    "repeated_frame",
+    "dark",
+    "overexposed",
+    "doubtful_label",
+    "unlabelled_motion",
+    "unsupported_label",
+]
 
 BUILT_IN_DETECTORS = ("auto", "yolo", "onnx", "huggingface", "motion", "none")
 AUTO = BeforeValidator(lambda value: None if value == "auto" else value)

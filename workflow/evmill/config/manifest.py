@@ -6,9 +6,10 @@ from pydantic import Field, model_validator
 
 from evmill.config.calibration import CalibrationSource, Mask, Pps, Sync, Trim
 from evmill.config.exports import LabelSource
-from evmill.config.fields import Anchor, Name, Side, Text, TimeUnit
+from evmill.config.fields import LISTED, Anchor, Name, Side, Text, TimeUnit
 from evmill.config.lidar_sources import LidarSource, Table
 from evmill.config.schema import Section
+from evmill.errors import Check
 
 
 class EventSource(Section):
@@ -60,6 +61,7 @@ class Manifest(Cameras):
     trim: Trim = Field(default_factory=Trim)
     calibration: CalibrationSource = Field(default_factory=CalibrationSource)
     labels: LabelSource | None = None
+    accept: Annotated[list[Check], LISTED] = []
 
     @model_validator(mode="after")
     def _check(self) -> Self:

@@ -17,7 +17,7 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.images import Triplets
-from evmill.artifacts.labels import Labels
+from evmill.artifacts.labels import Labels, UnsharedLabels
 from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
@@ -80,16 +80,20 @@ class Sequence:
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
-        """Every object (L-RGB); the rows with `moving` are L-EB."""
-        return pd.DataFrame(self.stored(Labels).boxes.read())
+        """Every object (L-RGB); the rows with `moving` are L-EB. An object has boxes in one split only."""
+        unshared = self._optional_table(UnsharedLabels.name, "boxes")
+        return pd.DataFrame(self.stored(Labels).boxes.read()) if unshared is None else unshared
 
     @cached_property
     def ignored(self) -> pd.DataFrame:
-        """Regions that are neither object nor background, such as crowds. A `label` of "" stands for any class."""
-        table = self._optional_table("labels", "ignored")
-        if table is None:
-            return self.boxes[["frame", "t_us", "label", "x", "y", "w", "h"]].iloc[:0]
-        return table
+        """Regions that are neither object nor background. A `label` of "" stands for any class.
+
+        They are crowds, motion without a box, doubtful detections, and objects that are labels in another split.
+        """
+        places = ((Labels.name, "ignored"), (Labels.name, "unsure"), (UnsharedLabels.name, "withheld"))
+        tables = [table for place in places if (table := self._optional_table(*place)) is not None]
+        joined = pd.concat([table[list(Labels.ignored.columns)] for table in tables or [self.boxes.iloc[:0]]])
+        return joined.sort_values("frame", kind="stable", ignore_index=True)
 
     @cached_property
     def classes(self) -> list[str]:
@@ -126,8 +130,14 @@ class Sequence:
         name = f"{window_ms:g}ms"
         if not self._has("event_images", name):
             raise EvmillError(f"The sequence {self.name} has no {name} images. See `event_images.windows_ms`.")
-        tables = (self.table("window_labels", f"{kind}_{name}") for kind in ("frames", "boxes"))
-        return Windows(self.image_table("event_images", name), *tables)
+        frames = self.table("window_labels", f"frames_{name}")
+        boxes = self.table("window_labels", f"boxes_{name}")
+        if (withheld := self._optional_table(UnsharedLabels.name, "withheld")) is not None:
+            own = pd.MultiIndex.from_arrays([frames["sample"].to_numpy()[boxes["frame"]], boxes["track_id"]])
+            boxes = boxes[~own.isin(pd.MultiIndex.from_frame(withheld[["frame", "track_id"]]))].reset_index(drop=True)
+        by_sample = self.ignored.drop(columns="t_us").rename(columns={"frame": "sample"})
+        ignored = frames[["frame", "t_us", "sample"]].merge(by_sample, on="sample").drop(columns="sample")
+        return Windows(self.image_table("event_images", name), frames, boxes, ignored)
 
     def stored(self, kind: type[Stored]) -> Stored:
         return kind(self.folders[kind.name])
@@ -181,6 +191,8 @@ class Windows:
     stored: ImageTable
     frames: pd.DataFrame
     boxes: pd.DataFrame
+    ignored: pd.DataFrame
+    """The regions to ignore of each window's nearest sample."""
 
     def __len__(self) -> int:
         return len(self.stored)
@@ -221,6 +233,12 @@ class Sample:
     def boxes(self) -> pd.DataFrame:
         first, last = self.sequence.boxes["frame"].searchsorted([self.frame, self.frame + 1])
         return self.sequence.boxes.iloc[first:last]
+
+    @property
+    def ignored(self) -> pd.DataFrame:
+        """The regions that are neither object nor background."""
+        first, last = self.sequence.ignored["frame"].searchsorted([self.frame, self.frame + 1])
+        return self.sequence.ignored.iloc[first:last]
 
     @property
     def labelled(self) -> bool:

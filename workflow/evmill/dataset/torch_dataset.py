@@ -13,15 +13,20 @@ from evmill.dataset.resizing import resize_boxes, resize_flow, resize_picture, r
 from evmill.dataset.selection import Names, Selection, check_names, listed, unbroken_runs
 from evmill.dataset.sequence import Sample, Sequence
 from evmill.errors import EvmillError
+from evmill.events.representations import NO_EVENT
+from evmill.geometry.boxes import covered_by
 
 _PICTURES = ("rgb", "fused")
 _FLOWS = ("flow_px", "backward_flow_px")
-_OWN_FIELDS = (*_PICTURES, *_FLOWS, "event_image", "depth_m", "mask", "occluded", "moving", "velocity_m_s")
+_DENSE_LABELS = (*_FLOWS, "depth_m", "occluded", "moving", "velocity_m_s")
+_OWN_FIELDS = (*_PICTURES, *_DENSE_LABELS, "event_image", "mask")
 
 
 class SampleDataset(torch.utils.data.Dataset):
     """Items are dicts: `sequence`, `frame`, `t_us`, one channels-first tensor per field, and the objects' `boxes`
     (left, top, width, height), `classes` and `track_ids`.
+
+    Regions to ignore are blank in its pictures. With `ignored` among the fields they stay, and it has their boxes.
 
     With `clip`, an item is that many consecutive samples: tensors gain a first axis, and the rest become lists.
     A clip never spans two splits, or a frame that is missing, unlabelled, excluded or filtered out.
@@ -58,6 +63,7 @@ class SampleDataset(torch.utils.data.Dataset):
         self.classes = dataset.classes if classes is None else list(listed(classes))
         check_names("class", self.classes, dataset.classes)
         self.clip, self.stride = clip, stride
+        self._has_labels = labels is not None
         self._fields, self._size = listed(fields), None if size is None else (int(size[0]), int(size[1]))
         selection = Selection(
             splits=listed(split),
@@ -104,26 +110,35 @@ class SampleDataset(torch.utils.data.Dataset):
 
     def _item(self, sample: Sample) -> dict[str, Any]:
         item: dict[str, Any] = {"frame": sample.frame, "t_us": sample.t_us}
-        for field in self._fields:
-            planes = self._planes(sample, field)
-            item[field] = torch.from_numpy(np.array(planes, np.int32 if planes.dtype == np.uint16 else None, order="C"))
-        objects = self._objects[sample.sequence.name]
+        objects, grid_size = self._objects[sample.sequence.name], sample.sequence.calibration.grid_size
         rows = slice(objects.starts[sample.index], objects.ends[sample.index])
-        boxes = objects.boxes[rows]
-        if self._size:
-            boxes = resize_boxes(boxes, sample.sequence.calibration.grid_size, self._size)
-        item["boxes"] = torch.tensor(boxes, dtype=torch.float32)
+        boxes = {"boxes": objects.boxes[rows]}
+        ignored = objects.ignored[objects.ignored_starts[sample.index] : objects.ignored_starts[sample.index + 1]]
+        blank = None
+        if "ignored" in self._fields:
+            boxes["ignored"] = ignored
+        elif len(ignored) and self._has_labels:
+            blank = covered_by(ignored, grid_size) & ~covered_by(boxes["boxes"], grid_size)
+        for field in (field for field in self._fields if field != "ignored"):
+            planes = self._planes(sample, field, blank)
+            item[field] = torch.from_numpy(np.array(planes, np.int32 if planes.dtype == np.uint16 else None, order="C"))
+        for name, own in boxes.items():
+            item[name] = torch.tensor(
+                resize_boxes(own, grid_size, self._size) if self._size else own, dtype=torch.float32
+            )
         item["classes"] = torch.tensor(objects.classes[rows])
         item["track_ids"] = torch.tensor(objects.track_ids[rows])
         return item
 
-    def _planes(self, sample: Sample, field: str) -> Array:
-        """Channels first, at the size that was asked for."""
+    def _planes(self, sample: Sample, field: str, blank: Array | None) -> Array:
+        """Gives a field with its channels first, at the size that was asked for. Nothing shows in `blank`."""
         array = getattr(sample, field) if field in _OWN_FIELDS else sample.representation(field)
         if array is None:
             raise EvmillError(
                 f"The sequence {sample.sequence.name} has no {field}. Choose others with `sequences` or `tags`."
             )
+        if blank is not None and field not in _DENSE_LABELS:
+            array = _blanked(array, blank, is_frame=field in _PICTURES)
         if self._size and field in _PICTURES:
             array = resize_picture(array, self._size)
         width, height = sample.sequence.calibration.grid_size
@@ -136,6 +151,16 @@ class SampleDataset(torch.utils.data.Dataset):
         return resize_flow(array, self._size) if field in _FLOWS else resize_planes(array, self._size)
 
 
+def _blanked(array: Array, area: Array, is_frame: bool) -> Array:
+    """Makes an area black in a frame, and free of events in a picture or a tensor of events."""
+    blanked = array.copy()
+    if array.dtype == np.uint8 and array.shape == (*area.shape, 3):
+        blanked[area] = 0 if is_frame else 255
+    else:
+        blanked[..., area] = NO_EVENT if array.dtype == np.uint8 and array.ndim == 2 else 0
+    return blanked
+
+
 @dataclass(frozen=True)
 class _Objects:
     """A sequence's boxes as arrays, since slicing a data frame takes longer than decoding a small image."""
@@ -145,6 +170,8 @@ class _Objects:
     track_ids: Array
     starts: Array
     ends: Array
+    ignored: Array
+    ignored_starts: Array
 
     @classmethod
     def of(cls, sequence: Sequence, classes: list[str], only_moving: bool) -> "_Objects":
@@ -158,6 +185,8 @@ class _Objects:
             track_ids=table["track_id"].to_numpy(np.int64),
             starts=np.searchsorted(own_frames, frames, "left"),
             ends=np.searchsorted(own_frames, frames, "right"),
+            ignored=sequence.ignored[["x", "y", "w", "h"]].to_numpy(np.float64),
+            ignored_starts=np.searchsorted(sequence.ignored["frame"], np.append(frames, frames[-1] + 1)),
         )
 
 
@@ -199,7 +228,7 @@ class Streams(torch.utils.data.Sampler):
 
 def collate(items: list[dict[str, Any]]) -> dict[str, Any]:
     """For a DataLoader's `collate_fn`: stacks the images, and leaves the objects as lists."""
-    ragged = ("sequence", "frame", "t_us", "boxes", "classes", "track_ids", "is_first")
+    ragged = ("sequence", "frame", "t_us", "boxes", "ignored", "classes", "track_ids", "is_first")
     batch = {key: [item[key] for item in items] for key in items[0]}
     for key, values in batch.items():
         if key not in ragged and len({value.shape for value in values}) > 1:

@@ -26,6 +26,11 @@ class Unit:
     def is_usable(self) -> bool:
         return True
 
+    @property
+    def accepted(self) -> set[str]:
+        """The checks that a person has overruled for it. They are in no key, since they change no result."""
+        return set()
+
     def fail(self, cause: str) -> None:
         """Is told that one of its jobs cannot be planned. A unit that the build can do without notes it."""
         raise EvmillError(cause)

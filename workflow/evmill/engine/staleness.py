@@ -84,7 +84,8 @@ def _own_change(job: Job, stamp: Stamp) -> str | None:
         return f"it was made by {stamp.get('rule')}"
     if stamp.get("name") != job.name:
         return f"it was made for {stamp.get('name')}"
-    reasons = []
+    overruled = [finding["check"] for finding in stamp.get("findings", ()) if finding["end"] == "accepted"]
+    reasons = [f"`accept` no longer has {check}" for check in overruled if check not in job.unit.accepted]
     if stamp["version"] != job.recipe["version"]:
         reasons.append("this evmill has another version of the step" if job.step.is_ours else "its source changed")
     if stamp.get("params") != job.recipe["params"]:

@@ -10,7 +10,7 @@ from evmill.events.filters import BackgroundActivity, Neighbourhood, Refractory
 from evmill.events.flicker import find_flicker
 from evmill.events.pixels import by_place, look_up, places_of
 
-FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood", "masked")
+FILTERS = ("hot_pixels", "flicker", "refractory", "background", "neighbourhood")
 """An event's verdict is 0 if it is kept, else its filter's place here, from 1."""
 
 
@@ -28,10 +28,9 @@ class FilterSettings:
 
 
 class Cleaner:
-    def __init__(self, size: Size, hot: Array, settings: FilterSettings, masked: Array | None = None) -> None:
+    def __init__(self, size: Size, hot: Array, settings: FilterSettings) -> None:
         self._size, self._frequencies_hz = size, settings.flicker_hz
-        verdicts = np.where(hot, _verdict("hot_pixels"), 0)
-        self._by_place = by_place(verdicts if masked is None else np.where(masked, _verdict("masked"), verdicts))
+        self._by_place = by_place(np.where(hot, _verdict("hot_pixels"), 0))
         self._streaming: dict[str, Callable[[Events], Array]] = {}
         if settings.refractory_us:
             self._streaming["refractory"] = Refractory(size, settings.refractory_us)
@@ -47,7 +46,7 @@ class Cleaner:
         return self.judge_in_turn(events, self.judge_by_pixel(events, start_us, end_us))
 
     def judge_by_pixel(self, events: Events, start_us: int, end_us: int) -> Array:
-        """Hot pixels, flicker and the mask. None needs another's result, or any other block."""
+        """Finds hot pixels and flicker, which need no other block."""
         places = places_of(events.x, events.y, self._size)
         verdicts = look_up(places, self._by_place)
         flickers = find_flicker(events, places, self._size, start_us, end_us, self._frequencies_hz)

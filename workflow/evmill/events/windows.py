@@ -31,3 +31,9 @@ def dropouts(counts_per_ms: Array, least_ms: int = 5, least_missing: int = 200) 
         if all(len(side) and np.median(side) * (end - start) >= least_missing for side in sides):
             holes.append((start, end))
     return np.array(holes, np.int64).reshape(-1, 2)
+
+
+def touch_holes(starts_us: Array, ends_us: Array, holes_us: Array) -> Array:
+    """Gives True for each window that overlaps one of the holes, which are rising rows of start and end."""
+    following = np.searchsorted(holes_us[:, 1], starts_us, "right")
+    return np.asarray(np.append(holes_us[:, 0], 2**62)[following] < ends_us)

@@ -56,3 +56,11 @@ def pixel_slices(box: Array) -> tuple[slice, slice]:
     """The rows and columns whose centres lie in a box."""
     left, top, right, bottom = np.maximum(np.ceil(corners(box)), 0).astype(int)
     return slice(top, bottom), slice(left, right)
+
+
+def covered_by(boxes: Array, size: Size) -> Array:
+    """Gives True for each pixel of an image that lies in one of the boxes."""
+    area = np.zeros(size[::-1], bool)
+    for box in boxes:
+        area[pixel_slices(box)] = True
+    return area

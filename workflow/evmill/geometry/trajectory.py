@@ -30,6 +30,14 @@ class Trajectory:
         poses[:, :3, 3] += share * (self.poses[second, :3, 3] - poses[:, :3, 3])
         return poses if np.ndim(t_us) else poses[0]
 
+    def between(self, start_us: int, end_us: int) -> "Trajectory":
+        """Gives the part within [start, end), with a pose at each end that the path reaches. There must be some."""
+        ends_us = np.array([start_us, end_us - 1])
+        t_us = np.union1d(
+            self.t_us[(self.t_us >= start_us) & (self.t_us < end_us)], ends_us[self.stretch(ends_us) >= 0]
+        )
+        return Trajectory(t_us, self.at(t_us), np.diff(self.stretch(t_us)) != 0)
+
     def stretch(self, t_us: Array, slack_us: int = 0) -> Array:
         """The number of the unbroken part of the path that holds each time; -1 for a time in none."""
         before = np.searchsorted(self.t_us, t_us + slack_us, "right") - 1

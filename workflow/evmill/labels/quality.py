@@ -12,9 +12,10 @@ _LEAST_AREA_SHARE = 0.001
 _MOST_SLENDER = 6
 
 
-def any_uncovered(candidates: Array, boxes: Array, most_covered: float) -> bool:
+def uncovered(candidates: Array, boxes: Array, most_covered: float) -> Array:
+    """Gives True for each candidate of which the boxes cover less than this share."""
     covered = overlaps(candidates, boxes).sum(axis=1) / np.maximum(areas(candidates), 1e-9)
-    return bool((covered < most_covered).any())
+    return np.asarray(covered < most_covered)
 
 
 def changed_pixels(before: Array, grey: Array, after: Array) -> Array:
@@ -31,10 +32,6 @@ def unlabelled_motion(fired: Array, boxes: Array) -> Array:
     is_solid = clusters[:, 2:].max(axis=1) < _MOST_SLENDER * clusters[:, 2:].min(axis=1)
     is_large = areas(clusters) > _LEAST_AREA_SHARE * fired.size
     return np.asarray(clusters[(scores > 0.7) & is_large & is_solid])
-
-
-def has_unlabelled_motion(fired: Array, boxes: Array) -> bool:
-    return len(unlabelled_motion(fired, boxes)) > 0
 
 
 def fills_the_image(fired: Array) -> bool:

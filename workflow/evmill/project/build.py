@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 from evmill.engine.execution.runner import Execution, Results, Watcher, has_own_rules, run_jobs, run_own_rules
 from evmill.engine.jobs import Job
+from evmill.outputs.report.verdict import stored_verdict
 from evmill.plugins import load_plugins
 from evmill.project import leftovers, recording, unchanged
 from evmill.project.fetching import Fetcher, Work
@@ -116,4 +117,4 @@ def _remember_idleness(plan: Plan, warnings: list[str]) -> None:
     has_news = bool(workspace.warnings or workspace.having(State.MISSING))  # they are told only once
     if not (has_news or load_plugins() or has_own_rules()):
         read = {path for job in plan.jobs for path in job.files.values()}
-        unchanged.remember(len(plan.jobs), warnings, read, workspace.opened_ns)
+        unchanged.remember(len(plan.jobs), warnings, stored_verdict().sentence, read, workspace.opened_ns)

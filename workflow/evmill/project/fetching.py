@@ -11,7 +11,7 @@ from evmill.project.plan import Plan
 from evmill.project.recorded_plan import owner_of, pointer_of
 from evmill.versioning.versions import RecordedJob
 
-_READ_ONLY_METADATA = ("splits", "dataset", "report")
+_READ_ONLY_METADATA = ("splits", "unshared_labels", "dataset", "report")
 
 
 @dataclass

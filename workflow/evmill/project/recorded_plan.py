@@ -27,7 +27,7 @@ from evmill.versioning.sources import State
 from evmill.versioning.versions import rig_pointer, sequence_pointer
 from evmill.versioning.workspace import Workspace
 
-_PLANNED_ANEW = ("splits", "summary")
+_PLANNED_ANEW = ("splits", "unshared_labels", "summary")
 """Besides exports and plug-ins, the steps whose settings never depend on a raw folder's files."""
 _FREE_PARAMS: dict[str, Any] = {
     **dict.fromkeys(("dataset", "splits", "exports", "baselines", "simulate", "steps"), True),

@@ -4,6 +4,7 @@ import os
 from collections.abc import Collection
 from pathlib import Path
 
+from evmill.artifacts.sensors import StoredEvents
 from evmill.engine.jobs import Job
 from evmill.layout import BUILD, RAW, VERSIONS
 from evmill.project.leftovers import shared_folders, users_files
@@ -35,7 +36,9 @@ def record_sequences(plan: Plan, unfinished: Collection[Job], missing: Collectio
             continue
         pointer = pointer_of(owner)
         if not _is_recorded(plan, owner):
-            versions.record(pointer, [job.stamp for job in jobs], plan.recorded.meta(owner, jobs))
+            versions.record(
+                pointer, [job.stamp for job in jobs], plan.recorded.meta(owner, jobs) | _privacy(plan, jobs)
+            )
         if not plan.recorded.absent(owner) and not versions.was_whole(pointer):
             versions.note_whole(pointer)
     for pointer in versions.pointers.keys() - {DATASET_POINTER, *map(pointer_of, plan.by_owner)}:
@@ -52,13 +55,14 @@ def record_finished_jobs(plan: Plan) -> None:
         stamps = [job.stamp for job in jobs if job.stamp.exists()]
         recorded = {found.stamp for found in versions.jobs_of(pointer)}
         if pointer in versions.pointers and owner.is_usable and not recorded >= set(map(str, stamps)):
-            versions.record(pointer, stamps, plan.recorded.meta(owner, jobs))
+            versions.record(pointer, stamps, plan.recorded.meta(owner, jobs) | _privacy(plan, jobs))
 
 
 def record_dataset(plan: Plan) -> None:
     """Records what spans all sequences. Every new sequence changes it, so an ordinary build leaves it out."""
-    stamps = [job.stamp for job in plan.jobs if owner_of(job.unit) is None]
-    plan.workspace.versions.record(DATASET_POINTER, stamps, {}, shared_folders(plan), users_files(plan))
+    jobs, loose = [job for job in plan.jobs if owner_of(job.unit) is None], users_files(plan)
+    meta = _privacy(plan, jobs, loose)
+    plan.workspace.versions.record(DATASET_POINTER, [job.stamp for job in jobs], meta, shared_folders(plan), loose)
 
 
 def cache_dataset(plan: Plan, made: list[Job]) -> None:
@@ -69,6 +73,19 @@ def cache_dataset(plan: Plan, made: list[Job]) -> None:
                 plan.workspace.versions.cache_job(job.stamp, str(job.folder) in shared_folders(plan))
 
 
+def _privacy(plan: Plan, jobs: list[Job], loose: Collection[str] = ()) -> dict[str, list[str]]:
+    """Gives what a pointer must say under `anonymise`: what was anonymised, and the steps whose folders are private.
+
+    The `loose` files of the user's own rules may show anything, and so are private.
+    """
+    sensors = plan.params.anonymise.sensors
+    private = {job.folder.parts[2] for job in jobs if job.step.output.is_private}
+    private |= {Path(file).parts[2] for file in loose}
+    if "events" not in sensors:
+        private.discard(StoredEvents.name)
+    return {"anonymised": sensors, "private": sorted(private)} if sensors else {}
+
+
 def _is_recorded(plan: Plan, owner: Owner) -> bool:
     versions, pointer = plan.workspace.versions, pointer_of(owner)
     recorded, meta = versions.jobs_of(pointer), versions.meta(pointer)
@@ -77,6 +94,7 @@ def _is_recorded(plan: Plan, owner: Owner) -> bool:
         and all(map(versions.is_here, recorded))
         and meta.get("basis") == plan.recorded.basis(owner)
         and "outs" in meta
+        and meta.get("anonymised", []) == plan.params.anonymise.sensors
         and not versions.pointers[pointer].in_conflict
     )
 

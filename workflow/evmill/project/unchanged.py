@@ -19,23 +19,23 @@ _PLACES = (RAW, *DECISIONS, *map(Path, _OTHERS), WEIGHTS, PLUGINS, VERSIONS, BUI
 """The places that a build looks at. The ones that change most often come first."""
 
 
-def remembered() -> tuple[int, list[str]] | None:
-    """Gives the number of jobs and the warnings of a build that would find nothing to do."""
+def remembered() -> tuple[int, list[str], str] | None:
+    """Gives the number of jobs, the warnings and the verdict of a build that would find nothing to do."""
     memory = Memory("unchanged")
     if not memory or memory["installation"] != _installation():
         return None
     is_same = all(_survey(place)[0] == memory["places"].get(str(place)) for place in _PLACES)
-    return (memory["jobs"], memory["warnings"]) if is_same else None
+    return (memory["jobs"], memory["warnings"], memory["verdict"]) if is_same else None
 
 
-def remember(jobs: int, warnings: list[str], read: set[Path], started_ns: int) -> None:
+def remember(jobs: int, warnings: list[str], verdict: str, read: set[Path], started_ns: int) -> None:
     """Notes a build that had nothing to do, unless one of the files that its jobs `read` lies elsewhere."""
     if not all(any(place in (path, *path.parents) for place in _PLACES) for path in read):
         return
     surveys = {str(place): _survey(place) for place in _PLACES}
     if max(newest_ns for _, newest_ns in surveys.values()) < started_ns - SETTLED_NS:
         memory = Memory("unchanged")
-        memory.update(jobs=jobs, warnings=warnings, installation=_installation())
+        memory.update(jobs=jobs, warnings=warnings, verdict=verdict, installation=_installation())
         memory["places"] = {place: digest for place, (digest, _) in surveys.items()}
         memory.save()
 

@@ -104,7 +104,8 @@ class Auditor:
         sequence, correction = session.sequence, session.corrections.get(frame)
         if self.is_new and session.store.digest != sequence.info("labels")["corrections_digest"]:
             raise EvmillError(f"{session.store.path} has changed since the build. Run `evmill build`, and then audit.")
-        digest = sample_digests(sequence.boxes.query(f"frame == {frame}"), np.array([frame]))[frame]
+        as_labelled = sequence.table("labels", "boxes")
+        digest = sample_digests(as_labelled.query(f"frame == {frame}"), np.array([frame]))[frame]
         if correction and correction.audited:
             digest = correction.audited
         t_us, labels = session.times_us[frame], _counted(session, frame)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Array, Size
+from evmill.artifacts.sensors import StoredEvents
 from evmill.artifacts.storage.tables import read_table
 from evmill.config.params import load_params
 from evmill.dataset.reader import open_dataset
@@ -86,8 +87,7 @@ def _open(name: str) -> Sequence:
 
 def _recorded(sequence: Sequence) -> Recorded:
     samples, t_us = sequence.frames["frame"].to_numpy(), sequence.frames["t_us"].to_numpy()
-    info = sequence.info("events") if "events" in sequence.folders else None
-    events_us = (info["start_us"], info["end_us"]) if info else None
+    events_us = sequence.stored(StoredEvents).recorded_us if "events" in sequence.folders else None
     if sequence.calibration.frame_camera is None:
         return Recorded(samples, [], samples, t_us, None, events_us)
     listed = read_table(BUILD / "frames" / sequence.name / "frames.parquet")
@@ -123,7 +123,7 @@ def _packed_folder(root: Path) -> Path:
 
 def _moved(found: BoxFile, old: str, new: str) -> BoxFile:
     """Messages name the archive, and not the place where it was unpacked."""
-    notes = Notes([text.replace(old, new) for text in found.notes.warnings])
+    notes = Notes([text.replace(old, new) for text in found.notes.notices])
     boxes = [box._replace(place=box.place.replace(old, new)) for box in found.boxes]
     images = {key: image._replace(place=image.place.replace(old, new)) for key, image in found.images.items()}
     return replace(found, path=Path(str(found.path).replace(old, new)), boxes=boxes, images=images, notes=notes)

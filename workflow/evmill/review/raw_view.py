@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.artifacts.sensors import RawFrames
+from evmill.artifacts.sensors import RawFrames, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
@@ -47,7 +47,7 @@ class RawView:
             return self._reader.read(list(frames))
         from evmill.events.representations import grey
 
-        store, samples = self.sequence.event_store(), self.sequence.frames
+        store, samples = self._unshuffled.event_store(), self.sequence.frames
         times_us = dict(zip(samples["frame"].tolist(), samples["t_us"].tolist(), strict=True))
         spans = (
             (times_us[f] - EVENT_REACH_US, times_us[f] + EVENT_REACH_US) if f in times_us else (0, 0) for f in frames
@@ -61,10 +61,11 @@ class RawView:
     @cached_property
     def pictures(self) -> Pictures:
         if self.view == "frame":
-            listed = self._reader.frames
-            return FramePictures(listed.frame, listed.t_us, listed.files, self._reader.read)
-        store, samples = self.sequence.event_store(filtered=False), self.sequence.frames
-        return EventPictures(samples["frame"].to_numpy(), samples["t_us"].to_numpy(), store.size, store.window)
+            reader = self._raw_frames.open(masked=False)
+            return FramePictures(reader.frames.frame, reader.frames.t_us, reader.frames.files, reader.read)
+        store, samples = self._unshuffled.event_store(filtered=False), self.sequence.frames
+        visible = self._unshuffled.stored(StoredEvents).mask.read()
+        return EventPictures(samples["frame"].to_numpy(), samples["t_us"].to_numpy(), store.size, store.window, visible)
 
     def from_grid(self, boxes: Array) -> Array:
         calibration = self.sequence.calibration
@@ -78,6 +79,13 @@ class RawView:
     def is_current(self) -> bool:
         """Whether the build was made from the frames that are there now."""
         return self.view == "event" or self._raw_frames.stamp.exists()
+
+    @cached_property
+    def _unshuffled(self) -> Sequence:
+        """Gives the events as they were recorded, also where the dataset has anonymised ones."""
+        verdicts = self.sequence.folders[Verdicts.name]
+        events = verdicts.parents[1] / StoredEvents.name / verdicts.name
+        return Sequence(self.sequence.name, {StoredEvents.name: events, Verdicts.name: verdicts})
 
     @cached_property
     def _reader(self) -> FrameReader:

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import pandas as pd
 
+from evmill.artifacts.labels import Labels
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
 from evmill.inputs.boxes.corrections_file import Seen
@@ -76,10 +77,10 @@ def write_export(raw: RawView, classes: list[str], folder: Path) -> int:
 def _raw_boxes(raw: RawView) -> pd.DataFrame:
     """Objects and ignored regions, with 0 on the raw image's edge. A change of class cuts a track, for CVAT."""
     sequence, calibration = raw.sequence, raw.sequence.calibration
-    objects, regions = (
-        sequence.boxes.assign(is_region=False),
-        sequence.ignored.assign(is_region=True, moving=False),
-    )
+    as_labelled = sequence.stored(Labels)  # before the splits withhold any, and without evmill's own doubts
+    objects = pd.DataFrame(as_labelled.boxes.read()).assign(is_region=False)
+    regions = pd.DataFrame(as_labelled.ignored.read()) if as_labelled.ignored.exists() else sequence.ignored.iloc[:0]
+    regions = regions.assign(is_region=True, moving=False)
     if raw.view == "frame":
         objects[BOX] = objects[FRAME_BOX].to_numpy()
     else:

@@ -62,6 +62,10 @@ class Rig(Unit):
     def is_usable(self) -> bool:
         return any(member.is_usable for member in self.members)
 
+    @property
+    def accepted(self) -> set[str]:
+        return {check for source in self.sources for check in source.accepted}
+
     def fail(self, cause: str) -> None:
         for member in self.members:
             member.fail(cause)
@@ -91,6 +95,10 @@ class Sequence(Unit):
     def is_in_dataset(self) -> bool:
         return self.is_usable and self.name not in self.dataset.failed
 
+    @property
+    def accepted(self) -> set[str]:
+        return set(self.manifest.accept)
+
     def fail(self, cause: str) -> None:
         self.dataset.problems.setdefault(self.name, cause)
 
@@ -107,6 +115,10 @@ class Pair(Unit):
     @property
     def is_usable(self) -> bool:
         return self.sequence.is_usable
+
+    @property
+    def accepted(self) -> set[str]:
+        return self.sequence.accepted
 
     def fail(self, cause: str) -> None:
         self.sequence.fail(cause)
@@ -140,6 +152,14 @@ class WholeExport(Unit):
         self.export, self.dataset = export, dataset
         self.parts = [ExportedView(self, view) for view in dataset.views]
 
+    @cached_property
+    def image_kind(self) -> str:
+        """Gives the one kind of image that it holds. Where no sequence has a blend, that is events, or else frames."""
+        cameras = [view.cameras for view in self.dataset.views]
+        if self.export.images != "fused" or any(pair.events and pair.frames for pair in cameras):
+            return self.export.images
+        return "event" if any(pair.events for pair in cameras) else "rgb"
+
     @property
     def is_usable(self) -> bool:
         return self.dataset.is_usable
@@ -149,6 +169,11 @@ class ExportedView(Unit):
     def __init__(self, whole: WholeExport, view: Pair) -> None:
         super().__init__(f"{whole.name}/{view.name}", view, *view.wider)
         self.export, self.view = whole.export, view
+        self._whole = whole
+
+    @property
+    def image_kind(self) -> str:
+        return self._whole.image_kind
 
     @property
     def is_usable(self) -> bool:

@@ -13,9 +13,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evmill.engine.memory import Memory
+from evmill.errors import EvmillError
 from evmill.layout import RELEASES
 from evmill.threads import in_threads
 from evmill.versioning.history import at_tag
+from evmill.versioning.privacy import NO_RAW_REMOTE
 from evmill.versioning.store.cache import Listing
 from evmill.versioning.store.pointers import Out
 from evmill.versioning.store.remotes import Remote, RemoteError
@@ -43,8 +45,16 @@ class Pushed:
         )
 
 
+def need_remotes(workspace: Workspace) -> None:
+    """Stops unless there is a default remote, and with `anonymise` one for what is private."""
+    workspace.dvc.remote()
+    if workspace.dvc.anonymised and not workspace.dvc.has_raw_remote:
+        raise EvmillError(NO_RAW_REMOTE)
+
+
 def push(workspace: Workspace, last_release: str | None, is_new: bool = False, is_thorough: bool = False) -> Pushed:
     """Sends what the remotes lack. With `is_thorough` it also checks the files that this clone has never fetched."""
+    need_remotes(workspace)
     by_remote: dict[Remote, list[Out]] = defaultdict(list, {workspace.dvc.remote(): []})
     for out in workspace.recorded_outs():
         if out.is_pushed:

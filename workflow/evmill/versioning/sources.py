@@ -159,8 +159,7 @@ class Sources:
 
     def point(self, out: Out) -> None:
         """Makes the pointer beside a source name this version, and its remote. A right one is left as it is."""
-        if Path(out.path).parent == RAW and not out.remote:
-            out = replace(out, remote=self._dvc.raw_remote)
+        out = self._dvc.routed(out, is_private=Path(out.path).parent == RAW)
         path = Path(f"{out.path}.dvc")
         pointer = read_pointer(path, self._hashes)
         if pointer is None or pointer.is_faulty or pointer.outs != [out]:

@@ -16,6 +16,7 @@ from evmill.engine.memory import Memory
 from evmill.engine.stamps import read_stamp, remove_made
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, VERSIONS
+from evmill.versioning.privacy import RAW_REMOTE
 from evmill.versioning.store.cache import Listing, md5_of
 from evmill.versioning.store.pointers import Out, Pointer, read_pointer
 from evmill.versioning.store.remotes import RemoteError
@@ -23,7 +24,7 @@ from evmill.versioning.store.repository import Repository
 
 DATASET_POINTER = VERSIONS / "@dataset.dvc"
 """Records the files that span all sequences. Only a release or a DVC experiment writes it."""
-_METADATA_STEPS = ("frames", "samples", "labels", "window_labels", "splits", "summary")
+_METADATA_STEPS = ("frames", "samples", "labels", "unshared_labels", "window_labels", "splits", "summary")
 _METADATA_SUFFIXES = (".done", ".json", ".yaml", ".npy", ".png", ".jpg")
 
 
@@ -156,16 +157,18 @@ class Versions:
         self.write(pointer, outs, meta | {"stamps": listed})
 
     def mend(self) -> None:
-        """Undoes what `dvc commit` did to the pointers, and gives a new remote for raw data its share."""
+        """Undoes what `dvc commit` did to the pointers, and routes them by today's settings and remotes."""
         for path, pointer in list(self.pointers.items()):
-            if not pointer.in_conflict and (pointer.is_faulty or self._routed(pointer.outs) != pointer.outs):
+            if not pointer.in_conflict and (
+                pointer.is_faulty or self._routed(pointer.outs, pointer.meta) != pointer.outs
+            ):
                 self.write(path, pointer.outs, pointer.meta)
 
     def write(self, path: Path, outs: list[Out], meta: dict[str, Any]) -> None:
         """Writes a pointer. What people set on an entry, such as `push: false`, passes to its next version."""
         before = {out.path: out.options for out in self.pointers[path].outs} if path in self.pointers else {}
-        outs = [replace(out, options=before.get(out.path, out.options)) for out in self._routed(outs)]
-        outs.sort(key=lambda out: out.path)
+        outs = [replace(out, options=before.get(out.path, out.options)) for out in outs]
+        outs = sorted(self._routed(outs, meta), key=lambda out: out.path)
         meta = meta | {"outs": {out.path: f"{out.md5} {out.size} {out.nfiles or 0}" for out in outs}}
         self._dvc.write_pointer(path, outs, meta)
         self._drop(path)
@@ -201,11 +204,16 @@ class Versions:
         pointer.unlink(missing_ok=True)
         self._dvc.changed.append(pointer)
 
-    def _routed(self, outs: list[Out]) -> list[Out]:
-        """Sends pictures that have an anonymised copy to the remote for raw data, since they are as private."""
-        blurred, sharp = f"{BUILD}/anonymised/", f"{BUILD}/triplets/"
-        private = {sharp + out.path.removeprefix(blurred) for out in outs if out.path.startswith(blurred)}
-        return [replace(out, remote=self._dvc.raw_remote) if out.path in private else out for out in outs]
+    def _routed(self, outs: list[Out], meta: dict[str, Any]) -> list[Out]:
+        """With `anonymise` on, keeps all off the default remote that was not recorded as fit for it."""
+        is_anonymised = set(meta.get("anonymised", ())) >= set(self._dvc.anonymised)
+        routed = []
+        for out in outs:
+            is_private = not is_anonymised or out.path.split("/")[2] in meta.get("private", ())
+            if self._dvc.anonymised and not is_private and out.remote == RAW_REMOTE:
+                out = replace(out, remote=None)
+            routed.append(self._dvc.routed(out, is_private))
+        return routed
 
     def _earlier(self, folder: str, outputs: dict[str, str]) -> tuple[Listing, int]:
         """Gives a folder's recorded files and their size, if only its stamp is new. They need not be here."""

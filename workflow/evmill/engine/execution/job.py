@@ -21,7 +21,7 @@ from evmill.engine.files import output_files, raw_signature, sha256
 from evmill.engine.hashes import digest_of
 from evmill.engine.stamps import read_stamp, restamp, stamps_in, swap_in, write_stamp
 from evmill.engine.task import Task
-from evmill.errors import DISK_FULL, EvmillError, is_disk_full
+from evmill.errors import DISK_FULL, CheckFailed, EvmillError, Notes, is_disk_full
 from evmill.layout import STATE
 from evmill.plugins import load_plugins, place_in_plugin, told
 
@@ -76,6 +76,7 @@ def _build(request: JobRequest, read: dict[str, str], partial: Path, threads: in
     task = Task(
         name=request.recipe["name"],
         threads=threads,
+        notes=Notes(accepted=request.accepted),
         scratch=STATE / "scratch" / request.key,
         inputs_digest=digest_of(read),
         progress_file=request.state_file("progress"),
@@ -122,6 +123,8 @@ def _report_failure(request: JobRequest, error: Exception) -> None:
 
 
 def _cause(error: Exception) -> str:
+    if isinstance(error, CheckFailed):
+        return f"{error}\nIf it is right as it is, add `accept: [{error.check}]` to the sequence's settings."
     if isinstance(error, EvmillError):
         return str(error)
     if is_disk_full(error) or is_disk_full(error.__context__ or ""):

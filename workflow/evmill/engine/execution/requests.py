@@ -32,6 +32,8 @@ class JobRequest:
     files: list[str]
     signatures: dict[str, str]
     made_with: dict[str, Any]
+    accepted: list[str]
+    """The checks that a person has overruled."""
     may_keep: bool
     last_stamp: dict[str, Any] | None
     """The stamp that has this key already. Snakemake deletes it before the job starts."""

@@ -90,6 +90,7 @@ def _request(job: Job, stale: Stale) -> JobRequest:
         files=[str(path) for path in job.files.values()],
         signatures=job.signatures,
         made_with={"evmill": __version__, "code": evmill_digest(), "libraries": libraries},
+        accepted=sorted(job.unit.accepted),
         may_keep=stale.may_keep,
         last_stamp=read_stamp(job.stamp),
         runs_network=runs_network,

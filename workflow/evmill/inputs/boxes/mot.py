@@ -143,7 +143,7 @@ def _table(found: BoxFile, classes: Classes, companion: Companion | None, number
     if classes is None and not table.names and benchmark_of(found.path):
         table = class_table("motchallenge", found.path.parent)
     if table.names and not table.is_numbered and (numbers == 0).any():
-        found.notes.warn(f"{found.path} has a class 0, so its classes are counted from 0 and not from 1.")
+        found.notes.holds(f"{found.path} has a class 0, so its classes are counted from 0 and not from 1.")
         return table.counted_from(0)
     return table.counted_from(1)
 

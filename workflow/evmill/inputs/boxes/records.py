@@ -79,6 +79,8 @@ class BoxFile:
     """Whose pixels these are, where evmill wrote the file."""
     categories: dict[Any, str] = field(default_factory=dict)
     """The class table that was used, by number."""
+    is_table_guessed: bool = False
+    """Nothing in the file or beside it confirms that table."""
     notes: Notes = field(default_factory=Notes)
     _named_tracks: dict[str, int] = field(default_factory=dict)
 

@@ -58,6 +58,8 @@ def _table(found: BoxFile, classes: Classes, size: Size | None, companion: Compa
         return class_table("dsec", path.parent)
     if path.name.endswith("_bbox.npy") and size in _PROPHESEE_SENSORS:
         name = _PROPHESEE_SENSORS[size]
-        found.notes.warn(f"{path} names no classes, so Prophesee's {name} table is taken. `classes` sets another.")
+        found.is_table_guessed = name != "gen1"  # no other dataset has Gen1's sensor
+        say = found.notes.unchecked if found.is_table_guessed else found.notes.holds
+        say(f"{path} names no classes, so Prophesee's {name} table is taken. `classes` sets another.")
         return class_table(name, path.parent)
     return table

@@ -62,7 +62,7 @@ class StatedCamera:
                 f"far from the middle of {size[0]}x{size[1]}. Use the calibration that was made at this size."
             )
         if self.size and self._misstates_height(size):
-            notes.warn(
+            notes.mended(
                 f"{self.path} states {self.size[1]} rows, but its principal point fits the recording's {size[1]}."
             )
         elif self.size:
@@ -93,7 +93,7 @@ class StatedCamera:
             raise EvmillError(
                 f"{place}, and the nearest pinhole camera {gap}. Calibrate it as pinhole-radtan or pinhole-equi."
             )
-        notes.warn(f"{place}. It is used as a pinhole with a {camera.model} lens, at most {error_px:.2f} px apart.")
+        notes.mended(f"{place}. It is used as a pinhole with a {camera.model} lens, at most {error_px:.2f} px apart.")
         return camera
 
 

@@ -22,7 +22,9 @@ def choose_cameras(
         if name not in found.cameras:
             raise EvmillError(f"{path} has no camera {name} for `{role}`, only {', '.join(found.cameras)}.")
         if role == "frame_camera" and role not in names and found.cameras[name].size is None and len(found.cameras) > 2:
-            notes.warn(f"{path}: the frames are taken to be {name}'s. `calibration: {{{role}: ...}}` names another.")
+            notes.unchecked(
+                f"{path}: the frames are taken to be {name}'s. `calibration: {{{role}: ...}}` names another."
+            )
     for role in sizes:
         if role in chosen or (same_pixels and _partner(role) in chosen and not found.roles.get(role)):
             continue
@@ -57,7 +59,7 @@ def assemble(found: CameraSet, chosen: dict[str, str], sizes: dict[str, Size], n
         )
 
     for doubt in found.doubts:
-        notes.warn(doubt)
+        notes.unchecked(doubt)
     lead = "frame_camera" if "frame_camera" in chosen else "event_camera"
     return replace(
         side(""),
@@ -114,7 +116,7 @@ def _by_size(
             f"`calibration: {{{example}}}`."
         )
     if len(fitting) > 1:
-        notes.warn(
+        notes.unchecked(
             f"{path}: of {', '.join(camera.name for camera in fitting)}, the pinhole {likely[0].name} is taken for the "
             f"{role}. `calibration: {{{role}: ...}}` names another."
         )

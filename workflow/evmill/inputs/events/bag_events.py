@@ -72,7 +72,7 @@ class _Decoder:
         self._evt3.report(self._path, notes)
         notes.repair(self._path, self._untimed, "events", "they have no time of their own, and got their message's")
         if self._lost:
-            notes.warn(f"{self._path}: {self._lost:,} event packets were lost while it was recorded.")
+            notes.omitted(f"{self._path}: {self._lost:,} event packets were lost while it was recorded.")
 
     def _take_size(self, size: tuple[int, int]) -> None:
         """Some drivers leave the size empty. One message with another size must not change the sensor."""

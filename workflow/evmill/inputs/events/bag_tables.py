@@ -55,5 +55,5 @@ def read_table(path: Path, role: str, stream: str | None, notes: Notes) -> Colum
         for _, kind, recorded_ns, raw in bag.timed_messages({topic}):
             rows.add(kind, recorded_ns, raw)
     except CutFileError as error:
-        notes.warn(f"{path} is cut or damaged: {error}. The samples of {topic} before that are kept.")
+        notes.omitted(f"{path} is cut or damaged: {error}. The samples of {topic} before that are kept.")
     return rows.columns(notes)

@@ -44,7 +44,7 @@ def read_events(
     said: set[str] = set()
 
     def pass_on_warnings() -> None:
-        for message in source.found.notes.warnings:
+        for message in source.found.notes.notices:
             if message not in said:
                 said.add(message)
                 warnings.warn(message, EvmillWarning, stacklevel=3)
@@ -103,7 +103,7 @@ class EventFile:
                 raise EvmillError(
                     f"{fault} Copy it again, or set `events: {{keep_good_part: true}}` in sequence.yaml."
                 ) from None
-            self.found.notes.warn(f"{fault} The good part is kept.")
+            self.found.notes.omitted(f"{fault} The good part is kept.")
         glitches = self.found.glitches
         if glitches.total > _allowed_glitches(self.count + glitches.total, self.options.keep_good_part):
             self._refuse_glitches()

@@ -85,7 +85,7 @@ def _places(path: Path, names: Sequence[str] | None, sample: list[Array], found:
     roles = {place: role for role, place in places.items()}
     if not names:
         order = ", ".join(roles.get(place, "_") for place in range(len(sample)))
-        found.notes.warn(f"{path} names no columns; read as {order}. Set `events: {{columns: [{order}]}}` to confirm.")
+        found.notes.holds(f"{path} names no columns; read as {order}. Set `events: {{columns: [{order}]}}` to confirm.")
     for place in sorted(set(range(len(sample))) - set(roles)):
         name = names[place].strip("_") if names else ""
         found.notes.leave_out(path, f"column {name or place + 1}", "an event is its time, x, y and polarity")

@@ -36,7 +36,7 @@ def suggest_size(path: Path, size: Size, options: EventOptions, found: Found) ->
     if options.size is None:
         found.size = size
     elif sorted(options.size) != sorted(size):
-        found.notes.warn(
+        found.notes.holds(
             f"{path} suggests a sensor of {size[0]}x{size[1]}; the sequence's {options.size[0]}x{options.size[1]} is "
             "used. Check `events: {size: ...}` and the calibration."
         )

@@ -3,20 +3,23 @@
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 
 import cv2
 import numpy as np
+from isal import isal_zlib
 
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError, Notes
+from evmill.geometry.warp import resized_mask
 from evmill.inputs.bags.stamps import rising_rows, usable_times
 from evmill.inputs.frames import images
 from evmill.inputs.frames.frame_sources import OwnFrames, check_bag_clock, frame_kind, own_frames, stored_frames
 from evmill.inputs.sniff import IMAGE_SUFFIXES
 from evmill.inputs.text.timestamps import TimeList, natural_order, read_times, times_from_names
 from evmill.layout import is_junk
+from evmill.threads import in_threads
 
 _MOST_DROPPED_SHARE = 0.1
 _KEEP = "set `frames: {keep_good_part: true}` in sequence.yaml"
@@ -64,12 +67,12 @@ def image_names(folder: Path) -> list[str]:
     )
 
 
-def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
-    """The usable frames. One that is dropped keeps its number, so the others keep theirs."""
+def list_frames(path: Path, options: FrameOptions, notes: Notes, threads: int = 1) -> FrameList:
+    """Lists the usable frames. One that is dropped keeps its number, so the others keep theirs."""
     kind = frame_kind(path)
     if kind == "folder":
         frames = list_folder(path, options, notes)
-        pictures = [images.examine_file(path / name) for name in frames.files]
+        pictures = list(in_threads(lambda name: images.examine((path / name).read_bytes()), frames.files, threads))
         return _sound(path, frames, _shown_sizes(path, pictures, options, notes), options, notes)
     own = own_frames(path, kind, options.stream, notes)
     listed = _listed_times(options, notes)
@@ -77,14 +80,14 @@ def list_frames(path: Path, options: FrameOptions, notes: Notes) -> FrameList:
         fault = f"{path} is cut or damaged after {len(own.t_us):,} good frames: {own.cut}."
         if not options.keep_good_part:
             raise EvmillError(f"{fault} Copy it again, or {_KEEP}.")
-        notes.warn(f"{fault} The good part is kept.")
+        notes.omitted(f"{fault} The good part is kept.")
     files = [""] * len(own.t_us)
     _need_frames(path, files)
     if times := listed or _at_rate(path, len(files), options, notes):
         frames = _paired(path, files, times, options, notes)
         return _sound(path, frames, [own.sizes[index] for index in frames.frame], options, notes)
     if kind == "video":
-        notes.warn(f"{path} has no timestamp file, so its frame times are the video's own, from 0.")
+        notes.holds(f"{path} has no timestamp file, so its frame times are the video's own, from 0.")
     return _by_own_times(path, own, options, notes)
 
 
@@ -134,7 +137,7 @@ def _paired(path: Path, files: list[str], times: TimeList, options: FrameOptions
         fault = f"{path} has {len(files):,} frames, but {options.timestamps} has {len(times.t_us):,} times."
         if not options.keep_good_part:
             raise EvmillError(f"{fault} Give one time per frame. If only the end of either is missing, {_KEEP}.")
-        notes.warn(f"{fault} The first {count:,} are kept.")
+        notes.omitted(f"{fault} The first {count:,} are kept.")
     return _at_mid_exposure(path, np.arange(count), times, files[:count], options, notes)
 
 
@@ -209,7 +212,7 @@ def _listed_by_name(path: Path, files: list[str], listed: TimeList, options: Fra
     if not len(rows):
         raise EvmillError(f"{options.timestamps} names files such as {names[0]}, and none is in {path}.")
     if len(rows) < len(names):
-        notes.warn(f"{options.timestamps} lists {len(names):,} frames, of which {len(rows):,} are in {path}.")
+        notes.omitted(f"{options.timestamps} lists {len(names):,} frames, of which {len(rows):,} are in {path}.")
     if unlisted := present - set(names):
         notes.drop(path, len(unlisted), "images", f"{options.timestamps} has no time for such as {min(unlisted)}")
     return _at_mid_exposure(path, rows, listed, [names[row] for row in rows], options, notes)
@@ -238,9 +241,17 @@ def _at_mid_exposure(
 
 
 class FrameReader:
-    """Decodes frames to 8-bit BGR, and holds them to one size."""
+    """Decodes frames to 8-bit BGR, and holds them to one size. Pixels that are not `visible` turn black."""
 
-    def __init__(self, path: Path, options: FrameOptions, frames: FrameList, size: Size | None = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: FrameOptions,
+        frames: FrameList,
+        size: Size | None = None,
+        visible: Array | None = None,
+    ) -> None:
+        self._visible = None if visible is None else cache(lambda size: resized_mask(visible, size)[..., None])
         self.path, self.frames, self.size = path, frames, size
         self._options, self._is_upright = options, options.orientation != "stored"
         self._files = dict(zip(frames.frame.tolist(), frames.files, strict=True))
@@ -253,10 +264,27 @@ class FrameReader:
         """For each frame of `read`, a call that gives it, and that may run in another thread."""
         return (partial(self._as_bgr, index, data, halvings) for index, data in self._fetched(wanted))
 
+    def marked_decoders(self, wanted: Array, halvings: int = 0) -> Iterator[Callable[[], tuple[Array, int]]]:
+        """Like `decoders`, with a hash by which each frame is known again in another sequence, whatever its mask."""
+
+        def decode(index: int, data: Array | bytes | None) -> tuple[Array, int]:
+            is_jpeg = isinstance(data, bytes) and images.suffix_of(data) == ".jpg"
+            pixels = self._unmasked(index, data, halvings)
+            content = data if isinstance(data, bytes) and is_jpeg else pixels.data
+            return self._masked(pixels), isal_zlib.crc32(content) << 31 ^ isal_zlib.adler32(content)
+
+        return (partial(decode, index, data) for index, data in self._fetched(wanted))
+
     def read_as_stored(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
         return (self._decoded(index, data, halvings) for index, data in self._fetched(wanted))
 
     def _as_bgr(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
+        return self._masked(self._unmasked(index, data, halvings))
+
+    def _masked(self, bgr: Array) -> Array:
+        return bgr if self._visible is None else bgr * self._visible(bgr.shape[1::-1])
+
+    def _unmasked(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
         pixels = self._decoded(index, data, halvings)
         if pixels.dtype == np.uint16:
             pixels = np.minimum(pixels >> ((self._options.bit_depth or 16) - 8), 255).astype(np.uint8)

@@ -72,7 +72,7 @@ def check_bag_clock(path: Path, t_us: Array, recorded_us: Array, notes: Notes) -
         return
     event_delay_us = bag_frames.event_delay_us(path)
     if event_delay_us is not None and abs(event_delay_us) < _OTHER_CLOCK_US:
-        notes.warn(
+        notes.unchecked(
             f"{path}: its images' stamps lie {abs(delay_us) / 1e6:,.0f} s from the clock of the bag and its events. "
             "Unless `sync` ties them, set `frames: {times: recorded}` to use the time of recording."
         )

@@ -4,7 +4,6 @@ import io
 import struct
 import warnings
 from dataclasses import dataclass
-from pathlib import Path
 
 import cv2
 import numpy as np
@@ -12,9 +11,9 @@ from isal import isal_zlib
 
 from evmill.arrays import Array, Size
 from evmill.inputs.containers.deflate import deflated
+from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
 
 _JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
-_HEAD_BYTES = 1 << 14
 _PNG_START = b"\x89PNG\r\n\x1a\n"
 _ORIENTATION_TAG = 274
 _REDUCED = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2.IMREAD_REDUCED_COLOR_8}
@@ -70,13 +69,13 @@ class Picture:
 
 
 def examine(data: bytes) -> Picture | None:
-    """None for a damaged image. A JPEG or PNG is checked without decoding it: its ends, and a PNG's checksums."""
+    """Gives an image's size, or None if it is damaged. A PNG is checked by its checksums, without decoding it."""
     from PIL import Image
 
     if not data.startswith((_JPEG_START, _PNG_START)):
         pixels = decode(data)
         return None if pixels is None else Picture((pixels.shape[1], pixels.shape[0]))
-    if _is_cut_jpeg(data):
+    if _is_cut_jpeg(data) or (data.startswith(_JPEG_START) and is_damaged_jpeg(data)):
         return None
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(io.BytesIO(data)) as image:
@@ -88,17 +87,6 @@ def examine(data: bytes) -> Picture | None:
             return None
         size = pixels.shape[1], pixels.shape[0]
     return Picture(size, orientation_of(data))
-
-
-def examine_file(path: Path) -> Picture | None:
-    """Of most JPEGs it reads only the header and the last bytes, which are all that `examine` looks at."""
-    with path.open("rb", buffering=0) as file:
-        head = file.read(_HEAD_BYTES)
-        if head.startswith(_JPEG_START) and len(head) == _HEAD_BYTES:
-            file.seek(-2, io.SEEK_END)
-            if file.read(2) == _JPEG_END and (picture := examine(head + _JPEG_END)):
-                return picture
-    return examine(path.read_bytes())
 
 
 def orientation_of(data: bytes) -> int:

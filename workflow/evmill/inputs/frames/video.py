@@ -1,5 +1,6 @@
 """Video files, through FFmpeg. Frames are numbered as they decode, so a trimmed file's hidden ones do not count."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,6 +13,10 @@ import numpy as np
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
 from evmill.inputs.containers.streams import Stream, choose
+from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
+
+_FAULT = re.compile(r"error while decoding|error at mb|damaged|crc mismatch|outside the valid range", re.IGNORECASE)
+"""FFmpeg's words for damaged pixels. It also logs harmless things as errors, such as a camera's odd metadata."""
 
 
 @dataclass(frozen=True)
@@ -19,7 +24,7 @@ class VideoFrames:
     t_us: Array
     """On the container's clock."""
     sizes: list[Size | None]
-    """None for a frame that the decoder had to patch up."""
+    """None for a frame that the decoder had to patch up, or that is built on such a one."""
     lost: int
     """Packets that do not decode."""
 
@@ -34,7 +39,8 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
         video = _chosen(path, container, stream)
         period_s = 1 / (video.guessed_rate or 25)
         times_s, sizes, lost = [], list[Size | None](), 0
-        for frame in _decoded(container, video):
+        damage = _Damage()
+        for frame in _decoded(container, video, damage):
             if frame is None:
                 lost += 1
                 continue
@@ -42,7 +48,7 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
                 times_s.append(frame.pts * video.time_base)
             else:
                 times_s.append(times_s[-1] + period_s if times_s else 0)
-            sizes.append(None if frame.is_corrupt else (frame.width, frame.height))
+            sizes.append(None if damage.touches(frame) else (frame.width, frame.height))
         is_avi = container.format.name == "avi"
     if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
         times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
@@ -126,16 +132,41 @@ def _chosen(path: Path, container: Any, stream: str | None) -> Any:
     return video
 
 
-def _decoded(container: Any, video: Any) -> Iterator[Any]:
-    """Frames in the order of showing, and None for each packet that does not decode."""
+def _decoded(container: Any, video: Any, damage: "_Damage | None" = None) -> Iterator[Any]:
+    """Gives the frames in the order of showing, and None for each packet that does not decode."""
     try:
         for packet in container.demux(video):
             try:
-                yield from packet.decode()
+                yield from damage.decode(packet) if damage else packet.decode()
             except av.FFmpegError:
                 yield None
     except av.FFmpegError:
         yield None
+
+
+class _Damage:
+    """Follows a fault in a video to the next key frame, since the frames between are built on the faulty one."""
+
+    def __init__(self) -> None:
+        self._is_broken = False
+        self._broken_pts: set[int] = set()
+        av.logging.set_level(av.logging.ERROR)
+        av.logging.set_skip_repeated(False)
+
+    def decode(self, packet: Any) -> list[Any]:
+        is_jpeg = packet.stream.codec_context.name == "mjpeg"
+        was_broken = self._is_broken and not (packet.is_keyframe or is_jpeg)
+        self._is_broken = True  # until it has decoded
+        with av.logging.Capture(local=False) as logged:
+            frames = list(packet.decode())
+        is_faulty = any(_FAULT.search(message) for _, _, message in logged)
+        self._is_broken = was_broken or is_faulty or (is_jpeg and packet.size > 0 and is_damaged_jpeg(bytes(packet)))
+        if self._is_broken and packet.pts is not None:
+            self._broken_pts.add(packet.pts)
+        return frames
+
+    def touches(self, frame: Any) -> bool:
+        return bool(frame.is_corrupt or (self._is_broken if frame.pts is None else frame.pts in self._broken_pts))
 
 
 @contextmanager

@@ -58,7 +58,7 @@ def find_point_times(
             why = "its values span no sweep in s, ms, us or ns"
         else:
             if np.nanmax(times_us) - np.nanmin(times_us) < period_us / 50:
-                notes.warn(
+                notes.unchecked(
                     f"{source}: `{names[0]}` spans under 2% of a sweep's time, so it undoes little of the motion."
                 )
             return PointTimes(names, times_us)

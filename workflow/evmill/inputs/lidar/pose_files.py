@@ -65,10 +65,10 @@ def read_poses(
         return found
     other = _sound(path, t_us, columns.with_w_first().poses(values), Notes())
     if judge and judge(*other) > judge(*found) + _CLEAR_GAIN:
-        notes.warn(f"{path}: its quaternions are read as qw qx qy qz, since the sweeps line up better that way.")
+        notes.holds(f"{path}: its quaternions are read as qw qx qy qz, since the sweeps line up better that way.")
         return other
     if np.allclose(other[1][0, :3, :3], np.eye(3), atol=1e-3):
-        notes.warn(
+        notes.unchecked(
             f"{path}: read as qx qy qz qw, its first pose is upside down. If w comes first, add a header that says "
             "so, such as `t x y z qw qx qy qz`."
         )
@@ -108,7 +108,7 @@ def _name_unused(table: TextTable, columns: PoseColumns, notes: Notes) -> None:
         what = f"the columns {', '.join(unused[:12])}{f' and {len(unused) - 12} more' if len(unused) > 12 else ''}"
         notes.leave_out(table.path, what, "only time, position and orientation are read", quiet=True)
     if columns.kind in ("radians", "degrees"):
-        notes.warn(f"{table.path}: roll, pitch and yaw are read as {columns.kind} about the fixed x, y and z axes.")
+        notes.holds(f"{table.path}: roll, pitch and yaw are read as {columns.kind} about the fixed x, y and z axes.")
 
 
 def _times(table: TextTable, places: list[int], sweep_times_us: Array, notes: Notes) -> Array:
@@ -117,7 +117,7 @@ def _times(table: TextTable, places: list[int], sweep_times_us: Array, notes: No
         return table.times_us(places, "lidar", None, notes)
     times = number_column(table.path, table.rows, places[0])
     if _numbers_sweeps(times, len(sweep_times_us)) and not name_words(name) & {"t", "time", "timestamp"}:
-        notes.warn(f"{table.path}: its first column is read as the number of the sweep, from 0.")
+        notes.holds(f"{table.path}: its first column is read as the number of the sweep, from 0.")
         return _slots(sweep_times_us)[times]
     return to_microseconds(table.path, times, _unit(table.path, times, sweep_times_us, notes))
 
@@ -142,7 +142,7 @@ def _unit(path: Path, times: Array, sweep_times_us: Array, notes: Notes) -> str:
 
     best = max(MICROSECONDS, key=fit)
     if best != "s":
-        notes.warn(f"{path}: its times are read as {best}, the unit in which they best match the sweeps'.")
+        notes.holds(f"{path}: its times are read as {best}, the unit in which they best match the sweeps'.")
     return best
 
 

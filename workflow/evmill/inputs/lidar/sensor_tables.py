@@ -120,7 +120,7 @@ def _imu_columns(path: Path, columns: Columns, notes: Notes) -> Columns:
     scales = {"m/s²": 1.0, "g": GRAVITY_M_S2, "mg": GRAVITY_M_S2 / 1000}
     unit = next((unit for unit, scale in scales.items() if 0.8 < strength * scale / GRAVITY_M_S2 < 1.5), None)
     if unit is None:
-        notes.warn(f"{path}: its accelerations are about {strength:.3g}, which is not gravity in m/s², g or mg.")
+        notes.omitted(f"{path}: its accelerations are about {strength:.3g}, which is not gravity in m/s², g or mg.")
         return {}
     if unit != "m/s²":
         notes.remark(f"{path}: its accelerations are about {strength:.3g}, so they are read as {unit}.")
@@ -135,7 +135,8 @@ def _radians_per_unit(path: Path, name: str, turns: Array, notes: Notes) -> floa
         return 1.0
     is_degrees = np.nanquantile(np.abs(turns), 0.999) > _FASTEST_TURN_RAD_S / 2
     unit = "deg/s" if is_degrees else "rad/s"
-    notes.warn(f"{path}: `{name}` states no unit; read as {unit}. Head it `gx_rad_s` or `gx_deg_s` to say which.")
+    say = notes.holds if is_degrees else notes.unchecked  # in rad/s the numbers stay as they are
+    say(f"{path}: `{name}` states no unit; read as {unit}. Head it `gx_rad_s` or `gx_deg_s` to say which.")
     return np.pi / 180 if is_degrees else 1.0
 
 
@@ -156,7 +157,7 @@ def _gnss_columns(path: Path, columns: Columns, notes: Notes) -> Columns:
     if len(names) < 2:
         return {}
     if any("rad" in name_words(name) for name in names[:2]) or (np.abs(columns[names[0]]) > 90).any():
-        notes.warn(f"{path}: `{names[0]}` is not in decimal degrees, so its columns are carried along as they are.")
+        notes.omitted(f"{path}: `{names[0]}` is not in decimal degrees, so its columns are carried along as they are.")
         return {}
     in_metres = [name for name in names if not name_words(name) & {"ft", "feet", "mm", "cm", "km"}]
     return {known: columns[name].astype(float) for known, name in zip(GNSS_COLUMNS, in_metres, strict=False)}

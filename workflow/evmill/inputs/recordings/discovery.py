@@ -48,7 +48,7 @@ def understand(name: str, survey: Survey, stated: Stated) -> Recording:
     if not manifest.events and not manifest.frames:
         held = "LiDAR sweeps, but no" if manifest.lidar else "no"
         fault = f"{folder} holds {held} events or frames that evmill can find. Name them in {stated.file_of()}."
-        raise EvmillError("\n".join([fault, *recording.unused.warnings[:10]]))
+        raise EvmillError("\n".join([fault, *recording.unused.notices[:10]]))
     right = manifest.right
     if right and (bool(right.events), bool(right.frames)) != (bool(manifest.events), bool(manifest.frames)):
         raise EvmillError(f"{stated.file_of('right')}: `right` must have the same kinds of camera as the left side.")

@@ -54,7 +54,7 @@ def inspect(path: Path) -> Summary:
     else:
         summary = _file(path, notes)
     entries = [asdict(entry) for entry in notes.entries]
-    return {"path": str(path), **summary, "warnings": notes.warnings, "remarks": notes.remarks, "entries": entries}
+    return {"path": str(path), **summary, "warnings": notes.notices, "remarks": notes.remarks, "entries": entries}
 
 
 def _file(path: Path, notes: Notes) -> Summary:

@@ -39,7 +39,7 @@ def spelled_times(folder: Path, names: list[str], section: str, unit: str | None
     values = _time_numbers(folder, stems, is_stated=unit is not None)
     if values is None:
         return None
-    notes.warn(f"{folder} has no timestamp file, so its file names are read as times.")
+    notes.holds(f"{folder} has no timestamp file, so its file names are read as times.")
     return to_microseconds(folder, values, unit or periodic_time_unit(folder, section, values, notes))
 
 

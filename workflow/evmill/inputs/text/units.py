@@ -1,4 +1,4 @@
-"""Units of time in files that do not state one. A unit is inferred only where one alone fits, and with a warning."""
+"""Units of time in files that do not state one. A unit is inferred only where one alone fits."""
 
 import re
 from pathlib import Path
@@ -65,7 +65,7 @@ def event_time_unit(path: Path, times: Array, notes: Notes) -> str:
         if len(times) >= 100 and per_tick < (5e-3 if whole_thousands else 1e-4):
             raise _ambiguous(path, "events", times, "us or ns")
         unit = "us"
-    notes.warn(f"{path} states no time unit; read as {unit}. Set `events: {{time_unit: {unit}}}` to confirm it.")
+    notes.holds(f"{path} states no time unit; read as {unit}. Set `events: {{time_unit: {unit}}}` to confirm it.")
     return unit
 
 
@@ -73,13 +73,15 @@ def periodic_time_unit(path: Path, section: str, times: Array, notes: Notes) -> 
     """The unit of a list of frame or sample times: the documented µs, unless only another unit fits their rate."""
     step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
     if times.dtype.kind == "i" and _UNIX_TIME_US[0] < np.median(times) / 10 < _UNIX_TIME_US[1]:
-        notes.warn(f"{path} states no time unit; read as Unix times in {_TICKS}.")
+        notes.holds(f"{path} states no time unit; read as Unix times in {_TICKS}.")
         return _TICKS
     unit = _unix_unit(times) or _unit_by_step(section, step, _has_fractions(times, 1e-9))
     if unit is None:
         raise _ambiguous(path, section, times, "s, ms, us or ns")
     if unit != "us":
-        notes.warn(f"{path} states no time unit; read as {unit}. Set `{section}: {{time_unit: {unit}}}` to confirm it.")
+        notes.holds(
+            f"{path} states no time unit; read as {unit}. Set `{section}: {{time_unit: {unit}}}` to confirm it."
+        )
     return unit
 
 

@@ -88,10 +88,16 @@ def classified(
     found: BoxFile, boxes: list[FileBox], lookup: Mapping[str, str], notes: Notes
 ) -> tuple[list[FileBox], list[FileBox]]:
     """The objects and the regions to ignore, under the dataset's classes. A region of another class stands for any."""
+    if found.is_table_guessed:
+        notes.stop(
+            "classes",
+            f"{found.path} names no classes, and datasets with this sensor number them differently. Set `classes` "
+            "(--classes for a review) to their names, or to 1mpx for Prophesee's table.",
+        )
     objects = [box._replace(label=dataset_class(box, lookup)) for box in boxes if box.role == "object"]
     regions = [box._replace(label=lookup.get(box.label.lower(), "")) for box in boxes if box.role != "object"]
     if regions:
-        notes.warn(f"{found.path}: {len(regions):,} crowd or ignore regions count as neither object nor background.")
+        notes.holds(f"{found.path}: {len(regions):,} crowd or ignore regions count as neither object nor background.")
     return objects, regions
 
 

@@ -128,14 +128,17 @@ def _by_number(found: BoxFile, recorded: Recorded, notes: Notes) -> Matches:
     rule = 0 if found.view and found.first_number is None else found.first_number
     lowest = found.images[min(numbers, key=numbers.__getitem__)]
     if found.view and len(values) != len(frames) and any(image.t_us for image in found.images.values()):
-        notes.warn(f"{found.path} was exported from other instants than this sequence's, and goes by its numbers.")
+        notes.stop(
+            "numbering",
+            f"{found.path} was exported from other instants, so its numbers may mean other frames. {_MEND}",
+        )
     fits_rule = rule is not None and {value - rule for value in values} <= frames
     if 0 in values:
         first, cause = 0, "it has a frame 0" if rule == 1 else None
     elif fits_rule:
         first, cause = rule or 0, None
     elif values <= set(recorded.by_number):
-        notes.warn(f"{lowest.place}: its numbering is taken as that of the frames' own names. {_MEND}")
+        notes.holds(f"{lowest.place}: its numbering is taken as that of the frames' own names. {_MEND}")
         return {key: recorded.by_number[number] for key, number in numbers.items()}
     elif rule != 1 and max(values) == max(frames) + 1:
         first, cause = 1, "its last number is one past the last frame"
@@ -144,9 +147,10 @@ def _by_number(found: BoxFile, recorded: Recorded, notes: Notes) -> Matches:
     elif recorded.video and lowest.name == f"{recorded.video}_{min(values)}":
         first, cause = 1, "Ultralytics names a video's labels so"
     else:
-        first, cause = 0, "nothing tells its numbering"
+        notes.stop("numbering", f"{lowest.place}: nothing tells whether its frames count from 0 or from 1. {_MEND}")
+        first, cause = 0, None
     if cause:
-        notes.warn(f"{lowest.place}: frames are counted from {first}, since {cause}. {_MEND}")
+        notes.holds(f"{lowest.place}: frames are counted from {first}, since {cause}. {_MEND}")
     return {key: number - first for key, number in numbers.items()}
 
 
@@ -182,7 +186,7 @@ def covered_frames(found: BoxFile, matches: Matches, frames: Array, gaps: str | 
     boxed = np.unique([matches[box.image] for box in found.boxes if box.image in matches])
     kept = np.intersect1d(listed, boxed).astype(np.int64)
     if gaps is None and len(kept) < len(listed) and _is_sparse(found, boxed):
-        notes.warn(
+        notes.omitted(
             f"{found.path} has boxes in one frame of {np.median(np.diff(boxed)):g}, so the {len(listed) - len(kept):,} "
             "other frames stay unlabelled. If they are empty, set `gaps: empty` (--frames for a review)."
         )

@@ -28,7 +28,7 @@ def likely_view(found: BoxFile, sizes: dict[str, Size], notes: Notes) -> str:
             f"{found.path}: its images are {_text(sizes['event'])}, which is the event camera's size, and also a "
             f"scaled copy of the {_text(sizes[usual])} frames. Set `view` (--view for a review) to event or frame."
         )
-    notes.warn(f"{found.path}: its images are {_text(sizes['event'])}, so they are taken as the event camera's.")
+    notes.holds(f"{found.path}: its images are {_text(sizes['event'])}, so they are taken as the event camera's.")
     return "event"
 
 

@@ -60,7 +60,7 @@ def at_samples(
     is_within = (wanted_us >= own_us[0]) & (wanted_us <= own_us[-1])
     if gaps is None and beat_us > 1.02 * period_us and (between := int((is_within & ~is_near).sum())):
         gaps = "unlabelled"
-        notes.warn(f"{found.path} has boxes every {beat_us / 1000:g} ms, so {between:,} samples stay unlabelled.")
+        notes.omitted(f"{found.path} has boxes every {beat_us / 1000:g} ms, so {between:,} samples stay unlabelled.")
     if gaps == "unlabelled" or (gaps is None and found.lists_empty_images):
         return boxes, recorded.samples[is_near]
     return boxes, recorded.samples[is_near | is_within]
@@ -89,12 +89,14 @@ def _time_origin(found: BoxFile, own_us: Array, recorded: Recorded, period_us: f
     if not fits(start_us):
         return 0
     if fits(0):
-        notes.warn(
-            f"{found.path}: its times are taken as the events' own. If they count from the first event, as those of "
-            f"Prophesee's tools do, set `time_offset_us: {start_us}` under `labels`; if not, set it to 0."
+        notes.stop(
+            "clock",
+            f"{found.path}: its times fit the events' own clock, and also their start. If they count from the "
+            f"first event, as those of Prophesee's tools do, set `time_offset_us: {start_us}` under `labels`; "
+            "if not, set it to 0.",
         )
         return 0
-    notes.warn(
+    notes.mended(
         f"{found.path}: its boxes start before the first event, and fit the recording if they count from it, so "
         f"{start_us:,} µs are added to their times. `time_offset_us` under `labels` sets another origin."
     )

@@ -8,6 +8,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
+from evmill.geometry.warp import resized_mask
 from evmill.inputs.boxes.corrections_file import Correction, Seen
 
 EVENT_REACH_US = 10_000
@@ -69,6 +70,8 @@ class EventPictures:
     t_us: Array
     size: Size
     window: Callable[[int, int], Events]
+    visible: Array | None = None
+    """The camera's mask. What lies under it is not compared, since the reviewer may have seen it."""
 
     def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
         return {frame: self._at(int(self.t_us[np.searchsorted(self.frames, frame)])) for frame in frames}
@@ -77,9 +80,12 @@ class EventPictures:
         found = {}
         for key, seen in corrections.items():
             row = int(np.abs(self.t_us - seen.t_us).argmin())
-            if abs(self.t_us[row] - seen.t_us) <= _SAME_INSTANT_US and _is_alike(seen, self._at(seen.t_us)):
+            if abs(self.t_us[row] - seen.t_us) <= _SAME_INSTANT_US and self._shows(seen):
                 found[key] = int(self.frames[row])
         return found
+
+    def _shows(self, seen: Seen) -> bool:
+        return _is_alike(seen, self._at(seen.t_us), resized_mask(self.visible, _THUMBNAIL).ravel())
 
     def _at(self, t_us: int) -> Seen:
         events = self.window(t_us - EVENT_REACH_US, t_us + EVENT_REACH_US)
@@ -162,9 +168,9 @@ def _recognised(seen: Seen, stated: int, candidates: Mapping[int, Seen]) -> int 
     return None
 
 
-def _is_alike(seen: Seen, other: Seen) -> bool:
+def _is_alike(seen: Seen, other: Seen, compared: Array | bool = True) -> bool:
     is_comparable = seen.size == other.size and len(seen.thumbnail) == len(other.thumbnail)
-    return is_comparable and bool(np.abs(_difference(seen, other)).max() <= _ALIKE_LEVELS)
+    return is_comparable and bool(np.abs(_difference(seen, other) * compared).max() <= _ALIKE_LEVELS)
 
 
 def _difference(seen: Seen, other: Seen) -> Array:

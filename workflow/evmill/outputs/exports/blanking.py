@@ -1,14 +1,10 @@
 """Keeps what nobody labelled from being taught as background."""
 
-from collections.abc import Iterable
-from typing import Any
-
 import cv2
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.dataset.sequence import Sequence
-from evmill.geometry.boxes import pixel_slices
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import inside, pixel_grid
 from evmill.inputs.frames import images
@@ -35,13 +31,6 @@ def labelled_area(sequence: Sequence) -> Array:
 def could_hide_objects(area: Array) -> bool:
     """A warp leaves slivers along the image's edge, which hold no object."""
     return bool(cv2.erode(area.astype(np.uint8), _SLIVER, borderValue=0).any())
-
-
-def covered_by(boxes: Iterable[Any], shape: tuple[int, ...]) -> Array:
-    area = np.zeros(shape, bool)
-    for box in boxes:
-        area[pixel_slices(np.array([box.x, box.y, box.w, box.h]))] = True
-    return area
 
 
 def blanked(data: bytes, area: Array, is_event_image: bool) -> bytes:

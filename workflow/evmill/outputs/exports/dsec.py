@@ -22,6 +22,7 @@ from evmill.inputs.lidar import dense_maps
 from evmill.outputs.exports.blanking import mask_png
 from evmill.outputs.exports.index import Index, Summary
 from evmill.outputs.exports.raw_events import (
+    RegionEraser,
     class_numbers,
     labelled_sensor_area,
     rectify_map,
@@ -89,12 +90,16 @@ def _write_left(view: View, run: Run, folder: Path) -> str | None:
     if len(labelled) < 2:
         view.notes.drop(view.sequence.name, 1, "samples", "DSEC-Detection's loader needs two labelled ones in a run")
         return None
-    if len(labelled) == len(run.frames):
+    erase = RegionEraser(view, run)
+    if len(labelled) == len(run.frames) and not erase.is_needed:
         _write_distorted(view, labelled, folder, folder / "images" / "left" / "rectified")
         return folder.name
-    # The loader takes an image without boxes as empty, so it gets a folder that has no unlabelled ones.
+    # The loader takes all that has no box for background, so it gets a folder without what is unlabelled or ignored.
     apart = folder.with_name(f"{folder.name}@labelled")
-    link(folder / "events" / "left" / "events.h5", apart / "events" / "left" / "events.h5")
+    if erase.is_needed:
+        write_dsec_events(view, run, apart / "events" / "left", erase)
+    else:
+        link(folder / "events" / "left" / "events.h5", apart / "events" / "left" / "events.h5")
     write(apart / "images" / "timestamps.txt", _lines(labelled["t_us"]))
     _write_detections(view, run, apart)
     _write_distorted(view, labelled, apart, folder / "images" / "left" / "rectified")
@@ -106,7 +111,7 @@ def _write_detections(view: View, run: Run, folder: Path) -> None:
     write((folder / _TRACKS).with_name("timestamps.txt"), _lines(run.frames["t_us"][run.frames["labelled"]]))
     if (area := labelled_sensor_area(view)) is not None:
         write((folder / _TRACKS).with_name("mask.png"), mask_png(area))
-        view.notes.warn(
+        view.notes.omitted(
             f"{1 - area.mean():.0%} of the event sensor has no labels. To train a detector on the events, "
             "apply the mask.png beside tracks.npy."
         )

@@ -13,7 +13,7 @@ from evmill.events.windows import anchored
 from evmill.geometry.warp import EventWarp
 from evmill.inputs.frames.images import sparse_png
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.raw_events import write_dsec_events
+from evmill.outputs.exports.raw_events import RegionEraser, write_dsec_events
 from evmill.outputs.exports.view import Run, View, link, recoded, write
 
 _FOLDERS = {"train": "training", "val": "validation", "test": "testing"}
@@ -24,7 +24,7 @@ def write_sequence(view: View, out: Path) -> Summary:
     videos = []
     for run in view.runs():
         name, rows = f"{_FOLDERS[run.split]}/{run.name}", _rows(view, run)
-        write_dsec_events(view, run, out / name / "events" / "left")
+        write_dsec_events(view, run, out / name / "events" / "left", RegionEraser(view, run))
         write(out / name / "timestamps.txt", "".join(f"{t_us}\n" for t_us in run.frames["t_us"]))
         for number, data in enumerate(view.images(run.frames, "rgb"), 1):
             image = out / name / "rgb_calib" / f"{number:06d}.png"

@@ -15,6 +15,7 @@ from evmill.dataset.splits import SPLITS
 from evmill.outputs.exports.blanking import mask_png
 from evmill.outputs.exports.index import Index, Summary
 from evmill.outputs.exports.raw_events import (
+    RegionEraser,
     class_numbers,
     labelled_sensor_area,
     run_events,
@@ -42,7 +43,7 @@ def write_sequence(view: View, out: Path) -> Summary:
         _write_events(view, run, area, folder, "_td.dat.h5" if table == "gen1" else "_td.h5")
         if area is not None:
             write(folder / f"{run.name}_mask.png", mask_png(area))
-            view.notes.warn(
+            view.notes.omitted(
                 f"{1 - area.mean():.0%} of the event sensor has no labels. The HDF5 files leave its events out; "
                 "to train on the DAT files, apply the mask beside them."
             )
@@ -70,7 +71,7 @@ def _write_events(view: View, run: Run, area: Array | None, folder: Path, hdf5_e
     with (folder / f"{run.name}_td.dat").open("wb") as dat, new_file(folder / f"{run.name}{hdf5_ending}") as hdf5:
         dat.write(header.encode() + b"\x00\x08")
         writer = EventWriter(hdf5, offset_us=origin_us)
-        for events in run_events(view, run):
+        for events in map(RegionEraser(view, run), run_events(view, run)):
             words = events.x | events.y.astype(np.uint32) << 14 | events.p.astype(np.uint32) << 28
             dat.write(np.column_stack([events.t - origin_us, words]).astype("<u4").tobytes())
             writer.append(events if area is None else events[area[events.y, events.x]])

@@ -1,6 +1,7 @@
 """The parts that layouts with raw events share."""
 
 from collections.abc import Iterator
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -72,14 +73,44 @@ def run_events(view: View, run: Run, on_grid: bool = False) -> Iterator[Events]:
         yield Events.of(kept.t, x, y, kept.p)
 
 
-def write_dsec_events(view: View, run: Run, folder: Path) -> None:
-    """events.h5 in raw pixels, and rectify_map.h5, which takes them to the grid of the images."""
+class RegionEraser:
+    """Takes out the events in regions to ignore, which a detector would otherwise be taught as background.
+
+    The events between two samples go by the regions of both.
+    """
+
+    def __init__(self, view: View, run: Run) -> None:
+        self._view = view
+        self._frames = run.frames["frame"].tolist()
+        self._t_us = run.frames["t_us"].to_numpy()
+        self.is_needed = any(view.regions_by_frame[frame] for frame in self._frames)
+        self._is_seen, self._places = grid_pixels(view)
+
+    def __call__(self, events: Events) -> Events:
+        if not self.is_needed or not len(events):
+            return events
+        is_erased = np.zeros(len(events), bool)
+        first, last = np.searchsorted(self._t_us, events.t[[0, -1]]).tolist()
+        starts = np.concatenate([[0], np.searchsorted(events.t, self._t_us[first:last], "right"), [len(events)]])
+        for row, (start, end) in enumerate(pairwise(starts), first):
+            own = events[start:end]
+            x, y = self._places[own.y, own.x].T
+            for frame in self._frames[max(row - 1, 0) : row + 1]:
+                if (area := self._view.blank_area(frame, None)) is not None:
+                    is_erased[start:end] |= area[y, x] & self._is_seen[own.y, own.x]
+        why = "they lie in regions to ignore, which this format cannot mark"
+        self._view.notes.drop(self._view.sequence.name, int(is_erased.sum()), "events", why, quiet=True)
+        return events[~is_erased]
+
+
+def write_dsec_events(view: View, run: Run, folder: Path, erase: RegionEraser | None = None) -> None:
+    """Writes events.h5 in raw pixels, and rectify_map.h5, which takes them to the grid of the images."""
     calibration = view.sequence.calibration
     folder.mkdir(parents=True)
     with new_file(folder / "events.h5") as file:
         writer = EventWriter(file, offset_us=span_us(run)[0])
         for events in run_events(view, run):
-            writer.append(events)
+            writer.append(erase(events) if erase else events)
         writer.finish(calibration.base_camera.size)
     with new_file(folder / "rectify_map.h5") as file:
         file.create_dataset("rectify_map", data=rectify_map(view), compression="gzip", track_times=False)
@@ -109,7 +140,7 @@ def write_box_records(view: View, run: Run, table: str, path: Path, origin_us: i
     names, numbers = class_numbers(view.sequence.classes, table)
     for label in sorted(set(boxes["label"])):
         if numbers[label] >= len(TABLES[table]):
-            view.notes.warn(
+            view.notes.holds(
                 f"The {table} table has no class {label}, so it has the number {numbers[label]}, as classes.txt says. "
                 "Add it to the table of the tool that reads it."
             )
@@ -123,5 +154,3 @@ def write_box_records(view: View, run: Run, table: str, path: Path, origin_us: i
     companion = Companion("event", calibration.base_camera.size, names, instants, track_classes(boxes))
     write(companion_path(path), companion.text())
     np.save(path, records)
-    if any(view.regions_by_frame[frame] for frame in frames["frame"].tolist()):
-        view.notes.warn("This format cannot mark a region to ignore, so the events in those count as background.")

@@ -17,6 +17,7 @@ from evmill.artifacts.storage.tables import ImageTable
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.splits import run_starts
 from evmill.errors import Notes
+from evmill.geometry.boxes import covered_by
 from evmill.inputs.boxes.records import EDGE
 from evmill.inputs.frames import images
 from evmill.outputs.exports import blanking
@@ -69,7 +70,7 @@ class View:
 
     @property
     def image_kind(self) -> str:
-        """A sequence with one camera gives the kind of image that it has."""
+        """Gives the kind of image that was chosen, or for a sequence with one camera the kind that it has."""
         return "event" if self._source[1] in _EVENT_COLUMNS else self._source[1]
 
     @property
@@ -134,8 +135,8 @@ class View:
         """`always`, and the frame's regions to ignore but for the labelled objects in them."""
         if not self.regions_by_frame[frame]:
             return always
-        area = blanking.covered_by(self.regions_by_frame[frame], self.size[::-1])
-        area &= ~blanking.covered_by(self.boxes_by_frame[frame], self.size[::-1])
+        regions, objects = (_places(own[frame]) for own in (self.regions_by_frame, self.boxes_by_frame))
+        area = covered_by(regions, self.size) & ~covered_by(objects, self.size)
         self.notes.remark("This format cannot mark a region to ignore, so those are blank in its images.")
         return area if always is None else area | always
 
@@ -197,6 +198,10 @@ class View:
             name = self.name if counts[split] == 1 else f"{self.name}@{part['frame'].iloc[0]:06d}"
             runs.append(Run(name, split, part, t_us[0], t_us[-1]))
         return runs
+
+
+def _places(boxes: list[Any]) -> Array:
+    return np.array([(box.x, box.y, box.w, box.h) for box in boxes]).reshape(-1, 4)
 
 
 def _starts(frames: pd.DataFrame) -> Array:

@@ -30,6 +30,8 @@ class Writer:
     """Those that a sequence must have: `event`, `frame`."""
     has_right: bool = True
     """The layout has a place for the right side of a stereo rig."""
+    has_one_image: bool = False
+    """It holds one image for each sample, of the kind that `images` names."""
     needs_labels: bool = True
     needs_events: bool = False
     needs_dense: bool = False
@@ -52,16 +54,20 @@ class Writer:
             self._code().write_index(index, out)
 
     def _takes(self, view: "View") -> bool:
-        """Says why not, and what the view lacks."""
+        """Tells whether the export takes a view, and notes why not."""
         if view.side == "right" and not self.has_right:
             view.notes.remark("This layout has no place for a right side.")
             return False
         for camera in [*self.cameras, "event"] if view.choice.window_ms else self.cameras:
             if getattr(view.sequence.calibration, f"{camera}_camera") is None:
-                view.notes.warn(f"It has no {camera} camera, so this export leaves it out.")
+                view.notes.omitted(f"It has no {camera} camera, so this export leaves it out.")
                 return False
-        if view.choice.images not in ("fused", view.image_kind):
-            view.notes.warn(f"It has no {view.choice.images} images, so its {view.image_kind} images are exported.")
+        if self.has_one_image and not view.choice.window_ms and view.choice.images != view.image_kind:
+            view.notes.omitted(
+                f"It has no {view.choice.images} images, so this export leaves it out. Add one with "
+                f"`images: {view.image_kind}` for it."
+            )
+            return False
         if self.needs_labels and not len(view.labelled):
             view.notes.remark("No frame is labelled, so this export holds none of them.")
         return True
@@ -71,12 +77,12 @@ class Writer:
 
 
 BUILT_IN = {
-    "openlabel": Writer("openlabel", by_sequence=True),
-    "yolo": Writer("yolo", by_sequence=True),
-    "coco": Writer("coco", by_sequence=True),
+    "openlabel": Writer("openlabel", by_sequence=True, has_one_image=True),
+    "yolo": Writer("yolo", by_sequence=True, has_one_image=True),
+    "coco": Writer("coco", by_sequence=True, has_one_image=True),
     "tumtraf": Writer("tumtraf", needs_tags=True),
-    "mot": Writer("mot"),
-    "emot": Writer("mot"),
+    "mot": Writer("mot", has_one_image=True),
+    "emot": Writer("mot", has_one_image=True),
     "dsec": Writer("dsec", cameras=("event",), needs_labels=False, needs_events=True, needs_dense=True),
     "dsec-mod": Writer("dsec_mod", cameras=("event", "frame"), has_right=False, needs_events=True),
     "cosec": Writer(

@@ -61,7 +61,7 @@ def _files(release: Release, sequence: Sequence, with_raw: bool) -> Iterator[Fil
 
 def _files_of_series(series: Series, sequence: str) -> Iterator[File]:
     tables = {"windows.csv" if series.name else "samples.csv": series.frames, "boxes.csv": series.boxes}
-    if series.ignored is not None and len(series.ignored):
+    if len(series.ignored):
         tables["ignored.csv"] = series.ignored
     for name, table in tables.items():
         yield File(series.name or "labels", name, as_csv(_named(table, sequence)))

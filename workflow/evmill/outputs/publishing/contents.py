@@ -37,7 +37,7 @@ class Series:
     frames: pd.DataFrame
     """With their `split`, which is missing for those in none."""
     boxes: pd.DataFrame
-    ignored: pd.DataFrame | None
+    ignored: pd.DataFrame
     columns: dict[str, Column]
 
 
@@ -61,7 +61,9 @@ def series_of(view: Sequence) -> Iterator[Series]:
         windows = view.windows(float(length.removesuffix("ms")))
         frames = windows.frames.assign(split=windows.frames["sample"].map(splits))
         name = f"windows_{length}"
-        yield Series(name, frames, windows.boxes, None, {"event_image": Column(name, windows.stored, "image")})
+        yield Series(
+            name, frames, windows.boxes, windows.ignored, {"event_image": Column(name, windows.stored, "image")}
+        )
 
 
 def files_of(view: Sequence, scratch: Path) -> Iterator[File]:
@@ -75,7 +77,7 @@ def files_of(view: Sequence, scratch: Path) -> Iterator[File]:
         yield File("events", "events.h5", view.file("events", "events.h5"))
         yield File("events", "verdicts.h5", view.file("filter", "verdicts.h5"))
         if "triggers" in _tables_of(view, "events"):
-            yield File("events", "triggers.csv", as_csv(view.table("events", "triggers")))
+            yield File("events", "triggers.csv", as_csv(_triggers(view)))
     if "depth" in view.folders:
         yield File("depth", "camera.json", dump_json({"K": view.info("depth")["K"]}).encode())
         yield File("depth", "cameras.csv", as_csv(view.table("depth", "cameras")))
@@ -101,6 +103,12 @@ def representations_of(view: Sequence) -> dict[str, Column]:
 
 def as_csv(table: pd.DataFrame, header: bool = True) -> bytes:
     return str(table.to_csv(index=False, header=header, lineterminator="\n")).encode()
+
+
+def _triggers(view: Sequence) -> pd.DataFrame:
+    """Gives the trigger edges within the trim."""
+    triggers = view.table("events", "triggers")
+    return triggers[triggers["t_us"].between(*view.info("events").get("kept_us", (-(2**62), 2**62)), "left")]
 
 
 def _sample_columns(view: Sequence) -> dict[str, Column]:

@@ -81,10 +81,11 @@ def _tag_fields(dataset: Dataset) -> list[pa.Field]:
 def _schema(series: Series, files: list[pa.Field], tags: list[pa.Field]) -> pa.Schema:
     place = [("sequence", pa.string()), ("frame", pa.int64()), ("t_us", pa.int64())]
     labels = [("boxes", box_type(series.boxes)), ("labelled", pa.bool_()), ("flags", pa.list_(pa.string()))]
-    if series.ignored is None:
+    labels.append(("ignored", box_type(series.ignored)))
+    if series.name:
         return pa.schema([*place, ("event_image", IMAGE), *labels, ("sample", pa.int64()), *tags])
     more = [("reviewed", pa.bool_()), ("exposure_us", pa.int64()), ("gnss_t_us", pa.int64())]
-    return pa.schema([*place, *files, *labels, ("ignored", box_type(series.ignored)), *more, *tags])
+    return pa.schema([*place, *files, *labels, *more, *tags])
 
 
 def _metadata(release: Release, splits: dict[str, list[str]], names: set[str]) -> dict[str, Any]:

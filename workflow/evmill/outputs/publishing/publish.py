@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from evmill.config.publishing import holds_secret
 from evmill.dataset.revision import file_sha256
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
@@ -36,6 +37,8 @@ def publish_release(
                 f"{version} is anonymised, but its raw recordings are not: they show every face and plate. "
                 "Leave out `--raw`, or add `--unblurred` to publish them all the same."
             )
+        if holds_secret(release.about["url"] or ""):
+            raise EvmillError(f"{version} has a password or a token in `dataset.url`. Take it out, and release again.")
         out.mkdir()
         hashes: dict[Path, str] = {}
         if layout == "archives":
@@ -110,6 +113,11 @@ def _warnings(release: Release) -> list[str]:
         warnings.append(
             f"{release.version} is not anonymised. If its frames show faces or number plates, set `anonymise: true` "
             "in params.yaml, then build and release again."
+        )
+    if release.holds_hidden_data:
+        warnings.append(
+            f"{release.version} is from an evmill that stored what `trim` and `mask` hide, so its events, sweeps and "
+            "tables here have that. Build and release again to leave it out."
         )
     if not release.about["license"]:
         warnings.append(f"{release.version} states no licence. Set `dataset.license` in params.yaml for the next one.")

@@ -66,6 +66,11 @@ class Release:
         return bool(self.manifest["settings"].get("anonymise", {}).get("enabled"))
 
     @property
+    def holds_hidden_data(self) -> bool:
+        cuts = (f"{BUILD}/trim/", f"{BUILD}/masks/")
+        return "verdict" not in self.manifest and any(path.startswith(cuts) for path in self.manifest["outputs"])
+
+    @property
     def has_frames(self) -> bool:
         return any(summary["has_frames"] for summary in self._summaries.values())
 

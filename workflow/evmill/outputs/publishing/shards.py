@@ -74,8 +74,7 @@ def _table(
     values |= {name: frames[name].tolist() for name in frames}
     values["flags"] = [flags.split() for flags in frames["flags"]]
     for name, boxes in (("boxes", series.boxes), ("ignored", series.ignored)):
-        if boxes is not None:
-            values[name] = _by_frame(boxes, frames["frame"].to_numpy())
+        values[name] = _by_frame(boxes, frames["frame"].to_numpy())
     for name, cells in files.items():
         is_picture = schema.field(name).type == IMAGE
         values[name] = [{"bytes": data, "path": None} if data and is_picture else data or None for data in cells]

@@ -8,6 +8,7 @@ from evmill.dataset.reader import Dataset
 from evmill.outputs.report import croissant as metadata
 from evmill.outputs.report.findings import findings_of
 from evmill.outputs.report.statistics import Statistics, measure
+from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import templates
 
 _DESCRIBED_FILES = ("boxes.parquet", "triplets.parquet", "events.h5", "depth.parquet", "flow.parquet")
@@ -25,7 +26,8 @@ def dataset_card(
     """`use` names the template that tells how to load this copy, and `layout` is what that one needs."""
     statistics = statistics or measure(dataset)
     stored = ReportFigures(dataset.store.folder(ReportFigures.name, None)).figures
-    figures = stored.read() if stored.exists() else {"warnings": 0, "losses": [], "audit": None}
+    figures = stored.read() if stored.exists() else {"losses": [], "audit": None}
+    verdict = Verdict(**figures["verdict"]) if "verdict" in figures else None  # an older release has none
     return (
         templates(is_html=False)
         .get_template("card.md.j2")
@@ -34,8 +36,9 @@ def dataset_card(
             paragraphs=re.split(r"\n\s*\n", about["description"].strip()) if about["description"] else [],
             labels=settings["labels"],
             statistics=statistics,
-            findings=[each for each in findings_of(statistics, 0, figures["audit"]) if each.for_readers],
+            findings=[each for each in findings_of(statistics, verdict, figures["audit"]) if each.for_readers],
             figures=figures,
+            verdict=verdict,
             scores=scores,
             scored_split=settings.get("baselines", {}).get("split", "test"),
             use=use,
@@ -55,6 +58,8 @@ def croissant(dataset: Dataset, about: dict[str, Any], outputs: dict[str, str], 
     }
     records = [metadata.table("splits", splits, metadata.SPLIT_FIELDS, files[splits])]
     for number, name in enumerate(dataset.sequences):
-        path = f"data/build/labels/{name}/boxes.parquet"
+        path = f"data/build/unshared_labels/{name}/boxes.parquet"
+        if path not in files:
+            path = f"data/build/labels/{name}/boxes.parquet"
         records.append(metadata.table(f"boxes-{number}", path, metadata.BOX_FIELDS, files[path]))
     return metadata.described(about, date, list(files.values()), records)

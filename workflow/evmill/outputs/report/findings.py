@@ -7,6 +7,7 @@ from typing import Literal
 from evmill.dataset.splits import SPLITS
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import SIZE_EDGES_PX
+from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import counted, percent, some
 
 Level = Literal["stop", "care", "fact"]
@@ -33,16 +34,17 @@ class Finding:
         return self.section != "samples"
 
 
-def findings_of(statistics: Statistics, warnings: int, audit: str | None) -> list[Finding]:
-    """The gravest first. `audit` is the sentence on the labels' measured error, if there is one."""
+def findings_of(statistics: Statistics, verdict: Verdict | None, audit: str | None) -> list[Finding]:
+    """Lists the findings, the gravest first. `audit` is the sentence on the labels' measured error, if there is one."""
     found = [*_of_splits(statistics), *_of_classes(statistics), *_of_labels(statistics, audit)]
     if statistics.missing:
         text = f"The dataset is incomplete: {some(list(statistics.missing))} failed to build."
-        found.insert(0, Finding("care", text, "warnings"))
-    if warnings:
-        found.append(Finding("care", f"The build gave {counted(warnings, 'warnings')}.", "warnings"))
+        found.insert(0, Finding("stop", text, "checks"))
+    if verdict:
+        found += _of_checks(verdict)
     if statistics.is_anonymised:
-        found.append(Finding("fact", "Faces and plates are blurred where found. Events are not.", "samples"))
+        events = "Events there are shuffled." if statistics.has_shuffled_events else "Events are not."
+        found.append(Finding("fact", f"Faces and plates are blurred where found. {events}", "samples"))
     elif statistics.has_frames:
         mend = "Set `anonymise: true` before you publish street footage."
         found.append(Finding("fact", "Faces and plates are not blurred.", "samples", mend))
@@ -56,6 +58,15 @@ def answer(findings: list[Finding]) -> tuple[Level, str]:
     if "care" in levels:
         return "care", f"Yes, but mind {counted(levels.count('care'), 'things')}."
     return "fact", "Yes."
+
+
+def _of_checks(verdict: Verdict) -> Iterator[Finding]:
+    if verdict.accepted:
+        yield Finding("care", f"A person has accepted {counted(len(verdict.accepted), 'failed checks')}.", "checks")
+    if verdict.warnings:
+        yield Finding("care", f"Plug-ins gave {counted(len(verdict.warnings), 'warnings')}.", "checks")
+    if verdict.unchecked:
+        yield Finding("fact", f"The data could not settle {counted(len(verdict.unchecked), 'checks')}.", "checks")
 
 
 def _of_splits(statistics: Statistics) -> Iterator[Finding]:

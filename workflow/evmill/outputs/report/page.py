@@ -14,6 +14,7 @@ from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.previews import OVERLAY, THUMBNAIL, spread
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import summary_of
+from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import templates
 
 # In the whole report, however many sequences there are.
@@ -45,6 +46,9 @@ class Build:
     scores: dict[str, Any] = field(default_factory=dict)
     audit: str | None = None
 
+    def verdict(self, dataset: Dataset) -> Verdict:
+        return Verdict.of(((job.title, job.notes) for job in self.said), dataset.missing)
+
     @property
     def losses(self) -> list[dict[str, Any]]:
         """What was left out, dropped or repaired, added up over the sequences."""
@@ -60,12 +64,13 @@ class Build:
 
 
 def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
-    warnings = [(job, text) for job in build.said for text in job.notes.warnings]
-    findings = findings_of(statistics, len(warnings), build.audit)
+    notices = [(job, end, text) for job in build.said for end, text in job.notes.ends()]
+    verdict = build.verdict(dataset)
+    findings = findings_of(statistics, verdict, build.audit)
     said_of: dict[str, list[Said]] = {name: [] for name in dataset.sequences}
     general: list[Said] = []
     for job in build.said:
-        if job.notes.warnings or job.notes.remarks:
+        if job.notes.notices or job.notes.remarks:
             said_of.get(job.sequence, general).append(job)
     previewed = _some_sequences(dataset, _PREVIEWED_SEQUENCES)
     environment = templates(is_html=True)
@@ -75,7 +80,8 @@ def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
         statistics=statistics,
         findings=findings,
         answer=answer(findings),
-        warnings=warnings,
+        notices=notices,
+        verdict=verdict,
         said_of=said_of,
         general=general,
         charts=charts.bar_charts(statistics),

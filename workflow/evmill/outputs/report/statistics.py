@@ -75,6 +75,11 @@ class Statistics:
     def is_anonymised(self) -> bool:
         return self.has_frames and all("anonymised" in row for row in self.sequences if row["has_frames"])
 
+    @property
+    def has_shuffled_events(self) -> bool:
+        with_events = [row for row in self.sequences if "events" in row]
+        return bool(with_events) and all(row.get("anonymised", {}).get("events") for row in with_events)
+
     def add(self, row: Summary) -> None:
         self.sequences.append(row)
         self.sources.update(row["sources"])

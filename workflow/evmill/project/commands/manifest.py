@@ -56,6 +56,7 @@ def make_manifest(version: str, plan: Plan) -> Manifest:
         sources += [f"{source.path}/{name}" for name in source.listing if not any(map(is_junk, name.split("/")))]
     raw_versions = {source.path: source.md5 or source.recorded_md5 for source in folders}
     raw = _raw_of_last_release(raw_versions) | {os.path.relpath(file): hashes.of_file(file) for file in sources}
+    figures = ReportFigures(BUILD / ReportFigures.name).figures.read()
     splits = dict(list(dataset.splits.groupby("sequence")))
     manifest = {
         "format_version": FORMAT_VERSION,
@@ -73,7 +74,8 @@ def make_manifest(version: str, plan: Plan) -> Manifest:
         "raw_versions": raw_versions,
         "outputs": dict(sorted(files.items())),
         "classes": dataset.classes,
-        "audit": ReportFigures(BUILD / ReportFigures.name).figures.read().get("audit_figures"),
+        "verdict": figures["verdict"],
+        "audit": figures["audit_figures"],
         "sequences": {view.name: _describe(view, splits.get(view.name), outputs) for view in dataset.views()},
     }
     return dict(json.loads(json.dumps(manifest)))

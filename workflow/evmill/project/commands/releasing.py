@@ -15,7 +15,7 @@ from evmill.project.commands.manifest import finished_plan, make_manifest
 from evmill.project.plan import Plan
 from evmill.tools import git
 from evmill.versioning import history
-from evmill.versioning.pushing import push
+from evmill.versioning.pushing import need_remotes, push
 from evmill.versioning.releases.changes import LEVELS, Changes, compare
 from evmill.versioning.releases.environment import REQUIREMENTS, requirements
 from evmill.versioning.releases.manifests import Manifest, read_manifest
@@ -30,7 +30,7 @@ def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: Fa
     """Returns the release's folder, and warnings. `insists` is asked about a number that understates the change."""
     with changing() as workspace:
         _check_start(version)
-        workspace.dvc.remote()  # without one, it stops before any slow work
+        need_remotes(workspace)
         plan = finished_plan(workspace)
         pins = plan.pin_choices()
         recording.record_sequences(plan, (), ())

@@ -22,7 +22,7 @@ from evmill.steps.scopes import Rig
 _DAVIS_SIZES = {(240, 180), (346, 260)}
 
 
-@step(Rig, version=3)
+@step(Rig, version=4)
 def calibration(
     sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)],
     sources: Annotated[dict[str, Source], At(lambda rig: rig.sources), When(lambda settings: settings.is_measured)],
@@ -37,7 +37,9 @@ def calibration(
         left = _complete(recorded, rig, "left", settings, task)
         rig = replace(left, right=rig.right and _complete(recorded, rig.right, "right", settings, task))
     if rig.right and rig.right_T_left is None:
-        task.notes.warn("No `right_T_left` is known, so the two sides keep their own pixels and are not rectified.")
+        task.notes.unchecked(
+            "No `right_T_left` is known, so the two sides keep their own pixels and are not rectified."
+        )
     elif rig.right:
         try:
             rig = rectify(rig)

@@ -91,9 +91,7 @@ def _sightings(source: Footage, board: Board, left: Footage) -> list[tuple[str, 
         assert left.events
         span = left.events.stored.info.read()
         frames, images = np.arange(_VIEWS), {}
-        span_us = span["start_us"], span["end_us"]
-        start_us, end_us = left.trim.within(*span_us) if left.trim else span_us
-        times_us = np.linspace(start_us, end_us, _VIEWS).astype(int)
+        times_us = np.linspace(span["start_us"], span["end_us"], _VIEWS).astype(int)
     if source.events:
         store = source.events.open()
         integrator, starts_us = Integrator(store.size, _FADE_US), [store.start_us, *times_us[:-1].tolist()]

@@ -61,7 +61,7 @@ def check_calibration(
     if result and not result.verdict.shows_same_scene:
         result = calibrate(evidence, thorough=False, options=options)
     if not result or not result.verdict.shows_same_scene:
-        task.notes.warn(
+        task.notes.unchecked(
             "Events and frames show no matching motion, so the calibration and the clock could not be checked. "
             "Unless the scene is still, one of them is wrong: look at the overlay in the report."
         )
@@ -79,7 +79,7 @@ def check_calibration(
     if shift_px > allowed_px or (is_unforeseen and _is_measured(calibration) and whole_px > allowed_px):
         _object(calibration, whole_px, task)
     elif is_unforeseen:
-        task.notes.warn(
+        task.notes.mended(
             f"{task.name}: its events and frames are {max(whole_px, result.verdict.parallax_px):.1f} px apart under "
             "the calibration. That looks like parallax, and is corrected as such. If the cameras share one viewpoint, "
             "check the calibration and `sync`."
@@ -116,14 +116,15 @@ def _own_direction(result: Result, calibration: Calibration, whole_px: float) ->
 
 
 def _object(calibration: Calibration, shift_px: float, task: Task) -> None:
-    """A calibration that evmill measured must fit; one that the user stated is theirs to keep, with a warning."""
     fault = f"{task.name}: its events and frames are {shift_px:.1f} px apart under the calibration"
     if _is_measured(calibration):
-        raise EvmillError(
-            f"{fault} of its rig, so a camera has moved or the clock is off. Give it a `rig` of its own in "
-            "sequence.yaml, check `sync`, or raise `calibration.max_error_px` in params.yaml."
+        mend = (
+            " of its rig, so a camera has moved or the clock is off. Give it a `rig` of its own in sequence.yaml, "
+            "check `sync`, or raise `calibration.max_error_px` in params.yaml."
         )
-    task.notes.warn(f"{fault}, so boxes will miss their events. Check it and `sync`, or use `calibration: targetless`.")
+    else:
+        mend = ", so boxes would miss their events. Check it and `sync`, or use `calibration: targetless`."
+    task.notes.stop("calibration", fault + mend)
 
 
 def _summary(result: str, way: Array | None, is_inverted: bool, task: Task) -> dict[str, Any]:
@@ -132,8 +133,9 @@ def _summary(result: str, way: Array | None, is_inverted: bool, task: Task) -> d
         summary["direction"] = way.round(4).tolist()
     if is_inverted:
         summary["inverted"] = True
-        task.notes.warn(
-            f"{task.name}: its events have inverted polarity: they are negative where the frames get brighter. They "
-            "are stored as they came. Turn them round with `events: {polarity: inverted}` in sequence.yaml."
+        task.notes.stop(
+            "polarity",
+            f"{task.name}: its events have inverted polarity: they are negative where the frames get brighter. "
+            "Turn them round with `events: {polarity: inverted}` in sequence.yaml.",
         )
     return summary

@@ -28,7 +28,7 @@ class Settings(StepSettings):
         return cls(side=view.side) if view.manifest.sync.method == "estimate" else None
 
 
-@step(View, version=2)
+@step(View, version=3)
 def clock(
     streams: Streams, synced: Synced, rig: RigCalibration, settings: Settings, out: EstimatedClock, task: Task
 ) -> None:
@@ -49,7 +49,7 @@ def clock(
             "`sync: {method: estimate, offset_us: ..., max_offset_s: ...}`."
         )
     if fit.followed_us < np.ptp(usable["t_us"]):
-        task.notes.warn(
+        task.notes.unchecked(
             f"Its clock could be followed only over the middle {fit.followed_us / 1e6:,.0f} s, and may be off further "
             "out. Use `sync: trigger`, or split the recording with `trim`."
         )

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.cuts import Masks, Trimmed
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration import lag
@@ -25,11 +25,10 @@ WindowSum = Callable[[int, int], Array]
 
 @dataclass(frozen=True)
 class Streams:
-    """Both cameras of a pair, and what the user cut from them."""
+    """Both cameras of a pair, and the times that the user keeps."""
 
     events: FilteredEvents
     frames: RawFrames
-    masks: Masks | None
     trim: Trimmed | None
 
     def kept(self, timed: dict[str, Array]) -> dict[str, Array]:
@@ -38,7 +37,7 @@ class Streams:
 
     @property
     def frame_mask(self) -> Array | None:
-        return self.masks.frames.read() if self.masks else None
+        return self.frames.mask.read()
 
 
 def events_before(store: EventStore) -> Callable[[Array], Array]:
@@ -83,7 +82,7 @@ def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], 
         event_sum=partial(summed, _plain_sum),
         prompt_sum=partial(summed, prompt_sum),
         frame_visible=_visible(calibration.frame_camera, streams.frame_mask),
-        event_visible=_visible(calibration.event_camera, streams.masks.events.read() if streams.masks else None),
+        event_visible=_visible(calibration.event_camera, streams.events.stored.mask.read()),
     )
 
 

@@ -55,7 +55,9 @@ class Instants:
         theirs = _rows(theirs, self._covered(other, theirs))
         is_shared = _has_partner(table, self.trim.rows(theirs) if self.trim else theirs, own, other)
         if not is_shared.any():
-            self.notes.warn("The two sides share no instant, so their samples do not pair up. Check `sync` of both.")
+            self.notes.stop(
+                "stereo", "The two sides share no instant, so their samples do not pair up. Check `sync` of both."
+            )
             return table
         self._leave_out(is_shared, "have no sample on the other side")
         return _rows(table, is_shared)
@@ -63,12 +65,16 @@ class Instants:
     def of_events(self, own: Timing, other: Timing | None, is_left: bool, period_us: int) -> Table:
         """Both sides count periods from the left one's first event."""
         (start_us, end_us), (before_us, after_us) = own.span_us, self.window_us
-        origin_us = start_us
+        assert own.events
+        origin_us = own.events.recorded_us[0]
         if other and other.events and max(start_us, other.span_us[0]) < min(end_us, other.span_us[1]):
-            origin_us = start_us if is_left else other.span_us[0]
+            origin_us = origin_us if is_left else other.events.recorded_us[0]
             start_us, end_us = max(start_us, other.span_us[0]), min(end_us, other.span_us[1])
         elif other and other.events:
-            self.notes.warn("The two sides' events share no time, so their samples do not pair up.")
+            self.notes.stop(
+                "stereo",
+                "The two sides' events share no time, so their samples do not pair up. Check their `time_unit`.",
+            )
         t_us = np.arange(origin_us - before_us, end_us - after_us + 1, period_us)
         table = {"frame": np.arange(len(t_us)), "t_us": t_us, "exposure_us": np.zeros_like(t_us)}
         table = _rows(table, t_us + before_us >= start_us)
@@ -88,7 +94,7 @@ class Instants:
 
     def _leave_out(self, is_kept: Array, why: str) -> None:
         if dropped := int((~is_kept).sum()):
-            say = self.notes.warn if dropped > max(2, 0.05 * len(is_kept)) else self.notes.remark
+            say = self.notes.omitted if dropped > max(2, 0.05 * len(is_kept)) else self.notes.remark
             say(f"{dropped:,} of {len(is_kept):,} frames {why}, and are left out.")
 
     def _no_sample(self, side: Timing) -> EvmillError:

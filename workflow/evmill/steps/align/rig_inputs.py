@@ -6,7 +6,7 @@ from typing import Annotated, Self
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Synced
-from evmill.artifacts.cuts import Masks, Trimmed
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
@@ -78,12 +78,11 @@ class Footage:
     events: FilteredEvents | None
     frames: RawFrames | None
     sync: Synced | None
-    masks: Masks | None
     trim: Trimmed | None
 
     @property
     def streams(self) -> Streams | None:
-        return Streams(self.events, self.frames, self.masks, self.trim) if self.events and self.frames else None
+        return Streams(self.events, self.frames, self.trim) if self.events and self.frames else None
 
     def timed(self) -> dict[str, Array]:
         """The frames that the trim keeps, on the event clock as far as it is known."""

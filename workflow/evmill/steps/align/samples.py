@@ -7,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration, Samples
-from evmill.artifacts.cuts import Masks, Trimmed
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration.pulses import Clock
@@ -15,7 +15,7 @@ from evmill.config.fields import Anchor
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At
-from evmill.events.windows import anchored, dropouts
+from evmill.events.windows import anchored, dropouts, touch_holes
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.steps.align.checks import CheckSettings, check_calibration, check_sizes
@@ -44,13 +44,12 @@ class Settings(CheckSettings):
         )
 
 
-@step(View, version=3)
+@step(View, version=4)
 def samples(
     events: FilteredEvents | None,
     frames: RawFrames | None,
     own: Timing,
     other: Annotated[Timing | None, At(lambda view: view.other_side)],
-    masks: Masks | None,
     trim: Trimmed | None,
     rig: RigCalibration,
     settings: Settings,
@@ -68,33 +67,39 @@ def samples(
     info = own.synced.info.read() if own.synced else {}
     clock = Clock(**info.get("clock", {}))
     if events and frames:
-        info["check"] = check_calibration(Streams(events, frames, masks, trim), calibration, table, settings, task)
+        info["check"] = check_calibration(Streams(events, frames, trim), calibration, table, settings, task)
     if events:
-        table["missing_events"] = _lack_events(events.open(), table["t_us"], window_us, task)
+        holes_us = _holes(events.open(), table["t_us"], window_us, task)
+        table["missing_events"] = touch_holes(table["t_us"] + window_us[0], table["t_us"] + window_us[1], holes_us)
+        if len(holes_us):
+            info["holes_us"] = holes_us.tolist()
     if info.get("gnss"):
         table["gnss_t_us"] = Clock(**info["gnss"]).from_events(table["t_us"])
-    if masks:
-        out.unmasked.write(_unmasked(masks, calibration))
+    frame_mask = frames.mask.read() if frames else None
+    event_mask = events.stored.mask.read() if events else None
+    if frame_mask is not None or event_mask is not None:
+        out.unmasked.write(_unmasked(frame_mask, event_mask, calibration))
     out.table.write(table)
     out.calibration.write(replace(calibration, time_offset_us=clock.offset_us, drift_ppm=clock.drift_ppm))
     out.info.write(info | {"clock": vars(clock)})
 
 
-def _lack_events(store: EventStore, t_us: Array, window_us: tuple[int, int], task: Task) -> Array:
-    """Whether each sample's window touches a time in which the event camera sent nothing."""
+def _holes(store: EventStore, t_us: Array, window_us: tuple[int, int], task: Task) -> Array:
+    """Gives the start and end of each time among the samples in which the event camera sent nothing."""
     holes_us = store.start_us + 1000 * dropouts(np.diff(store.ms_to_idx))
     holes_us = holes_us[(holes_us[:, 1] > t_us[0] + window_us[0]) & (holes_us[:, 0] < t_us[-1] + window_us[1])]
     if len(holes_us):
         lost_ms, first_s = np.diff(holes_us).sum() / 1000, (holes_us[0, 0] - store.start_us) / 1e6
-        task.notes.warn(f"Events stop {len(holes_us):,} times, for {lost_ms:,.0f} ms in all, first {first_s:.3f} s in.")
-    following = np.searchsorted(holes_us[:, 1], t_us + window_us[0], "right")
-    return np.asarray(np.append(holes_us[:, 0], 2**62)[following] < t_us + window_us[1])
+        task.notes.omitted(
+            f"Events stop {len(holes_us):,} times, for {lost_ms:,.0f} ms in all, first {first_s:.3f} s in."
+        )
+    return holes_us
 
 
-def _unmasked(masks: Masks, calibration: Calibration) -> Array:
+def _unmasked(frame_mask: Array | None, event_mask: Array | None, calibration: Calibration) -> Array:
     unmasked = np.ones(calibration.grid_size[::-1], bool)
-    if (visible := masks.frames.read()) is not None:
-        unmasked &= FrameWarp(calibration)(np.uint8(255) * ~visible) == 0
-    if (visible := masks.events.read()) is not None:
-        unmasked &= EventWarp(calibration)(np.uint8(255) * ~visible) == 0
+    if frame_mask is not None:
+        unmasked &= FrameWarp(calibration)(np.uint8(255) * ~frame_mask) == 0
+    if event_mask is not None:
+        unmasked &= EventWarp(calibration)(np.uint8(255) * ~event_mask) == 0
     return unmasked

@@ -63,7 +63,7 @@ class Settings(StepSettings):
         )
 
 
-@step(Pair, version=1)
+@step(Pair, version=2)
 def sync(
     events: StoredEvents | None,
     frames: Frames | None,
@@ -116,7 +116,7 @@ def _shared_clock(
         return Clock(rigs[0], rigs[1], first_us)
     host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
-        task.notes.warn(
+        task.notes.unchecked(
             "Events keep the sensor's clock and frames the host's. They are tied by when the first packet arrived, "
             "which can be milliseconds late; `sync: trigger` or `sync: estimate` does better."
         )
@@ -124,8 +124,7 @@ def _shared_clock(
 
 
 def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) -> None:
-    span = events.info.read()
-    start_us, end_us = span["start_us"], span["end_us"]
+    start_us, end_us = events.recorded_us
     ranges = (
         f"events run from {start_us / 1e6:,.3f} to {end_us / 1e6:,.3f} s, and frames from {t_us[0] / 1e6:,.3f} to "
         f"{t_us[-1] / 1e6:,.3f} s{f' after an offset of {clock.offset_us / 1e6:,.3f} s' if clock.offset_us else ''}"
@@ -137,15 +136,18 @@ def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) 
         )
     spans_us = sorted([end_us - start_us, int(t_us[-1] - t_us[0])])
     if len(t_us) > 2 and spans_us[1] > 100 * spans_us[0]:
-        task.notes.warn(f"One stream is over 100 times as long as the other: {ranges}. Check `time_unit` of both.")
+        task.notes.stop(
+            "clock", f"One stream is over 100 times as long as the other: {ranges}. Check `time_unit` of both."
+        )
 
 
 def _from_activity(source: Streams, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
     """The likeliest offset, and further offsets from it that are worth trying."""
     store, reader = source.events.open(), source.frames.open()
+    origin_us = source.events.stored.recorded_us[0]
     rows = np.arange(len(frames["frame"]))
     if source.trim:  # as if both cameras had started together
-        rows = rows[source.trim.keeps(frames["t_us"] - frames["t_us"][0] + store.start_us)]
+        rows = rows[source.trim.keeps(frames["t_us"] - frames["t_us"][0] + origin_us)]
     first = max((len(rows) - _ACTIVITY_FRAMES) // 2, 0)
     indices, t_us = (frames[name][rows[first : first + _ACTIVITY_FRAMES]] for name in ("frame", "t_us"))
     if len(indices) < 3:
@@ -159,7 +161,8 @@ def _from_activity(source: Streams, frames: dict[str, Array], sync: Sync, task: 
     if frames_us[1] + middle_us + reach_us > store.start_us and frames_us[0] + middle_us - reach_us < store.end_us:
         span_us = middle_us - reach_us, middle_us + reach_us
     else:  # unrelated clocks: both cameras probably started together, but any overlap is tried
-        middle_us, span_us = store.start_us - frames_us[0], (store.start_us - frames_us[1], store.end_us - frames_us[0])
+        middle_us = origin_us - frames_us[0]
+        span_us = store.start_us - frames_us[1], store.end_us - frames_us[0]
     likely_us = likely_offsets(t_us, activities, events_before(store), (store.start_us, store.end_us), span_us)
     offsets_us = offsets_to_try(likely_us, middle_us, reach_us)
     best_us = round(offsets_us[0])

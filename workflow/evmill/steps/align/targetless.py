@@ -34,7 +34,7 @@ def calibrate_side(footage: list[Footage], side: Calibration, settings: RigSetti
         raise EvmillError(f"The sequences that calibrate the rig {task.name} must all have events and frames.")
     rough = [part.sync.info.read().get("offsets_to_try_us") for part in footage if part.sync]
     if any(rough) and len(footage) > 1:
-        task.notes.warn(f"With `sync: estimate`, only the first named sequence, {settings.sources[0]}, is used.")
+        task.notes.omitted(f"With `sync: estimate`, only the first named sequence, {settings.sources[0]}, is used.")
         footage = footage[:1]
     offsets_us = rough[0]
     parts = [_evidence(part, side, max(_PAIRS // len(footage), 8), offsets_us is not None) for part in footage]
@@ -89,7 +89,7 @@ def _options(side: Calibration, settings: RigSettings) -> Options:
 
 def _report(verdict: Verdict, settings: RigSettings, task: Task) -> None:
     if verdict.trusted_share < 0.995:
-        say = task.notes.warn if verdict.trusted_share < 0.9 else task.notes.remark
+        say = task.notes.omitted if verdict.trusted_share < 0.9 else task.notes.remark
         say(
             f"Motion covers {verdict.supported_share:.0%} of the image, which holds the calibration to "
             f"{settings.max_error_px:g} px in {verdict.trusted_share:.0%} of it. The mask leaves out the rest; for "

@@ -64,9 +64,10 @@ def from_triggers(
     active_low = sync.active_low or (sync.edge is None and not edges["rising"].any())
     pulses_us, widths_us = pulse_times(edges, edge, active_low)
     if sync.edge is None and len(pulses_us) > 1 and np.median(widths_us) > 0.45 * np.median(np.diff(pulses_us)):
-        notes.warn(
+        notes.stop(
+            "clock",
             "The trigger line is high for about half of the time or more, and the middle of that is taken for "
-            "mid-exposure. Set `sync: {edge: ...}` to confirm it, with `active_low: true` if the line is inverted."
+            "mid-exposure. Set `sync: {edge: ...}` to confirm it, with `active_low: true` if the line is inverted.",
         )
     try:
         if not is_timed:
@@ -84,12 +85,12 @@ def from_triggers(
         notes.remark(f"The exposure is not known, so a frame's time is its pulse's {edge}.")
     frames["t_us"] = t_us + to_middle_us
     if len(lost := frames["frame"][~has_pulse]):
-        notes.warn(
+        notes.mended(
             f"{len(lost):,} frames have no trigger pulse, the first frame {lost[0]}; the fitted clock times them."
         )
     if len(matched.lost_stamps):
         before = frames["frame"][has_pulse][np.searchsorted(pulses, matched.lost_stamps[0]) - 1]
-        notes.warn(f"{len(matched.lost_stamps):,} trigger pulses have no frame, the first after frame {before}.")
+        notes.omitted(f"{len(matched.lost_stamps):,} trigger pulses have no frame, the first after frame {before}.")
     info |= {"residual_us": round(matched.residual_us, 2), "edge": edge}
     info |= {"lost_pulses": len(lost), "lost_frames": len(matched.lost_stamps)}
     clock = matched.clock

@@ -81,7 +81,7 @@ def baseline_table(
     for name, predictions in methods.items():
         write_predictions(out.predictions.path / name, predictions)
     out.scores.write({name: scores_of(predictions) for name, predictions in methods.items()})
-    task.notes.warn("Unless the test labels were reviewed, they come from the RGB detector, and so favour it.")
+    task.notes.unchecked("Unless the test labels were reviewed, they come from the RGB detector, and so favour it.")
 
 
 def _rgb(detections: Detections | None, view: View, part: Run, settings: Settings, task: Task) -> pd.DataFrame:

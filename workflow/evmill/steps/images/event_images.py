@@ -9,9 +9,8 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration
-from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.images import EventImages
-from evmill.artifacts.sensors import FilteredEvents
+from evmill.artifacts.publishing import ShownEvents
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -49,17 +48,16 @@ class Settings(StepSettings):
         return cls.taking(view.params.event_images, side=view.side, may_be_warped=may_be_warped)
 
 
-@step(View, version=4)
+@step(View, version=5)
 def event_images(
-    events: FilteredEvents,
+    events: ShownEvents,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.may_be_warped)],
-    trim: Trimmed | None,
     settings: Settings,
     out: EventImages,
     task: Task,
 ) -> None:
     store = events.open()
-    first_us, last_us = trim.within(store.start_us, store.end_us) if trim else (store.start_us, store.end_us)
+    first_us, last_us = store.start_us, store.end_us
     warp = EventWarp(rig.of_side(settings.side)) if rig else None
 
     lengths_us = [round(window_ms * 1000) for window_ms in settings.windows_ms]
@@ -83,7 +81,7 @@ def event_images(
         for window_ms, count in zip(settings.windows_ms, counts, strict=True):
             tables.append(files.enter_context(out.images(window_ms).writer(count)))
             if not count:
-                task.notes.warn(f"The events last less than {window_ms:g} ms, so that image sequence is empty.")
+                task.notes.omitted(f"The events last less than {window_ms:g} ms, so that image sequence is empty.")
         batches_us = range(0, last_us - first_us, batch_us)
         for made in task.counting(in_threads(draw, batches_us, task.threads), len(batches_us)):
             for table, rows in zip(tables, made, strict=True):

@@ -76,7 +76,7 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=5)
+@step(View, version=6)
 def parallax(
     streams: Streams,
     own: Side,
@@ -121,7 +121,7 @@ def parallax(
         f"{f' and the {source} depth' if law else ''}."
     )
     if clouds and stated is None:
-        task.notes.warn(
+        task.notes.unchecked(
             "Depth and flow are seen from the frame camera, and the images from the event camera, so near edges differ "
             f"by up to {found.most_px:.1f} px. Give `event_T_frame` in the calibration, as a checkerboard does."
         )

@@ -7,7 +7,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import Representations
-from evmill.artifacts.sensors import FilteredEvents
+from evmill.artifacts.publishing import ShownEvents
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.config.images import Representation
 from evmill.engine.settings import StepSettings
@@ -32,7 +32,7 @@ class Settings(StepSettings):
 
 @step(View, version=3)
 def representations(
-    events: FilteredEvents, samples: Samples, settings: Settings, out: Representations, task: Task
+    events: ShownEvents, samples: Samples, settings: Settings, out: Representations, task: Task
 ) -> None:
     store, table, calibration = events.open(), samples.table.read(), samples.calibration.read()
     warp = EventWarp(calibration)

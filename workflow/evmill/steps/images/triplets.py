@@ -1,14 +1,14 @@
 """Each sample's event image, its frame in the same view, and their blend (TUMTraf Event, eq. 10)."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Self
+from typing import Any, Self
 
 import cv2
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
-from evmill.artifacts.cuts import Masks
 from evmill.artifacts.images import Triplets
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
@@ -21,7 +21,8 @@ from evmill.geometry.warp import EventWarp, FrameWarp, grey, trusted
 from evmill.inputs.frames import images
 from evmill.inputs.frames.event_png import event_png
 from evmill.labels.exposure import exposure_shares
-from evmill.steps.pictures import Drawer, event_drawers, frame_drawers, frame_mark
+from evmill.labels.repeats import change_between
+from evmill.steps.pictures import DrawnFrame, event_drawers, frame_drawers
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
@@ -43,53 +44,55 @@ class Triplet:
     files: list[bytes]
     exposure: tuple[float, float]
     """The frame's shares of dark and of bright pixels."""
-    mark: int | None
+    frame: DrawnFrame | None
 
 
-@step(View, version=4)
+@step(View, version=5)
 def triplets(
     events: FilteredEvents | None,
     frames: RawFrames | None,
     samples: Samples,
-    masks: Masks | None,
     parallax: Parallax | None,
     settings: Settings,
     out: Triplets,
     task: Task,
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
-    seen, drawers = samples.visible(), {}
+    seen = samples.visible()
+    drawers: dict[str, Iterator[Callable[[], Any]]] = {}
     if events:
         event_warp = EventWarp(calibration)
         windows_us = (
             anchored(t_us, round(settings.window_ms * 1000), settings.anchor) for t_us in table["t_us"].tolist()
         )
-        drawers["event_image"] = event_drawers(events, windows_us, event_warp)
+        drawers["event_image"] = event_drawers(events.open(), windows_us, event_warp)
         seen &= event_warp.seen
     if frames:
         frame_warp = FrameWarp(calibration)
-        visible = masks.frames.read() if masks else None
         fields = parallax.fields() if parallax and parallax.is_corrected else None
-        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp, visible, fields)
+        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp, fields)
         seen &= frame_warp.seen
         if parallax and parallax.is_corrected:
-            seen &= _seen_despite(parallax, frame_warp, visible)
+            seen &= _seen_despite(parallax, frame_warp, frames.mask.read())
 
-    def make(row: tuple[Drawer, ...]) -> Triplet:
+    def make(row: tuple[Callable[[], Any], ...]) -> Triplet:
         return _triplet({kind: draw() for kind, draw in zip(drawers, row, strict=True)}, seen, settings)
 
     made, count = in_threads(make, zip(*drawers.values(), strict=True), task.threads), len(table["frame"])
-    exposures, marks = [], []
+    exposures, marks, changes, last = [], [], [], None
     with out.images.writer(count, None if events and frames else list(drawers)) as writer:
         for frame, t_us, triplet in task.counting(
             zip(table["frame"].tolist(), table["t_us"].tolist(), made, strict=True), count
         ):
             writer.add(frame, t_us, *triplet.files)
             exposures.append(triplet.exposure)
-            if triplet.mark is not None:
-                marks.append((triplet.mark, t_us))
-    if events is None:  # otherwise the events tell a recording that was added twice
+            if drawn := triplet.frame:
+                changes.append(change_between(last, drawn.thumbnail))
+                last = drawn.thumbnail
+                marks += [] if drawn.mark is None else [(drawn.mark, t_us)]
+    if frames:
         out.fingerprints.write(np.array(marks, np.int64).reshape(-1, 2))
+        out.changes.write(np.array(changes, np.int16))
     dark, bright = np.array(exposures).T
     out.exposure.write({"frame": table["frame"], "dark_share": dark, "bright_share": bright})
     out.mask.path.write_bytes(images.sparse_png((seen & trusted(calibration)).astype(np.uint8) * 255))
@@ -104,15 +107,16 @@ def _seen_despite(parallax: Parallax, warp: FrameWarp, visible: Array | None) ->
     return np.logical_and.reduce([warp.seen_after(move_px, visible) for move_px in parallax.usual_moves_px])
 
 
-def _triplet(pictures: dict[str, Array], seen: Array, settings: Settings) -> Triplet:
-    event_image, rgb = pictures.get("event_image"), pictures.get("rgb")
+def _triplet(pictures: dict[str, Any], seen: Array, settings: Settings) -> Triplet:
+    event_image, drawn = pictures.get("event_image"), pictures.get("rgb")
     files = [] if event_image is None else [event_png(event_image)]
-    if rgb is None:
+    if drawn is None:
         return Triplet(files, (0.0, 0.0), None)
+    rgb = drawn.on_grid
     colour = [rgb] if event_image is None else [rgb, _blend(event_image, rgb, settings.rgb_weight)]
     files += [images.encode(picture, settings.image_format, settings.jpeg_quality) for picture in colour]
     exposure = exposure_shares(grey(rgb[::4, ::4])[seen[::4, ::4]])
-    return Triplet(files, exposure, frame_mark(rgb) if event_image is None else None)
+    return Triplet(files, exposure, drawn)
 
 
 def _blend(event_image: Array, rgb: Array, rgb_weight: float) -> Array:

@@ -16,7 +16,7 @@ class Settings(StepSettings):
     @classmethod
     def of(cls, view: Pair) -> Self | None:
         unused = view.recording.unused
-        return cls(unused=unused.as_dict()) if unused.warnings and not view.is_right else None
+        return cls(unused=unused.as_dict()) if unused.notices and not view.is_right else None
 
 
 @step(Pair, version=1)

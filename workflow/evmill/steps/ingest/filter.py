@@ -5,7 +5,6 @@ from typing import Self
 import numpy as np
 
 from evmill.arrays import Array, Events
-from evmill.artifacts.cuts import Masks
 from evmill.artifacts.sensors import StoredEvents, Verdicts
 from evmill.artifacts.storage.columns import ColumnWriter, new_file
 from evmill.config.images import Filters
@@ -28,15 +27,14 @@ class Settings(StepSettings):
         return cls(filters=view.params.filters)
 
 
-@step(Pair, version=3)
-def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: Verdicts, task: Task) -> None:
+@step(Pair, version=4)
+def filter(stored: StoredEvents, settings: Settings, out: Verdicts, task: Task) -> None:
     store, filters = stored.open(), FilterSettings(**settings.filters.model_dump())
     duration_us = store.end_us - store.start_us
     hot = np.zeros(store.size[::-1], bool)
     if filters.hot_pixel_ratio:
         hot = find_hot_pixels(stored.per_pixel(), duration_us, filters.hot_pixel_ratio)
-    visible = masks.events.read() if masks else None
-    cleaner = Cleaner(store.size, hot, filters, None if visible is None else ~visible)
+    cleaner = Cleaner(store.size, hot, filters)
 
     def judge(span_us: tuple[int, int]) -> tuple[Events, Array]:
         events = store.window(*span_us)
@@ -55,9 +53,9 @@ def filter(stored: StoredEvents, masks: Masks | None, settings: Settings, out: V
     out.info.write({"removed": removed, "kept": total - sum(removed.values()), "hot_pixels": int(hot.sum())})
     if removed["flicker"] > 0.02 * total:
         task.notes.remark(f"Lamps flicker here: they caused {removed['flicker'] / total:.0%} of the events.")
-    unmasked = total - removed.pop("masked")
-    if sum(removed.values()) > 0.9 * unmasked:
+    if sum(removed.values()) > 0.9 * total:
         worst = max(removed, key=removed.__getitem__)
-        task.notes.warn(
-            f"The filters removed over 90% of the events, `{worst}` the most. Check `filters` in params.yaml."
+        task.notes.stop(
+            "filters",
+            f"The filters removed over 90% of the events, `{worst}` the most. Check `filters` in params.yaml.",
         )

@@ -8,18 +8,18 @@ import numpy as np
 
 from evmill.artifacts.sensors import Frames
 from evmill.config.manifest import FrameSource
-from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, NoTimesError, list_frames
+from evmill.steps.ingest.masks import MaskSettings, mask_of
 from evmill.steps.scopes import Pair
 
 _PLACEHOLDER_HZ = 1.0
 _FILES = {"path", "timestamps", "exposures"}
 
 
-class Settings(StepSettings):
+class Settings(MaskSettings):
     source: FrameSource
     path: Path
     timestamps: Path | None
@@ -28,23 +28,24 @@ class Settings(StepSettings):
 
     @classmethod
     def of(cls, view: Pair) -> Self | None:
+        mask = mask_of(view, "frames")
         if (source := view.cameras.frames) is None:
             return None
         files: dict[str, Any] = {key: view.recording.locate(getattr(source, key)) for key in _FILES}
-        return cls(source=source, timed_by_triggers=view.manifest.sync.method == "trigger", **files)
+        return cls(source=source, timed_by_triggers=view.manifest.sync.method == "trigger", **files, **mask)
 
 
-@step(Pair, version=1)
+@step(Pair, version=2)
 def frames(settings: Settings, out: Frames, task: Task) -> None:
     path, is_timed = settings.path, True
     options = FrameOptions(settings.timestamps, settings.exposures, **settings.source.model_dump(exclude=_FILES))
     try:
-        listed = list_frames(path, options, task.notes)
+        listed = list_frames(path, options, task.notes, task.threads)
     except NoTimesError:
         if not settings.timed_by_triggers:
             raise
         is_timed, placeholder = False, Notes()
-        listed = list_frames(path, replace(options, rate_hz=_PLACEHOLDER_HZ), placeholder)
+        listed = list_frames(path, replace(options, rate_hz=_PLACEHOLDER_HZ), placeholder, task.threads)
         task.notes.merge(replace(placeholder, remarks=[]))
     reader = FrameReader(path, options, listed)
     picks = np.unique(np.linspace(0, len(listed.frame) - 1, 5 if listed.files[0] else 1).astype(int))
@@ -59,6 +60,9 @@ def frames(settings: Settings, out: Frames, task: Task) -> None:
         task.notes.remark(
             f"Frames are missing at {gaps:,} places; the longest gap is {intervals_us.max() / 1000:,.0f} ms."
         )
+    assert reader.size
+    if (visible := settings.visible("frames", reader.size, task)) is not None:
+        out.mask.write(visible)
     columns = {"frame": listed.frame, "t_us": listed.t_us, "exposure_us": listed.exposure_us}
     out.table.write(columns | {"file": np.array(listed.files)})
     info = {"size": reader.size, "count": len(listed.frame), "is_timed": is_timed, "path": path.name}

@@ -2,18 +2,21 @@
 
 from collections import Counter
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.lidar import Sweeps
 from evmill.artifacts.storage.sweep_store import SweepWriter
+from evmill.config.calibration import Mask, Trim
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
+from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.lidar.clouds import CloudOptions, RawSweep, read_sweeps
+from evmill.steps.ingest.hidden_points import Cuts, MaskedDirections
 from evmill.steps.scopes import Sequence
 
 _LEAST_POINTS = 100
@@ -27,22 +30,36 @@ class Settings(StepSettings):
     reading: dict[str, Any]
     metres_per_unit: float
     min_range_m: float
+    cut_on_clock: str | None = None
+    """The LiDAR's clock, if the sequence has a `trim` or a `mask`."""
 
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
         if (source := sequence.manifest.lidar) is None:
             return None
+        has_mask = any(view.cameras.mask != Mask() for view in sequence.views)
         return cls.taking(
             source,
             sequence.params.lidar,
             path=sequence.recording.locate(source.path),
             timestamps=sequence.recording.locate(source.timestamps),
             reading=source.model_dump(include={"time_unit", "rate_hz", "stream", "columns", "stamp"}),
+            cut_on_clock=source.clock if has_mask or sequence.manifest.trim != Trim() else None,
         )
 
 
-@step(Sequence, version=3)
-def sweeps(settings: Settings, out: Sweeps, task: Task) -> None:
+@step(Sequence, version=4)
+def sweeps(
+    sides: Annotated[
+        dict[str, Cuts], At(lambda sequence: sequence.views), When(lambda settings: settings.cut_on_clock)
+    ],
+    settings: Settings,
+    out: Sweeps,
+    task: Task,
+) -> None:
+    kept_us = sides[task.name].span_us(settings.cut_on_clock) if settings.cut_on_clock else None
+    masks = [MaskedDirections(side) for side in sides.values()]
+    recorded_us: list[int] = []
     options = CloudOptions(settings.timestamps, **settings.reading)
     times_us: list[int] = []
     counts = Counter(points=0, invalid_points=0, too_near=0, empty_sweeps=0, timed_sweeps=0)
@@ -56,16 +73,33 @@ def sweeps(settings: Settings, out: Sweeps, task: Task) -> None:
             elif (kept := _kept(ranges_m, settings.min_range_m, counts)).sum() < _LEAST_POINTS:
                 counts["empty_sweeps"] += 1
             else:
-                _store(writer, sweep, points, kept, counts)
-                times_us.append(sweep.t_us)
-    _check_units(settings.path, implausible, len(times_us), task.notes)
+                recorded_us.append(sweep.t_us)
+                for mask in masks:
+                    kept[kept] = ~mask.hides(points[kept])
+                if _is_within(sweep, kept, kept_us):
+                    _store(writer, sweep, points, kept, counts)
+                    times_us.append(sweep.t_us)
+    _check_units(settings.path, implausible, len(recorded_us), task.notes)
+    if recorded_us and not times_us:
+        raise EvmillError(f"{settings.path}: `trim` and `mask` leave no whole sweep. Check `lidar: {{clock: ...}}`.")
     if not times_us:
         raise EvmillError(f"{settings.path} has no sweep with {_LEAST_POINTS} valid points beyond `lidar.min_range_m`.")
     intervals_us = np.diff(times_us)
     period_us = int(np.median(intervals_us)) if len(intervals_us) else 100_000
     counts["missing_sweeps"] = int(np.maximum(np.rint(intervals_us / period_us) - 1, 0).sum())
     _report(settings.path, counts, task.notes)
-    out.info.write({"sweeps": len(times_us), "period_us": period_us, **counts})
+    info: dict[str, Any] = {"sweeps": len(times_us), "period_us": period_us, **counts}
+    if kept_us:
+        info |= {"kept_us": kept_us, "recorded_us": recorded_us}
+    out.info.write(info)
+
+
+def _is_within(sweep: RawSweep, kept: Array, span_us: tuple[int, int] | None) -> bool:
+    """Tells whether a sweep has points left, all of them within the span."""
+    delays_us = sweep.delay_us[kept]
+    if not len(delays_us) or span_us is None:
+        return bool(len(delays_us))
+    return span_us[0] <= sweep.t_us + int(delays_us.min()) and sweep.t_us + int(delays_us.max()) < span_us[1]
 
 
 def _implausible_median(ranges_m: Array) -> float | None:
@@ -106,6 +140,6 @@ def _report(path: Path, counts: Counter[str], notes: Notes) -> None:
     notes.drop(path, counts["invalid_points"], "points", "the position is NaN, zero or absurdly far", quiet=True)
     notes.drop(path, counts["too_near"], "points", "the range is below `lidar.min_range_m`", quiet=True)
     if counts["missing_sweeps"]:
-        notes.warn(f"{path}: by their times, {counts['missing_sweeps']:,} sweeps are missing, with those dropped.")
+        notes.omitted(f"{path}: by their times, {counts['missing_sweeps']:,} sweeps are missing, with those dropped.")
     if not counts["timed_sweeps"]:
         notes.remark("The points have no times, so motion within a sweep is not undone.")

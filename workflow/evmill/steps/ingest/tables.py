@@ -7,6 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration, Samples
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import SensorTables, StoredEvents
 from evmill.calibration.pulses import Clock
 from evmill.config.lidar_sources import Table
@@ -41,11 +42,12 @@ class Settings(StepSettings):
         return cls(files=files, sources=sources, one_file=view.in_one_file)
 
 
-@step(View, version=1)
+@step(View, version=2)
 def tables(
     events: StoredEvents | None,
     samples: Samples,
     rig: RigCalibration,
+    trim: Trimmed | None,
     settings: Settings,
     out: SensorTables,
     task: Task,
@@ -77,7 +79,10 @@ def tables(
             continue
         table |= {"t_us": t_us} | ({"gnss_t_us": gnss.from_events(t_us)} if gnss else {})
         order = np.argsort(t_us, kind="stable")
-        getattr(out, name).write({key: column[order] for key, column in table.items()})
+        if trim:
+            order = order[trim.keeps(t_us[order])]
+        if len(order):
+            getattr(out, name).write({key: column[order] for key, column in table.items()})
 
 
 def _read(path: Path, name: str, source: Table, notes: Notes) -> Columns | None:

@@ -51,7 +51,7 @@ class ClusterSettings(StepSettings):
         return cls() if _detector(view) == "clusters" else None
 
 
-@step(View, version=1)
+@step(View, version=2)
 def detect_event_clusters(
     events: FilteredEvents, samples: Samples, settings: ClusterSettings, out: EventDetections, task: Task
 ) -> None:
@@ -65,6 +65,6 @@ def detect_event_clusters(
 
     found = task.counting(map(detect, table["t_us"].tolist()), len(table["t_us"]))
     if skipped := out.write(table["frame"], found, [CLASSLESS]):
-        task.notes.warn(
+        task.notes.omitted(
             f"Events fill the image in {skipped:,} samples, as when the camera moves. They stay unlabelled."
         )

@@ -14,13 +14,15 @@ from evmill.geometry.transforms import centre
 from evmill.labels import movement, quality
 from evmill.labels.exposure import exposure_flags
 from evmill.labels.optical_flow import camera_moves
-from evmill.labels.table import BOX, rows_by_frame
+from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 
 
 @dataclass(frozen=True)
 class Findings:
     boxes: pd.DataFrame
     flags: list[list[str]]
+    unsure: pd.DataFrame
+    """The places where an object may lack its box."""
     unlabelled_motion_share: float | None
     """Of the samples where it could be judged, if there are any."""
 
@@ -30,6 +32,7 @@ class Examiner:
     samples: dict[str, Array]
     calibration: Calibration
     exposure: dict[str, Array]
+    is_repeat: Array
     grey_at: Callable[[int], Array] | None
     """By a sample's position."""
     fired_at: Callable[[int], Array] | None
@@ -41,7 +44,8 @@ class Examiner:
         places, doubts = boxes[BOX].to_numpy(), doubtful[BOX].to_numpy()
         stated = boxes["stated_moving"].to_numpy(np.float64)
         support, flow = np.full(len(boxes), np.nan), np.zeros(len(boxes), movement.FLOW_DTYPE)
-        flags, verdicts = [], []
+        flags, verdicts, moving_frames, motions = [], [], [], []
+        is_unsure = np.zeros(len(doubtful), bool)
         for row, frame in enumerate(task.counting(self.samples["frame"].tolist(), len(t_us))):
             rows, names = rows_of.get(frame, nothing), self._sensor_flags(row)
             is_wanted = len(rows) or is_model_labelled[row]
@@ -51,10 +55,15 @@ class Examiner:
             if np.isnan(stated[rows]).any():
                 flow[rows] = self._flow(row, places[rows])
             if is_model_labelled[row]:
-                verdicts.append(self._has_unlabelled_motion(row, fired, places[rows]))
-                if verdicts[-1]:
+                motion = self._unlabelled_motion(row, fired, places[rows])
+                verdicts.append(None if motion is None else len(motion) > 0)
+                if motion is not None and len(motion):
                     names.append("unlabelled_motion")
-                if quality.any_uncovered(doubts[doubts_of.get(frame, nothing)], places[rows], 0.5):
+                    moving_frames += [frame] * len(motion)
+                    motions += list(motion)
+                own_doubts = doubts_of.get(frame, nothing)
+                is_unsure[own_doubts] = quality.uncovered(doubts[own_doubts], places[rows], 0.5)
+                if is_unsure[own_doubts].any():
                     names.append("doubtful_label")
             flags.append(names)
         boxes = boxes.assign(event_support=support.round(4))
@@ -64,10 +73,14 @@ class Examiner:
             flags[row].append("unsupported_label")
         judged = [verdict for verdict in verdicts if verdict is not None]
         is_told = len(judged) > len(verdicts) / 2
-        return Findings(boxes, flags, round(float(np.mean(judged)), 4) if is_told else None)
+        t_of = t_us[np.searchsorted(self.samples["frame"], moving_frames)]
+        unsure = join([box_table(frame=moving_frames, t_us=t_of, **named(BOX, np.array(motions))), doubtful[is_unsure]])
+        return Findings(boxes, flags, unsure, round(float(np.mean(judged)), 4) if is_told else None)
 
     def _sensor_flags(self, row: int) -> list[str]:
         names = exposure_flags(self.exposure["dark_share"][row], self.exposure["bright_share"][row])
+        if self.is_repeat[row]:
+            names = ["repeated_frame", *names]
         return ["missing_events", *names] if self.fired_at and self.samples["missing_events"][row] else names
 
     def _flow(self, row: int, boxes: Array) -> Array:
@@ -77,19 +90,20 @@ class Examiner:
         seconds = (t_us[other] - t_us[row]) / 1e6
         return movement.flow_evidence(boxes, self.grey_at(row), self.grey_at(other), seconds, self._intrinsics)
 
-    def _has_unlabelled_motion(self, row: int, fired: Array | None, boxes: Array) -> bool | None:
-        """None where it cannot be told, since a camera that moves sees motion everywhere."""
+    def _unlabelled_motion(self, row: int, fired: Array | None, boxes: Array) -> Array | None:
+        """Gives the boxes of what moves without a label. A camera that moves sees motion everywhere, and gives None."""
         count = len(self.samples["t_us"])
         if fired is None:
             if self.grey_at is None or count < 3:
                 return None
             middle = min(max(row, 1), count - 2)
             fired = quality.changed_pixels(*map(self.grey_at, (middle - 1, middle, middle + 1)))
-        if not quality.has_unlabelled_motion(fired, boxes):
-            return False
+        motion = quality.unlabelled_motion(fired, boxes)
+        if not len(motion):
+            return motion
         if self.grey_at:
-            return None if camera_moves(self.grey_at(row), self.grey_at(self._partner(row))) else True
-        return None if quality.fills_the_image(fired) else True
+            return None if camera_moves(self.grey_at(row), self.grey_at(self._partner(row))) else motion
+        return None if quality.fills_the_image(fired) else motion
 
     def _partner(self, row: int) -> int:
         """The sample to measure movement against: a little later, else earlier, else the furthest that there is."""

@@ -1,5 +1,6 @@
 """The labels of a sequence that brings its own label file."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Self
 
@@ -14,9 +15,11 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.box_files import label_files, read_boxes
+from evmill.labels.grid import is_masked
 from evmill.labels.importing.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 from evmill.labels.importing.pixels import view_sizes
+from evmill.labels.table import BOX
 from evmill.labels.tracks import class_lookup
 from evmill.steps.scopes import View
 
@@ -43,7 +46,7 @@ class Settings(StepSettings):
         )
 
 
-@step(View, version=1)
+@step(View, version=2)
 def imported_labels(
     events: StoredEvents | None,
     frames: Frames | None,
@@ -57,8 +60,7 @@ def imported_labels(
     if source.view and source.view not in sizes:
         raise EvmillError(f"{task.name}: its labels have `view: {source.view}`, but it has no such camera.")
     raw = frames.table.read() if frames else {"frame": table["frame"], "file": np.empty(0, str)}
-    info = events.info.read() if events else None
-    events_us = (info["start_us"], info["end_us"]) if info else None
+    events_us = events.recorded_us if events else None
     recorded = Recorded(raw["frame"], list(raw["file"]), table["frame"], table["t_us"], settings.video, events_us)
     found = read_boxes(
         settings.path,
@@ -72,4 +74,8 @@ def imported_labels(
     found = own_part(found, task.name, recorded, task.notes)
     options = Options(source.view, source.ignore, source.size, source.first_frame, source.time_offset_us, source.gaps)
     imported = import_labels(found, options, recorded, calibration, class_lookup(settings.classes), task.notes)
-    out.write(imported, table["frame"])
+    visible = samples.visible()
+    boxes, ignored = (part[~is_masked(part[BOX].to_numpy(), visible)] for part in (imported.boxes, imported.ignored))
+    if masked := len(imported.boxes) - len(boxes):
+        task.notes.remark(f"{masked:,} boxes lie under the sequence's `mask`, and are dropped.")
+    out.write(replace(imported, boxes=boxes, ignored=ignored), table["frame"])

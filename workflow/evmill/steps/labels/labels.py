@@ -20,6 +20,7 @@ from evmill.errors import Notes
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
 from evmill.labels.grid import to_grid
+from evmill.labels.repeats import repeated_frames
 from evmill.labels.reviewing.audit import sample_digests, sequence_digest
 from evmill.labels.reviewing.corrections import reviewed_boxes
 from evmill.labels.table import box_table, join
@@ -34,9 +35,10 @@ from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import View
 
 _NOTABLE_SHARE = 0.2
+"""From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=1)
+@step(View, version=2)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
@@ -72,15 +74,19 @@ def labels(
     boxes, outside, masked = placing.final(placing.corrected(proposed.boxes, review.by_frame))
     boxes = renumbered(boxes)
     grey_at = lru_cache(16)(pictures.grey) if calibration.frame_camera else None
-    examiner = Examiner(table, calibration, pictures.exposure.read(), grey_at, fired_at)
+    is_repeat = np.zeros(len(labelled), bool)
+    if fired_at and pictures.changes.exists():
+        is_repeat = repeated_frames(pictures.changes.read(), table["t_us"], fired_at)
+    examiner = Examiner(table, calibration, pictures.exposure.read(), is_repeat, grey_at, fired_at)
     findings = examiner.examine(boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task)
 
     out.boxes.write(_columns(findings.boxes))
-    out.proposals.write(_columns(placing.with_frame_boxes(proposed.boxes), "stated_moving"))
+    out.proposals.write(_columns(placing.with_frame_boxes(placing.unmasked(proposed.boxes)), "stated_moving"))
     ignored = proposed.ignored[~proposed.ignored["frame"].isin(whole_frames)]
     ignored = placing.final(join([ignored, reviewed_boxes(review.by_frame, place, ignored=True)]))[0]
-    if len(ignored):
-        out.ignored.write({name: ignored[name].to_numpy() for name in out.ignored.columns})
+    for file, regions in ((out.ignored, ignored), (out.unsure, findings.unsure)):
+        if len(regions):
+            file.write({name: regions[name].to_numpy() for name in file.columns})
     flags = np.array([" ".join(names) for names in findings.flags])
     out.frames.write(
         {"frame": table["frame"], "t_us": table["t_us"], "labelled": labelled, "reviewed": reviewed, "flags": flags}
@@ -103,7 +109,7 @@ def labels(
         task.notes.remark(f"{outside:,} boxes lie outside the grid, and are dropped.")
     if masked:
         task.notes.remark(f"{masked:,} boxes lie under the sequence's `mask`, and are dropped.")
-    _warn(task.notes, proposed, findings, labelled)
+    _report(task.notes, proposed, findings, labelled)
 
 
 def _columns(boxes: pd.DataFrame, *more: str) -> dict[str, Array]:
@@ -127,13 +133,15 @@ def _limits(settings: LabelSettings, proposed: Proposals, by_frames: bool, by_ev
     return limits
 
 
-def _warn(notes: Notes, proposed: Proposals, findings: Findings, labelled: Array) -> None:
+def _report(notes: Notes, proposed: Proposals, findings: Findings, labelled: Array) -> None:
     if labelled.any() and not len(findings.boxes):
         best = f" The best score is {proposed.best_score:.2f}; see `labels.confidence`." if proposed.best_score else ""
-        notes.warn(f"No object was labelled.{best}")
+        notes.unchecked(f"No object was labelled.{best}")
     if share := findings.unlabelled_motion_share:
-        say = notes.warn if share >= _NOTABLE_SHARE else notes.remark
+        say = notes.omitted if share >= _NOTABLE_SHARE else notes.remark
         say(
             f"In {share:.0%} of the samples something moves that no label covers. They are flagged "
-            "`unlabelled_motion`. Look with `evmill review open`, or leave them out with `labels.exclude`."
+            "`unlabelled_motion`, and those places are regions to ignore. Label them with `evmill review open`."
         )
+    if doubted := sum("doubtful_label" in names for names in findings.flags):
+        notes.remark(f"In {doubted:,} samples a doubtful detection is a region to ignore.")

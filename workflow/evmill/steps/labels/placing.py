@@ -53,6 +53,9 @@ class Placing:
         table[FRAME_BOX] = np.where(np.isnan(stated), found, stated)
         return table
 
+    def unmasked(self, table: pd.DataFrame) -> pd.DataFrame:
+        return table[~is_masked(table[BOX].to_numpy(), self.visible)]
+
     def final(self, table: pd.DataFrame) -> tuple[pd.DataFrame, int, int]:
         """With the numbers of boxes that lay outside the grid, and under a mask."""
         table = table.assign(t_us=self.samples["t_us"][np.searchsorted(self.samples["frame"], table["frame"])])

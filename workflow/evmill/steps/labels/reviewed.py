@@ -30,10 +30,12 @@ def read_reviewed(
 ) -> Reviewed:
     def pictures_of(view: str) -> Pictures | None:
         if view == "frame" and frames:
-            reader = frames.open()
+            reader = frames.open(masked=False)
             return FramePictures(reader.frames.frame, reader.frames.t_us, reader.frames.files, reader.read)
         if view == "event" and events:
-            return EventPictures(samples["frame"], samples["t_us"], events.size, events.open().window)
+            return EventPictures(
+                samples["frame"], samples["t_us"], events.size, events.open().window, events.mask.read()
+            )
         return None
 
     placed, present = place_corrections(load_corrections(path), pictures_of), set(samples["frame"].tolist())
@@ -41,7 +43,7 @@ def read_reviewed(
     unfit += [describe(entry, "it is no sample") for frame, entry in placed.by_frame.items() if frame not in present]
     if unfit:
         more = f"; and {len(unfit) - _MOST_NAMED:,} more" if len(unfit) > _MOST_NAMED else ""
-        notes.warn(
+        notes.omitted(
             f"{path}: {len(unfit):,} reviewed frames fit no sample of this build, and are not applied: "
             f"{'; '.join(unfit[:_MOST_NAMED])}{more}. They stay in the file. Undo the change to the recording or its "
             "settings, or review those instants again and delete their lines."

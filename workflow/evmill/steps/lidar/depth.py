@@ -12,7 +12,7 @@ from evmill.artifacts.lidar import Depth, LidarCalibration, ReferenceDepth, pack
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.geometry.warp import EventWarp, FrameWarp
+from evmill.geometry.warp import EventWarp, FrameWarp, resized_mask
 from evmill.inputs.frames.images import sparse_png
 from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
@@ -52,7 +52,7 @@ class _Labelled:
     held_out_errors: Array | None = None
 
 
-@step(View, version=4)
+@step(View, version=5)
 def depth(
     lidar: Clouds,
     samples: Samples,
@@ -68,14 +68,15 @@ def depth(
     choices = settings.drop_moving, settings.drop_hidden, settings.follow_moving
     rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, *choices)
     unseen = ~(FrameWarp(calibration) if calibration.frame_camera else EventWarp(calibration)).seen
-    unseen = np.flatnonzero(unseen | ~samples.visible())
+    visible = samples.visible()
+    unseen = np.flatnonzero(unseen | ~visible)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
     reference = _Reference(reference_depth, settings.reference_tolerance) if reference_depth else None
 
     def label(row: int, clouds: list[Cloud], rules: DepthRules = rules) -> DepthMap:
         result = label_depth(clouds, int(times_us[row]), placement.K, grid_T_world[row], size, rules)
         result.depth_m.put(unseen, np.nan)
-        return result
+        return result if visible.all() else _without_masked(result, visible)
 
     def make(work: tuple[int, list[Cloud]]) -> _Labelled:
         row, clouds = work
@@ -123,6 +124,13 @@ def depth(
     out.info.write(info | {"removed": dict(removed), "held_out": _held_out(task, errors)})
 
 
+def _without_masked(result: DepthMap, visible: Array) -> DepthMap:
+    """Clears what the sweeps from before and after a sample show under its mask."""
+    front_m = np.where(resized_mask(visible, result.front_m.shape[::-1]), result.front_m, np.float32("inf"))
+    motion_m_s = result.motion_m_s[visible[result.moving]]
+    return replace(result, moving=result.moving & visible, motion_m_s=motion_m_s, front_m=front_m)
+
+
 def _labelled(result: DepthMap, removed: dict[str, int], has_sweeps: bool) -> _Labelled:
     places = np.flatnonzero(~np.isnan(result.depth_m))
     depth_png = encode_depth_at(places, result.depth_m.take(places), result.depth_m.shape[::-1])
@@ -156,11 +164,13 @@ def _judge(
             f"from {spans[2]}. Check `lidar: {{clock: ..., time_unit: ...}}` and `frame_T_lidar`."
         )
     if lacking := len(times_us) - len(densities):
-        say = task.notes.warn if lacking > max(3, 0.05 * len(times_us)) else task.notes.remark
+        say = task.notes.omitted if lacking > max(3, 0.05 * len(times_us)) else task.notes.remark
         say(f"{lacking:,} of {len(times_us):,} frames have no good pose or no sweep near them, and so no depth.")
     kept = sum(densities) * np.prod(size)
     if removed["reference"] > 0.4 * (kept + removed["reference"]):
-        task.notes.warn("The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong.")
+        task.notes.stop(
+            "depth", "The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong."
+        )
 
 
 def _held_out(task: Task, errors: list[Array]) -> dict[str, Any] | None:
@@ -170,7 +180,9 @@ def _held_out(task: Task, errors: list[Array]) -> dict[str, Any] | None:
         return None
     median = float(np.median(pooled))
     if median > 0.05:
-        task.notes.warn(f"Fused depth is {median:.0%} off a held-out sweep. Check the poses and the sweeps' times.")
+        task.notes.stop(
+            "depth", f"Fused depth is {median:.0%} off a held-out sweep. Check the poses and the sweeps' times."
+        )
     return {
         "median_error": round(median, 5),
         "within_5_percent": round(float((pooled <= 0.05).mean()), 5),

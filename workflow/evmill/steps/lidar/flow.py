@@ -21,7 +21,7 @@ from evmill.threads import in_threads
 _CHECKED_SAMPLES = 20
 
 
-@step(View, version=4)
+@step(View, version=5)
 def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: Task) -> None:
     t_us, depths, cameras = samples.table.read()["t_us"].tolist(), depth.maps.open(), depth.cameras.read()
     K, stretches, grid_T_world = np.array(depth.info.read()["K"]), cameras["stretch"], poses_in(cameras)
@@ -57,9 +57,10 @@ def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: 
     scores = list(checks.values())
     summary = {key: round(float(np.median([score[key] for score in scores])), 3) for key in (scores or [{}])[0]}
     if summary and summary["disagreement_px"] > max(1.0, 0.25 * summary["tracked_px"]):
-        task.notes.warn(
+        task.notes.stop(
+            "depth",
             f"The flow labels are {summary['disagreement_px']:.1f} px from the {summary['tracked_px']:.1f} px of "
-            "motion in the frames, so depth and flow are probably wrong. Check poses, `frame_T_lidar` and clocks."
+            "motion in the frames, so depth and flow are probably wrong. Check poses, `frame_T_lidar` and clocks.",
         )
     out.info.write({"against_images": summary})
 

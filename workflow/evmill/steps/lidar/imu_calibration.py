@@ -115,7 +115,7 @@ def _camera_turns(imu: Imu, samples: Samples, frames: RawFrames | None) -> Turns
         raise UnobservableError("that needs frames and the camera's `K`, or a LiDAR")
     (K, grid_T_frame), warp, t_us = pinhole, FrameWarp(calibration), table["t_us"]
     rows, visible = _liveliest(imu, t_us), warp.seen & samples.visible()
-    pictures = (grey(draw()) for draw in frame_drawers(frames, table["frame"][rows], warp, None, None))
+    pictures = (grey(draw().on_grid) for draw in frame_drawers(frames, table["frame"][rows], warp, None))
     starts, rotvecs = [], []
     for (row, first), (later, second) in pairwise(zip(rows.tolist(), pictures, strict=True)):
         is_next = later == row + 1 and t_us[later] - t_us[row] <= _LONGEST_INTERVAL_US

@@ -35,7 +35,7 @@ class Settings(PlacingSettings):
         return cls.taking(source) if source and sequence.params.lidar.refine else None
 
 
-@step(Sequence, version=2, shared_by=lambda sequence: sequence.rig.sources[0])
+@step(Sequence, version=3, shared_by=lambda sequence: sequence.rig.sources[0])
 def lidar_calibration(
     clouds: Clouds,
     samples: Samples,
@@ -66,7 +66,7 @@ def lidar_calibration(
     correction = np.eye(4)
     if result.angle_deg:
         correction = np.linalg.inv(placement.grid_T_lidar) @ result.turn @ placement.grid_T_lidar
-        task.notes.warn(
+        task.notes.mended(
             f"The LiDAR was turned by {result.angle_deg:.2f} degrees, and the cameras' times on its clock moved by "
             f"{result.offset_us / 1000:.1f} ms; edge agreement rose from {result.score_before:.2f} to "
             f"{result.score_after:.2f}."
@@ -84,11 +84,11 @@ def _pictures(
 ) -> Iterator[tuple[Array | None, Array | None]]:
     """The grey frame, and the number of events at each pixel."""
     table, calibration = samples.table.read(), samples.calibration.read()
-    drawers = frame_drawers(frames, table["frame"][rows], FrameWarp(calibration), None, None) if frames else None
+    drawers = frame_drawers(frames, table["frame"][rows], FrameWarp(calibration), None) if frames else None
     store, warp = events.open() if events else None, EventWarp(calibration)
     for t_us in table["t_us"][rows].tolist():
         activity = None
         if store is not None:
             both = counts(store.window(t_us - _REACH_US, t_us + _REACH_US), store.size)
             activity = warp(both.sum(axis=0).astype(np.float32))
-        yield grey(next(drawers)()) if drawers else None, activity
+        yield grey(next(drawers)().on_grid) if drawers else None, activity

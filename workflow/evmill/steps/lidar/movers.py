@@ -16,7 +16,7 @@ from evmill.steps.scopes import Sequence
 from evmill.threads import in_threads
 
 
-@step(Sequence, version=3)
+@step(Sequence, version=4)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()
@@ -39,9 +39,9 @@ def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
             counts += np.bincount(found.kinds, minlength=len(counts))
             steps_rad.append(own.step_rad)
     if len(store) == 1:
-        task.notes.warn("There is one sweep, and none to compare it with, so its moving points count as still.")
+        task.notes.unchecked("There is one sweep, and none to compare it with, so its moving points count as still.")
     if alone:
-        task.notes.warn(
+        task.notes.omitted(
             f"{alone:,} sweeps have no other to compare with, so whatever stands on the ground may move. It gets "
             "no flow, and depth only within `lidar.moving_age_ms` of a frame."
         )

@@ -57,7 +57,7 @@ class Inertial:
     samples: Samples
 
 
-@step(Sequence, version=2)
+@step(Sequence, version=3)
 def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],
@@ -67,7 +67,12 @@ def poses(
     task: Task,
 ) -> None:
     whole, stamps_us = open_drive(stored, task), stored.open().t_us
-    given = _from_file(settings.path, whole, stamps_us, rig, settings, task) if settings.path else None
+    cut = stored.info.read()
+    recorded_us = np.array(cut.get("recorded_us", stamps_us))
+    given = _from_file(settings.path, whole, recorded_us, rig, settings, task) if settings.path else None
+    if given and "kept_us" in cut:
+        _within(given, whole, settings)  # refuses poses of another time
+        given = given.between(*cut["kept_us"])
     usable = _within(given, whole, settings) if given else np.arange(len(whole))
     drive = whole.part(usable)
     imu = _mounted_imu(inertial, drive, settings, task) if inertial else None
@@ -79,7 +84,7 @@ def poses(
     if course.inertial.any():
         source += " with the IMU"
     if imu and course.path is not given and (without := int((~course.inertial).sum())):
-        task.notes.warn(f"For {without:,} sweeps the IMU has a gap or contradicts the LiDAR, and is not used.")
+        task.notes.omitted(f"For {without:,} sweeps the IMU has a gap or contradicts the LiDAR, and is not used.")
 
     agreements = _agreements(drive, course.path, settings, task)
     path, is_poor = _broken(drive, course, agreements < _LEAST_AGREEMENT, settings, task)
@@ -140,7 +145,7 @@ def _mounted_imu(inertial: Inertial, drive: Drive, settings: Settings, task: Tas
         imu = read_imu(inertial.tables, lidar_clock(inertial.samples, settings.clock))
         return (imu, find_mounting(drive, imu, _stated(inertial.samples.calibration.read()))) if imu else None
     except (UnobservableError, FloatingPointError) as error:
-        say = task.notes.remark if settings.path else task.notes.warn
+        say = task.notes.remark if settings.path else task.notes.omitted
         say(f"The poses are made without the IMU: {error}.")
         return None
 
@@ -174,7 +179,7 @@ def _given_or_better(
     better = adjusted(drive, given, imu)
     if np.minimum(better.errors_m, settings.max_pose_error_m).mean() >= course.errors_m.mean():
         return course, "file"
-    task.notes.warn(
+    task.notes.mended(
         f"The sweeps show the poses of {settings.path} to be up to {100 * largest_m:.0f} cm off, so they were "
         "adjusted. `lidar: {adjust_poses: false}` in params.yaml keeps them."
     )
@@ -213,10 +218,12 @@ def _broken(drive: Drive, course: Course, fails: Array, settings: Settings, task
         breaks[max(np.searchsorted(path.t_us, first_us, "right") - 1, 0) : np.searchsorted(path.t_us, last_us)] = True
     if fails.any():
         first_s = (middles_us[1:][fails][0] - middles_us[0]) / 1e6
-        task.notes.warn(f"{fails.sum():,} sweeps do not line up, the first {first_s:.1f} s in. No label spans those.")
+        task.notes.omitted(
+            f"{fails.sum():,} sweeps do not line up, the first {first_s:.1f} s in. No label spans those."
+        )
     if is_poor.any():
         first_s = (middles_us[is_poor][0] - middles_us[0]) / 1e6
-        task.notes.warn(
+        task.notes.omitted(
             f"The poses of {is_poor.sum():,} sweeps may be over {limit} off, the first {first_s:.1f} s in. "
             "They give no labels."
         )

@@ -1,6 +1,7 @@
 """Blurs faces and plates. Finding them is a step of its own, so that a changed label reruns no network."""
 
 import shutil
+from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
@@ -9,29 +10,30 @@ import cv2
 import numpy as np
 
 from evmill.anonymising.faces import NEEDS_EXTRA, FaceFinder
-from evmill.anonymising.regions import KINDS, Region, blur, regions_to_blur
+from evmill.anonymising.regions import KINDS, Region, blur
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames, Triplets
-from evmill.artifacts.labels import Detections, Found, Labels
-from evmill.artifacts.publishing import Anonymised, Sensitive
+from evmill.artifacts.labels import Found
+from evmill.artifacts.publishing import Anonymised, AnonymisedEvents, Sensitive
+from evmill.artifacts.sensors import FilteredEvents, Verdicts
+from evmill.config.fields import Anchor
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
-from evmill.geometry.boxes import map_boxes, pixel_slices
+from evmill.events.windows import anchored
+from evmill.geometry.boxes import covered_by
+from evmill.geometry.warp import EventWarp
 from evmill.inputs.frames import images
+from evmill.inputs.frames.event_png import event_png
 from evmill.labels.detectors.yolo import Network
+from evmill.steps.pictures import Drawer, event_drawers
+from evmill.steps.publish.sightings import FACE, PLATE, RegionSettings, Sightings
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
-FACE, PLATE = "<face>", "<plate>"
-"""Among the detector's own class names."""
 _NETWORK_SIDES_PX = 640, 1920
-
-
-def _applies(view: View) -> bool:
-    return view.params.anonymise.enabled and view.cameras.frames is not None
 
 
 class FindSettings(StepSettings):
@@ -43,7 +45,7 @@ class FindSettings(StepSettings):
 
     @classmethod
     def of(cls, view: View) -> Self | None:
-        if not _applies(view):
+        if not view.params.anonymise.enabled or view.cameras.frames is None:
             return None
         if find_spec("deface") is None:
             raise EvmillError(NEEDS_EXTRA)
@@ -87,11 +89,9 @@ def sensitive(frames: GridFrames, samples: Samples, settings: FindSettings, out:
     out.write(numbers, task.counting(map(find, frames.table.cells("rgb")), len(numbers)))
 
 
-class BlurSettings(StepSettings):
-    kinds: dict[str, str]
-    """What each class, by its name in lower case, is taken for."""
-    box_confidence: float
-    hold_ms: float
+class BlurSettings(RegionSettings):
+    window_ms: float
+    anchor: Anchor
     rgb_weight: float
     image_format: str
     jpeg_quality: int
@@ -99,42 +99,31 @@ class BlurSettings(StepSettings):
 
     @classmethod
     def of(cls, view: View) -> Self | None:
-        if not _applies(view):
-            return None
-        params, kinds = view.params, {FACE: "face", PLATE: "plate"}
-        for kind in ("people", "vehicles", "either"):
-            kinds |= dict.fromkeys(map(str.lower, getattr(params.anonymise, kind)), kind)
-        for name, others in params.labels.classes.items():
-            names = [word.lower() for word in (name, *others)]
-            if known := [kinds[word] for word in names if word in kinds]:
-                kinds = dict.fromkeys(names, known[0]) | kinds
-        has_detector = params.labels.detector not in ("motion", "none")
-        return cls.taking(params.anonymise, params.triplets, kinds=kinds, has_detector=has_detector)
+        labels = view.params.labels
+        by_frames = labels.detector not in ("motion", "none")
+        return cls.of_view(view, has_detector=by_frames if view.cameras.frames else labels.event_detector == "yolo")
 
 
-@step(View, version=2)
+@step(View, version=3)
 def anonymised(
     triplets: Triplets,
-    samples: Samples,
-    found: Sensitive,
-    labels: Labels,
-    detections: Detections | None,
+    sightings: Sightings,
+    events: AnonymisedEvents | None,
+    verdicts: Verdicts | None,
     settings: BlurSettings,
     out: Anonymised,
     task: Task,
 ) -> None:
-    table, calibration = samples.table.read(), samples.calibration.read()
-    labelled = labels.boxes.read()
-    tables = [_confident(found.boxes.read(), settings), labelled | {"name": labelled["label"]}]
-    if detections:
-        in_frames = _confident(detections.boxes.read(), settings)
-        on_grid = map_boxes(calibration.frame_to_grid, _boxes(in_frames))
-        tables.append(in_frames | dict(zip("xywh", on_grid.T, strict=True)))
-    by_kind = {kind: _by_sample(tables, kind, settings, table["frame"]) for kind in KINDS}
-    regions = regions_to_blur(by_kind, table["t_us"], settings.hold_ms * 1000)
-    columns, count = triplets.table.columns, len(table["frame"])
+    t_us = sightings.samples.table.read()["t_us"].tolist()
+    columns, count = triplets.table.columns, len(t_us)
     rows = (dict(zip(columns, cells, strict=True)) for cells in zip(*map(triplets.table.cells, columns), strict=True))
-    made = in_threads(lambda pair: (*_blurred(*pair, settings), pair[1]), zip(rows, regions, strict=True), task.threads)
+    drawers: Iterable[Drawer | None] = [None] * count
+    if events and verdicts:
+        windows_us = (anchored(own_us, round(settings.window_ms * 1000), settings.anchor) for own_us in t_us)
+        warp = EventWarp(sightings.samples.calibration.read())
+        drawers = event_drawers(FilteredEvents(events, verdicts).open(), windows_us, warp)
+    works = zip(rows, sightings.regions(settings), drawers, strict=True)
+    made = in_threads(lambda work: (*_blurred(*work, settings), work[1]), works, task.threads)
     shares, listed = [], []
     with out.images.writer(count, columns) as writer:
         for row, share, own in task.counting(made, count):
@@ -146,55 +135,44 @@ def anonymised(
         shutil.copyfile(file.path, out.folder / file.name)
     _write_regions(np.concatenate(listed), out)
     blurred = {"blurred_samples": int(np.count_nonzero(shares)), "blurred_share": round(float(np.mean(shares)), 5)}
-    out.info.write({"regions": sum(map(len, listed)), **blurred})
+    out.info.write({"regions": sum(map(len, listed)), "events": events is not None, **blurred})
     if not settings.has_detector:
-        task.notes.warn(
+        task.notes.unchecked(
             "No detector looks for people and vehicles, so heads and plates are blurred only where the face model or "
             "a label finds them. Set `labels: {weights: ...}` in params.yaml before you publish."
         )
-    if unknown := sorted({name for name in labelled["label"] if name.lower() not in settings.kinds}):
+    if unknown := sorted(
+        {name for name in sightings.labels.boxes.read()["label"] if name.lower() not in settings.kinds}
+    ):
         task.notes.remark(
             f"Nothing is blurred in the boxes of {', '.join(unknown)}. If they hold faces or plates, list them under "
             "`anonymise.people`, `vehicles` or `either`."
         )
 
 
-def _boxes(table: dict[str, Array]) -> Array:
-    return np.column_stack([table[name] for name in "xywh"]).astype(np.float64)
-
-
-def _confident(table: dict[str, Array], settings: BlurSettings) -> dict[str, Array]:
-    return {name: column[table["confidence"] >= settings.box_confidence] for name, column in table.items()}
-
-
-def _by_sample(tables: list[dict[str, Array]], kind: str, settings: BlurSettings, frames: Array) -> list[Array]:
-    """The boxes of one kind, from all tables."""
-    boxes = np.concatenate([_boxes(table) for table in tables])
-    own_frames = np.concatenate([table["frame"] for table in tables])
-    is_kind = np.array([settings.kinds.get(name.lower()) == kind for table in tables for name in table["name"]], bool)
-    rows = np.flatnonzero(is_kind & np.isin(own_frames, frames) & (boxes[:, 2:] > 0).all(axis=1))
-    rows = rows[np.argsort(own_frames[rows], kind="stable")]
-    return np.split(boxes[rows], np.searchsorted(own_frames[rows], frames[1:]))
-
-
-def _blurred(row: dict[str, Any], regions: list[Region], settings: BlurSettings) -> tuple[dict[str, Any], float]:
-    """A row of the triplets, and the blurred share of its frame. Without regions, it keeps its bytes."""
-    if not regions:
+def _blurred(
+    row: dict[str, Any], regions: list[Region], draw_events: Drawer | None, settings: BlurSettings
+) -> tuple[dict[str, Any], float]:
+    """Gives a row of the triplets, and the blurred share of its picture. What does not change keeps its bytes."""
+    files = {"event_image": event_png(draw_events())} if draw_events else {}
+    if not regions and files.items() <= row.items():
         return row, 0.0
-    pictures = {"rgb": blur(_decoded(row["rgb"]), regions)}
+    row = row | files
+    pictures = {"rgb": blur(_decoded(row["rgb"]), regions)} if "rgb" in row else {}
     if "fused" in row:
         events = _decoded(row["event_image"], cv2.IMREAD_COLOR)
         pictures["fused"] = cv2.addWeighted(events, 1 - settings.rgb_weight, pictures["rgb"], settings.rgb_weight, 0)
-    covered = np.zeros(pictures["rgb"].shape[:2], bool)
-    for region in regions:
-        covered[pixel_slices(region.box)] = True
+    height, width = (pictures["rgb"] if pictures else _decoded(row["event_image"])).shape[:2]
+    covered = covered_by(np.array([region.box for region in regions]), (width, height))
+    if not regions:
+        pictures.pop("rgb", None)
     quality = settings.jpeg_quality
     files = {name: images.encode(picture, settings.image_format, quality) for name, picture in pictures.items()}
     return row | files, float(covered.mean())
 
 
 def _write_regions(listed: Array, out: Anonymised) -> None:
-    """Rows of frame, place in KINDS, whether it is held, and box."""
+    """Writes rows of frame, place in KINDS, whether it is held, and box."""
     frames, kinds, held = listed[:, :3].astype(np.int64).T
     boxes = dict(zip("xywh", listed[:, 3:].round(1).T, strict=True))
     out.regions.write({"frame": frames, "kind": np.array(KINDS, object)[kinds], **boxes, "held": held > 0})

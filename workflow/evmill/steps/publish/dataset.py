@@ -1,5 +1,6 @@
 """The dataset's index and splits, once no recording is found to be in two of them."""
 
+from collections.abc import Iterator
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -35,7 +36,7 @@ class Settings(StepSettings):
         )
 
 
-@step(Dataset, version=1, reads_keys=True)
+@step(Dataset, version=2, reads_keys=True)
 def dataset(
     views: Annotated[dict[str, Published], At(lambda whole: whole.views)],
     settings: Settings,
@@ -47,15 +48,14 @@ def dataset(
         if right := views.get(f"{name}@right"):
             entry["right"] = _steps(right)
     tables = {name: views[name].splits.table.read() for name in sequences}
-    marks = {name: (views[name].events or views[name].triplets).fingerprints.read() for name in sequences}
-    overlaps = list(find_overlaps(marks))
+    overlaps = list(_overlaps(views))
     for overlap in overlaps:
         _refuse_leak(overlap, tables)
-    if overlaps:
-        pairs = "; ".join(" and ".join(overlap.names) for overlap in overlaps[:5])
-        if len(overlaps) > 5:
+    if twice := list(dict.fromkeys(overlap.names for overlap in overlaps)):
+        pairs = "; ".join(" and ".join(names) for names in twice[:5])
+        if len(twice) > 5:
             pairs += "; and more"
-        task.notes.warn(
+        task.notes.holds(
             f"The same recording is in {pairs}. It counts twice, and is leakage if their splits ever differ."
         )
     columns = {key: np.concatenate([table[key] for table in tables.values()]) for key in ("frame", "split")}
@@ -63,16 +63,28 @@ def dataset(
     out.splits.write({"sequence": names, **columns})
     counts = {split: int((columns["split"] == split).sum()) for split in SPLITS}
     if not any(counts.values()):
-        raise EvmillError("No sample is left in any split. Check `labels.exclude` in params.yaml.")
+        raise EvmillError("No sample is left in any split. Check `labels.exclude` in params.yaml, and the flags.")
     if empty := [split for split in SPLITS if split in settings.splits and not counts[split]]:
         verb = "stays" if len(empty) == 1 else "stay"
-        task.notes.warn(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
+        task.notes.remark(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
     if unlabelled := _unlabelled_splits(views, tables):
-        task.notes.warn(f"No sample of {' or '.join(unlabelled)} is labelled, so exports of boxes have none there.")
+        task.notes.omitted(f"No sample of {' or '.join(unlabelled)} is labelled, so exports of boxes have none there.")
     classes = max((view.labels.info.read()["classes"] for view in views.values()), key=len)
     content = {"sequences": sequences, "classes": classes, "samples": counts, "missing": settings.missing}
     # With the digest, the index changes whenever a byte that it leads to does, and so reruns those who read through it.
     out.index.write(content | {"digest": task.inputs_digest})
+
+
+def _overlaps(views: dict[str, Published]) -> Iterator[Overlap]:
+    """Finds the stretches that two sequences share, by the events and by the frames of either side."""
+    of_events = {name: view.events.fingerprints for name, view in views.items() if view.events}
+    of_frames = {name: view.triplets.fingerprints for name, view in views.items()}
+    for files in (of_events, of_frames):
+        marks = {name: file.read() for name, file in files.items() if file.exists()}
+        for overlap in find_overlaps(marks) if marks else ():
+            first, second = (name.partition("@")[0] for name in overlap.names)
+            if first != second:
+                yield Overlap((first, second), overlap.t_us)
 
 
 def _steps(view: Published) -> dict[str, list[str]]:

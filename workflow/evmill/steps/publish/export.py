@@ -9,9 +9,9 @@ import pandas as pd
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.dataset import DatasetIndex, Exported, ExportPart, SequenceSplit
 from evmill.artifacts.images import EventImages, Triplets
-from evmill.artifacts.labels import Labels, WindowLabels
+from evmill.artifacts.labels import Labels, UnsharedLabels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, LidarCalibration
-from evmill.artifacts.publishing import Anonymised
+from evmill.artifacts.publishing import Anonymised, AnonymisedEvents
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
 from evmill.engine.files import output_files
 from evmill.engine.settings import Movable, StepSettings, plugin_digest
@@ -47,7 +47,7 @@ class PartSettings(Settings):
     def of(cls, part: Any) -> Self:
         writer = writer_of(part.export.format)
         return cls(
-            choice=Choice(**part.export.model_dump()),
+            choice=Choice(**part.export.model_dump() | {"images": part.image_kind}),
             sequence=part.view.name,
             tags=part.view.manifest.tags if writer.needs_tags else {},
             plugin=plugin_digest(writer.plugin),
@@ -68,10 +68,12 @@ class Drawn:
     triplets: Triplets
     anonymised: Anonymised | None
     labels: Labels
+    unshared_labels: UnsharedLabels | None
     splits: Annotated[SequenceSplit | None, When(lambda settings: not settings.writer.by_sequence)]
     event_images: Annotated[EventImages | None, WithWindows]
     window_labels: Annotated[WindowLabels | None, WithWindows]
     events: Annotated[StoredEvents | None, WithEvents]
+    anonymised_events: Annotated[AnonymisedEvents | None, WithEvents]
     verdicts: Annotated[Verdicts | None, WithEvents]
     tables: Annotated[SensorTables | None, When(lambda settings: settings.writer.needs_tables)]
     lidar_calibration: Annotated[LidarCalibration | None, WithDense]
@@ -79,7 +81,7 @@ class Drawn:
     flow: Annotated[Flow | None, WithDense]
 
 
-@step(ExportedView, version=3)
+@step(ExportedView, version=4)
 def export_sequence(
     drawn: Drawn,
     everything: Annotated[Published | None, When(lambda settings: settings.writer.needs_everything)],

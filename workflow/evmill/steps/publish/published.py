@@ -7,10 +7,10 @@ from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.images import EventImages, Representations, Triplets
-from evmill.artifacts.labels import Labels, WindowLabels
+from evmill.artifacts.labels import Labels, UnsharedLabels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, ImuCalibration, LidarCalibration, Poses, Sweeps
 from evmill.artifacts.parallax import Parallax
-from evmill.artifacts.publishing import Anonymised, ViewSummary
+from evmill.artifacts.publishing import Anonymised, AnonymisedEvents, ViewSummary
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
 
@@ -22,8 +22,10 @@ class Contents:
     anonymised: Anonymised | None
     parallax: Parallax | None
     labels: Labels
+    unshared_labels: UnsharedLabels | None
     splits: SequenceSplit
     events: StoredEvents | None
+    anonymised_events: AnonymisedEvents | None
     verdicts: Verdicts | None
     event_images: EventImages | None
     window_labels: WindowLabels | None
@@ -53,8 +55,10 @@ def as_sequence(name: str, artifacts: Iterable[Artifact | None], tags: Mapping[s
 
 
 def _shown(artifacts: Iterable[Artifact | None]) -> list[Artifact]:
-    """Blurred triplets take the place of the others, so that no reader has to ask for them."""
+    """Puts the anonymised triplets and events in the place of the others, so that no reader has to ask for them."""
     by_name = {artifact.name: artifact for artifact in artifacts if artifact}
     if blurred := by_name.get(Anonymised.name):
         by_name[Triplets.name] = Triplets(blurred.folder, blurred.key)
+    if shuffled := by_name.pop(AnonymisedEvents.name, None):
+        by_name[StoredEvents.name] = StoredEvents(shuffled.folder, shuffled.key)
     return list(by_name.values())

@@ -1,5 +1,6 @@
 """The report, with what every job had to say."""
 
+from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Self
 
@@ -33,7 +34,7 @@ class Settings(StepSettings):
         return cls(title=title, graph=sorted(map(list, edges)), audit=AUDIT if AUDIT.exists() else None)
 
 
-@step(Dataset, version=2, reads_keys=True)
+@step(Dataset, version=3, reads_keys=True)
 def report(
     index: DatasetIndex,
     everything: Annotated[list[JobNotes], At(lambda dataset: dataset.units)],
@@ -54,6 +55,5 @@ def report(
     out.metrics.path.write_text(dump_json({"dataset": dataset_metrics(statistics), **scores}), encoding="utf-8")
     out.sequences.path.write_text(dump_json(sequence_rows(statistics)), encoding="utf-8")
     out.page.path.write_text(render(dataset, statistics, build), encoding="utf-8")
-    warnings = sum(len(job.notes.warnings) for job in said)
-    figures = {"warnings": warnings, "losses": build.losses, "audit": build.audit}
+    figures = {"verdict": asdict(build.verdict(dataset)), "losses": build.losses, "audit": build.audit}
     ReportFigures(out.folder).figures.write(figures | {"audit_figures": audit.as_json() if audit else None})

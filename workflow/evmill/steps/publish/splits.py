@@ -1,12 +1,13 @@
 """The split of each sample of one sequence. It depends on no other sequence, so adding one moves nothing."""
 
 from pathlib import Path
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 from pydantic import BaseModel
 
 from evmill.arrays import Array
+from evmill.artifacts.alignment import Samples
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.labels import Labels
 from evmill.artifacts.lidar import Depth
@@ -17,8 +18,11 @@ from evmill.engine.hashes import digest_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.engine.wiring import When
+from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
+from evmill.events.windows import touch_holes
+from evmill.labels.flags import UNSOUND
+from evmill.outputs.exports.index import rows_at
 from evmill.steps.scopes import Dataset, Sequence
 
 _LEAST_GAP_US = 100_000  # exports keep 50 ms of events on each side of a block
@@ -34,6 +38,9 @@ class ByTime(BaseModel):
 
 class Settings(StepSettings):
     exclude: list[str]
+    """The flags that keep a sample out."""
+    events_reach_ms: float | None = None
+    """How far from a sample its representations take events, if it has any."""
     split: str | None = None
     """Of a sequence that is not divided."""
     by_time: ByTime | None = None
@@ -46,18 +53,24 @@ class Settings(StepSettings):
         params = sequence.params
         if not sequence.is_in_dataset:
             return None
+        unsound = {str(flag) for flag in UNSOUND} - sequence.accepted
+        values: dict[str, Any] = {"exclude": sorted(unsound.union(params.labels.exclude))}
+        if "missing_events" in values["exclude"]:
+            values["events_reach_ms"] = max(_representations_ms(params), default=None)
         if split := sequence.dataset.splits.chosen.get(sequence.name):
-            return cls.taking(params.labels, split=split)
+            return cls(**values, split=split)
         by_time = ByTime(**params.splits.model_dump(include=set(ByTime.model_fields)), reach_ms=_reach_ms(params))
         cuts = _pinned_cuts(sequence)
         if cuts is None or cuts.samples == _samples_key(sequence, cuts.at_us):  # the same samples give the same cuts
-            return cls.taking(params.labels, by_time=by_time)
-        return cls.taking(params.labels, by_time=by_time, cuts_us=cuts.at_us, span_us=cuts.span_us)
+            return cls(**values, by_time=by_time)
+        return cls(**values, by_time=by_time, cuts_us=cuts.at_us, span_us=cuts.span_us)
 
 
-@step(Sequence, version=1)
+@step(Sequence, version=2)
 def splits(
     labels: Labels,
+    samples: Annotated[Samples | None, When(lambda settings: settings.events_reach_ms)],
+    right: Annotated[Labels | None, At(lambda sequence: sequence.views[0].other_side)],
     depth: Annotated[Depth | None, When(lambda settings: settings.by_time)],
     settings: Settings,
     out: SequenceSplit,
@@ -86,11 +99,29 @@ def splits(
             task.notes.remark(
                 f"{in_gaps:,} samples lie in the {gap_us / 1e6:.2f} s gaps between splits, and are in none."
             )
-    is_excluded = np.array([bool(set(flags.split()) & set(settings.exclude)) for flags in frames["flags"]])
-    if is_excluded.any():
-        task.notes.remark(f"{is_excluded.sum():,} flagged samples are excluded from the splits.")
+    is_excluded = np.zeros(len(t_us), bool)
+    for flag in settings.exclude:
+        is_flagged = _flagged(labels, flag, t_us)
+        if right and flag in UNSOUND:  # both sides share their splits
+            is_flagged |= _flagged(right, flag, t_us)
+        if flag == "missing_events" and samples and settings.events_reach_ms:
+            around_us = round(settings.events_reach_ms * 1000)
+            is_flagged |= touch_holes(t_us - around_us, t_us + around_us, samples.holes_us())
+        why = f"`{flag}` keeps them out of the splits"
+        task.notes.drop(task.name, int((is_flagged & ~is_excluded).sum()), "samples", why, quiet=flag not in UNSOUND)
+        is_excluded |= is_flagged
+    for check in UNSOUND:
+        if check not in settings.exclude and (count := int(_flagged(labels, check, t_us).sum())):
+            task.notes.stop(check, f"{count:,} samples with the flag `{check}` are in the splits.")
     kept = (splits != "") & ~is_excluded
     out.table.write({"frame": frames["frame"][kept], "t_us": t_us[kept], "split": splits[kept]})
+
+
+def _flagged(labels: Labels, flag: str, t_us: Array) -> Array:
+    """Gives True for each of these instants at which a view's sample has the flag."""
+    frames = labels.frames.read()
+    has_flag = np.array([flag in flags.split() for flags in frames["flags"]])
+    return np.asarray(rows_at(t_us, frames["t_us"][has_flag], frames["t_us"]) >= 0)
 
 
 def split_at(t_us: Array, cuts_us: list[int], names: list[str], gap_us: float) -> Array:
@@ -141,10 +172,11 @@ def _samples_key(sequence: Sequence, cuts_us: list[int]) -> str:
 
 
 def _reach_ms(params: Params) -> float:
-    windows_ms = [params.triplets.window_ms, *params.event_images.windows_ms]
-    for entry in params.representations:
-        windows_ms += entry.ranges_ms or [entry.window_ms]
-    return max(windows_ms)
+    return max(params.triplets.window_ms, *params.event_images.windows_ms, *_representations_ms(params), 0)
+
+
+def _representations_ms(params: Params) -> list[float]:
+    return [length_ms for entry in params.representations for length_ms in entry.ranges_ms or [entry.window_ms]]
 
 
 def _cuts(t_us: Array, splits: Array, by_time: ByTime, gap_us: float) -> list[int]:

@@ -29,7 +29,7 @@ class Out:
     remote: str | None = None
     """None for the default remote."""
     hash_name: str = MD5
-    options: Mapping[str, Any] = field(default_factory=dict, compare=False)
+    options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     """The entry's other keys, such as `desc` and `push`."""
 
     @property

@@ -3,6 +3,8 @@
 import logging
 import os
 from collections.abc import Iterable
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -10,12 +12,13 @@ from typing import Any
 from evmill.engine.hashes import MD5, FileHashes
 from evmill.errors import EvmillError
 from evmill.tools import git
+from evmill.versioning.privacy import RAW_REMOTE, anonymised_sensors
 from evmill.versioning.store.cache import Cache, Listing
 from evmill.versioning.store.pointers import Out, out_of, write_pointer
 from evmill.versioning.store.remotes import Remote, RemoteError
 
-RAW_REMOTE = "raw"
-"""A DVC remote of this name takes the raw data, and the default one all else."""
+_HELD_BACK = {"push": False, "meta": {"waits_for_remote": RAW_REMOTE}}
+"""The options of a private entry while there is no remote for it. DVC fails on the name of one that it lacks."""
 NO_REMOTE = (
     "This project has no default DVC remote to hold the data. Add one, and commit .dvc/config:\n"
     "  dvc remote add --default storage /absolute/folder    (or s3://bucket/path, with the `s3` extra)"
@@ -61,8 +64,23 @@ class Repository:
             raise EvmillError(f"DVC cannot open this project: {error}.") from None
 
     @property
-    def raw_remote(self) -> str | None:
-        return RAW_REMOTE if RAW_REMOTE in self.config["remote"] else None
+    def has_raw_remote(self) -> bool:
+        return RAW_REMOTE in self.config["remote"]
+
+    @cached_property
+    def anonymised(self) -> list[str]:
+        """The kinds of camera that the settings want anonymised."""
+        return anonymised_sensors()
+
+    def routed(self, out: Out, is_private: bool) -> Out:
+        """Gives an entry the options by which evmill and plain DVC both send it to the right remote, or to none."""
+        if _HELD_BACK.items() <= out.options.items():
+            out = replace(out, options={key: value for key, value in out.options.items() if key not in _HELD_BACK})
+        if not is_private or out.remote:
+            return out
+        if self.has_raw_remote:
+            return replace(out, remote=RAW_REMOTE)
+        return replace(out, options={**out.options, **_HELD_BACK}) if self.anonymised and out.is_pushed else out
 
     def cache(self, hash_name: str = MD5) -> Cache:
         if hash_name not in self._caches:
@@ -100,7 +118,7 @@ class Repository:
         for md5 in lacking:
             cache.odb.delete(md5)
         try:
-            remote = self.remote_of(out)
+            remote = self._holder(out, lacking)
             remote.download_into(cache.odb, lacking)
             if damaged := [md5 for md5 in lacking if not cache.is_sound(md5)]:
                 for md5 in damaged:
@@ -108,6 +126,16 @@ class Repository:
                 raise remote.damage(damaged[0])
         except RemoteError as error:
             raise RemoteError(f"Cannot fetch {out.path}. {error}") from None
+
+    def _holder(self, out: Out, md5s: list[str]) -> Remote:
+        """Gives the remote to fetch from. What was pushed before it counted as private is still on the default one."""
+        if out.remote == RAW_REMOTE:
+            with suppress(RemoteError):
+                if (default := self.remote(None, out.hash_name)).sizes(md5s[:1]) and len(default.sizes(md5s)) == len(
+                    md5s
+                ):
+                    return default
+        return self.remote_of(out)
 
     def write_pointer(self, path: Path, outs: list[Out], meta: dict[str, Any] | None = None) -> None:
         write_pointer(self.repo, path, outs, meta)

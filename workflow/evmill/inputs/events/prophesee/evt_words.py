@@ -42,7 +42,7 @@ class WordDecoder:
     def report(self, path: Path, notes: Notes) -> None:
         notes.drop(path, self._state[UNTIMED], "event words", "they come before the first time word", quiet=True)
         if gaps := int(self._state[GAPS]):
-            notes.warn(
+            notes.unchecked(
                 f"{path}: data is missing where the sensor's time counter wraps ({gaps:,} of its wraps). The events "
                 "after such a gap are taken to follow within half of the counter's range."
             )
