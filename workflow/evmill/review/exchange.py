@@ -62,7 +62,9 @@ def import_review(
     exported = ReviewExport.load(name) if first_frame is None and _may_be_our_export(found) else None
     raw, found.boxes = _in_raw_pixels(found, sequence, view or _stated_view(found, exported), notes)
     exported = exported if exported and exported.view == raw.view else None
-    shown = np.array(list(exported.seen)) if exported else raw.frames
+    shown = raw.frames if first_frame is None and _counts_places(found) else raw.pictures.frames
+    if exported:
+        shown = np.array(list(exported.seen))
     if found.is_timed:
         boxes, reviewed = at_samples(found, recorded, None, None, notes)
     else:

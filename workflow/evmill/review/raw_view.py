@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from evmill.arrays import Array, Size
+from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import RawFrames, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
@@ -14,6 +15,7 @@ from evmill.inputs.boxes.corrections_file import Seen
 from evmill.inputs.frames.frame_files import FrameReader
 from evmill.labels.grid import to_grid
 from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
+from evmill.layout import BUILD
 from evmill.project.plan import Plan, make_plan
 from evmill.versioning.workspace import Workspace
 
@@ -38,7 +40,9 @@ class RawView:
 
     @property
     def frames(self) -> Array:
-        """The numbers of all raw frames, samples or not; in the event view, those of the samples."""
+        """Gives the numbers of all raw frames, samples or not. With a trim, or for events, those of the samples."""
+        if (BUILD / Trimmed.name / self.sequence.name.partition("@")[0]).exists():
+            return np.intersect1d(self.pictures.frames, self.sequence.frames["frame"])
         return self.pictures.frames
 
     def images(self, frames: Iterable[int]) -> Iterator[Array]:
@@ -55,8 +59,8 @@ class RawView:
         return (grey(store.window(*span), store.size) for span in spans)
 
     def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
-        """Of those frames that this view has."""
-        return self.pictures.seen(np.intersect1d(list(frames), self.frames).astype(int).tolist())
+        """Describes the pictures of those frames that this view has."""
+        return self.pictures.seen(np.intersect1d(list(frames), self.pictures.frames).astype(int).tolist())
 
     @cached_property
     def pictures(self) -> Pictures:

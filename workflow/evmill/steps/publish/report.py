@@ -28,7 +28,7 @@ class Settings(StepSettings):
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
         jobs = {job for unit in dataset.units for job in unit.visible_jobs()}
-        edges = {(other.rule, job.rule) for job in jobs for other in job.inputs.values()}
+        edges = {(other.rule, job.rule) for job in jobs for other in job.inputs.values() if other.rule != job.rule}
         edges.add(("export" if dataset.exports else "dataset", "report"))
         title = dataset.params.dataset.name or "evmill dataset"
         return cls(title=title, graph=sorted(map(list, edges)), audit=AUDIT if AUDIT.exists() else None)
