@@ -75,7 +75,8 @@ class Workspace:
         outs = [out for pointer in self.versions.pointers.values() for out in pointer.outs]
         outs += [source.recorded for source in self.raw.values() if source.recorded]
         known = {*self.versions.pointers, *(source.pointer for source in self.raw.values())}
-        return outs + self.dvc.other_outs(known)
+        outs += self.dvc.other_outs(known)
+        return [self.dvc.routed(out, is_private=True) if Path(out.path).parent == RAW else out for out in outs]
 
     def make_safe(self) -> None:
         """Mends what plain DVC would stumble over, or has done wrong. It needs the lock."""

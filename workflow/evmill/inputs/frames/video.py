@@ -1,6 +1,7 @@
-"""Video files, through FFmpeg. Frames are numbered as they decode, so a trimmed file's hidden ones do not count."""
+"""Video files, through FFmpeg. A damaged frame keeps its number, and a trimmed file's hidden ones have none."""
 
 import re
+from bisect import bisect_right, insort
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -15,7 +16,9 @@ from evmill.errors import EvmillError
 from evmill.inputs.containers.streams import Stream, choose
 from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
 
-_FAULT = re.compile(r"error while decoding|error at mb|damaged|crc mismatch|outside the valid range", re.IGNORECASE)
+_FAULT = re.compile(
+    r"error while decoding|error at mb|slice overlaps|damaged|crc mismatch|outside the valid range", re.IGNORECASE
+)
 """FFmpeg's words for damaged pixels. It also logs harmless things as errors, such as a camera's odd metadata."""
 
 
@@ -24,9 +27,16 @@ class VideoFrames:
     t_us: Array
     """On the container's clock."""
     sizes: list[Size | None]
-    """None for a frame that the decoder had to patch up, or that is built on such a one."""
+    """None for a frame that does not decode, that the decoder had to patch up, or that is built on such a one."""
     lost: int
-    """Packets that do not decode."""
+    """The faults that have no frame's place: before the first frame, or in the container."""
+
+
+@dataclass(frozen=True)
+class _Hole:
+    """Takes the place of a frame that does not decode."""
+
+    pts: int | None
 
 
 def streams(path: Path) -> list[Stream]:
@@ -48,7 +58,7 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
                 times_s.append(frame.pts * video.time_base)
             else:
                 times_s.append(times_s[-1] + period_s if times_s else 0)
-            sizes.append(None if damage.touches(frame) else (frame.width, frame.height))
+            sizes.append(None if isinstance(frame, _Hole) or damage.touches(frame) else (frame.width, frame.height))
         is_avi = container.format.name == "avi"
     if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
         times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
@@ -133,15 +143,36 @@ def _chosen(path: Path, container: Any, stream: str | None) -> Any:
 
 
 def _decoded(container: Any, video: Any, damage: "_Damage | None" = None) -> Iterator[Any]:
-    """Gives the frames in the order of showing, and None for each packet that does not decode."""
+    """Gives the frames and holes in the order of showing, and None for each fault that has no frame's place.
+
+    After a packet that does not decode, the decoder may skip more without a word, up to the next key frame.
+    """
+    awaited: list[_Hole] = []
+    has_begun = may_skip = False
     try:
         for packet in container.demux(video):
+            may_skip &= not packet.is_keyframe
             try:
-                yield from damage.decode(packet) if damage else packet.decode()
+                frames = damage.decode(packet) if damage else packet.decode()
             except av.FFmpegError:
-                yield None
+                frames, may_skip = [], has_begun
+                if not has_begun:
+                    yield None
+            if may_skip and packet.size and not packet.is_discard and (packet.pts is not None or not frames):
+                insort(awaited, _Hole(packet.pts), key=_order)
+            for frame in frames:
+                due = bisect_right(awaited, _order(frame), key=_order)
+                yield from (hole for hole in awaited[:due] if hole.pts is None or hole.pts != frame.pts)
+                del awaited[:due]
+                has_begun = True
+                yield frame
     except av.FFmpegError:
         yield None
+    yield from awaited
+
+
+def _order(frame: Any) -> int:
+    return int(frame.pts or 0)
 
 
 class _Damage:
