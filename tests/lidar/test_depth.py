@@ -139,6 +139,13 @@ def test_the_check_on_the_images_tells_the_right_flow_from_its_opposite():
     assert (wrong["warped"] > 5, wrong["disagreement_px"]) == (True, pytest.approx(6, abs=0.05))
 
 
+def test_one_moving_thing_in_a_plain_image_says_nothing_of_the_labels():
+    grey = np.full((120, 160), 70, np.uint8)
+    grey[20:36, 30:54] = 230
+    labels = FlowLabels(np.arange(grey.size), np.zeros((grey.size, 2), np.float32), np.zeros(grey.size, bool))
+    assert against_images(labels, grey, np.roll(grey, 8, axis=1)) is None
+
+
 def test_flow_by_eq_2_with_occlusion():
     depth_m, front_m = np.full((80, 100), np.nan, np.float32), np.full((40, 50), np.inf, np.float32)
     depth_m[40, [30, 60, 98]], front_m[20, 12] = 10, 4

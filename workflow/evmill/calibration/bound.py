@@ -25,6 +25,8 @@ _DEVIATIONS = 2.0
 _CUT_OFF = 0.04
 _FLOOR_PX = 0.1
 _PLACES_ACROSS = 120
+_BETWEEN_PLACES = 1.05
+"""The bound is known on a lattice, and must also hold for the pixels between its places and beside its outline."""
 
 
 def covariance(cells: Cells, mapping: Mapping, freedom: Freedom) -> Array:
@@ -66,11 +68,11 @@ def bound(kept: Mapping, general: Mapping, terms: Array, limit_px: float, normal
     apart = general.to_event(in_frame) - points
     apart_px = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
     bounds_px = apart_px + _DEVIATIONS * deviations_px(general, terms, points, normal) + _beyond_px(general, points)
-    bounds_px = np.hypot(bounds_px, _FLOOR_PX)
+    bounds_px = _BETWEEN_PLACES * np.hypot(bounds_px, _FLOOR_PX)
     is_common = inside(in_frame, kept.frame_size) & inside(points, kept.event_size)
     holds = bounds_px <= limit_px
     if is_common.any() and holds[is_common].all():
-        return Bound(min(1.05 * float(bounds_px[is_common].max()), limit_px), 1.0, None)
+        return Bound(float(bounds_px[is_common].max()), 1.0, None)
     picture = holds.reshape(lattice.shape[:2]).astype(np.uint8)
     contours = cv2.findContours(picture, cv2.RETR_EXTERNAL, cv2.CHAIN_APPROX_SIMPLE)[0]
     if not contours or not is_common.any():

@@ -10,6 +10,8 @@ from evmill.arrays import Array
 from evmill.lidar.depth import FRONT_SCALE, DepthMap, hidden_beyond
 
 _MOST_ERROR_PX = 0.8
+_LEAST_SPREAD = 0.1
+"""Tracked points must span this share of the labelled area. Fewer may all lie on one object that moves by itself."""
 
 
 @dataclass(frozen=True)
@@ -81,7 +83,7 @@ def _follow(
 
 
 def against_images(flow: FlowLabels, grey: Array, other: Array) -> dict[str, float] | None:
-    """How the labels fare on the pixels themselves; None where there are too few.
+    """Scores the labels on the pixels themselves. Gives None where too few have texture, or all lie on one thing.
 
     `warped` and `unwarped` are mean grey differences with and without the flow. `tracked_px` is the median flow that
     Lucas-Kanade finds on textured pixels, and `disagreement_px` its median distance from the labels.
@@ -101,8 +103,12 @@ def against_images(flow: FlowLabels, grey: Array, other: Array) -> dict[str, flo
     best = best[:: len(best) // 300 + 1]
     tracked, found, _ = cv2.calcOpticalFlowPyrLK(grey, other, points[best], None, winSize=(15, 15), maxLevel=4)
     seen = (tracked - points[best])[found.ravel() > 0]
-    if len(seen) < 20:
+    if len(seen) < 20 or _spanned_area(points[best][found.ravel() > 0]) < _LEAST_SPREAD * _spanned_area(points):
         return None
     scores["tracked_px"] = np.median(np.linalg.norm(seen, axis=1))
     scores["disagreement_px"] = np.median(np.linalg.norm(seen - labels[best][found.ravel() > 0], axis=1))
     return {name: float(value) for name, value in scores.items()}
+
+
+def _spanned_area(points: Array) -> float:
+    return cv2.contourArea(cv2.convexHull(points))

@@ -56,6 +56,8 @@ def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: 
             writer.add(*made)
     scores = list(checks.values())
     summary = {key: round(float(np.median([score[key] for score in scores])), 3) for key in (scores or [{}])[0]}
+    if has_frames and not summary:
+        task.notes.unchecked("The frames have too little texture under the labels to confirm depth and flow.")
     if summary and summary["disagreement_px"] > max(1.0, 0.25 * summary["tracked_px"]):
         task.notes.stop(
             "depth",
