@@ -66,7 +66,7 @@ def dataset(
         raise EvmillError("No sample is left in any split. Check `labels.exclude` in params.yaml, and the flags.")
     if empty := [split for split in SPLITS if split in settings.splits and not counts[split]]:
         verb = "stays" if len(empty) == 1 else "stay"
-        task.notes.remark(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
+        task.notes.holds(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
     if unlabelled := _unlabelled_splits(views, tables):
         task.notes.omitted(f"No sample of {' or '.join(unlabelled)} is labelled, so exports of boxes have none there.")
     classes = max((view.labels.info.read()["classes"] for view in views.values()), key=len)
