@@ -168,9 +168,7 @@ def _judge(
         say(f"{lacking:,} of {len(times_us):,} frames have no good pose or no sweep near them, and so no depth.")
     kept = sum(densities) * np.prod(size)
     if removed["reference"] > 0.4 * (kept + removed["reference"]):
-        task.notes.stop(
-            "depth", "The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong."
-        )
+        task.notes.omitted("The reference depth rejects over 40% of the labels. Either it or `frame_T_lidar` is wrong.")
 
 
 def _held_out(task: Task, errors: list[Array]) -> dict[str, Any] | None:
