@@ -39,6 +39,7 @@ calibration:                   # for rigs that have no calibration file and are 
   instance_weights:            # an Ultralytics segmentation model, for clusters
   lens: auto                   # none: fit no lens distortion without a target
   parallax: auto               # none: leave the parallax of cameras side by side uncorrected
+  grid: auto                   # undistorted | raw; auto keeps a lens whose undoing would lose over a quarter of the view
   rigs:                        # the sequences that calibrate a rig, as in {gantry: [noon]}; by default its first
     mast: [morning]  # demo
 

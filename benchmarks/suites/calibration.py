@@ -82,7 +82,7 @@ def _parallax_row(project, name, truth):
     frames = sequence.frames["frame"].to_numpy()
     boxes = truth.box_errors_px(sequence.calibration, parallax, frames)
     rows = range(0, len(frames), 4)
-    pixels = [truth.pixel_errors_px(sequence.calibration, parallax.moves_px(row), frames[row]) for row in rows]
+    pixels = [truth.pixel_errors_px(sequence.calibration, sequence[row].parallax_px, frames[row]) for row in rows]
     return [float(errors_px.mean()) for errors_px in (*boxes, *map(np.concatenate, zip(*pixels, strict=True)))]
 
 

@@ -8,13 +8,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from evmill.artifacts.lidar import Movers, Sweeps
 from evmill.artifacts.storage.tables import ImageTable
-from evmill.geometry.transforms import move_points, rigid, rotation_angle_deg
+from evmill.geometry.camera import Camera
+from evmill.geometry.transforms import rigid, rotation_angle_deg
 from evmill.geometry.warp import grey
 from evmill.inputs.lidar.dense_maps import decode_depth, read_depth
 from evmill.lidar.depth import Cloud, DepthRules, label_depth
-from evmill.lidar.edges import Sighting
 from evmill.lidar.flow import label_flow
 from evmill.lidar.imu.alignment import Turns, align
 from evmill.lidar.imu.camera_turns import camera_turn
@@ -26,7 +25,7 @@ from evmill.simulation import imu
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from measuring import scratch, table
 from support import driving
-from support.driving import against_truth, refined_after, simulated
+from support.driving import against_truth, simulated
 from support.project import Project
 from support.shared import real
 from timing import cpu_seconds
@@ -47,7 +46,6 @@ def run():
     poses()
     camera_and_imu()
     patterns()
-    refinement()
     table(["Argoverse 2", "Value"], list(driving.av2_moving_points().items()))
 
 
@@ -65,18 +63,6 @@ def drives(folder):
     kitti = project.open().sequence("kitti")
     found = kitti.info("depth")["held_out"] | kitti.info("depth")["moving"] | kitti.info("flow")["against_images"]
     table(["KITTI", "Value"], [(key, str(value)) for key, value in found.items()])
-    _kitti_refinement(project, kitti)
-
-
-def _kitti_refinement(project, kitti):
-    sweeps, movers = Sweeps(project.built / "sweeps/kitti").open(), Movers(project.built / "movers/kitti").open()
-    (K, grid_T_frame), sightings = kitti.calibration.grid_pinhole(), []
-    for index, sample in enumerate(kitti):
-        *axes, kinds = movers.read(index, "x", "y", "z", "kind")
-        points = move_points(grid_T_frame @ kitti.calibration.frame_T_lidar, np.column_stack(axes))
-        kept = kinds != DOUBTFUL
-        sightings.append(Sighting(points[kept], sweeps.read(index, "intensity")[0][kept], sample.rgb.mean(axis=2)))
-    table(["Refinement", "Degrees left"], list(_guesses("KITTI", sightings, K)))
 
 
 def night(folder):
@@ -115,8 +101,8 @@ def camera_and_imu():
     rows = []
     for seed, rough in ((16, True), (17, True), (18, True), (16, False)):
         rig = SimulatedRig(Scenario(4, seed, seed, drives=True, rough=rough, frame_size=(640, 400)))
-        K, t_us, everywhere = rig.calibration.frame_camera.K, rig.frame_times_us, np.ones((400, 640), bool)
-        seen = [camera_turn(*pair, K, everywhere) for pair in pairwise(map(grey, rig.frames()))]
+        camera, t_us, everywhere = rig.calibration.frame_camera, rig.frame_times_us, np.ones((400, 640), bool)
+        seen = [camera_turn(*pair, camera, everywhere) for pair in pairwise(map(grey, rig.frames()))]
         firsts = np.flatnonzero([turn is not None for turn in seen])
         turns = Turns(t_us[firsts], t_us[firsts + 1], np.array([seen[first] for first in firsts]))
         stamps_us, values = imu.readings(rig.world_T_frame, -300_000, 4_300_000, seed)
@@ -140,22 +126,6 @@ def patterns():
     table(["Beams x columns", "Moving points marked", "followed", "Still points marked", "Error, m/s"], rows)
 
 
-def refinement():
-    left_deg = [refined_after(*driving.simulated_sightings(seed), 2, seed)[0] for seed in range(20, 25)]
-    rows = [("Simulated, 2° off", _listed(left_deg)), *_guesses("OpenCalib", *driving.opencalib_sightings())]
-    table(["Refinement", "Degrees left"], rows)
-
-
-def _guesses(name, sightings, K):
-    for error_deg, count in ((0, 1), (2, 5)):
-        left_deg = (refined_after(sightings, K, error_deg, seed)[0] for seed in range(20, 20 + count))
-        yield f"{name}, {error_deg}° off", _listed(left_deg)
-
-
-def _listed(values):
-    return ", ".join(f"{value:.2f}" for value in values)
-
-
 def _speed():
     """All 11 times 60,000 points lie in front of the camera, which is the worst case."""
     rng, size, K = np.random.default_rng(0), (1200, 624), np.array([[900.0, 0, 600], [0, 900, 312], [0, 0, 1]])
@@ -168,9 +138,11 @@ def _speed():
         columns = points.astype(np.float32), np.zeros(len(z), np.int32), movers, (0.01 * z).astype(np.float32)
         clouds.append(Cloud(100_000 * (index - 5), rigid(np.eye(3), (0, 0, index - 5)), *columns, 0.0035))
 
+    camera = Camera(size, K)
+
     def ours():
-        result = label_depth(clouds, 0, K, np.eye(4), size, DepthRules())
-        return label_flow(result, K, next_T_camera, 0.1, result.front_m)
+        result = label_depth(clouds, 0, camera, np.eye(4), DepthRules())
+        return label_flow(result, camera, next_T_camera, 0.1, result.front_m)
 
     own_s, plain_s = cpu_seconds(ours), cpu_seconds(lambda: _plain(clouds, K, size, next_T_camera))
     rows = [("evmill, with its filters", 1000 * own_s, 1.0), ("NumPy, without", 1000 * plain_s, plain_s / own_s)]

@@ -4,9 +4,9 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration.clocks import follow_clock
 from evmill.calibration.evidence import Evidence
 from evmill.calibration.lag import prompt_sum
+from evmill.calibration.timing.estimate import follow_clock
 
 SIZE = (96, 72)
 TEXTURE = 3 * cv2.GaussianBlur(np.random.default_rng(0).normal(size=(240, 260)), (0, 0), 2.5).astype(np.float32)

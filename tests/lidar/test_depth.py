@@ -4,6 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
+from evmill.geometry.camera import Camera
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import deskew
@@ -14,6 +15,7 @@ from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, Classified, fin
 from evmill.lidar.objects.scan import Scan
 
 K, SIZE = np.array([[100.0, 0, 50], [0, 100, 40], [0, 0, 1]]), (100, 80)
+CAMERA = Camera(SIZE, K)
 CAMERA_T_LIDAR = rigid(np.array([[0.0, -1, 0], [0, 0, -1], [1, 0, 0]]))
 STILL_PATH = Trajectory(np.array([0]), np.eye(4)[None])
 
@@ -34,7 +36,7 @@ def test_a_wall_stays_flat_at_ten_metres_a_second():
 
 def test_the_nearest_point_wins_and_points_behind_are_dropped():
     points = [[10, -1, 0.5], [20, -2, 1], [-10, 1, -0.5], [30, 9, 0]]
-    depth_m = label_depth([cloud(0, points, [STILL] * 4)], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules()).depth_m
+    depth_m = label_depth([cloud(0, points, [STILL] * 4)], 0, CAMERA, CAMERA_T_LIDAR, DepthRules()).depth_m
     assert {tuple(place): depth_m[tuple(place)] for place in np.argwhere(depth_m > 0).tolist()} == {
         (35, 60): 10,
         (40, 20): 30,
@@ -64,15 +66,15 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
         sweep, movers = scan.sweep, find_movers(scan, [other for other in scans if other is not scan])
         clouds.append(Cloud(sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.gaps_m, scan.step_rad))
     box, beside, shift = np.s_[40:53, 46:55], np.s_[39:46, 62:75], rigid(np.eye(3), (0.2, 0, 0))
-    result = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    result = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules())
     assert result.depth_m[box] == pytest.approx(8, abs=0.02)
     assert result.depth_m[beside] == pytest.approx(20)
     flow_px = flow_map(result, K, shift, 0.1, result.front_m)
     assert flow_px[box].reshape(-1, 2).mean(axis=0) == pytest.approx([100 * (0.2 - 0.6) / 8, 0], abs=0.3)
     assert flow_px[beside].reshape(-1, 2).mean(axis=0) == pytest.approx([1, 0], abs=1e-3)
-    unfollowed = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(follow_moving=False))
+    unfollowed = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules(follow_moving=False))
     assert np.isnan(flow_map(unfollowed, K, shift, 0.1, result.front_m)[box]).all()
-    plain = label_depth(clouds, 0, K, CAMERA_T_LIDAR, SIZE, DepthRules(drop_moving=False, drop_hidden=False))
+    plain = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules(drop_moving=False, drop_hidden=False))
     assert plain.depth_m[beside] == pytest.approx(8), (
         "plain accumulation must show the trail that the test guards against"
     )
@@ -90,7 +92,7 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
 )
 def test_a_moving_point_gets_the_labels_that_its_velocity_is_good_for(kind, error_m_s, age_us, column, flow_px):
     crossing = cloud(0, [[10, 0, 0]], [kind], (0, -10, 0), error_m_s)
-    result = label_depth([crossing], age_us, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    result = label_depth([crossing], age_us, CAMERA, CAMERA_T_LIDAR, DepthRules())
     found_px = flow_map(result, K, np.eye(4), 0.1, result.front_m)[..., 0]
     assert np.argwhere(result.moving & (result.depth_m == 10)).tolist() == ([[40, column]] if column else [])
     assert found_px[~np.isnan(found_px)].tolist() == pytest.approx([flow_px] if flow_px else [])
@@ -99,7 +101,7 @@ def test_a_moving_point_gets_the_labels_that_its_velocity_is_good_for(kind, erro
 def test_a_point_seen_from_elsewhere_is_hidden_by_a_near_surface():
     near = [[5, y, z] for y in np.arange(-1, 1, 0.02) for z in np.arange(-1, 1, 0.15)]
     far = [[30, y, 0.75] for y in (0, 12)]
-    result = label_depth([cloud(0, near + far, [STILL] * (len(near) + 2))], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    result = label_depth([cloud(0, near + far, [STILL] * (len(near) + 2))], 0, CAMERA, CAMERA_T_LIDAR, DepthRules())
     assert (np.argwhere(result.depth_m == 30)[:, 1].tolist(), result.removed["hidden"]) == ([10], 1)
 
 
@@ -108,7 +110,7 @@ def test_a_point_covers_the_gaps_to_the_rays_around_it_and_a_doubtful_one_more()
 
     def covered(kind):
         point = replace(cloud(0, [[10, -0.05, -0.05]], [kind]), gaps_m=np.float32([0.28]), step_rad=0.036)
-        front_m = label_depth([point], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules()).front_m
+        front_m = label_depth([point], 0, CAMERA, CAMERA_T_LIDAR, DepthRules()).front_m
         return cv2.boundingRect(np.uint8(front_m == 10))
 
     assert (covered(STILL), covered(DOUBTFUL)) == ((23, 19, 5, 3), (22, 18, 7, 5))
@@ -122,7 +124,7 @@ def test_the_nearest_sweep_is_the_one_whose_beams_crossed_the_view_nearest_in_ti
         delay_us = np.repeat(np.int32([in_view_us, elsewhere_us]), [61, 366])
         return replace(cloud(0, points, [DOUBTFUL] * len(points)), delay_us=delay_us)
 
-    result = label_depth([sweep(1, 10_000, 0), sweep(-1, 5000, 90_000)], 0, K, CAMERA_T_LIDAR, SIZE, DepthRules())
+    result = label_depth([sweep(1, 10_000, 0), sweep(-1, 5000, 90_000)], 0, CAMERA, CAMERA_T_LIDAR, DepthRules())
     assert np.argwhere(result.depth_m == 10).tolist() == [[40, 60]]
 
 
@@ -150,11 +152,11 @@ def test_flow_by_eq_2_with_occlusion():
     depth_m, front_m = np.full((80, 100), np.nan, np.float32), np.full((40, 50), np.inf, np.float32)
     depth_m[40, [30, 60, 98]], front_m[20, 12] = 10, 4
     own = DepthMap(depth_m, np.zeros((80, 100), bool), np.empty((0, 4)), front_m, {})
-    labels = label_flow(own, K, rigid(np.eye(3), (0, 0, -2)), 0.1, front_m)
+    labels = label_flow(own, CAMERA, rigid(np.eye(3), (0, 0, -2)), 0.1, front_m)
     assert labels.places.tolist() == [4030, 4060, 4098]
     assert labels.flow_px[:, 0] == pytest.approx([-5, 2.5, 12])
     assert labels.occluded.tolist() == [True, False, True]
-    edge = [label_flow(own, K, rigid(np.eye(3), (x_m, 0, 0)), 0.1, front_m).occluded[-1] for x_m in (0.14, 0.16)]
+    edge = [label_flow(own, CAMERA, rigid(np.eye(3), (x_m, 0, 0)), 0.1, front_m).occluded[-1] for x_m in (0.14, 0.16)]
     assert edge == [False, True], "the image ends at 99.5"
 
 

@@ -19,12 +19,13 @@ from evmill.geometry.warp import FrameWarp
 from evmill.inputs.lidar import dense_maps
 from evmill.inputs.lidar.clouds import read_cloud
 from evmill.lidar.cloud import RawSweep, Sweep, deskew
-from evmill.lidar.edges import Sighting
 from evmill.lidar.imu.readings import Imu
+from evmill.lidar.mounting.check import Tolerance, check_mounting
+from evmill.lidar.mounting.cues import Viewpoints
+from evmill.lidar.mounting.sightings import Sighting
 from evmill.lidar.objects.movers import DOUBTFUL, MOVING, find_movers
 from evmill.lidar.objects.scan import Scan
 from evmill.lidar.poses.path import Drive, step_errors_m
-from evmill.lidar.refine import refine
 from evmill.simulation import imu, lidar
 from evmill.simulation.rigs import Scenario, SimulatedRig, turn
 from support.shared import real
@@ -109,7 +110,7 @@ def against_truth(project, name, truth=None):
 
 
 def simulated_sightings(seed, count=4, late_us=0):
-    """In the true camera frame, but for a time that is `late_us` late; and K."""
+    """In the true camera frame, but for a time that is `late_us` late; and the camera."""
     scene, sightings = simulated(seed, count), []
     for index, frame in enumerate(scene.rig.frames()):
         t_us, sweep = scene.rig.frame_times_us[index] + late_us, deskew(*scene.sweeps[index], scene.path)
@@ -121,7 +122,7 @@ def simulated_sightings(seed, count=4, late_us=0):
             cv2.cvtColor(frame, cv2.COLOR_BGR2GRAY),
         )
         sightings.append(Sighting(points, scene.intensities[index][still], grey, None, twist))
-    return sightings, scene.rig.calibration.frame_camera.K
+    return sightings, scene.rig.calibration.frame_camera
 
 
 def opencalib_sightings():
@@ -133,7 +134,7 @@ def opencalib_sightings():
     image, sweep = cv2.imread(str(folder / "0.png"), 0), read_cloud(folder / "0.pcd")
     camera = Camera(image.shape[::-1], np.array(lens["cam_K"]["data"]), "radtan", tuple(lens["cam_dist"]["data"][0]))
     points = move_points(np.array(placing["sensor_calib"]["data"]), sweep.points)
-    return [Sighting(points, sweep.intensity, FrameWarp(Calibration(camera))(image))], camera.K
+    return [Sighting(points, sweep.intensity, FrameWarp(Calibration(camera))(image))], Camera(camera.size, camera.K)
 
 
 def wrong_turn(error_deg, seed):
@@ -141,11 +142,13 @@ def wrong_turn(error_deg, seed):
     return rigid(turn(*axis / np.linalg.norm(axis) * error_deg))
 
 
-def refined_after(sightings, K, error_deg, seed=0):
-    """Turns the points about a random axis and refines. Returns the angle that is left, and the refinement."""
+def checked_after(sightings, camera, error_deg, seed=0):
+    """Turns the points about a random axis and checks them. Returns the angle that is left, and the finding."""
     error = wrong_turn(error_deg, seed)
-    result = refine([replace(seen, points=move_points(error, seen.points)) for seen in sightings], K)
-    return rotation_angle_deg(result.turn @ error), result
+    turned = [replace(seen, points=move_points(error, seen.points)) for seen in sightings]
+    finding = check_mounting(turned, camera, Viewpoints(), Tolerance())
+    mend = turn(*finding.turn_deg) if finding.end == "mended" else np.eye(3)
+    return rotation_angle_deg(mend @ error[:3, :3]), finding
 
 
 def av2_moving_points():

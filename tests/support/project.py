@@ -1,6 +1,7 @@
 """A dataset project, driven through the real commands."""
 
 import hashlib
+import json
 import os
 import shutil
 import subprocess
@@ -92,6 +93,9 @@ class Project:
     def clone(self, root):
         self.run("git", "clone", "--quiet", ".", root)
         return Project(root, **self.environment)
+
+    def info(self, step, name):
+        return json.loads((self.built / step / name / "info.json").read_text())
 
     def open(self):
         return evmill.open_dataset(self.root)

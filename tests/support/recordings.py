@@ -8,10 +8,15 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration import clusters, lag
-from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
+from evmill.calibration import clusters
+from evmill.calibration.event_sums import EventSums
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
+from evmill.calibration.fitting import Alignment
+from evmill.calibration.mapping import Mapping
 from evmill.calibration.targetless import match_scores
+from evmill.calibration.timing.activity import frame_activity, likely_offsets, offsets_to_try
+from evmill.calibration.timing.check import check_timing
+from evmill.calibration.timing.trials import Known
 from evmill.errors import Notes
 from evmill.events import representations
 from evmill.events.cleaning import Cleaner, FilterSettings
@@ -21,7 +26,7 @@ from evmill.events.windows import blocks
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, similarity
-from evmill.geometry.warp import FrameWarp, grey, shrink, trusted
+from evmill.geometry.warp import FrameWarp, Undistorter, grey, shrink, trusted
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import EventOptions
 from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
@@ -60,20 +65,21 @@ class Recording:
     def events_before(self, t_us):
         return np.searchsorted(self.events.t, t_us)
 
-    def evidence(self, count=40):
+    def evidence(self, count=40, rows=None):
         covered = np.flatnonzero((self.t_us >= self.events.t[0]) & (self.t_us <= self.events.t[-1]))
+        covered = covered if rows is None else np.intersect1d(covered, rows)
         pairs = covered[choose_pairs(self.t_us[covered], self.events_before, count)]
         changes = list(log_changes((self.frames[i] for i in np.unique(pairs)), pairs))
 
-        def event_sum(start, end):
-            return representations.signed_sum(self.events.between(start, end), self.size)
+        covered_us = np.tile(self.events.t[[0, -1]], (len(pairs), 1))
+        events = EventSums(self.events.between, Undistorter(Camera(self.size)))
+        return Evidence(changes, self.t_us[pairs], Camera(self.frame_size), events, covered_us)
 
-        def prompt_sum(start, end):
-            return lag.prompt_sum(
-                self.events.between(start - lag.MARGIN_US, end + lag.MARGIN_US), self.size, start, end
-            )
-
-        return Evidence(changes, self.t_us[pairs], self.frame_size, self.size, event_sum, prompt_sum)
+    def timing(self, **known):
+        """What the check of the clock finds, starting from the true homography."""
+        start = Alignment(Mapping.of(self.event_H_frame, self.frame_size, self.size))
+        known = Known(**{"mapping": True} | known)
+        return check_timing(self.t_us, partial(self.evidence, 12), self.evidence(12), start, known)
 
     def cluster_candidates(self, evidence):
         """The paper's method, at the instants that the calibration step takes."""
@@ -210,3 +216,48 @@ def warped_davis(name, frame_size=(640, 480)):
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     frames = [cv2.warpPerspective(frame, event_H_frame, frame_size, flags=flags) for frame in frames]
     return Recording(Events.join(list(EventFile(path, EventOptions()))), size, frames, listed.t_us, event_H_frame)
+
+
+def two_real_cameras(name):
+    """A recording of HS-ERGB or BS-ERGB, whose publishers moved the events into the frames' pixels."""
+    frames = [cv2.imread(str(path)) for path in sorted(real(name).glob("images/*.png"))]
+    parts = [np.load(path) for path in sorted(real(name).glob("events/*.npz"))]
+    if "timestamp" in parts[0]:
+        t, x, y, p = (np.concatenate([part[key] for part in parts]) for key in ("timestamp", "x", "y", "polarity"))
+        x, y = x.astype(np.int16) / 32, y.astype(np.int16) / 32
+        t_us = np.array([part["timestamp"][0] for part in parts], np.int64)
+    else:
+        t, x, y, p = (np.concatenate([part[key].ravel() for part in parts]) for key in "txyp")
+        t_us = np.loadtxt(real(name) / "images/timestamp.txt").astype(np.int64)
+    size, places = frames[0].shape[1::-1], np.column_stack([x, y])
+    kept = np.flatnonzero(inside(places, size))
+    kept = kept[np.argsort(t[kept], kind="stable")]
+    events = Events.of(t[kept], *np.floor(places[kept].T + 0.5), p[kept] > 0)
+    return Recording(events, size, frames, t_us, np.eye(3))
+
+
+def seen_otherwise(recording, frame_size=(1100, 900), scale=0.95):
+    """With the frames of a recording on one pixel grid warped by a known homography."""
+    event_H_frame = known_homography(frame_size, recording.size, scale)
+    flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
+    frames = [cv2.warpPerspective(frame, event_H_frame, frame_size, flags=flags) for frame in recording.frames]
+    return replace(recording, frames=frames, event_H_frame=event_H_frame)
+
+
+def panning(seed=0, readout_us=0, steady=False, size=(128, 96), frames=24):
+    """A texture that passes at up to 300 px/s, on one pixel grid. `view(t_s)` is what a global shutter would show."""
+    noise = cv2.GaussianBlur(np.random.default_rng(seed).normal(size=(300, 300 + 12 * frames)), (0, 0), 4)
+    scene = (125 + 90 * np.tanh(noise / noise.std())).astype(np.float32)
+    x, y = np.moveaxis(pixel_grid(size), -1, 0)
+
+    def view(t_s):
+        dx, dy = (300 * t_s - 50, 0) if steady else (60 * np.sin(5 * t_s), 40 * np.cos(3.3 * t_s))
+        return cv2.remap(scene, np.float32(x + 80 + dx), np.float32(y + 80 + dy), cv2.INTER_LINEAR)
+
+    t_us = 30_000 + 40_000 * np.arange(frames)
+    sensor = EventSensor(size, SensorModel(), seed)
+    events = Events.join([sensor.see(t, view(t / 1e6) / 255)[0] for t in range(0, t_us[-1] + 30_000, 2500)])
+    delays_us = readout_us * (y / (size[1] - 1) - 0.5)
+    pictures = [cv2.cvtColor(view((t + delays_us) / 1e6).astype(np.uint8), cv2.COLOR_GRAY2BGR) for t in t_us]
+    recording = Recording(events, size, pictures, t_us, np.eye(3))
+    return recording, view

@@ -19,6 +19,7 @@ Check = Literal[
     "filters",
     "mask",
     "missing_events",
+    "mounting",
     "numbering",
     "polarity",
     "repeated_frame",

@@ -85,7 +85,7 @@ rule calibration:
 
 
 rule clock:
-    """Refines an estimated clock, now that the cameras are aligned."""
+    """Checks or mends the frames' times against the events, and then checks the rig's calibration."""
     input:
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),

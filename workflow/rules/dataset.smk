@@ -7,6 +7,7 @@ RESULTS = {
         "samples",
         "triplets",
         "anonymised",
+        "shutter",
         "parallax",
         "labels",
         "unshared_labels",

@@ -42,6 +42,26 @@ rule representations:
         STEP.command
 
 
+rule shutter:
+    """Finds how far each part of a frame must move to undo a rolling shutter."""
+    input:
+        frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
+    output:
+        stamp=STEP.stamp("shutter"),
+    log:
+        STEP.log("shutter"),
+    benchmark:
+        STEP.benchmark("shutter")
+    priority: 2
+    threads: STEP.threads(4)
+    resources:
+        mem_mb=STEP.memory(1000),
+        runtime=720,
+    shell:
+        STEP.command
+
+
 rule parallax:
     """Finds how far each part of a frame must move to meet the events, where one homography cannot."""
     input:
@@ -53,6 +73,8 @@ rule parallax:
         sweeps=STEP.reads("sweeps"),
         poses=STEP.reads("poses"),
         movers=STEP.reads("movers"),
+        shutter=STEP.reads("shutter"),
+        lidar_calibration=STEP.reads("lidar_calibration"),
     output:
         stamp=STEP.stamp("parallax"),
     log:
@@ -76,6 +98,7 @@ rule triplets:
         frames=STEP.reads("frames"),
         samples=STEP.reads("samples"),
         parallax=STEP.reads("parallax"),
+        shutter=STEP.reads("shutter"),
     output:
         stamp=STEP.stamp("triplets"),
     log:

@@ -160,6 +160,7 @@ rule labels:
         detections=STEP.reads("detections"),
         event_detections=STEP.reads("event_detections"),
         imported_labels=STEP.reads("imported_labels"),
+        shutter=STEP.reads("shutter"),
     output:
         stamp=STEP.stamp("labels"),
     log:

@@ -52,6 +52,8 @@ rule lidar_calibration:
         frames=STEP.reads("frames"),
         events=STEP.reads("events"),
         filter=STEP.reads("filter"),
+        shutter=STEP.reads("shutter"),
+        lidar_calibration=STEP.reads("lidar_calibration"),
     output:
         stamp=STEP.stamp("lidar_calibration"),
     log:

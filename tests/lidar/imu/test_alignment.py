@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 from scipy.spatial.transform import Rotation
 
+from evmill.geometry.camera import Camera
 from evmill.geometry.transforms import rigid, rotation_angle_deg
 from evmill.lidar.imu.alignment import Turns, UnobservableError, align, missing_motion
 from evmill.lidar.imu.camera_turns import camera_turn
@@ -54,7 +55,11 @@ def test_the_turn_of_a_camera_that_drives_and_of_one_that_only_turns():
     first, second = (cv2.cvtColor(next(frames), cv2.COLOR_BGR2GRAY) for _ in range(2))
     before, after = (rig.world_T_frame(t_us)[:3, :3] for t_us in rig.frame_times_us[:2])
     true_deg, everywhere = Rotation.from_matrix(before.T @ after).as_rotvec(degrees=True), np.ones(first.shape, bool)
-    assert np.degrees(camera_turn(first, second, K, everywhere)) == pytest.approx(true_deg, abs=0.08)
+    assert np.degrees(camera_turn(first, second, Camera(first.shape[::-1], K), everywhere)) == pytest.approx(
+        true_deg, abs=0.08
+    )
     turned = cv2.warpPerspective(first, K @ turn(0.5, -1, 0.3).T @ np.linalg.inv(K), first.shape[::-1])
-    assert np.degrees(camera_turn(first, turned, K, everywhere)) == pytest.approx([0.5, -1, 0.3], abs=0.02)
-    assert camera_turn(np.zeros_like(first), second, K, everywhere) is None
+    assert np.degrees(camera_turn(first, turned, Camera(first.shape[::-1], K), everywhere)) == pytest.approx(
+        [0.5, -1, 0.3], abs=0.02
+    )
+    assert camera_turn(np.zeros_like(first), second, Camera(first.shape[::-1], K), everywhere) is None

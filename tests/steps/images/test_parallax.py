@@ -62,8 +62,7 @@ def test_depth_places_what_makes_no_events(project, scene, source):
     assert parallax.info.read()["depth"] == source
     true_px = Truth(Scenario.of(Simulation(**settings))).shifts_px(calibration, 4)
     is_known = project.open().sequence("s").mask & np.isfinite(true_px[..., 0])
-    before_px, after_px = (np.linalg.norm(px - true_px, axis=2)[is_known].mean() for px in (0, parallax.moves_px(4)))
-    assert after_px < min(0.5, before_px / 3)
-    if source == "LiDAR" and after_px >= 0.4:
-        pytest.xfail(f"{after_px:.2f} px remain on a drive, where the aim is 0.4")
-    assert after_px < 0.4
+    before_px, after_px = (
+        np.linalg.norm(px - true_px, axis=2)[is_known].mean() for px in (0, project.open().sequence("s")[4].parallax_px)
+    )
+    assert after_px < min(0.4, before_px / 3)

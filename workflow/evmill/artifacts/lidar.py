@@ -10,11 +10,16 @@ from evmill.artifacts.files import Images, Json, Table
 from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.geometry.trajectory import Trajectory
 
+_UP = ["up_x", "up_y", "up_z"]
 _POSE = [f"m{row}{column}" for row in range(3) for column in range(4)]
 
 
 def pose_columns(poses: Array) -> dict[str, Array]:
     return dict(zip(_POSE, poses[:, :3].reshape(-1, 12).T, strict=True))
+
+
+def up_columns(ups: Array) -> dict[str, Array]:
+    return dict(zip(_UP, ups.T, strict=True))
 
 
 def poses_in(table: Mapping[str, Array]) -> Array:
@@ -51,7 +56,7 @@ class Sweeps(Artifact):
 class Poses(Artifact):
     is_private = False
     table = Table("poses.parquet", "t_us", *_POSE, "breaks_after")
-    sweeps = Table("sweeps.parquet", "t_us", "stretch", "error_m")
+    sweeps = Table("sweeps.parquet", "t_us", "stretch", "error_m", *_UP)
     tum = File("poses.txt")
     info = Json("info.json", "source")
 
@@ -62,6 +67,11 @@ class Poses(Artifact):
     def stretches(self) -> Array:
         """For each sweep, the unbroken stretch of the path that holds it; -1 for none."""
         return self.sweeps.read()["stretch"]
+
+    def ups(self) -> Array:
+        """Gives the ground's normal in the LiDAR's axes, for each sweep."""
+        table = self.sweeps.read()
+        return np.column_stack([table[name] for name in _UP])
 
 
 class Movers(Artifact):
@@ -80,7 +90,7 @@ class Movers(Artifact):
 
 class LidarCalibration(Artifact):
     is_private = False
-    info = Json("info.json", "lidar_correction", "frame_T_lidar", "offset_us")
+    info = Json("info.json", "end", "lidar_correction", "frame_T_lidar", "offset_us", "error_deg")
 
 
 class ImuCalibration(Artifact):

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Iterator
 from functools import cached_property
+from itertools import repeat
 from typing import Any
 
-import cv2
 import numpy as np
 
 from evmill.arrays import Array
@@ -41,16 +41,11 @@ class Parallax(Artifact):
     def packed(field: Field) -> bytes:
         return pack_array(np.rint([field.shift_px * _STEPS_PER_PX, field.weight * _WEIGHT_STEPS]).astype(np.int16))
 
-    def fields(self) -> Iterator[Field]:
-        """In the order of the samples."""
-        return map(self._unpacked, self.table.open().cells("field"))
-
-    def moves_px(self, row: int) -> Array | None:
-        """(rows, columns, 2): how far each pixel of a sample's frame was moved; None if nothing is corrected."""
+    def moves_px(self, rows: Array) -> Iterator[Array | None]:
+        """Gives the moves of rising rows of the samples, in cells that tile the grid."""
         if not self.is_corrected:
-            return None
-        field = self._unpacked(self.table.open().cell(row, "field"))
-        return cv2.resize(field.moves(), field.size)
+            return repeat(None, len(rows))
+        return (self._unpacked(data).moves() for data in self.table.open().cells("field", rows.tolist()))
 
     def onto_events(self, boxes: Array, frames: Array, track_ids: Array) -> Array:
         """Boxes that `frame_to_grid` brought from the frames, each moved onto its own events."""

@@ -10,12 +10,19 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.geometry.transforms import resizing
+from evmill.calibration.event_sums import EventSums
+from evmill.calibration.mapping import Mapping
+from evmill.geometry.camera import Camera
+from evmill.geometry.shutter import row_phases
+from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.geometry.warp import grey, resized_mask, shrink
 
 FRAME_SIDE = 960
 """Frames are shrunk to this longest side."""
 _LEAST_SPAN_US = 30_000
+_DELAY_CELL_PX = 4
+_UNCOVERED_SHARE = 0.15
+_LEAST_CHANGE = 0.05  # of log intensity
 _LOG = np.log(np.arange(256, dtype=np.float32) + 8)  # the constant keeps noise in the dark from dominating
 
 
@@ -25,18 +32,38 @@ class Evidence:
     """Change of log intensity over each pair of frames, undistorted and shrunk."""
     spans_us: Array
     """Start and end of each pair, on the event clock as far as it is known."""
-    frame_size: Size
-    event_size: Size
-    event_sum: Callable[[int, int], Array]
-    """The signed sum of events in a window, undistorted."""
-    prompt_sum: Callable[[int, int], Array] | None = None
-    """The same without its lag. It is slower, and blind to faint changes."""
+    frame_camera: Camera
+    events: EventSums
+    covered_us: Array
+    """For each pair, the start and the end of its recording's events."""
     frame_visible: Array | None = None
     event_visible: Array | None = None
     """Of each camera's undistorted image, at any resolution; None for all of it."""
+    is_prompt: bool = False
+    """The events are summed without their lag."""
+
+    @property
+    def frame_size(self) -> Size:
+        return self.frame_camera.size
+
+    @property
+    def event_size(self) -> Size:
+        return self.events.camera.size
 
     def __len__(self) -> int:
         return len(self.changes)
+
+    @property
+    def is_covered(self) -> Array:
+        """For each pair, whether events were recorded for nearly all of its time."""
+        slack_us = _UNCOVERED_SHARE * np.diff(self.spans_us)[:, 0]
+        starts_within = self.spans_us[:, 0] + slack_us >= self.covered_us[:, 0]
+        return starts_within & (self.spans_us[:, 1] - slack_us <= self.covered_us[:, 1])
+
+    @property
+    def shows_change(self) -> bool:
+        """Whether the frames differ at all, beyond their exposure."""
+        return any(np.abs(change).max() > _LEAST_CHANGE for change in self.changes)
 
     def shifted(self, offsets_us: Array | float) -> "Evidence":
         return replace(self, spans_us=self.spans_us + np.rint(offsets_us).astype(np.int64).reshape(-1, 1))
@@ -46,7 +73,23 @@ class Evidence:
         return replace(self, changes=[-change for change in self.changes])
 
     def prompt(self) -> "Evidence":
-        return replace(self, event_sum=self.prompt_sum or self.event_sum)
+        return replace(self, is_prompt=True)
+
+    def rolled(self, readout_us: float, mapping: Mapping) -> "Evidence":
+        """Gives the evidence for a rolling shutter: each pixel's events are summed over the time of its frame row."""
+        if not readout_us:
+            return self
+        width, height = self.event_size
+        cells = width // _DELAY_CELL_PX + 1, height // _DELAY_CELL_PX + 1
+        raw = map_points(resizing(cells, self.event_size), pixel_grid(cells))
+        phases = self.row_phases(mapping, self.events.camera.undistort(raw))
+        delays_us = cv2.resize(readout_us * phases, self.event_size).astype(np.int32)
+        return replace(self, events=EventSums(self.events.window, self.events.undistort, delays_us))
+
+    def row_phases(self, mapping: Mapping, points: Array) -> Array:
+        """Gives the frame's row at undistorted event pixels, from -0.5 for the first to 0.5 for the last."""
+        rows = self.frame_camera.distort(mapping.to_frame(points))[..., 1]
+        return np.nan_to_num(row_phases(rows, self.frame_size))
 
     @property
     def phases(self) -> Array:
@@ -55,11 +98,14 @@ class Evidence:
         return (middles_us - middles_us.min()) / max(np.ptp(middles_us), 1) * 2 - 1
 
     def subset(self, count: int) -> "Evidence":
-        rows = np.unique(np.linspace(0, len(self) - 1, count).round().astype(int))
-        return replace(self, changes=[self.changes[row] for row in rows], spans_us=self.spans_us[rows])
+        return self.only(np.unique(np.linspace(0, len(self) - 1, count).round().astype(int)))
+
+    def only(self, rows: Array) -> "Evidence":
+        changes = [self.changes[row] for row in rows]
+        return replace(self, changes=changes, spans_us=self.spans_us[rows], covered_us=self.covered_us[rows])
 
     def event_sums(self) -> list[Array]:
-        return [compress(self.event_sum(start_us, end_us), 3) for start_us, end_us in self.spans_us.tolist()]
+        return [compress(self.events.between(*span_us, self.is_prompt), 3) for span_us in self.spans_us.tolist()]
 
 
 def choose_pairs(t_us: Array, activity: Callable[[Array], Array], count: int) -> Array:

@@ -14,6 +14,7 @@ from evmill.calibration.refine import Level
 from evmill.calibration.search import coarse_sigma_px
 from evmill.calibration.verdict import Fit, Verdict, judge
 from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import subdivided
 
 _SURVEY_PAIRS = 10
 _MOST_UNEXPLAINED = 0.75
@@ -49,14 +50,9 @@ class Result:
         if mapping.event_lens.is_distorted:
             for key in ("supported_outline", "trusted_outline"):
                 if verdict[key]:
-                    points = fitted.event_to_grid(_subdivided(np.array(verdict[key])))
+                    points = fitted.event_to_grid(subdivided(np.array(verdict[key])))
                     verdict[key] = points[np.isfinite(points).all(axis=1)].round(1).tolist()
         return replace(fitted, verdict={key: value for key, value in verdict.items() if value is not None})
-
-
-def _subdivided(outline: Array) -> Array:
-    """A lens bends its edges."""
-    return np.linspace(outline, np.roll(outline, -1, axis=0), 3, endpoint=False, axis=1).reshape(-1, 2)
 
 
 def finest_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
@@ -69,14 +65,14 @@ def middle_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
 
 
 def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px: float, with_parallax: bool) -> Result:
-    with_time, mapping = freedom.clock_terms > 0, alignment.mapping
+    with_time, mapping = freedom.has_time, alignment.mapping
     level = Level(evidence, finest_sigma_px(evidence, mapping), mapping.scale, with_time)
     alignment = settle(level, alignment, freedom, 6)
     found = _parallax(evidence.subset(_SURVEY_PAIRS), alignment) if with_parallax else None
 
     def fitted(start: Alignment, freedom: Freedom) -> Fit:
         if found:
-            fields = match_pairs(evidence.shifted(start.offsets_us(evidence.phases)), start.mapping, found.epipole)
+            fields = match_pairs(start.timed(evidence), start.mapping, found.epipole)
             level.remove_parallax([field.moves() for field in fields], found.epipole[:2])
         return Fit.measured(level, settle(level, start, freedom, 3), freedom)
 
@@ -104,7 +100,7 @@ def _simplest(general: Fit, fitted: Callable[[Alignment, Freedom], Fit]) -> Fit:
 
 def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> Survey | None:
     """None also if the pictures hardly match, since sliding them about would find matches by chance."""
-    timed, mapping = evidence.shifted(alignment.offsets_us(evidence.phases)), alignment.mapping
+    timed, mapping = alignment.timed(evidence), alignment.mapping
     level = Level(timed, middle_sigma_px(evidence, mapping), mapping.scale, False)
     if Alignment(mapping).cells(level).unexplained > _MOST_UNEXPLAINED:
         return None

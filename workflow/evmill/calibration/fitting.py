@@ -10,6 +10,7 @@ from typing import Literal
 import numpy as np
 
 from evmill.arrays import Array
+from evmill.calibration.evidence import Evidence
 from evmill.calibration.mapping import EVENT_LENS, FRAME_LENS, HOMOGRAPHY, TERMS, Mapping
 from evmill.calibration.refine import Cells, Level
 from evmill.geometry.transforms import centre, map_points
@@ -18,6 +19,9 @@ Model = Literal["fixed", "similarity", "affine", "homography"]
 Lenses = tuple[Literal["frame", "event"], ...]
 _LENS_TERMS = {"frame": FRAME_LENS, "event": EVENT_LENS}
 
+OFFSET, DRIFT, READOUT, _ALL_TERMS = range(TERMS, TERMS + 4)
+
+_USUAL_READOUT_MS = 30
 _PINNED = 1e-5
 _SHEAR_AND_TILT = {"similarity": (_PINNED, _PINNED), "affine": (0.05, _PINNED)}
 _FREE_SHEAR_AND_TILT = 0.02, 0.08
@@ -32,6 +36,8 @@ class Alignment:
     """To add to the evidence's times, in the middle of the recording."""
     drift_us: float = 0.0
     """More to add at its end, and less at its start."""
+    readout_us: float = 0.0
+    """How much later a rolling shutter takes a frame's last row than its first."""
 
     @property
     def event_H_frame(self) -> Array:
@@ -41,7 +47,11 @@ class Alignment:
         return self.offset_us + self.drift_us * phases
 
     def sums(self, level: Level) -> Array:
-        return level.sums(self.mapping, self.offsets_us(level.phases))
+        return level.sums(self.mapping, self.offsets_us(level.phases), self.readout_us)
+
+    def timed(self, evidence: Evidence) -> Evidence:
+        """Gives the evidence with this alignment's clock and shutter applied."""
+        return evidence.shifted(self.offsets_us(evidence.phases)).rolled(self.readout_us, self.mapping)
 
     def cells(self, level: Level) -> Cells:
         return level.cells(self.sums(level))
@@ -55,6 +65,12 @@ class Freedom:
     clock_terms: int = 0
     """1 for the offset, and 2 for the drift as well."""
     lenses: Lenses = ()
+    readout: bool = False
+    """That of a rolling shutter."""
+
+    @property
+    def has_time(self) -> bool:
+        return self.clock_terms > 0 or self.readout
 
     @property
     def name(self) -> str:
@@ -62,15 +78,16 @@ class Freedom:
 
     @property
     def free(self) -> Array:
-        """Indices among the mapping's terms, the offset and the drift."""
+        """Indices among the mapping's terms, the offset, the drift and the readout."""
         parts = [] if self.model == "fixed" else [HOMOGRAPHY, *(_LENS_TERMS[side] for side in self.lenses)]
-        return np.concatenate([np.arange(TERMS + 2)[part] for part in [*parts, slice(TERMS, TERMS + self.clock_terms)]])
+        parts += [slice(OFFSET, OFFSET + self.clock_terms), slice(READOUT, READOUT + self.readout)]
+        return np.concatenate([np.arange(_ALL_TERMS)[part] for part in parts])
 
 
 @dataclass(frozen=True)
 class Vote:
     step: Array
-    """For the mapping's terms, then for the offset and the drift in milliseconds."""
+    """For the mapping's terms, then for the offset, the drift and the readout in milliseconds."""
     moves: Array
     """(cells, 4): what the step does in each cell."""
     gains: Array
@@ -82,9 +99,10 @@ class Vote:
 
 def vote(cells: Cells, mapping: Mapping, freedom: Freedom, sigma_px: float) -> Vote:
     free = freedom.free
-    every = np.zeros((len(cells.points), 4, TERMS + 2))
+    every = np.zeros((len(cells.points), 4, _ALL_TERMS))
     every[:, :2, :TERMS] = np.nan_to_num(mapping.jacobians(cells.points))
-    every[:, 2:, TERMS:] = np.eye(2)
+    every[:, 2:, OFFSET:READOUT] = np.eye(2)
+    every[:, 2, READOUT] = cells.row_phases
     jacobians, prior = every[:, :, free], _prior(mapping, freedom.model)
     precision, pull = prior[np.ix_(free, free)], -(prior[:, :TERMS] @ mapping.terms)[free]
     informed, trust, variance = cells.information @ jacobians, np.ones(len(cells.points)), _CELL_VARIANCES[1]
@@ -98,9 +116,9 @@ def vote(cells: Cells, mapping: Mapping, freedom: Freedom, sigma_px: float) -> V
         trust = 1 / (1 + (left_px / (0.5 * sigma_px)) ** 2)
         # Neighbouring cells share their errors, so that about four of them count as one.
         variance = np.clip(4 * np.average(left_px**2, weights=cells.strength * trust + 1e-12), *_CELL_VARIANCES)
-    spread = np.eye(TERMS + 2)[:, free] @ inverse
+    spread = np.eye(_ALL_TERMS)[:, free] @ inverse
     gains = spread @ (informed[:, :2] * weights).transpose(0, 2, 1)
-    step = np.eye(TERMS + 2)[:, free] @ solution
+    step = np.eye(_ALL_TERMS)[:, free] @ solution
     return Vote(step, jacobians @ solution, gains, spread @ precision @ spread.T, trust)
 
 
@@ -111,13 +129,13 @@ def settle(level: Level, alignment: Alignment, freedom: Freedom, rounds: int) ->
         moves_px = np.linalg.norm(result.moves[:, :2], axis=1)
         step_px = float(np.average(moves_px, weights=np.sqrt(cells.energy) + 1e-12))
         # The regression holds for about one sigma, in space or in the few milliseconds that it takes to cross it.
-        reach = max(step_px, np.abs(result.step[TERMS:]).sum() / 8) / level.sigma_px
+        reach = max(step_px, np.abs(result.step[TERMS:]) @ [1, 1, 0.5] / 8) / level.sigma_px
         step = result.step / max(reach, 1)
         moved = alignment.mapping.moved(step[:TERMS])
         if not is_plausible(moved):
             break
-        offset_us, drift_us = 1000 * step[TERMS:]
-        alignment = Alignment(moved, alignment.offset_us + offset_us, alignment.drift_us + drift_us)
+        times_us = 1000 * step[TERMS:] + [alignment.offset_us, alignment.drift_us, alignment.readout_us]
+        alignment = Alignment(moved, *times_us.tolist())
         if reach < 0.015:
             break
     return alignment
@@ -150,7 +168,7 @@ def _prior(mapping: Mapping, model: Model) -> Array:
     a, b, _, c, d = mapping.terms[:5]
     scale, handedness = np.sqrt(abs(a * d - b * c)), np.sign(a * d - b * c)
     shear, tilt = _SHEAR_AND_TILT.get(model, _FREE_SHEAR_AND_TILT)
-    rows = np.zeros((TERMS - 4, TERMS + 2))
+    rows = np.zeros((TERMS - 4, _ALL_TERMS))
     rows[0, [0, 4]] = np.array([1, -handedness]) / (2 * scale * shear)
     rows[1, [1, 3]] = np.array([1, handedness]) / (2 * scale * shear)
     widths = [tilt, tilt]
@@ -158,4 +176,6 @@ def _prior(mapping: Mapping, model: Model) -> Array:
         off_centre = 0.001 + 0.03 * k1
         widths += [0.12, 0.01 + 1.5 * k1**2, off_centre, off_centre, 0.002 + 4 * k1**3]
     rows[2:, 6:TERMS] = np.diag(1 / np.array(widths))
-    return rows.T @ rows
+    precision = rows.T @ rows
+    precision[READOUT, READOUT] = _USUAL_READOUT_MS**-2
+    return precision

@@ -35,14 +35,18 @@ def rectify(left: Calibration) -> Calibration:
             replace(
                 side,
                 rectification=Rectification(
-                    size, K, K @ R @ np.linalg.inv(own_K), rigid(R) @ T, float(np.linalg.norm(baseline))
+                    size,
+                    K,
+                    K @ R @ np.linalg.inv(own_K) @ side.grid_H_base,
+                    rigid(R) @ T,
+                    float(np.linalg.norm(baseline)),
                 ),
             )
             for side, R, (own_K, T) in zip(sides, rotations, pinholes, strict=True)
         ]
 
     focal_px = np.mean([left_K[0, 0], left_K[1, 1], right_K[0, 0], right_K[1, 1]])
-    width, height = left.base_camera.size
+    width, height = left.grid_size
     canvas = np.array([[focal_px, 0, width], [0, focal_px, height], [0, 0, 1]])
     grid = pixel_grid((2 * width, 2 * height), _STEP_PX)
     seen = np.ones(grid.shape[:2], bool)

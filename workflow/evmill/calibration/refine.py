@@ -38,6 +38,8 @@ class Cells:
     """(cells, 4, 4) over the misfit in x and y (pixels), the clock's offset (ms) and its drift (ms per half span)."""
     pull: Array
     """(cells, 4): information times misfit."""
+    row_phases: Array
+    """The share of its readout by which a rolling shutter delays each cell, from -0.5 to 0.5."""
     normal: Array | None = None
     """With parallax, a misfit counts only along this unit vector."""
 
@@ -92,7 +94,9 @@ class Level:
         self._changes = [smoothed(change, evidence.frame_size, sigma_px / scale)[0] for change in evidence.changes]
         self._frame_visible = resized_mask(evidence.frame_visible, self._changes[0].shape[::-1]).astype(np.uint8)
         self.phases = evidence.phases
-        self._offsets_us: Array | None = None
+        self._offsets_us: Array = np.full(len(evidence), np.nan)
+        self._readout_us = 0.0
+        self._rate_readout_us = 0.0
         self._rate_offsets_us = np.full(len(evidence), np.inf)
         self._parallax: list[Array] = []
         self._parallax_way: Array | None = None
@@ -101,10 +105,11 @@ class Level:
         """`moves` are each pair's, in event pixels at any resolution, and run along the unit vector `way`."""
         self._parallax, self._parallax_way = moves, way
 
-    def sums(self, mapping: Mapping, offsets_us: Array) -> Array:
+    def sums(self, mapping: Mapping, offsets_us: Array, readout_us: float = 0) -> Array:
         """Sums of products of the five regressors, of shape (pairs, rows of cells, columns of cells, 5, 5)."""
-        if self._offsets_us is None or not np.array_equal(offsets_us, self._offsets_us):
-            self._load_events(offsets_us)
+        self._mapping = mapping
+        if not (np.array_equal(offsets_us, self._offsets_us) and readout_us == self._readout_us):
+            self._load_events(offsets_us, readout_us)
         rows, columns = self._events[0].shape
         places = frame_map(mapping, (columns, rows), self._changes[0].shape[::-1])
         seen = cv2.remap(self._frame_visible, places, None, cv2.INTER_NEAREST)
@@ -140,8 +145,16 @@ class Level:
         information = rest[:, 2:, 2:] * factors[:, :, None] * factors[:, None, :] * weight[:, None, None]
         pull = rest[:, 2:, _EVENTS] * factors * weight[:, None]
         points = map_points(np.linalg.inv(self._small_H_event), points)
-        cells = Cells(points, correlation, ee, self._overlap, information, pull)
+        row_phases = self._evidence.row_phases(self._mapping, points)
+        cells = Cells(points, correlation, ee, self._overlap, information, pull, row_phases)
         return cells if self._parallax_way is None else cells.across(self._parallax_way)
+
+    @staticmethod
+    def pair_correlations(sums: Array) -> Array:
+        """Gives each pair's correlation, as a mean over its cells that is weighted by their events."""
+        events = sums[..., _EVENTS, _EVENTS]
+        shared = sums[..., _EVENTS, _CHANGE] / np.sqrt(sums[..., _CHANGE, _CHANGE] + 1e-12)
+        return shared.sum(axis=(1, 2)) / (np.sqrt(events).sum(axis=(1, 2)) + 1e-12)
 
     def centroids(self) -> Array:
         """Where in each cell the events lie, in event pixels, as of the last call of `sums`."""
@@ -152,23 +165,27 @@ class Level:
             totals = np.add.reduceat(totals, np.arange(0, totals.shape[axis], self._cell), axis)
         return map_points(np.linalg.inv(self._small_H_event), (totals[..., :2] / totals[..., 2:]).reshape(-1, 2))
 
-    def _load_events(self, offsets_us: Array) -> None:
+    def _load_events(self, offsets_us: Array, readout_us: float) -> None:
+        evidence = self._evidence.rolled(readout_us, self._mapping)
+
         def smooth_sums(shift_us: float) -> list[Array]:
-            images = [
-                smoothed(image, self.size, self.sigma_px)
-                for image in self._evidence.shifted(offsets_us + shift_us).event_sums()
-            ]
+            sums = evidence.shifted(offsets_us + shift_us).event_sums()
+            images = [smoothed(image, self.size, self.sigma_px) for image in sums]
             self._small_H_event = images[0][1]
             return [image for image, _ in images]
 
-        self._offsets_us, self._events = offsets_us.copy(), smooth_sums(0)
+        self._offsets_us = offsets_us.copy()
+        self._readout_us = readout_us
+        self._events = smooth_sums(0)
         step_ms = 2.0 * self.sigma_px
+        moved_us = np.abs(offsets_us - self._rate_offsets_us).max() + abs(readout_us - self._rate_readout_us) / 2
         if not self._with_time:
             self._rates = [np.zeros_like(self._events[0])] * len(self._events)
-        elif np.abs(offsets_us - self._rate_offsets_us).max() > 1000 * step_ms:
+        elif moved_us > 1000 * step_ms:
             sides = zip(smooth_sums(1000 * step_ms), smooth_sums(-1000 * step_ms), strict=True)
             self._rates = [(later - earlier) / np.float32(2 * step_ms) for later, earlier in sides]
             self._rate_offsets_us = self._offsets_us
+            self._rate_readout_us = readout_us
 
 
 @njit(cache=True, nogil=True, fastmath=True)

@@ -154,7 +154,7 @@ def _middle(evidence: Evidence, alignment: Alignment, freedom: Freedom) -> tuple
     """The share that is left unexplained, and the alignment. A strong lens is taken up from the middle outwards."""
     few, sigma_px = evidence.subset(_MIDDLE_PAIRS), middle_sigma_px(evidence, alignment.mapping)
     for scale in (2, 1) if freedom.lenses else (1,):
-        level = Level(few, scale * sigma_px, alignment.mapping.scale, freedom.clock_terms > 0)
+        level = Level(few, scale * sigma_px, alignment.mapping.scale, freedom.has_time)
         alignment = settle(level, alignment, freedom, 10)
     cells = alignment.cells(level)
     return 1 - (1 - cells.unexplained) * _overlap(cells), alignment

@@ -22,6 +22,7 @@ class CalibrationParams(Section):
     max_error_px: Annotated[float, Field(gt=0)] = 1.5
     lens: Literal["auto", "none"] = "auto"
     parallax: Literal["auto", "none"] = "auto"
+    grid: Literal["auto", "undistorted", "raw"] = "auto"
     instance_weights: Text | None = None
     rigs: dict[Name, Annotated[list[Name], LISTED, Field(min_length=1)]] = {}
 

@@ -1,8 +1,8 @@
 """The keys of a sequence's sequence.yaml, which docs/recordings.md explains."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from evmill.config.calibration import CalibrationSource, Mask, Pps, Sync, Trim
 from evmill.config.exports import LabelSource
@@ -10,11 +10,32 @@ from evmill.config.fields import LISTED, Anchor, Name, Side, Text, TimeUnit
 from evmill.config.lidar_sources import LidarSource, Table
 from evmill.config.schema import Section
 from evmill.errors import Check
+from evmill.geometry.orientation import Flip, Orientation, Turn
 
 
-class EventSource(Section):
+def _within_one_turn(degrees: Any) -> Any:
+    return degrees % 360 if type(degrees) is int and abs(degrees) <= 360 else degrees
+
+
+class CameraSource(Section):
     shorthand = "path"
     path: Text | None = None
+    flip: Flip | Literal["none"] | None = None
+    turn: Annotated[Turn, BeforeValidator(_within_one_turn)] | None = None
+
+    @property
+    def mounting(self) -> Orientation | None:
+        """What puts the camera's picture the right way round, if that is stated."""
+        if self.flip is None and self.turn is None:
+            return None
+        return Orientation(None if self.flip == "none" else self.flip, self.turn or 0)
+
+    def as_recorded(self) -> Self:
+        """Gives the settings without those that only the calibration reads."""
+        return self.model_copy(update={"flip": None, "turn": None})
+
+
+class EventSource(CameraSource):
     size: tuple[Side, Side] | None = None
     time_unit: TimeUnit | None = None
     columns: list[str] | None = None
@@ -25,14 +46,13 @@ class EventSource(Section):
     max_gap_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
 
 
-class FrameSource(Section):
-    shorthand = "path"
-    path: Text | None = None
+class FrameSource(CameraSource):
     timestamps: Text | None = None
     exposures: Text | None = None
     time_unit: TimeUnit | None = None
     rate_hz: Annotated[float, Field(gt=0.001, le=100_000)] | None = None
     exposure_us: Annotated[int, Field(gt=0, le=10_000_000)] | None = None
+    readout_us: Annotated[int, Field(ge=-1_000_000, le=1_000_000)] | None = None
     stamp: Anchor = "middle"
     stream: Text | None = None
     bit_depth: Annotated[int, Field(ge=8, le=16)] | None = None

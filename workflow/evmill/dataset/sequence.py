@@ -16,6 +16,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
+from evmill.artifacts.frame_moves import FrameMoves, Shutter
 from evmill.artifacts.images import Triplets
 from evmill.artifacts.labels import Labels, UnsharedLabels
 from evmill.artifacts.lidar import unpack_motion
@@ -289,12 +290,16 @@ class Sample:
     def parallax_px(self) -> Array | None:
         """(rows, columns, 2): `rgb` at x shows the raw frame at `calibration.grid_to_frame(x - parallax_px)`.
 
-        None if nothing was corrected.
+        The moves undo parallax and a rolling shutter. They are None if nothing was corrected.
         """
-        if Parallax.name not in self.sequence.folders:
-            return None
-        self.sequence.file(Parallax.name, Parallax.table.name)
-        return self.sequence.stored(Parallax).moves_px(self.index)
+        sequence = self.sequence
+        parts: list[Any] = []
+        for kind in (Shutter, Parallax):
+            parts.append(kind(sequence.folders[kind.name]) if kind.name in sequence.folders else None)
+            if parts[-1]:
+                sequence.file(kind.name, kind.table.name)
+        moves_px = next(FrameMoves(*parts).moves_px(np.array([self.index])))
+        return None if moves_px is None else cv2.resize(moves_px, sequence.calibration.grid_size)
 
     def representation(self, name: str) -> Array:
         """One of the `representations` in params.yaml."""

@@ -55,9 +55,6 @@ class Planner:
             raise EvmillError(
                 f"The steps {unit.jobs[artifact].rule} and {step.name} both make {unit.folder(artifact)}."
             )
-        if step.shared_by and (shared := step.shared_by(unit).jobs.get(artifact)):
-            unit.jobs[artifact] = shared
-            return
         job = self._job(step, unit, settings, arguments, wiring)
         if unit.accepts(job):
             unit.jobs[artifact] = job

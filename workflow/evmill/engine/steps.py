@@ -30,7 +30,6 @@ class Step:
     minutes: int
     makes_sources: bool
     reads_keys: bool
-    shared_by: Callable[[Any], Unit] | None
 
     @property
     def name(self) -> str:
@@ -59,7 +58,6 @@ def step(
     minutes: int = 240,
     makes_sources: bool = False,
     reads_keys: bool = False,
-    shared_by: Callable[[Any], Unit] | None = None,
 ) -> Callable[[Function], Function]:
     """Declares a step that runs once for each unit of its `scope` that has its required inputs.
 
@@ -70,7 +68,7 @@ def step(
     workflow/rules/.
 
     With `makes_sources`, its files are other steps' raw files. With `reads_keys`, its output depends on its inputs'
-    keys or stamps, and not only on their files. `shared_by` gives a unit whose job, if any, serves this one too.
+    keys or stamps, and not only on their files.
     """
 
     def declare(function: Function) -> Function:
@@ -81,7 +79,7 @@ def step(
             raise _fault(function, "its scope must be View, Sequence, Rig or Dataset")
         needs = _needs(function, hints)
         settings = hints.get("settings", StepSettings)
-        options = (version, threads, mem_mb, minutes, makes_sources, reads_keys, shared_by)
+        options = (version, threads, mem_mb, minutes, makes_sources, reads_keys)
         STEPS[name] = Step(function, scope, needs, hints["out"], settings, *options)
         return function
 

@@ -1,31 +1,36 @@
 """A camera and its lens. Its undistorted image has the same size and the same K as its raw image."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.geometry.transforms import centre, map_points
+from evmill.geometry import lenses
+from evmill.geometry.orientation import Flip, Orientation
+from evmill.geometry.transforms import centre, homogeneous, in_front, inside, map_points, pixel_grid
 
-COEFFICIENT_COUNTS = {"radtan": (4, 5, 8), "equidistant": (4,)}
+_NEWTON_ROUNDS = 20
+_NEWTON_STEP = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
 class Camera:
     size: Size
     K: Array | None = None
+    """A negative focal length stands for a picture that is mirrored, as behind a beam splitter."""
     model: str = "radtan"
     coefficients: tuple[float, ...] = (0.0, 0.0, 0.0, 0.0)
-    """In OpenCV's order: k1, k2, p1, p2, k3 and on for radtan; k1 to k4 for equidistant."""
+    """`lenses.COEFFICIENT_COUNTS` gives their order."""
     is_nominal: bool = False
     """K only gives the coefficients a centre and a scale, as after a calibration without a target. It measures no
     angle, so nothing may be projected with it."""
 
     @staticmethod
     def nominal(size: Size, coefficients: tuple[float, ...]) -> "Camera":
-        """A lens about the middle of the image, with half of its diagonal for a focal length."""
-        (cx, cy), focal_px = centre(size), np.hypot(*size) / 2
+        """Makes a lens about the middle of the image, with half of its diagonal for a focal length."""
+        cx, cy = centre(size)
+        focal_px = np.hypot(*size) / 2
         return Camera(size, np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]]), "radtan", coefficients, True)
 
     @property
@@ -34,53 +39,90 @@ class Camera:
 
     @property
     def is_distorted(self) -> bool:
-        return self.K is not None and (self.model == "equidistant" or any(self.coefficients))
+        return self.K is not None and (self.model != "radtan" or any(self.coefficients))
+
+    @property
+    def focal_px(self) -> float:
+        assert self.K is not None
+        return abs(float(self.K[0, 0]))
+
+    @property
+    def flip(self) -> Flip | None:
+        """The flip that would undo a mirror in the camera's path of light."""
+        if self.K is None or min(self.K[0, 0], self.K[1, 1]) > 0:
+            return None
+        return "horizontal" if self.K[0, 0] < 0 else "vertical"
+
+    def flipped(self, flip: Flip | None) -> "Camera":
+        """Gives the camera whose picture is this one's, flipped."""
+        return self if self.K is None else replace(self, K=Orientation(flip).matrix(self.size) @ self.K)
+
+    def kept_share(self) -> float:
+        """Gives the share of the raw image's pixels that the undistorted image holds."""
+        pixels = pixel_grid(self.size, max(self.size) // 64 + 1)
+        is_seen = np.isfinite(self.lift(pixels)[..., 0])
+        return float(inside(self.undistort(pixels), self.size)[is_seen].mean())
+
+    def project(self, points: Array) -> Array:
+        """Gives the raw pixels of points of shape (..., 3) in the camera's axes, or NaN where it cannot see them."""
+        assert self.K is not None
+        flat = lenses.flatten(self.model, points)
+        if self.is_distorted:
+            is_folded = np.hypot(flat[..., 0], flat[..., 1]) > self._widest
+            flat = self._bend(flat)
+            flat[is_folded] = np.nan
+        return flat @ self.K[:2, :2].T + self.K[:2, 2]
+
+    def rays(self, pixels: Array) -> Array:
+        """Gives the unit vector along which each raw pixel looks, or NaN where the lens model has none."""
+        assert self.K is not None
+        flat = map_points(np.linalg.inv(self.K), pixels)
+        rays = lenses.unflatten(self.model, self._unbend(flat) if self.is_distorted else flat)
+        return rays / np.linalg.norm(rays, axis=-1, keepdims=True)
+
+    def lift(self, pixels: Array) -> Array:
+        """Undistorts raw pixels to homogeneous ones, whose last number is negative for a ray from behind."""
+        return self.rays(pixels) @ self.K.T if self.K is not None and self.is_distorted else homogeneous(pixels)
+
+    def lower(self, lifted: Array) -> Array:
+        """Gives the raw pixels of homogeneous undistorted ones. It is the inverse of `lift`."""
+        if self.K is None or not self.is_distorted:
+            return in_front(lifted)
+        return self.project(lifted @ np.linalg.inv(self.K).T)
 
     def distort(self, pixels: Array) -> Array:
-        """Raw pixels of undistorted ones, shape (..., 2); NaN where the lens model folds back on itself."""
-        if self.K is None or not self.is_distorted:
-            return pixels
-        rays = map_points(np.linalg.inv(self.K), pixels)
-        bent = self._bend(rays)
-        bent[np.hypot(rays[..., 0], rays[..., 1]) > self._fold_radius] = np.nan
-        return map_points(self.K, bent)
+        """Gives the raw pixels of undistorted ones, of shape (..., 2), or NaN where the lens folds back on itself."""
+        return self.lower(homogeneous(pixels)) if self.is_distorted else pixels
 
     def undistort(self, pixels: Array) -> Array:
-        """The inverse of `distort`; NaN where there is none."""
-        if self.K is None or not self.is_distorted:
-            return pixels
-        target = map_points(np.linalg.inv(self.K), pixels)
-        rays, step = target.copy(), 1e-6
-        with np.errstate(all="ignore"):
-            for _ in range(20):  # Newton's method; OpenCV's fixed-point loop stops pixels short in strong corners
-                bent = self._bend(rays)
-                if not (np.abs(target - bent) > 1e-10).any():
-                    break
-                a, c = np.moveaxis(self._bend(rays + np.array([step, 0])) - bent, -1, 0) / step
-                b, d = np.moveaxis(self._bend(rays + np.array([0, step])) - bent, -1, 0) / step
-                ex, ey = np.moveaxis(target - bent, -1, 0)
-                rays += np.stack([d * ex - b * ey, a * ey - c * ex], axis=-1) / (a * d - b * c)[..., None]
-            solved = np.abs(self._bend(rays) - target).max(axis=-1) < 1e-6
-        rays[~solved | (np.hypot(rays[..., 0], rays[..., 1]) > self._fold_radius)] = np.nan
-        return map_points(self.K, rays)
-
-    def _bend(self, rays: Array) -> Array:
-        x, y = rays[..., 0], rays[..., 1]
-        r2 = x * x + y * y
-        if self.model == "equidistant":
-            radius = np.maximum(np.sqrt(r2), 1e-12)
-            angle = np.arctan(radius)
-            return rays * (angle * np.polyval([*self.coefficients[::-1], 1], angle**2) / radius)[..., None]
-        k1, k2, p1, p2, k3, k4, k5, k6 = (*self.coefficients, 0, 0, 0, 0)[:8]
-        gain = (1 + r2 * (k1 + r2 * (k2 + r2 * k3))) / (1 + r2 * (k4 + r2 * (k5 + r2 * k6)))
-        bent_x = x * gain + 2 * p1 * x * y + p2 * (r2 + 2 * x * x)
-        bent_y = y * gain + p1 * (r2 + 2 * y * y) + 2 * p2 * x * y
-        return np.stack([bent_x, bent_y], axis=-1)
+        """Gives the undistorted pixels of raw ones, or NaN where there are none."""
+        return in_front(self.lift(pixels)) if self.is_distorted else pixels
 
     @cached_property
-    def _fold_radius(self) -> float:
-        """The tangent of the angle past which rays further out land further in."""
-        radii = np.tan(np.radians(np.linspace(0, 89, 2000)))
-        bent = self._bend(np.column_stack([radii, np.zeros_like(radii)]))[:, 0]
-        turns = np.flatnonzero(np.diff(bent) <= 0)
-        return float(radii[turns[0]] if len(turns) else radii[-1])
+    def pixel_rays(self) -> Array:
+        """The unit ray of every pixel, of shape (rows, columns, 3)."""
+        return self.rays(pixel_grid(self.size)).astype(np.float32)
+
+    @cached_property
+    def _widest(self) -> float:
+        return lenses.widest(self.model, self.coefficients)
+
+    def _bend(self, flat: Array) -> Array:
+        return lenses.bend(self.model, self.coefficients, flat)
+
+    def _unbend(self, target: Array) -> Array:
+        """Inverts the lens by Newton's method. OpenCV's fixed-point loop stops pixels short in strong corners."""
+        flat = target.copy()
+        with np.errstate(all="ignore"):
+            for _ in range(_NEWTON_ROUNDS):
+                bent = self._bend(flat)
+                if not (np.abs(target - bent) > 1e-10).any():
+                    break
+                a, c = np.moveaxis(self._bend(flat + np.array([_NEWTON_STEP, 0])) - bent, -1, 0) / _NEWTON_STEP
+                b, d = np.moveaxis(self._bend(flat + np.array([0, _NEWTON_STEP])) - bent, -1, 0) / _NEWTON_STEP
+                miss_x, miss_y = np.moveaxis(target - bent, -1, 0)
+                step = np.stack([d * miss_x - b * miss_y, a * miss_y - c * miss_x], axis=-1)
+                flat += step / (a * d - b * c)[..., None]
+            is_solved = np.abs(self._bend(flat) - target).max(axis=-1) < 1e-6
+        flat[~is_solved | (np.hypot(flat[..., 0], flat[..., 1]) > self._widest)] = np.nan
+        return flat

@@ -7,8 +7,17 @@ from evmill.arrays import Array, Size
 
 def map_points(dst_H_src: Array, points: Array) -> Array:
     """Pixels of shape (..., 2) through a homography; NaN beyond its horizon."""
-    mapped = points @ dst_H_src[:, :2].T + dst_H_src[:, 2]
-    return mapped[..., :2] / np.where(mapped[..., 2:] > 1e-12, mapped[..., 2:], np.nan)
+    return in_front(points @ dst_H_src[:, :2].T + dst_H_src[:, 2])
+
+
+def homogeneous(points: Array) -> Array:
+    """Appends a 1 to each point of shape (..., 2)."""
+    return np.concatenate([points, np.ones_like(points[..., :1])], axis=-1)
+
+
+def in_front(lifted: Array) -> Array:
+    """Gives the pixels of homogeneous ones of shape (..., 3), or NaN where the last number is not positive."""
+    return lifted[..., :2] / np.where(lifted[..., 2:] > 1e-12, lifted[..., 2:], np.nan)
 
 
 def move_points(dst_T_src: Array, points_m: Array) -> Array:
@@ -69,3 +78,8 @@ def pixel_grid(size: Size, step: int = 1) -> Array:
 def inside(points: Array, size: Size) -> Array:
     """Whether each point falls on a pixel of the image. NaN does not."""
     return ((points >= -0.5) & (points < np.array(size) - 0.5)).all(axis=-1)
+
+
+def subdivided(outline: Array) -> Array:
+    """Gives a polygon with three times the corners, so that a lens can bend its edges."""
+    return np.linspace(outline, np.roll(outline, -1, axis=0), 3, endpoint=False, axis=1).reshape(-1, 2)

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.geometry.parallax import Field
+from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import inside, map_points, pixel_grid, resizing
 
@@ -27,16 +27,19 @@ class FrameWarp:
         self._source = source
         self._has_lens = calibration.frame_camera.is_distorted or calibration.base_camera.is_distorted
 
-    def __call__(self, frame: Array, parallax: Field | None = None) -> Array:
-        """`frame` may come halved already. Pixels that the frame camera does not see are black."""
-        if self._is_identity and parallax is None:
+    def __call__(self, frame: Array, moves_px: Array | None = None) -> Array:
+        """Warps a frame, which may come halved already. Pixels that the frame camera does not see are black.
+
+        `moves_px` says, at any resolution, how far the picture is to move on the grid.
+        """
+        if self._is_identity and moves_px is None:
             return frame
         while frame.shape[1] > (self._size[0] >> self.halvings) + 1:
             frame = halve(frame)
-        if parallax is None:
+        if moves_px is None:
             return cv2.remap(frame, *self._maps, cv2.INTER_LINEAR) if self._has_lens else self._projected(frame)
         wide_map, places = self._widened
-        places = places - cv2.resize(parallax.moves(), self._calibration.grid_size)
+        places = places - cv2.resize(moves_px, self._calibration.grid_size)
         source = cv2.remap(wide_map, places, None, cv2.INTER_LINEAR, borderMode=cv2.BORDER_REPLICATE)
         source[~self.seen] = -10
         return cv2.remap(frame, source, None, cv2.INTER_LINEAR)
@@ -91,6 +94,24 @@ class EventWarp:
         if self._is_identity:
             return image
         return cv2.remap(image, self._map, None, cv2.INTER_NEAREST, borderValue=(blank,) * 3)
+
+
+class Undistorter:
+    """Undistorts a camera's images, at any one resolution."""
+
+    def __init__(self, camera: Camera) -> None:
+        self.camera = camera
+        self._places: Array | None = None
+
+    def __call__(self, image: Array) -> Array:
+        if not self.camera.is_distorted:
+            return image
+        if self._places is None:
+            size = image.shape[1::-1]
+            small_H_full = resizing(self.camera.size, size)
+            raw = self.camera.distort(map_points(np.linalg.inv(small_H_full), pixel_grid(size)))
+            self._places = np.nan_to_num(map_points(small_H_full, raw), nan=-10).astype(np.float32)
+        return cv2.remap(image, self._places, None, cv2.INTER_LINEAR)
 
 
 def trusted(calibration: Calibration) -> Array:

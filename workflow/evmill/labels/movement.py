@@ -5,9 +5,9 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners, overlaps, pixel_slices
+from evmill.geometry.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.detectors.blobs import background_share
 from evmill.labels.ego_motion import fit_ego_motion
-from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.table import BOX, rows_by_frame
 
 BASELINE_US = 80_000

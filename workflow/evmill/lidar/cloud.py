@@ -1,12 +1,13 @@
 """A sweep, with the motion of its own sensor undone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
+from evmill.geometry.transforms import rigid
 
 _SLICE_US = 500
 
@@ -28,6 +29,21 @@ class Sweep:
     origins: Array
     """Where the LiDAR was when it measured each point."""
     delay_us: Array
+    sweep_R_lidar: Array = field(default_factory=lambda: np.eye(3, dtype=np.float32))
+    """From the axes in which the LiDAR spins to those of the points."""
+
+    def turned(self, rotation: Array) -> "Sweep":
+        """Gives the same sweep in axes that a rotation leads to."""
+        if (rotation == np.eye(3)).all():
+            return self
+        turn = rotation.astype(np.float32)
+        return replace(
+            self,
+            world_T_sweep=self.world_T_sweep @ rigid(rotation.T),
+            points=self.points @ turn.T,
+            origins=self.origins @ turn.T,
+            sweep_R_lidar=turn @ self.sweep_R_lidar,
+        )
 
 
 def deskew(t_us: int, points: Array, delay_us: Array, path: Trajectory) -> Sweep:

@@ -8,13 +8,17 @@ import cv2
 import numpy as np
 from numba import njit
 
-from evmill.arrays import Array, Size
+from evmill.arrays import Array
+from evmill.geometry.camera import Camera
+from evmill.geometry.transforms import homogeneous, move_points
 from evmill.lidar.objects.movers import DOUBTFUL, GROUND, MOVING, Classified
 
 FRONT_SCALE = 2
 """The map of the foremost surfaces has one cell for this many pixels each way."""
 
 _NEAREST_M = 0.5
+_LEAST_WIDE_DEPTH_M = 0.2
+"""Beside a wide lens the depth along the axis falls to nothing. Below this, its 16-bit steps are too coarse."""
 _BLOCK = 256
 _RUN = 6
 _FRONT_RATIO, _FRONT_MARGIN_M = 1.06, 0.15
@@ -114,7 +118,7 @@ class DepthMap:
     motion_m_s: Array
     """A row for each moving pixel: its velocity over the ground in the camera's axes, and the error; NaN if unknown."""
     front_m: Array
-    """The foremost surface that may cover each cell; inf where none does."""
+    """The foremost surface that may cover each cell, as one of `distances_m`; inf where none does."""
     removed: dict[str, int]
 
     @cached_property
@@ -129,37 +133,42 @@ class DepthMap:
 
 
 def label_depth(
-    clouds: Sequence[Cloud], t_us: int, K: Array, camera_T_world: Array, size: Size, rules: DepthRules
+    clouds: Sequence[Cloud], t_us: int, camera: Camera, camera_T_world: Array, rules: DepthRules
 ) -> DepthMap:
-    """Depth along the optical axis of a pinhole camera; the nearest point in a pixel wins.
+    """Gives the depth along the optical axis. The nearest point in a pixel wins.
 
     Each upright point stands for a patch of surface as large as the gaps between rays, and hides what lies behind it.
     Points of known velocity are carried to the frame's time. Those in doubt label from the nearest sweep alone; if
     that is too old, those of the next one hide too.
     """
+    size = camera.size
     depth_m, sources = np.full(size[::-1], np.inf, np.float32), np.empty(size[::-1], np.int32)
     moving = np.zeros(size[::-1], bool)
     columns_m = np.full([2, *(-(-side // FRONT_SCALE) for side in size)], np.inf, np.float32)
     poses = [camera_T_world @ cloud.world_T_sweep for cloud in clouds]
-    projections = [(K @ pose[:3]).astype(np.float32) for pose in poses]
-    ages_us = np.abs([_time_in_view(*pair, size) - t_us for pair in zip(clouds, projections, strict=True)])
+    ages_us = np.abs([_time_in_view(cloud, camera, pose) - t_us for cloud, pose in zip(clouds, poses, strict=True)])
     ranks = np.argsort(np.argsort(ages_us, kind="stable"))
     hiding = 1 if ages_us.min(initial=2**62) <= rules.moving_age_us else 2
-    views = [
-        (projection, float(K[0, 0]), _SIDEWAYS_STEPS * cloud.step_rad, rules.max_depth_m)
-        for cloud, projection in zip(clouds, projections, strict=True)
-    ]
-    maps = depth_m, moving, sources, columns_m
-    for cloud, view in zip(clouds, views, strict=True):
+
+    def draw(number: int, first: int, points: Array, gaps_m: Array, pads_m: Array, labels: Array) -> int:
+        points, gaps_m, projection = _as_for_a_pinhole(camera, poses[number], points, gaps_m)
+        lies_on_its_side = abs(poses[number][0, 2]) > abs(poses[number][1, 2]) + 0.2
+        reach = camera.focal_px, _SIDEWAYS_STEPS * clouds[number].step_rad, lies_on_its_side, rules.max_depth_m
+        return _project(points, gaps_m, pads_m, labels, first, projection, *reach, depth_m, moving, sources, columns_m)
+
+    for number, cloud in enumerate(clouds):
         points, gaps_m = cloud.still
-        _project(points, gaps_m, np.zeros_like(gaps_m), np.ones(len(gaps_m), np.bool_), -1, *view, *maps)
+        draw(number, -1, points, gaps_m, np.zeros_like(gaps_m), np.ones(len(gaps_m), np.bool_))
     restless = [cloud.followed if rules.follow_moving and rules.drop_moving else cloud.unfollowed for cloud in clouds]
     firsts, trails = np.cumsum([0, *(len(part.gaps_m) for part in restless)]).tolist(), 0
-    for cloud, part, view, rank, first in zip(clouds, restless, views, ranks, firsts, strict=False):
-        trails += _project(*_carried(part, t_us - cloud.t_us, rules, rank == 0, rank < hiding), first, *view, *maps)
+    for number, (cloud, part, rank) in enumerate(zip(clouds, restless, ranks, strict=True)):
+        trails += draw(number, firsts[number], *_carried(part, t_us - cloud.t_us, rules, rank == 0, rank < hiding))
     front_m = _foremost(*columns_m)
     outlines = _drop_outlines(depth_m) if rules.drop_hidden else 0
     hidden = _drop_hidden(depth_m, hidden_beyond(front_m) if rules.drop_hidden else np.full_like(front_m, np.inf))
+    if camera.is_distorted:
+        depth_m *= camera.pixel_rays[..., 2]
+        depth_m[~(depth_m >= _LEAST_WIDE_DEPTH_M)] = np.nan
     numbers = sources.take(np.flatnonzero(moving))
     motion_m_s = np.empty((len(numbers), 4), np.float32)
     for part, pose, first in zip(restless, poses, firsts, strict=False):
@@ -168,6 +177,26 @@ def label_depth(
         motion_m_s[rows, :3] = motion_m_s[rows, :3] @ pose[:3, :3].T
     removed = {"moving": trails, "hidden": hidden, "outline": outlines}
     return DepthMap(depth_m, moving, motion_m_s, front_m, removed)
+
+
+def distances_m(camera: Camera, points: Array) -> Array:
+    """Gives the measure by which points hide each other: their depth, or behind a wide lens their range."""
+    return np.linalg.norm(points, axis=-1) if camera.is_distorted else points[..., 2]
+
+
+def _as_for_a_pinhole(
+    camera: Camera, camera_T_sweep: Array, points: Array, gaps_m: Array
+) -> tuple[Array, Array, Array]:
+    """Gives points, their gaps and a 3x4 matrix that takes them to their pixels times their `distances_m`."""
+    if not camera.is_distorted:
+        return points, gaps_m, (camera.K @ camera_T_sweep[:3]).astype(np.float32)
+    seen = move_points(camera_T_sweep.astype(np.float32), points.T)
+    ranges_m = distances_m(camera, seen)
+    pixels = np.nan_to_num(camera.project(seen), nan=-10)
+    angles = np.arccos((seen[:, 2] / ranges_m).clip(-0.5, 1))
+    stretches = 1 / np.sinc(angles / np.pi)  # a fisheye widens what lies along a circle about its axis
+    lifted = np.ascontiguousarray(homogeneous(pixels).T * ranges_m, np.float32)
+    return lifted, (gaps_m * stretches).astype(np.float32), np.eye(3, 4, dtype=np.float32)
 
 
 def _foremost(cells_m: Array, runs_m: Array) -> Array:
@@ -187,11 +216,12 @@ def _carried(
     return points, part.gaps_m * (is_carried | is_near), part.pads_m, is_carried | is_fresh | (not rules.drop_moving)
 
 
-def _time_in_view(cloud: Cloud, projection: Array, size: Size) -> int:
-    """When the beams swept through the camera's view."""
+def _time_in_view(cloud: Cloud, camera: Camera, camera_T_sweep: Array) -> int:
+    """Gives the time at which the beams swept through the camera's view."""
     points, delays_us = cloud.some
+    points, _, projection = _as_for_a_pinhole(camera, camera_T_sweep, points, np.zeros(len(delays_us)))
     u, _, z = projection[:, :3] @ points + projection[:, 3:]
-    delays_us = np.sort(delays_us[(z > _NEAREST_M) & (u >= 0) & (u < size[0] * z)])
+    delays_us = np.sort(delays_us[(z > _NEAREST_M) & (u >= 0) & (u < camera.size[0] * z)])
     return cloud.t_us + (int(delays_us[len(delays_us) // 2]) if len(delays_us) else 0)
 
 
@@ -210,6 +240,7 @@ def _project(
     P: Array,
     focal: float,
     sideways: float,
+    lies_on_its_side: bool,
     max_depth: float,
     depth: Array,
     moving: Array,
@@ -252,6 +283,8 @@ def _project(
                 continue
             across = min(sideways + pads[i] / z, _MOST_REACH_RAD) * cell_focal
             up = min((gaps[i] + pads[i] / 2) / z, _MOST_REACH_RAD) * cell_focal
+            if lies_on_its_side:
+                across, up = up, across
             left, right = int(max(u / FRONT_SCALE - across, 0)), min(int(u / FRONT_SCALE + across) + 1, count)
             top, bottom = int(max(v / FRONT_SCALE - up, 0)), min(int(v / FRONT_SCALE + up) + 1, stride)
             layer, run = (len(front) // 2, _RUN) if bottom - top >= _RUN else (0, 1)

@@ -4,12 +4,14 @@ from dataclasses import dataclass
 
 import cv2
 import numpy as np
-from numba import njit
 
 from evmill.arrays import Array
-from evmill.lidar.depth import FRONT_SCALE, DepthMap, hidden_beyond
+from evmill.geometry.camera import Camera
+from evmill.geometry.transforms import inside, move_points
+from evmill.lidar.depth import FRONT_SCALE, DepthMap, distances_m, hidden_beyond
 
 _MOST_ERROR_PX = 0.8
+_NEAREST_M = 0.1
 _LEAST_SPREAD = 0.1
 """Tracked points must span this share of the labelled area. Fewer may all lie on one object that moves by itself."""
 
@@ -28,58 +30,31 @@ class FlowLabels:
         return FlowLabels(self.places[rows], self.flow_px[rows], self.occluded[rows])
 
 
-def label_flow(own: DepthMap, K: Array, other_T_camera: Array, elapsed_s: float, other_front_m: Array) -> FlowLabels:
-    """Flow to the other frame. A point that moves at a velocity which is not known well enough gets none."""
+def label_flow(
+    own: DepthMap, camera: Camera, other_T_camera: Array, elapsed_s: float, other_front_m: Array
+) -> FlowLabels:
+    """Gives the flow to the other frame. A point that moves at a velocity which is not known well enough gets none."""
     places, depths_m, moving = own.followable
-    labels = FlowLabels(np.empty_like(places), np.empty((len(places), 2), np.float32), np.empty(len(places), bool))
-    travels_m = own.motion_m_s.astype(np.float64) * elapsed_s
-    view = K, K @ other_T_camera[:3], hidden_beyond(other_front_m), 1 / FRONT_SCALE
-    return labels[: _follow(places, depths_m, moving, *own.depth_m.shape, travels_m, *view, *vars(labels).values())]
+    rays = camera.pixel_rays.reshape(-1, 3).take(places, axis=0)
+    points = rays * (depths_m / rays[:, 2])[:, None]
+    travels_m = own.motion_m_s * np.float32(elapsed_s)
+    px_per_m = camera.focal_px / distances_m(camera, points[moving])
+    if not camera.is_distorted:
+        px_per_m /= rays[moving, 2]
+    is_sure = np.abs(travels_m[:, 3]) * px_per_m <= _MOST_ERROR_PX
+    points[moving] += np.where(is_sure[:, None], travels_m[:, :3], np.nan)
 
-
-@njit(cache=True, nogil=True, error_model="numpy")
-def _follow(
-    places: Array,
-    depth: Array,
-    moving: Array,
-    height: int,
-    width: int,
-    travels: Array,
-    K: Array,
-    P: Array,
-    hidden_from: Array,
-    cells_per_px: float,
-    labelled: Array,
-    flow: Array,
-    occluded: Array,
-) -> int:
-    """`places` rise, and include all moving pixels, which have a row of `travels` each. Returns the number labelled."""
-    count, mover, y, per_fx, per_fy = 0, -1, 0, 1 / K[0, 0], 1 / K[1, 1]
-    for i, place in enumerate(places):
-        while place >= (y + 1) * width:
-            y += 1
-        x = place - y * width
-        z = np.float64(depth[i])
-        py = (y - K[1, 2]) * per_fy * z
-        px = ((x - K[0, 2]) * z - K[0, 1] * py) * per_fx
-        if moving[i]:
-            mover += 1
-            slant = np.sqrt(K[0, 0] ** 2 + (x - K[0, 2]) ** 2 + (y - K[1, 2]) ** 2)
-            if not abs(travels[mover, 3]) * slant <= _MOST_ERROR_PX * z:
-                continue
-            px, py, z = px + travels[mover, 0], py + travels[mover, 1], z + travels[mover, 2]
-        w = P[2, 0] * px + P[2, 1] * py + P[2, 2] * z + P[2, 3]
-        if not w > 0.1:
-            continue
-        u = (P[0, 0] * px + P[0, 1] * py + P[0, 2] * z + P[0, 3]) / w
-        v = (P[1, 0] * px + P[1, 1] * py + P[1, 2] * z + P[1, 3]) / w
-        is_in_view = -0.5 <= u < width - 0.5 and -0.5 <= v < height - 0.5
-        labelled[count], flow[count, 0], flow[count, 1] = place, u - x, v - y
-        occluded[count] = (
-            not is_in_view or w > hidden_from[int((v + 0.5) * cells_per_px), int((u + 0.5) * cells_per_px)]
-        )
-        count += 1
-    return count
+    arrived = move_points(other_T_camera, points)
+    pixels = camera.project(arrived)
+    reached_m = distances_m(camera, arrived)
+    kept = np.flatnonzero((reached_m > _NEAREST_M) & np.isfinite(pixels[:, 0]))
+    places, pixels, reached_m = places[kept], pixels[kept], reached_m[kept]
+    is_in_view = inside(pixels, camera.size)
+    cells = ((pixels + 0.5) * (is_in_view[:, None] / FRONT_SCALE)).astype(np.int32)
+    is_hidden = reached_m > hidden_beyond(other_front_m[cells[:, 1], cells[:, 0]])
+    rows, columns = np.divmod(places, camera.size[0])
+    flow_px = (pixels - np.column_stack([columns, rows])).astype(np.float32)
+    return FlowLabels(places, flow_px, is_hidden | ~is_in_view)
 
 
 def against_images(flow: FlowLabels, grey: Array, other: Array) -> dict[str, float] | None:

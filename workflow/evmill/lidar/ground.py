@@ -1,4 +1,4 @@
-"""Tells the ground from what stands on it. The LiDAR's z axis must point roughly up."""
+"""Tells the ground from what stands on it. The points' z axis must point roughly up."""
 
 import cv2
 import numpy as np

@@ -9,7 +9,6 @@ from evmill.arrays import Array
 from evmill.artifacts.sensors import RawFrames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.events.representations import NO_EVENT, grey
-from evmill.geometry.parallax import Field
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.labels.repeats import thumbnail
 
@@ -33,15 +32,15 @@ class DrawnFrame:
 
 
 def frame_drawers(
-    frames: RawFrames, numbers: Array, warp: FrameWarp, fields: Iterable[Field] | None
+    frames: RawFrames, numbers: Array, warp: FrameWarp, moves_px: Iterable[Array | None] | None = None
 ) -> Iterator[Callable[[], DrawnFrame]]:
-    """Gives a call for each frame. `fields` are the samples' parallax."""
+    """Gives a call for each frame. `moves_px` says how far the parts of each are to move on the grid."""
 
-    def draw(decode: Callable[[], tuple[Array, int]], field: Field | None) -> DrawnFrame:
+    def draw(decode: Callable[[], tuple[Array, int]], moves: Array | None) -> DrawnFrame:
         frame, mark = decode()
         small = thumbnail(frame)
-        return DrawnFrame(warp(frame, field), small, mark if small.std() > 5 else None)
+        return DrawnFrame(warp(frame, moves), small, mark if small.std() > 5 else None)
 
-    moves: Iterable[Field | None] = repeat(None, len(numbers)) if fields is None else fields
-    rows = zip(frames.open().marked_decoders(numbers, warp.halvings), moves, strict=True)
+    moves_px = repeat(None, len(numbers)) if moves_px is None else moves_px
+    rows = zip(frames.open().marked_decoders(numbers, warp.halvings), moves_px, strict=True)
     return (partial(draw, *row) for row in rows)

@@ -28,6 +28,8 @@ class DepthLaw:
         event_T_frame, event_H_frame = calibration.event_T_frame, calibration.event_H_frame
         if epipole is None or not (frame and frame.has_intrinsics and event) or event_H_frame is None:
             return None
+        if calibration.is_wide:  # the law is a pinhole's
+            return None
         assert event_T_frame is not None
         probes, at_infinity = pixel_grid(frame.size, 64), homography_at_infinity(frame, event, event_T_frame)
         if not np.allclose(map_points(at_infinity, probes), map_points(event_H_frame, probes), atol=0.1):

@@ -12,13 +12,16 @@ from evmill.arrays import Size
 from evmill.config.yaml_file import read_mapping, write_mapping
 from evmill.errors import EvmillError
 from evmill.geometry.camera import Camera
+from evmill.geometry.lenses import magnification
+from evmill.geometry.orientation import Flip, Orientation
 from evmill.geometry.rig import Calibration, Rectification
 from evmill.inputs.calibration.camera_files import checked_camera, matrix, read_content, rigid_matrix
 from evmill.json_files import FORMAT_VERSION, check_version, dump_json
 
 _CAMERAS = ("frame_camera", "event_camera")
 _TRANSFORMS = ("event_T_frame", "frame_T_lidar", "frame_T_imu", "right_T_left")
-_RESULTS = ("format_version", "grid", "rectification", "time_offset_us", "drift_ppm", "imu_offset_us", "verdict")
+_GRID = ("grid", "rectification", "orientation", "wide")
+_RESULTS = ("format_version", *_GRID, "time_offset_us", "drift_ppm", "imu_offset_us", "verdict")
 _KEYS = (*_CAMERAS, "event_H_frame", *_TRANSFORMS, "right", *_RESULTS)
 
 
@@ -64,6 +67,11 @@ def parse_calibration(path: Path, content: Any, sizes: dict[str, Size]) -> Calib
             K, grid_H_base = (matrix(path, name, value.get(name), (3, 3)) for name in ("K", "grid_H_base"))
             grid_T_frame = matrix(path, "grid_T_frame", value.get("grid_T_frame"), (4, 4))
             fields[key] = Rectification(grid.size, K, grid_H_base, grid_T_frame, float(value.get("baseline_m", 0)))
+        elif key == "orientation":
+            _check_keys(path, key, value, ("flip", "turn"))
+            fields[key] = Orientation(_flip(path, key, value), value.get("turn", 0))
+        elif key == "wide":
+            fields["is_wide"] = bool(value)
         elif key == "drift_ppm":
             fields[key] = _number(path, key, value)
         elif key in ("time_offset_us", "imu_offset_us"):
@@ -93,23 +101,36 @@ def write_kalibr(path: Path, calibration: Calibration) -> bool:
             chain.append((side.event_camera, event_T_side @ side_T_left))
     content: dict[str, Any] = {}
     for number, (camera, camera_T_first) in enumerate(chain):
-        if camera.K is None or camera.is_nominal or any(camera.coefficients[4:]):
+        if not camera.has_intrinsics or (camera.model == "radtan" and any(camera.coefficients[4:])):
             return False
-        entry = content[f"cam{number}"] = {
-            "camera_model": "pinhole",
-            "intrinsics": camera.K[[0, 1, 0, 1], [0, 1, 2, 2]].tolist(),
-            "distortion_model": camera.model,
-            "distortion_coeffs": list(camera.coefficients[:4]),
-            "resolution": list(camera.size),
-        }
+        entry = content[f"cam{number}"] = _kalibr_entry(camera.flipped(camera.flip))
         if number:
             entry["T_cn_cnm1"] = (camera_T_first @ np.linalg.inv(chain[number - 1][1])).tolist()
         if calibration.frame_T_imu is not None:
             entry["T_cam_imu"] = (camera_T_first @ calibration.frame_T_imu).tolist()
         if calibration.time_offset_us or calibration.imu_offset_us is not None:
             entry["timeshift_cam_imu"] = _timeshift_s(calibration, camera)
-    write_mapping(path, content, "Order: frame camera, event camera, then the right pair.")
+    mirrored = [f" cam{number} is flipped {own.flip}ly first." for number, (own, _) in enumerate(chain) if own.flip]
+    write_mapping(path, content, "Order: frame camera, event camera, then the right pair." + "".join(mirrored))
     return True
+
+
+def _kalibr_entry(camera: Camera) -> dict[str, Any]:
+    assert camera.K is not None
+    coefficients = list(camera.coefficients)
+    focal_px = np.diag(camera.K)[:2] / magnification(camera.model, coefficients)
+    projection, lens, leading, rest = "pinhole", camera.model, [], coefficients[:4]
+    if camera.model == "omni":
+        projection, lens, leading, rest = "omni", "radtan", coefficients[:1], coefficients[1:]
+    elif camera.model in ("ds", "eucm"):
+        projection, lens, leading, rest = camera.model, "none", coefficients, []
+    return {
+        "camera_model": projection,
+        "intrinsics": [*leading, *focal_px.tolist(), *camera.K[:2, 2].tolist()],
+        "distortion_model": lens,
+        "distortion_coeffs": rest,
+        "resolution": list(camera.size),
+    }
 
 
 def _timeshift_s(calibration: Calibration, camera: Camera) -> float:
@@ -145,7 +166,9 @@ def _plain(calibration: Calibration, with_verdict: bool = True) -> dict[str, Any
             content[key] = {"size": camera.size}
             if camera.K is not None:
                 distortion = {"model": camera.model, "coefficients": camera.coefficients}
-                content[key] |= {"K": camera.K, "distortion": distortion}
+                content[key] |= {"K": camera.flipped(camera.flip).K, "distortion": distortion}
+            if camera.flip:
+                content[key]["flip"] = camera.flip
             if camera.is_nominal:
                 content[key]["nominal"] = True
     for key in ("event_H_frame", *_TRANSFORMS):
@@ -153,6 +176,10 @@ def _plain(calibration: Calibration, with_verdict: bool = True) -> dict[str, Any
             content[key] = value
     if calibration.rectification:
         content["rectification"] = vars(calibration.rectification)
+    if calibration.orientation:
+        content["orientation"] = {key: value for key, value in vars(calibration.orientation).items() if value}
+    if calibration.is_wide:
+        content["wide"] = True
     if calibration.right:
         content["right"] = _plain(calibration.right, with_verdict)
     content |= {"time_offset_us": calibration.time_offset_us, "drift_ppm": calibration.drift_ppm}
@@ -166,14 +193,21 @@ def _number(path: Path, key: str, value: Any) -> float:
 
 
 def _camera(path: Path, key: str, entry: Any, size: Size | None) -> Camera:
-    _check_keys(path, key, entry, ("size", "K", "distortion", "nominal"))
+    _check_keys(path, key, entry, ("size", "K", "distortion", "nominal", "flip"))
     distortion = entry.get("distortion") or {}
     _check_keys(path, f"{key}.distortion", distortion, ("model", "coefficients"))
     if "model" not in distortion and distortion.get("coefficients"):
         raise EvmillError(f"{path}: `{key}.distortion` names no model. Add `model: radtan` or `model: equidistant`.")
     model, coefficients = distortion.get("model", "none"), distortion.get("coefficients")
     camera = checked_camera(path, key, entry.get("size", size), entry.get("K"), model, coefficients)
-    return replace(camera, is_nominal=bool(entry.get("nominal")))
+    return replace(camera, is_nominal=bool(entry.get("nominal"))).flipped(_flip(path, key, entry))
+
+
+def _flip(path: Path, key: str, entry: dict[str, Any]) -> Flip | None:
+    flip: Flip | None = entry.get("flip")
+    if flip not in (None, "horizontal", "vertical"):
+        raise EvmillError(f"{path}: `{key}.flip` must be horizontal or vertical, but is {flip}.")
+    return flip
 
 
 def _check_keys(path: Path, place: str, content: Any, known: tuple[str, ...]) -> None:

@@ -57,14 +57,15 @@ def camera_set(path: Path, content: dict[str, Any]) -> CameraSet:
 
 
 def kalibr_camera(path: Path, name: str, entry: dict[str, Any], K: Any = None) -> StatedCamera:
+    lens = entry.get("distortion_model", "none")
     return StatedCamera(
         path,
         name,
         stated_size(path, name, entry["resolution"]),
         entry["intrinsics"] if K is None else K,
-        entry.get("distortion_model", "none"),
+        lens,
         entry.get("distortion_coeffs", entry.get("distortion_coefficients")),
-        str(entry.get("camera_model") or "pinhole").lower(),
+        "fov" if lens == "fov" else str(entry.get("camera_model") or "pinhole").lower(),
     )
 
 
@@ -156,5 +157,6 @@ def _dsec(path: Path, content: dict[str, Any]) -> CameraSet:
 def _cosec(path: Path, content: dict[str, Any]) -> CameraSet:
     """Events and frames are released on one rectified grid. The resolution is rows first."""
     name, entry = "Co_Rect_L", content["Co_Rect_L"]
-    camera = StatedCamera(path, name, stated_size(path, name, entry["resolution"][::-1]), entry["K"])
+    lens = entry.get("distortion_model", "none"), entry.get("distortion_coeffs")
+    camera = StatedCamera(path, name, stated_size(path, name, entry["resolution"][::-1]), entry["K"], *lens)
     return CameraSet({name: camera}, {name: np.eye(4)}, roles={"frame_camera": [name], "event_camera": [name]})

@@ -8,9 +8,9 @@ import numpy as np
 
 from evmill.arrays import MAX_SENSOR_SIDE, Array, Size
 from evmill.errors import EvmillError, Notes
-from evmill.geometry.camera import COEFFICIENT_COUNTS, Camera
+from evmill.geometry.camera import Camera
+from evmill.geometry.lenses import COEFFICIENT_COUNTS, magnification
 from evmill.geometry.transforms import is_rigid, rigid
-from evmill.inputs.calibration import wide_lenses
 
 _MODELS = {
     "radtan": "radtan",
@@ -23,10 +23,13 @@ _MODELS = {
     "equi": "equidistant",
     "kannala_brandt": "equidistant",
     "fisheye": "equidistant",
+    "omni": "omni",
+    "ds": "ds",
+    "eucm": "eucm",
+    "fov": "fov",
 }
-
-
-_MOST_REFIT_ERROR_PX = 0.5
+_LEADING_COEFFICIENTS = {"omni": 1, "ds": 2, "eucm": 2, "fov": 0}
+"""For Kalibr's wide lenses: how many of their coefficients stand in `intrinsics`, before fu, fv, pu and pv."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +70,9 @@ class StatedCamera:
             )
         elif self.size:
             size = self.size
-        if self.projection == "pinhole" and self.model != "fov":
+        if self.projection == "pinhole":
             return checked_camera(self.path, self.name, size, self.K, self.model, self.coefficients)
-        return self._refitted(size, notes)
+        return self._wide(size)
 
     def _misstates_height(self, size: Size) -> bool:
         if not self.is_height_loose or self.size is None or self.size[0] != size[0]:
@@ -77,24 +80,20 @@ class StatedCamera:
         cy = self.camera_matrix()[1, 2]
         return bool(abs(cy - size[1] / 2) < abs(cy - self.size[1] / 2))
 
-    def _refitted(self, size: Size, notes: Notes) -> Camera:
-        kind = self.model if self.projection == "pinhole" else self.projection
-        place = f"{self.path}: `{self.name}` has the camera model {kind}"
-        if kind not in wide_lenses.INTRINSICS:
-            raise EvmillError(f"{place}. evmill reads pinhole, {', '.join(wide_lenses.INTRINSICS)}.")
-        intrinsics = matrix(self.path, f"{self.name} intrinsics", self.K, (wide_lenses.INTRINSICS[kind],))
-        if kind == "fov":
-            coefficients = matrix(self.path, f"{self.name} distortion", self.coefficients, (1,))
-        else:
-            coefficients = _coefficients(self.path, self.name, "radtan", self.coefficients)
-        camera, error_px = wide_lenses.as_pinhole(kind, size, intrinsics, coefficients)
-        if camera is None or error_px > _MOST_REFIT_ERROR_PX:
-            gap = f"differs from it by up to {error_px:.1f} px" if camera else "cannot hold its view"
+    def _wide(self, size: Size) -> Camera:
+        model = self.projection
+        if model not in _LEADING_COEFFICIENTS:
+            known = ", ".join(_LEADING_COEFFICIENTS)
             raise EvmillError(
-                f"{place}, and the nearest pinhole camera {gap}. Calibrate it as pinhole-radtan or pinhole-equi."
+                f"{self.path}: `{self.name}` has the camera model {model}. evmill reads pinhole, {known}."
             )
-        notes.mended(f"{place}. It is used as a pinhole with a {camera.model} lens, at most {error_px:.2f} px apart.")
-        return camera
+        intrinsics = matrix(self.path, f"{self.name} intrinsics", self.K, (_LEADING_COEFFICIENTS[model] + 4,))
+        *coefficients, fu, fv, pu, pv = intrinsics.tolist()
+        if model in ("omni", "fov"):
+            lens = "radtan" if model == "omni" else model
+            coefficients += _coefficients(self.path, self.name, lens, self.coefficients).tolist()
+        gain = magnification(model, _coefficients(self.path, self.name, model, coefficients).tolist())
+        return checked_camera(self.path, self.name, size, [fu * gain, fv * gain, pu, pv], model, coefficients)
 
 
 @dataclass
@@ -156,7 +155,8 @@ def checked_camera(path: Path, key: str, size: Any, K: Any, model: Any, coeffici
     """`K` is 3x3, or fx, fy, cx, cy, or None."""
     width, height = pixels = stated_size(path, key, size)
     if str(model).lower() not in _MODELS:
-        raise EvmillError(f"{path}: `{key}` has the distortion model {model}. evmill reads radtan and equidistant.")
+        known = ", ".join(COEFFICIENT_COUNTS)
+        raise EvmillError(f"{path}: `{key}` has the distortion model {model}. evmill reads {known}.")
     model = _MODELS[str(model).lower()]
     numbers = _coefficients(path, key, model, coefficients)
     if K is None:
@@ -183,7 +183,8 @@ def _camera_matrix(path: Path, key: str, value: Any) -> Array:
 
 def _coefficients(path: Path, key: str, model: str, value: Any) -> Array:
     """Tools pad the list with zeros for terms that they did not fit."""
-    if value is None or (isinstance(value, list) and not value):
+    is_empty = value is None or (isinstance(value, list) and not value)
+    if is_empty and model in ("radtan", "equidistant"):
         return np.zeros(4)
     most = max(COEFFICIENT_COUNTS[model])
     padded = [count for count in (5, 8, 12, 14) if count > most]
@@ -193,4 +194,6 @@ def _coefficients(path: Path, key: str, model: str, value: Any) -> Array:
             f"{path}: `{key}` has {len(numbers)} distortion coefficients, but evmill's {model} lens has {most}. "
             "Calibrate without the further terms, such as thin prism and tilt."
         )
+    if (model == "fov" and not 0 < numbers[0] < np.pi) or (model in ("omni", "ds") and numbers[0] <= -1):
+        raise EvmillError(f"{path}: no {model} lens has the first coefficient {numbers[0]:g}, as `{key}` does.")
     return numbers[:most]

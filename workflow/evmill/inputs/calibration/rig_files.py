@@ -9,6 +9,7 @@ import numpy as np
 from evmill.arrays import Size
 from evmill.errors import EvmillError, Notes
 from evmill.geometry.camera import Camera
+from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, inside, pixel_grid
 from evmill.inputs.calibration.calibration_file import is_own_format, parse_calibration
@@ -225,7 +226,8 @@ def _checked(
             cameras[kind] = (camera or Camera(sizes[role])) if role in sizes else None
         if same_pixels and all(cameras.values()) and side.event_H_frame is None and side.event_T_frame is None:
             cameras = dict.fromkeys(cameras, max(cameras.values(), key=lambda camera: camera.K is not None))
-        side = replace(side, **cameras, right=None, rectification=None, verdict={})
+        side = replace(side, **cameras, right=None, verdict={})
+        side = replace(side, rectification=None, orientation=Orientation(), is_wide=False)
         sides[prefix] = _with_homography(path or next(iter(files.values()), None), side)
     if not any(role.startswith("right") for role in sizes):
         return replace(sides[""], right_T_left=None)

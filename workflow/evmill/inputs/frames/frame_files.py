@@ -38,6 +38,7 @@ class FrameOptions:
     time_unit: str | None = None
     rate_hz: float | None = None
     exposure_us: int | None = None
+    readout_us: int | None = None
     stamp: str = "middle"
     stream: str | None = None
     bit_depth: int | None = None
@@ -230,7 +231,8 @@ def _at_mid_exposure(
         exposure_us = np.full(len(times.t_us), options.exposure_us or 0, np.int64)
     if options.stamp != "middle" and not exposure_us[rows].all():
         raise EvmillError(f"{path}: times mark the exposure's {options.stamp}, so set `frames: {{exposure_us: ...}}`.")
-    t_us = times.t_us + {"start": 1, "middle": 0, "end": -1}[options.stamp] * (exposure_us // 2)
+    taking_us = exposure_us + abs(options.readout_us or 0)
+    t_us = times.t_us + {"start": 1, "middle": 0, "end": -1}[options.stamp] * (taking_us // 2)
     frames = FrameList(rows, t_us[rows], exposure_us[rows], files)
     kept = rising_rows(frames.t_us)
     if len(kept) < len(rows):

@@ -37,10 +37,10 @@ class Recording:
         return None if path is None else Path(os.path.normpath(self.folder / path.replace("\\", "/")))
 
     def frame_options(self, source: FrameSource) -> FrameOptions:
-        settings = source.model_dump(exclude={"path", "timestamps", "exposures"})
+        settings = source.model_dump(exclude={"path", "timestamps", "exposures", "flip", "turn"})
         return FrameOptions(self.locate(source.timestamps), self.locate(source.exposures), **settings)
 
 
 def event_options(source: EventSource) -> EventOptions:
     columns = tuple(source.columns) if source.columns else None
-    return EventOptions(**source.model_dump(exclude={"path", "max_gap_s", "columns"}), columns=columns)
+    return EventOptions(**source.model_dump(exclude={"path", "max_gap_s", "columns", "flip", "turn"}), columns=columns)

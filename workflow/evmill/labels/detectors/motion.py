@@ -7,7 +7,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.labels.optical_flow import camera_moves
+from evmill.geometry.optical_flow import camera_moves
 
 MOTION_SIDE = 480
 """Frames are shrunk to this longest side."""

@@ -10,9 +10,9 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners, iou, overlaps, pixel_slices
+from evmill.geometry.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.geometry.warp import shrink
 from evmill.labels.detectors.blobs import CLASSLESS
-from evmill.labels.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.table import BOX, rows_by_frame
 
 _STRIPES, _LEVELS = 3, 4

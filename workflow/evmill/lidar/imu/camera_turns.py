@@ -6,26 +6,30 @@ from scipy.optimize import least_squares
 from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
-from evmill.geometry.transforms import map_points
+from evmill.geometry.camera import Camera
+from evmill.geometry.optical_flow import track
+from evmill.geometry.transforms import in_front
 
 _LEAST_CORNERS = 30
 _NOISE_PX = 0.3
+_LEAST_COSINE = 0.4
+"""Corners further from a wide lens's axis are left out."""
 
 
-def camera_turn(first: Array, second: Array, K: Array, visible: Array) -> Array | None:
-    """`first_R_second` of two grey pinhole images as a rotation vector; None if they do not show it."""
+def camera_turn(first: Array, second: Array, camera: Camera, visible: Array) -> Array | None:
+    """Gives `first_R_second` of two grey images as a rotation vector, or None if they do not show it."""
     mask = cv2.erode(visible.astype(np.uint8), np.ones((15, 15), np.uint8))
     corners = cv2.goodFeaturesToTrack(first, 600, 0.005, max(first.shape) / 80, mask=mask)
     if corners is None or len(corners) < _LEAST_CORNERS:
         return None
-    options = {"winSize": (13, 13), "maxLevel": 4}
-    there, found, _ = cv2.calcOpticalFlowPyrLK(first, second, corners, None, **options)
-    back = cv2.calcOpticalFlowPyrLK(second, first, there, None, **options)[0]
-    kept = (found.ravel() > 0) & (np.linalg.norm(back - corners, axis=2).ravel() < 0.5)
-    if kept.sum() < _LEAST_CORNERS:
+    starts = corners[:, 0].astype(np.float64)
+    flows, is_tracked = track(first, second, starts, 13, levels=4)
+    ours = camera.rays(starts[is_tracked])
+    theirs = camera.rays((starts + flows)[is_tracked])
+    is_ahead = np.minimum(ours[:, 2], theirs[:, 2]) > _LEAST_COSINE
+    if is_ahead.sum() < _LEAST_CORNERS:
         return None
-    ours, theirs = (map_points(np.linalg.inv(K), pixels[kept, 0].astype(np.float64)) for pixels in (corners, there))
-    return _turn(ours, theirs, _NOISE_PX / K[0, 0])
+    return _turn(in_front(ours[is_ahead]), in_front(theirs[is_ahead]), _NOISE_PX / camera.focal_px)
 
 
 def _turn(ours: Array, theirs: Array, noise: float) -> Array | None:

@@ -22,7 +22,7 @@ class Scan:
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self._lock = sweep, threading.Lock()
         self.is_ground: Array = on_ground(sweep.points)
-        ranges_m, azimuths, elevations = _spherical(sweep.points - sweep.origins)
+        ranges_m, azimuths, elevations = self._spherical(sweep.points - sweep.origins)
         self.step_rad = _sideways_step(azimuths, elevations)
         """From a ray to the next one beside it."""
         self._columns = max(int(2 * np.pi / (_COLUMN_STEPS * self.step_rad)), 8)
@@ -32,7 +32,7 @@ class Scan:
         """For each point, how far it is to the next beam above or below: the surface may reach that far unseen."""
         # The LiDAR moves while it scans. Seen from one place, its points still bound the space that was empty.
         self._eye = sweep.origins[::16].mean(axis=0)
-        ranges_m, azimuths, elevations = _spherical(sweep.points - self._eye)
+        ranges_m, azimuths, elevations = self._spherical(sweep.points - self._eye)
         keys = self._keys(azimuths, elevations)
         order = np.argsort(keys)
         self._sorted_keys = np.concatenate([[-np.inf], keys[order], [np.inf]])
@@ -41,7 +41,7 @@ class Scan:
 
     def clearance_m(self, points: Array) -> Array:
         """How far behind each point the first of the rays around it ended; NaN where no rays surround it."""
-        ranges_m, azimuths, elevations = _spherical(points - self._eye)
+        ranges_m, azimuths, elevations = self._spherical(points - self._eye)
         rays = self._sorted_keys, self._sorted_ranges_m, self._column_starts
         _measure_clearance(self._keys(azimuths, elevations), *rays, 2.5 * self._widest_gap_rad, ranges_m)
         return ranges_m
@@ -74,13 +74,19 @@ class Scan:
             rise = self.sweep.points[self._next_beam[own]] - points
             spread = np.einsum("nki,nkj->nij", patches, patches) / near.sum(axis=1)[..., None]
             spread += rise[:, :, None] * rise[:, None] / 2
-            across = np.cross(points, [0, 0, 1]) * self.step_rad
+            across = np.cross(points, self.sweep.sweep_R_lidar[:, 2]) * self.step_rad
             spread += across[:, :, None] * across[:, None] / 2
             self._stiffness[lacking] = np.linalg.inv(spread + _NOISE_M**2 * np.eye(3))
 
     @cached_property
     def _stiffness(self) -> Array:
         return np.full((self.surface[0].n, 3, 3), np.nan)
+
+    def _spherical(self, rays: Array) -> tuple[Array, Array, Array]:
+        """Gives the range, the azimuth and the elevation of each ray, about the axis on which the LiDAR spins."""
+        x, y, z = self.sweep.sweep_R_lidar.T @ rays.T
+        flat = x * x + y * y
+        return np.sqrt(flat + z * z), np.arctan2(y, x), np.arctan2(z, np.sqrt(flat))
 
     def _keys(self, azimuths: Array, elevations: Array) -> Array:
         """They sort by column, and within it by elevation."""
@@ -106,12 +112,6 @@ def _measure_clearance(own: Array, keys: Array, ranges: Array, starts: Array, re
                 break
             nearest = min(nearest, ranges[below], ranges[above])
         out[i] = nearest - out[i]
-
-
-def _spherical(rays: Array) -> tuple[Array, Array, Array]:
-    x, y, z = np.ascontiguousarray(rays.T)
-    flat = x * x + y * y
-    return np.sqrt(flat + z * z), np.arctan2(y, x), np.arctan2(z, np.sqrt(flat))
 
 
 def _sideways_step(azimuths: Array, elevations: Array) -> float:

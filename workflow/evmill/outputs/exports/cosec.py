@@ -1,6 +1,7 @@
 """CoSEC: frames, events, depth and flow on one grid. Its flow encoding is not published, so flow is KITTI's."""
 
 from pathlib import Path
+from typing import Any
 
 from evmill.artifacts.storage.columns import new_file
 from evmill.artifacts.storage.event_store import EventWriter
@@ -36,8 +37,11 @@ def write_sequence(view: View, out: Path) -> None:
 def _write_shared(view: View, run: Run, folder: Path) -> None:
     calibration, start_us = view.sequence.calibration, span_us(run)[0]
     write(folder / "timestamps.txt", "".join(f"{t_us - start_us}\n" for t_us in run.frames["t_us"]))
-    if pinhole := calibration.grid_pinhole():
-        camera = {"K": pinhole[0], "resolution": view.size[::-1]}
+    if placed := calibration.grid_camera():
+        lens = placed[0]
+        camera: dict[str, Any] = {"K": lens.K, "resolution": view.size[::-1]}
+        if lens.is_distorted:
+            camera |= {"distortion_model": lens.model, "distortion_coeffs": lens.coefficients}
         sides = "LR" if calibration.rectification else "L"
         write(folder / "intrinsics.json", dump_json({f"Co_Rect_{side}": camera for side in sides}))
     if calibration.rectification:

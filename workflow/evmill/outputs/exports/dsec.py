@@ -121,7 +121,7 @@ def _write_distorted(view: View, frames: pd.DataFrame, folder: Path, rectified: 
     """Without frames, the event images stand in, since the loader opens an image for each sample."""
     calibration = view.sequence.calibration
     column = "rgb" if calibration.frame_camera else "event_image"
-    places = None if calibration.grid_name.startswith("raw") else rectify_map(view)
+    places = None if calibration.grid_is_raw else rectify_map(view)
     files = zip(view.images(frames, column), view.stored_images(frames, column), frames["number"], strict=True)
     for data, stored, number in files:
         target = folder / "images" / "left" / "distorted" / f"{number:06d}.png"
@@ -161,7 +161,12 @@ def _as_exported(calibration: Calibration) -> Calibration:
     """Of the exported files, whose frames are on the grid already."""
     if calibration.frame_camera is None:
         return Calibration(event_camera=calibration.event_camera)
-    return Calibration(Camera(calibration.grid_size), calibration.event_camera, np.linalg.inv(calibration.grid_H_base))
+    base_H_grid = np.linalg.inv(calibration.grid_H_base)
+    frames = Camera(calibration.grid_size)
+    events = calibration.event_camera
+    if calibration.keeps_lens and events:  # both pictures have the same lens, so it need not be told
+        events = Camera(events.size)
+    return Calibration(frames, events, base_H_grid)
 
 
 def _describe(folder: Path, calibration: Calibration, classes: list[str]) -> None:

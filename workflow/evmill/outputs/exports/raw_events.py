@@ -62,7 +62,7 @@ def labelled_sensor_area(view: View) -> Array | None:
 def run_events(view: View, run: Run, on_grid: bool = False) -> Iterator[Events]:
     """Unfiltered. On the grid, each goes to the nearest pixel, and those outside are dropped."""
     store = view.sequence.event_store(filtered=False)
-    if not on_grid or view.sequence.calibration.grid_name.startswith("raw"):
+    if not on_grid or view.sequence.calibration.grid_is_raw:
         yield from store.chunks(*span_us(run))
         return
     is_seen, places = grid_pixels(view)

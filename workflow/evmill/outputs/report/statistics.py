@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 from evmill.dataset.reader import Dataset
 from evmill.dataset.splits import SPLITS
+from evmill.outputs.report.rig_errors import rig_sentences
 from evmill.outputs.report.summary import NO_SPLIT, Summary, summary_of
 
 
@@ -66,6 +67,11 @@ class Statistics:
         shares = [(row["labels"].get("unlabelled_motion_share"), row["labelled"]) for row in self.sequences]
         known = [(share, count) for share, count in shares if share is not None and count]
         return sum(share * count for share, count in known) / sum(count for _, count in known) if known else None
+
+    @property
+    def rig_errors(self) -> dict[str, str]:
+        """A sentence on each rig's errors."""
+        return rig_sentences(self.sequences)
 
     @property
     def has_frames(self) -> bool:

@@ -16,7 +16,7 @@ NO_SPLIT = "none"
 
 _TIMELINE_BINS = 100
 _LISTED_RUNS = 8
-_STEPS_WITH_FIGURES = ("filter", "depth", "flow", "imu_calibration", "parallax", "anonymised")
+_STEPS_WITH_FIGURES = ("filter", "depth", "flow", "lidar_calibration", "imu_calibration", "parallax", "anonymised")
 
 
 def summarise(sequence: Sequence) -> Summary:

@@ -66,9 +66,9 @@ class Scene:
         if "lidar_t_us" in self._cameras:
             return self._cameras["lidar_t_us"]
         timing, calibration = self._sequence.info("samples"), self._sequence.calibration
-        pinhole = calibration.grid_pinhole()
-        assert pinhole is not None and calibration.frame_T_lidar is not None, "depth needs both"
-        places_m = (self._world_T_grid @ pinhole[1] @ calibration.frame_T_lidar)[:, :3, 3]
+        placed = calibration.grid_camera()
+        assert placed is not None and calibration.frame_T_lidar is not None, "depth needs both"
+        places_m = (self._world_T_grid @ placed[1] @ calibration.frame_T_lidar)[:, :3, 3]
         clocks = Clock(), Clock(**timing["clock"]), Clock(**timing.get("gnss") or {})
         candidates = [clock.from_events(t_us) for clock in clocks]
         return min(candidates, key=lambda own: np.abs(self._path.at(own)[:, :3, 3] - places_m).mean())

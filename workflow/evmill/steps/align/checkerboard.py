@@ -5,12 +5,20 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
-from evmill.calibration.checkerboard import Board, Intrinsics, calibrate_camera, calibrate_pair
+from evmill.arrays import Array, Size
+from evmill.calibration.checkerboard import (
+    Board,
+    Intrinsics,
+    Views,
+    calibrate_camera,
+    calibrate_pair,
+    flipped_views,
+    mounting_between,
+)
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.intensity import Integrator
-from evmill.geometry.camera import Camera
+from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.warp import grey
 from evmill.steps.align.rig_inputs import Footage, RigSettings, Source
@@ -24,10 +32,10 @@ def calibrate_on_board(sources: list[Source], rig: Calibration, settings: RigSet
     across, down = settings.board_corners
     board = Board((across, down), settings.square_m or 0)
     try:
-        left, left_lead = _side(sources, settings, board, rig, "left")
+        left, left_lead = _side(sources, settings, board, rig, "left", None)
         if rig.right is None:
             return left
-        right, right_lead = _side(sources, settings, board, rig.right, "right")
+        right, right_lead = _side(sources, settings, board, rig.right, "right", left_lead)
         right_T_left, error_px = calibrate_pair(board, left_lead, right_lead)
         _check(settings, "the two sides", error_px)
     except EvmillError as error:
@@ -40,25 +48,30 @@ def calibrate_on_board(sources: list[Source], rig: Calibration, settings: RigSet
 
 
 def _side(
-    sources: list[Source], settings: RigSettings, board: Board, side: Calibration, name: str
+    sources: list[Source], settings: RigSettings, board: Board, side: Calibration, name: str, lead: Intrinsics | None
 ) -> tuple[Calibration, Intrinsics]:
-    """Also returns the camera that ties this side to the other."""
+    """Calibrates one side, and also gives the camera that ties it to the other.
+
+    The rig's first camera is the `lead`. It mirrors only if its `flip` says so, and the others are held against it.
+    """
     views: dict[str, dict[int, Array]] = {"frame_camera": {}, "event_camera": {}}
     for number, source in enumerate(sources):
         for role, frame, corners in _sightings(source.side(name), board, source.left):
             views[role][number << 32 | frame] = corners
-    fits = {}
+    mounting = settings.mountings[name]
+    fits, cameras = {}, {}
     verdict: dict[str, Any] = {"source": "checkerboard", "sequences": settings.sources}
-    for role in (role for role in views if getattr(side, role)):
-        try:
-            fit = fits[role] = calibrate_camera(board, views[role], getattr(side, role).size)
-        except EvmillError as error:
-            raise EvmillError(f"for the {name} {role.replace('_', ' ')}, {error}") from None
-        _check(settings, f"the {name} {role.replace('_', ' ')}", fit.error_px)
-        if fit.focal_uncertainty > _MOST_FOCAL_UNCERTAINTY:
-            raise EvmillError(f"the {name} {role}'s focal length is uncertain by {fit.focal_uncertainty:.0%}")
+    for role, stated in (("frame_camera", mounting.frames), ("event_camera", mounting.events)):
+        if (camera := getattr(side, role)) is None:
+            continue
+        flip = mounting_between(board, lead.views, views[role]).flip if lead else (stated or Orientation()).flip
+        subject = f"the {name} {role.replace('_', ' ')}"
+        fit = fits[role] = _intrinsics(board, flipped_views(views[role], camera.size, flip), camera.size, subject)
+        _check(settings, subject, fit.error_px)
+        cameras[role] = fit.camera.flipped(flip)
+        lead = fits.get("frame_camera", lead or fit)
         verdict |= {f"{role}_views": len(fit.views), f"{role}_error_px": round(fit.error_px, 3)}
-    side = replace(side, frame_camera=_camera(fits, "frame_camera"), event_camera=_camera(fits, "event_camera"))
+    side = replace(side, frame_camera=cameras.get("frame_camera"), event_camera=cameras.get("event_camera"))
     if side.frame_camera and side.event_camera:
         event_T_frame, error_px = calibrate_pair(board, fits["frame_camera"], fits["event_camera"])
         _check(settings, f"the {name} pair", error_px)
@@ -68,8 +81,14 @@ def _side(
     return replace(side, verdict=verdict), next(iter(fits.values()))
 
 
-def _camera(fits: dict[str, Intrinsics], role: str) -> Camera | None:
-    return fits[role].camera if role in fits else None
+def _intrinsics(board: Board, views: Views, size: Size, subject: str) -> Intrinsics:
+    try:
+        fit = calibrate_camera(board, views, size)
+    except EvmillError as error:
+        raise EvmillError(f"for {subject}, {error}") from None
+    if fit.focal_uncertainty > _MOST_FOCAL_UNCERTAINTY:
+        raise EvmillError(f"the focal length of {subject} is uncertain by {fit.focal_uncertainty:.0%}")
+    return fit
 
 
 def _check(settings: RigSettings, subject: str, error_px: float) -> None:

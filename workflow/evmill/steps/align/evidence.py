@@ -2,25 +2,24 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
 
-import cv2
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Events
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.calibration import lag
+from evmill.calibration.event_sums import EventSums
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
-from evmill.events.representations import signed_sum
+from evmill.calibration.fitting import Alignment
+from evmill.calibration.timing.check import check_timing
+from evmill.calibration.timing.result import Timing
+from evmill.calibration.timing.trials import Known
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
-from evmill.geometry.transforms import map_points, pixel_grid, resizing
-from evmill.geometry.warp import shrink
+from evmill.geometry.warp import Undistorter, shrink
 
 _SEQUENCE_SPACING_US = 1 << 42
-WindowSum = Callable[[int, int], Array]
 
 
 @dataclass(frozen=True)
@@ -44,15 +43,6 @@ def events_before(store: EventStore) -> Callable[[Array], Array]:
     return lambda t_us: np.interp((t_us - store.start_us) / 1000, np.arange(len(store.ms_to_idx)), store.ms_to_idx)
 
 
-def _plain_sum(store: EventStore, start_us: int, end_us: int) -> Array:
-    return signed_sum(store.window(start_us, end_us), store.size)
-
-
-def prompt_sum(store: EventStore, start_us: int, end_us: int) -> Array:
-    events = store.window(start_us - lag.MARGIN_US, end_us + lag.MARGIN_US)
-    return lag.prompt_sum(events, store.size, start_us, end_us)
-
-
 def covered(streams: Streams, table: dict[str, Array]) -> dict[str, Array]:
     """The frames that the trim keeps, and that lie within the events' time."""
     span, table = streams.events.stored.info.read(), streams.kept(table)
@@ -68,19 +58,12 @@ def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], 
     halvings = 0 if any(side % 8 for side in reader.size) else streams.frames.halvings(FRAME_SIDE)
     pictures = reader.read(timed["frame"][np.unique(pairs)], halvings)
     changes = log_changes(pictures, pairs, visible=streams.frame_mask)
-    undistort_events = undistorter(calibration.event_camera)
-
-    @lru_cache(len(pairs))  # a fit asks for the same windows again and again, unless it moves the clock
-    def summed(summing: Callable[[EventStore, int, int], Array], start_us: int, end_us: int) -> Array:
-        return undistort_events(summing(store, start_us, end_us))
-
     return Evidence(
-        list(map(undistorter(calibration.frame_camera), changes)),
+        list(map(Undistorter(calibration.frame_camera), changes)),
         timed["t_us"][pairs],
-        reader.size,
-        store.size,
-        event_sum=partial(summed, _plain_sum),
-        prompt_sum=partial(summed, prompt_sum),
+        calibration.frame_camera,
+        EventSums(store.window, Undistorter(calibration.event_camera)),
+        np.tile([store.start_us, store.end_us], (len(pairs), 1)),
         frame_visible=_visible(calibration.frame_camera, streams.frame_mask),
         event_visible=_visible(calibration.event_camera, streams.events.stored.mask.read()),
     )
@@ -93,38 +76,20 @@ def pooled(parts: list[Evidence]) -> Evidence:
         return parts[0]
     shifts = [number * _SEQUENCE_SPACING_US - int(part.spans_us[0, 0]) for number, part in enumerate(parts)]
 
-    def joined(sums: list[WindowSum]) -> WindowSum:
-        def event_sum(start_us: int, end_us: int) -> Array:
-            number = round(start_us / _SEQUENCE_SPACING_US)
-            return sums[number](start_us - shifts[number], end_us - shifts[number])
-
-        return event_sum
+    def window(start_us: int, end_us: int) -> Events:
+        number = round(start_us / _SEQUENCE_SPACING_US)
+        events = parts[number].events.window(start_us - shifts[number], end_us - shifts[number])
+        return Events(events.t + shifts[number], events.x, events.y, events.p)
 
     return replace(
         parts[0],
         changes=[change for part in parts for change in part.changes],
         spans_us=np.concatenate([part.spans_us + shift for part, shift in zip(parts, shifts, strict=True)]),
-        event_sum=joined([part.event_sum for part in parts]),
-        prompt_sum=joined([part.prompt().event_sum for part in parts]),
+        covered_us=np.concatenate([part.covered_us + shift for part, shift in zip(parts, shifts, strict=True)]),
+        events=EventSums(window, parts[0].events.undistort),
         frame_visible=_in_all([part.frame_visible for part in parts]),
         event_visible=_in_all([part.event_visible for part in parts]),
     )
-
-
-def undistorter(camera: Camera) -> Callable[[Array], Array]:
-    """For images of this camera at any one resolution."""
-    maps: list[Array] = []
-
-    def undistort(image: Array) -> Array:
-        if not camera.is_distorted:
-            return image
-        if not maps:
-            small_H_full = resizing(camera.size, image.shape[1::-1])
-            raw = camera.distort(map_points(np.linalg.inv(small_H_full), pixel_grid(image.shape[1::-1])))
-            maps.append(np.nan_to_num(map_points(small_H_full, raw), nan=-10).astype(np.float32))
-        return cv2.remap(image, maps[0], None, cv2.INTER_LINEAR)
-
-    return undistort
 
 
 def _visible(camera: Camera, mask: Array | None) -> Array | None:
@@ -132,9 +97,26 @@ def _visible(camera: Camera, mask: Array | None) -> Array | None:
     if mask is None and not camera.is_distorted:
         return None
     raw = np.ones(camera.size[::-1], np.float32) if mask is None else mask.astype(np.float32)
-    return undistorter(camera)(shrink(raw, 480)) > 0.99
+    return Undistorter(camera)(shrink(raw, 480)) > 0.99
 
 
 def _in_all(masks: list[Array | None]) -> Array | None:
     given = [mask for mask in masks if mask is not None]
     return np.all(given, axis=0) if given else None
+
+
+def timing_of(
+    streams: Streams, side: Calibration, table: dict[str, Array], evidence: Evidence, start: Alignment, known: Known
+) -> Timing:
+    """Checks the times of a table of frames, from which the evidence was gathered."""
+
+    def gather_rows(rows: Array) -> Evidence:
+        return gather(streams, side, {name: column[rows] for name, column in table.items()}, len(evidence))
+
+    return check_timing(table["t_us"], gather_rows, evidence, start, known)
+
+
+def with_timing(table: dict[str, Array], timing: Timing) -> dict[str, Array]:
+    """Gives a table of frames with their true times, and without those whose time is not known."""
+    t_us, is_known = timing.mended(table["t_us"])
+    return {name: column[is_known] for name, column in (table | {"t_us": t_us}).items()}

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import EstimatedClock, Synced
+from evmill.artifacts.alignment import CheckedClock, Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.errors import EvmillError, Notes
@@ -14,17 +14,17 @@ Table = dict[str, Array]
 
 
 @dataclass(frozen=True)
-class Timing:
+class CameraTimes:
     """All that says when one side's cameras were running."""
 
     events: StoredEvents | None
     frames: Frames | None
     rough: Synced | None
-    estimated: EstimatedClock | None
+    checked: CheckedClock | None
 
     @property
-    def synced(self) -> Synced | EstimatedClock | None:
-        return self.estimated or self.rough
+    def synced(self) -> Synced | CheckedClock | None:
+        return self.checked or self.rough
 
     @property
     def span_us(self) -> tuple[int, int]:
@@ -41,7 +41,7 @@ class Instants:
     trim: Trimmed | None
     notes: Notes
 
-    def of_frames(self, own: Timing, other: Timing | None) -> Table:
+    def of_frames(self, own: CameraTimes, other: CameraTimes | None) -> Table:
         assert own.synced
         table = self._trimmed(own.synced.frames.read())
         is_covered = self._covered(own, table)
@@ -62,7 +62,7 @@ class Instants:
         self._leave_out(is_shared, "have no sample on the other side")
         return _rows(table, is_shared)
 
-    def of_events(self, own: Timing, other: Timing | None, is_left: bool, period_us: int) -> Table:
+    def of_events(self, own: CameraTimes, other: CameraTimes | None, is_left: bool, period_us: int) -> Table:
         """Both sides count periods from the left one's first event."""
         (start_us, end_us), (before_us, after_us) = own.span_us, self.window_us
         assert own.events
@@ -87,7 +87,7 @@ class Instants:
             raise EvmillError(f"{self.name} has no sample within its `trim`. Widen it in sequence.yaml.")
         return self.trim.rows(table) if self.trim else table
 
-    def _covered(self, side: Timing, table: Table) -> Array:
+    def _covered(self, side: CameraTimes, table: Table) -> Array:
         """A frame from before the first event or after the last would get an empty event image."""
         (start_us, end_us), middles_us = side.span_us, table["t_us"] + sum(self.window_us) // 2
         return (middles_us >= start_us) & (middles_us < end_us)
@@ -97,7 +97,7 @@ class Instants:
             say = self.notes.omitted if dropped > max(2, 0.05 * len(is_kept)) else self.notes.remark
             say(f"{dropped:,} of {len(is_kept):,} frames {why}, and are left out.")
 
-    def _no_sample(self, side: Timing) -> EvmillError:
+    def _no_sample(self, side: CameraTimes) -> EvmillError:
         length_ms, window_ms = np.ptp(side.span_us) / 1000, np.ptp(self.window_us) / 1000
         return EvmillError(
             f"{self.name} has no sample: its events last {length_ms:,.1f} ms, and no {window_ms:g} ms window lies in "
@@ -109,7 +109,7 @@ def _rows(table: Table, is_kept: Array) -> Table:
     return {name: column[is_kept] for name, column in table.items()}
 
 
-def _has_partner(ours: Table, theirs: Table, own: Timing, other: Timing) -> Array:
+def _has_partner(ours: Table, theirs: Table, own: CameraTimes, other: CameraTimes) -> Array:
     """By time; but by number if the frames' own stamps say so, since each side's events may have their own clock."""
     assert own.frames and other.frames
     if not len(theirs["t_us"]):

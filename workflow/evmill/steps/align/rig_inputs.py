@@ -11,9 +11,51 @@ from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEv
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
+from evmill.geometry.orientation import Orientation
 from evmill.steps.align.evidence import Streams
 from evmill.steps.align.stated import StatedRig, recorded_sources, shares_pixels
-from evmill.steps.scopes import Rig
+from evmill.steps.scopes import Pair, Rig
+
+
+@dataclass(frozen=True)
+class Mounting:
+    """What the settings say of how one side's cameras are mounted. None is not stated."""
+
+    frames: Orientation | None
+    events: Orientation | None
+    readout_us: int | None
+
+    @staticmethod
+    def of(view: Pair) -> "Mounting":
+        frames, events = view.cameras.frames, view.cameras.events
+        mounting = Mounting(
+            frames.mounting if frames else None,
+            events.mounting if events else None,
+            frames.readout_us if frames else None,
+        )
+        if shares_pixels(view) == "never" or view.manifest.calibration.method == "identity":
+            return mounting
+        if view.in_one_file and view.events_path and view.events_path.suffix.lower() != ".aedat4":
+            return mounting
+        shared = mounting.events if mounting.frames is None else mounting.frames
+        return Mounting(shared, shared if mounting.events is None else mounting.events, mounting.readout_us)
+
+    @property
+    def differs(self) -> bool:
+        return (self.frames or Orientation()) != (self.events or Orientation())
+
+
+def check_mounting(view: Pair) -> None:
+    """Stops at a `flip` or a `turn` that the sequence which calibrates the rig does not have."""
+    own = Mounting.of(view)
+    for first in (other for source in view.rig.sources[:1] for other in source.views if other.side == view.side):
+        rigs = Mounting.of(first)
+        for camera, stated, theirs in (("frames", own.frames, rigs.frames), ("events", own.events, rigs.events)):
+            if stated is not None and stated != (theirs or Orientation()):
+                raise EvmillError(
+                    f"{view.name}: its {camera} have another `flip` or `turn` than those of {first.name}, which "
+                    "calibrates its rig. State the same there, or give it a `rig` of its own."
+                )
 
 
 class RigSettings(StepSettings):
@@ -28,6 +70,9 @@ class RigSettings(StepSettings):
     streams: dict[str, str | None]
     """By role, the recordings that may bring a calibration."""
     same_pixels: str
+    mountings: dict[str, Mounting]
+    """By side."""
+    grid: str
     is_measured: bool
     algorithm: str
     max_error_px: float
@@ -44,6 +89,8 @@ class RigSettings(StepSettings):
         stated, method = StatedRig.of(first.recording), first.manifest.calibration.method
         has_both = bool(first.manifest.events and first.manifest.frames)
         recordings, streams = recorded_sources(first.recording)
+        mountings = {view.side: Mounting.of(view) for view in first.views}
+        is_in_doubt = any(mounting.differs for mounting in mountings.values())
         return cls.taking(
             first.manifest.calibration,
             **vars(stated),
@@ -51,7 +98,9 @@ class RigSettings(StepSettings):
             recordings=recordings,
             streams=streams,
             same_pixels=shares_pixels(first.views[0]),
-            is_measured=method == "checkerboard" or (has_both and method != "identity"),
+            mountings=mountings,
+            grid=params.grid,
+            is_measured=method == "checkerboard" or (has_both and (method != "identity" or is_in_doubt)),
             algorithm=params.method,
             max_error_px=params.max_error_px,
             fits_lens=params.lens == "auto",

@@ -1,4 +1,4 @@
-"""Decides a sequence's samples and their times, and checks the rig's calibration against this sequence."""
+"""Decides a sequence's samples and their times."""
 
 from dataclasses import replace
 from typing import Annotated, Self
@@ -8,23 +8,24 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.cuts import Trimmed
-from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.artifacts.sensors import FilteredEvents, Frames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration.pulses import Clock
 from evmill.config.fields import Anchor
+from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At
 from evmill.events.windows import anchored, dropouts, touch_holes
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import EventWarp, FrameWarp
-from evmill.steps.align.checks import CheckSettings, check_calibration, check_sizes
-from evmill.steps.align.evidence import Streams
-from evmill.steps.align.instants import Instants, Timing
+from evmill.steps.align.checks import check_sizes
+from evmill.steps.align.instants import CameraTimes, Instants
+from evmill.steps.align.rig_inputs import check_mounting
 from evmill.steps.scopes import View
 
 
-class Settings(CheckSettings):
+class Settings(StepSettings):
     window_ms: float
     anchor: Anchor
     period_ms: float | None
@@ -32,24 +33,17 @@ class Settings(CheckSettings):
 
     @classmethod
     def of(cls, view: View) -> Self:
-        triplets, events = view.params.triplets, view.events_path
-        return cls.taking(
-            triplets,
-            period_ms=None if view.cameras.frames else triplets.period_ms,
-            side=view.side,
-            max_error_px=view.params.calibration.max_error_px,
-            corrects_parallax=view.params.calibration.parallax == "auto",
-            one_sensor=view.in_one_file and events is not None and events.suffix.lower() == ".aedat4",
-            is_source=view.sequence in view.rig.sources,
-        )
+        check_mounting(view)
+        triplets = view.params.triplets
+        return cls.taking(triplets, period_ms=None if view.cameras.frames else triplets.period_ms, side=view.side)
 
 
-@step(View, version=4)
+@step(View, version=5)
 def samples(
     events: FilteredEvents | None,
-    frames: RawFrames | None,
-    own: Timing,
-    other: Annotated[Timing | None, At(lambda view: view.other_side)],
+    frames: Frames | None,
+    own: CameraTimes,
+    other: Annotated[CameraTimes | None, At(lambda view: view.other_side)],
     trim: Trimmed | None,
     rig: RigCalibration,
     settings: Settings,
@@ -66,8 +60,6 @@ def samples(
         table = instants.of_frames(own, other)
     info = own.synced.info.read() if own.synced else {}
     clock = Clock(**info.get("clock", {}))
-    if events and frames:
-        info["check"] = check_calibration(Streams(events, frames, trim), calibration, table, settings, task)
     if events:
         holes_us = _holes(events.open(), table["t_us"], window_us, task)
         table["missing_events"] = touch_holes(table["t_us"] + window_us[0], table["t_us"] + window_us[1], holes_us)

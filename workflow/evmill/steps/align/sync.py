@@ -1,5 +1,6 @@
 """Puts frame times on the event clock. With `estimate` the result is rough, and the clock step refines it."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self
 
@@ -8,9 +9,9 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.alignment import RigClock, Synced
 from evmill.artifacts.sensors import Frames, StoredEvents
-from evmill.calibration.activity import frame_activity, likely_offsets, offsets_to_try
 from evmill.calibration.evidence import log_changes
 from evmill.calibration.pulses import Clock
+from evmill.calibration.timing.activity import frame_activity, likely_offsets, offsets_to_try
 from evmill.config.calibration import Pps, Sync
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -40,6 +41,8 @@ class Settings(StepSettings):
     opened: list[Path]
     follows_rig: bool
     estimates: bool
+    is_stated: bool
+    """The user has said how the two clocks relate."""
 
     @classmethod
     def of(cls, view: Pair) -> Self | None:
@@ -60,10 +63,11 @@ class Settings(StepSettings):
             opened=stated.files() if stated.path else [],
             follows_rig=is_unstated and view.sequence not in view.rig.sources[:1],
             estimates=is_paired and sync.method == "estimate",
+            is_stated=bool(sync.model_fields_set) and sync.method != "estimate",
         )
 
 
-@step(Pair, version=2)
+@step(Pair, version=3)
 def sync(
     events: StoredEvents | None,
     frames: Frames | None,
@@ -74,7 +78,8 @@ def sync(
     task: Task,
 ) -> None:
     method = settings.sync.method
-    info: dict[str, Any] = {"method": method, "gnss": None}
+    info: dict[str, Any] = {"method": method, "gnss": None, "is_stated": settings.is_stated}
+    info["stated_offset_us"] = settings.sync.offset_us or 0
     if events is None and (method != "shared" or settings.pps):
         raise EvmillError(f"{task.name}: `sync` and `pps` tie frames to events, and it has no events. Remove them.")
     if events and settings.pps:
@@ -95,9 +100,14 @@ def sync(
             gnss, info["residual_us"] = Clock(**info["gnss"]), info["gnss_residual_us"]
             clock = Clock(int(gnss.to_events(table["t_us"][:1])[0]) - first_us, gnss.drift_ppm, first_us)
         else:
-            clock = _shared_clock(events, frames, rig, first_us, settings, task)
+            stated = _stated_clock(events, frames, rig, first_us, settings)
+            clock = stated or Clock(_host_offset_us(events, settings, task), 0, first_us)
+            info |= {"is_stated": settings.is_stated or bool(stated), "stated_offset_us": clock.offset_us}
         if method != "trigger":
             table["t_us"] = clock.to_events(table["t_us"])
+        if method in ("trigger", "pps"):
+            table["t_us"] += info["stated_offset_us"]
+            clock = replace(clock, offset_us=clock.offset_us + info["stated_offset_us"])
         if events:
             _check_overlap(events, table["t_us"], clock, task)
         out.frames.write(table)
@@ -105,22 +115,27 @@ def sync(
     out.info.write(info)
 
 
-def _shared_clock(
-    events: StoredEvents, frames: Frames, rig: RigClock | None, first_us: int, settings: Settings, task: Task
-) -> Clock:
+def _stated_clock(
+    events: StoredEvents, frames: Frames, rig: RigClock | None, first_us: int, settings: Settings
+) -> Clock | None:
+    """Gives the clock that the settings state, or else the sequence's calibration file, or else its rig's."""
     if settings.sync.offset_us is not None:
         return Clock(settings.sync.offset_us, 0, first_us)
     if settings.calibration and (own := clock_in(settings.calibration, settings.names, settings.side, events, frames)):
         return Clock(*own, first_us)
     if rig and (rigs := rig.info.read()["by_side"].get(settings.side)):
         return Clock(rigs[0], rigs[1], first_us)
-    host_offset_us = events.info.read()["host_offset_us"] if settings.one_file else 0
+    return None
+
+
+def _host_offset_us(events: StoredEvents, settings: Settings, task: Task) -> int:
+    host_offset_us: int = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
         task.notes.unchecked(
             "Events keep the sensor's clock and frames the host's. They are tied by when the first packet arrived, "
             "which can be milliseconds late; `sync: trigger` or `sync: estimate` does better."
         )
-    return Clock(host_offset_us, 0, first_us)
+    return host_offset_us
 
 
 def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) -> None:

@@ -7,21 +7,29 @@ from functools import partial
 import cv2
 import numpy as np
 
+from evmill.arrays import Array
 from evmill.calibration import clusters
-from evmill.calibration.clocks import FIRST_SPAN_US, middle_rows
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
-from evmill.calibration.fitting import Lenses
+from evmill.calibration.finishing import Result
+from evmill.calibration.fitting import Alignment, Lenses
 from evmill.calibration.targetless import Options, best_match, calibrate, match_scores
+from evmill.calibration.timing.check import REACH_FRAMES
+from evmill.calibration.timing.estimate import FIRST_SPAN_US, middle_rows
+from evmill.calibration.timing.result import Timing
+from evmill.calibration.timing.trials import Known
 from evmill.calibration.verdict import Verdict
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.representations import counts
 from evmill.geometry.rig import Calibration
-from evmill.geometry.warp import grey, resized_mask, shrink
-from evmill.steps.align.evidence import covered, gather, pooled, undistorter
-from evmill.steps.align.rig_inputs import Footage, RigSettings
+from evmill.geometry.warp import Undistorter, grey, resized_mask, shrink
+from evmill.steps.align.evidence import Streams, covered, gather, pooled, timing_of, with_timing
+from evmill.steps.align.rig_inputs import Footage, Mounting, RigSettings
+
+Table = dict[str, Array]
 
 _PAIRS = 40
+_TIMING_PAIRS = 12
 _CLUSTER_INSTANTS = 12
 _ADVICE = (
     "Record ten seconds or more in which things move through much of both cameras' view, and check `sync`. "
@@ -29,55 +37,139 @@ _ADVICE = (
 )
 
 
-def calibrate_side(footage: list[Footage], side: Calibration, settings: RigSettings, task: Task) -> Calibration:
+def calibrate_side(
+    footage: list[Footage], side: Calibration, mounting: Mounting, settings: RigSettings, task: Task
+) -> tuple[Calibration, list[Timing]]:
+    """Gives the calibration, and the timing of each sequence whose clock is not being estimated."""
     if not all(part.streams and part.sync for part in footage):
         raise EvmillError(f"The sequences that calibrate the rig {task.name} must all have events and frames.")
     rough = [part.sync.info.read().get("offsets_to_try_us") for part in footage if part.sync]
     if any(rough) and len(footage) > 1:
         task.notes.omitted(f"With `sync: estimate`, only the first named sequence, {settings.sources[0]}, is used.")
         footage = footage[:1]
-    offsets_us = rough[0]
-    parts = [_evidence(part, side, max(_PAIRS // len(footage), 8), offsets_us is not None) for part in footage]
-    if len({(part.frame_size, part.event_size) for part in parts}) > 1:
-        raise EvmillError(
-            f"The sequences that calibrate the rig {task.name} differ in size. Give each size its own rig."
-        )
-    evidence, options = pooled(parts), _options(side, settings)
-    refusal = f"The rig {task.name} cannot be calibrated on {', '.join(settings.sources)}"
-    if len(evidence) < 2:
-        raise EvmillError(f"{refusal}: fewer than two pairs of frames have events between them. {_ADVICE}")
-    task.progress(0.3)
-    if settings.algorithm == "clusters":
-        if offsets_us:
-            raise EvmillError(f"{refusal}: `method: clusters` needs a known clock, but it has `sync: estimate`.")
-        instants = list(_instants(footage[0], side, parts[0], settings, task))
-        candidates = clusters.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
-        if not candidates:
-            raise EvmillError(f"{refusal}: no clusters of moving edges match. {_ADVICE}")
-        result = best_match(evidence, candidates, options)
-    else:
-        result = calibrate(evidence, offsets_us, options=options)
+    fitter = _Fitter([part.streams for part in footage if part.streams], side, settings, task)
+    tables = [_usable(part, rough[0] is not None) for part in footage]
+    first = fitter.first(tables, rough[0])
+    task.progress(0.5)
+    if not first.verdict.clock_is_unique and rough[0]:
+        raise fitter.refusal(first.verdict.objection(settings.max_error_px))
+    if rough[0]:
+        tables = [table | {"t_us": table["t_us"] + round(first.alignment.offset_us)} for table in tables]
+
+    start = Alignment(first.alignment.mapping, readout_us=mounting.readout_us or 0)
+    known = Known(False, mounting.readout_us is not None, fitter.options.lenses, may_have_parallax=True)
+    timings = fitter.timings(tables, start, known)
+    readout_us = round(float(np.median([timing.readout_us for timing in timings])))
+    result = first
+    is_retimed = any(timing.changes_times for timing in timings) or (first.alignment.offset_us and not rough[0])
+    if is_retimed or readout_us:
+        tables = [with_timing(table, timing) for table, timing in zip(tables, timings, strict=True)]
+        result = fitter.fit(tables, replace(start, readout_us=readout_us))
     if objection := result.verdict.objection(settings.max_error_px):
-        raise EvmillError(f"{refusal}: {objection}. {_ADVICE}")
+        raise fitter.refusal(objection)
+
     _report(result.verdict, settings, task)
     fitted = result.applied_to(side)
-    origin = {"source": settings.algorithm, "sequences": settings.sources[: len(footage)]}
-    return replace(fitted, verdict=origin | fitted.verdict)
+    verdict = {"source": settings.algorithm, "sequences": settings.sources[: len(footage)]} | fitted.verdict
+    if readout_us and mounting.readout_us is None:
+        verdict["readout_us"] = readout_us
+    return replace(fitted, verdict=verdict), [] if rough[0] else timings
 
 
-def _evidence(source: Footage, side: Calibration, count: int, clock_is_rough: bool) -> Evidence:
-    """An unknown clock may drift, so then only a short stretch is used."""
+class _Fitter:
+    """Fits one side's mapping to the frames that a table of each sequence lists."""
+
+    def __init__(self, streams: list[Streams], side: Calibration, settings: RigSettings, task: Task) -> None:
+        self._streams = streams
+        self._side = side
+        self._settings = settings
+        self._task = task
+        self.options = _options(side, settings)
+
+    def refusal(self, cause: str | None) -> EvmillError:
+        sources = ", ".join(self._settings.sources)
+        return EvmillError(f"The rig {self._task.name} cannot be calibrated on {sources}: {cause}. {_ADVICE}")
+
+    def first(self, tables: list[Table], offsets_us: list[float] | None) -> Result:
+        """Finds a mapping before the clock is checked. If the given times fit none, other whole frames are tried."""
+        if offsets_us and self._settings.algorithm == "clusters":
+            raise self.refusal("`method: clusters` needs a known clock, but it has `sync: estimate`")
+        if offsets_us:
+            return calibrate(self._evidence(tables)[0], offsets_us, options=self.options)
+        result = self.fit(tables, None)
+        if result.verdict.shows_same_scene:
+            return result
+        period_us = np.median(np.diff(tables[0]["t_us"]))
+        offsets_us = (period_us * np.arange(-REACH_FRAMES, REACH_FRAMES + 1)).tolist()
+        other = calibrate(self._evidence(tables)[0], offsets_us, options=self.options)
+        return other if other.verdict.shows_same_scene else result
+
+    def timings(self, tables: list[Table], start: Alignment, known: Known) -> list[Timing]:
+        return [
+            timing_of(streams, self._side, table, gather(streams, self._side, table, _TIMING_PAIRS), start, known)
+            for streams, table in zip(self._streams, tables, strict=True)
+        ]
+
+    def fit(self, tables: list[Table], rolling: Alignment | None) -> Result:
+        """Fits the mapping to the times as they stand. `rolling` has the shutter's readout, and a rough mapping."""
+        evidence, own = self._evidence(tables)
+        if rolling:
+            evidence = evidence.rolled(rolling.readout_us, rolling.mapping)
+        if self._settings.algorithm == "correlation":
+            return calibrate(evidence, options=self.options)
+        instants = list(self._instants(tables[0], own))
+        candidates = clusters.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
+        if not candidates:
+            raise self.refusal("no clusters of moving edges match")
+        return best_match(evidence, candidates, self.options)
+
+    def _evidence(self, tables: list[Table]) -> tuple[Evidence, Evidence]:
+        """Gives that of all sequences, and that of the first."""
+        count = max(_PAIRS // len(tables), 8)
+        parts = [gather(own, self._side, table, count) for own, table in zip(self._streams, tables, strict=True)]
+        if len({(own.frames.size, own.events.stored.size) for own in self._streams}) > 1:
+            raise EvmillError(
+                f"The sequences that calibrate the rig {self._task.name} differ in size. Give each size its own rig."
+            )
+        evidence = pooled(parts)
+        if len(evidence) < 2:
+            raise self.refusal("fewer than two pairs of frames have events between them")
+        return evidence, parts[0]
+
+    def _instants(self, table: Table, evidence: Evidence) -> Iterator[clusters.Instant]:
+        store = self._streams[0].events.open()
+        reader = self._streams[0].frames.open()
+        undistort_frame = Undistorter(evidence.frame_camera)
+        network = None
+        if self._settings.weights:
+            from evmill.labels.detectors.yolo import Network
+
+            network = Network(self._settings.weights[0], ("segment",), self._task.threads)
+        for t_us in evidence.subset(_CLUSTER_INSTANTS).spans_us[:, 1].tolist():
+            last = int(np.searchsorted(table["t_us"], t_us))
+            wanted = table["frame"][max(last - 11, 0) : last + 1]
+            frames = [undistort_frame(shrink(frame, FRAME_SIDE)) for frame in reader.read(wanted)]
+            if len(frames) < 3:
+                continue
+            fired = evidence.events.undistort(cv2.add(*counts(store.window(t_us - 5000, t_us), store.size))) > 0
+            instances = network.instance_masks(frames[-1]) if network else []
+            edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
+            edges &= resized_mask(evidence.frame_visible, edges.shape[::-1])
+            yield clusters.Instant(fired, edges)
+
+
+def _usable(source: Footage, clock_is_rough: bool) -> Table:
+    """Lists the frames to calibrate on. An unknown clock may drift, so then only a short stretch is used."""
     assert source.streams
-    timed = source.timed()
-    if clock_is_rough:
-        timed = covered(source.streams, timed)
-        rows = middle_rows(timed["t_us"], 2 * FIRST_SPAN_US)
-        timed = {name: column[rows] for name, column in timed.items()}
-    return gather(source.streams, side, timed, count)
+    if not clock_is_rough:
+        return source.timed()
+    table = covered(source.streams, source.timed())
+    rows = middle_rows(table["t_us"], 2 * FIRST_SPAN_US)
+    return {name: column[rows] for name, column in table.items()}
 
 
 def _options(side: Calibration, settings: RigSettings) -> Options:
-    """A lens that the user stated is kept as it is."""
+    """Frees each lens that the user has not stated."""
     assert side.frame_camera and side.event_camera
     lenses: Lenses = ()
     if settings.fits_lens and side.frame_camera.K is None:
@@ -97,28 +189,3 @@ def _report(verdict: Verdict, settings: RigSettings, task: Task) -> None:
         )
     if verdict.parallax_direction:
         task.notes.remark(f"The cameras stand side by side: things lie up to {verdict.parallax_px:.1f} px apart.")
-
-
-def _instants(
-    source: Footage, side: Calibration, evidence: Evidence, settings: RigSettings, task: Task
-) -> Iterator[clusters.Instant]:
-    assert source.streams
-    store, reader, timed = source.streams.events.open(), source.streams.frames.open(), source.timed()
-    network = None
-    assert side.frame_camera and side.event_camera
-    undistort_frame, undistort_events = undistorter(side.frame_camera), undistorter(side.event_camera)
-    if settings.weights:
-        from evmill.labels.detectors.yolo import Network
-
-        network = Network(settings.weights[0], ("segment",), task.threads)
-    for t_us in evidence.subset(_CLUSTER_INSTANTS).spans_us[:, 1].tolist():
-        last = int(np.searchsorted(timed["t_us"], t_us))
-        wanted = timed["frame"][max(last - 11, 0) : last + 1]
-        frames = [undistort_frame(shrink(frame, FRAME_SIDE)) for frame in reader.read(wanted)]
-        if len(frames) < 3:
-            continue
-        fired = undistort_events(cv2.add(*counts(store.window(t_us - 5000, t_us), store.size))) > 0
-        instances = network.instance_masks(frames[-1]) if network else []
-        edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
-        edges &= resized_mask(evidence.frame_visible, edges.shape[::-1])
-        yield clusters.Instant(fired, edges)

@@ -7,6 +7,8 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
+from evmill.artifacts.frame_moves import FrameMoves, Shutter
+from evmill.artifacts.lidar import LidarCalibration
 from evmill.artifacts.sensors import RawFrames
 from evmill.engine.task import Task
 from evmill.geometry.warp import FrameWarp, grey
@@ -23,27 +25,35 @@ _RULES = DepthRules(200, 30_000, True, True)
 
 
 @dataclass(frozen=True)
+class Lidar:
+    clouds: Clouds
+    checked: LidarCalibration
+
+
+@dataclass(frozen=True)
 class Side:
     frames: RawFrames
     samples: Samples
+    shutter: Shutter | None
 
     def on_grid(self, rows: Array) -> Iterator[Array]:
-        """Grey frames, mapped by the calibration alone."""
+        """Gives grey frames at their samples' instants, without any correction of parallax."""
         warp = FrameWarp(self.samples.calibration.read())
         numbers = self.samples.table.read()["frame"][rows]
-        return (warp(grey(frame)) for frame in self.frames.open().read(numbers, warp.halvings))
+        pictures = map(grey, self.frames.open().read(numbers, warp.halvings))
+        return map(warp, pictures, FrameMoves(self.shutter, None).moves_px(rows))
 
 
-def from_lidar(clouds: Clouds, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
-    calibration, window = samples.calibration.read(), CloudWindow(clouds, _SWEEPS)
-    placement = place_lidar(calibration, window.raw, None, settings, task)
-    times_us = on_lidar_clock(samples, settings, None)
+def from_lidar(lidar: Lidar, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
+    calibration, window = samples.calibration.read(), CloudWindow(lidar.clouds, _SWEEPS)
+    placement = place_lidar(calibration, lidar.checked, task)
+    times_us = on_lidar_clock(samples, settings, lidar.checked)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
 
     def depth_m(row: int) -> Array:
         t_us = int(times_us[row])
         near = [window.cloud(index) for index in window.around(t_us)]
-        return label_depth(near, t_us, placement.K, grid_T_world[row], calibration.grid_size, _RULES).depth_m
+        return label_depth(near, t_us, placement.camera, grid_T_world[row], _RULES).depth_m
 
     return lambda rows: map(depth_m, rows.tolist())
 

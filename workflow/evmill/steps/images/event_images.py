@@ -3,25 +3,23 @@
 from collections.abc import Callable
 from contextlib import ExitStack
 from itertools import chain, pairwise
-from typing import Annotated, Self
+from typing import Self
 
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import RigCalibration
+from evmill.artifacts.alignment import RigGrid
 from evmill.artifacts.images import EventImages
 from evmill.artifacts.publishing import ShownEvents
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.engine.wiring import When
 from evmill.events.pixels import places_of, spare_place
 from evmill.events.representations import NO_EVENT, painted, red_and_blue
 from evmill.geometry.warp import EventWarp
 from evmill.inputs.frames.event_png import event_png
 from evmill.inputs.frames.images import sparse_png
-from evmill.steps.align.stated import StatedRig, recorded_sources
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
@@ -34,38 +32,32 @@ class Settings(StepSettings):
     windows_ms: list[float]
     style: str
     side: str
-    may_be_warped: bool
-    """Only stated or measured intrinsics can move the grid off the event sensor's own pixels."""
 
     @classmethod
     def of(cls, view: View) -> Self | None:
         if not view.params.event_images.windows_ms:
             return None
-        may_be_warped = any(
-            source.shows_board or StatedRig.of(source.recording).files() or recorded_sources(source.recording)[0]
-            for source in view.rig.sources[:1]
-        )
-        return cls.taking(view.params.event_images, side=view.side, may_be_warped=may_be_warped)
+        return cls.taking(view.params.event_images, side=view.side)
 
 
-@step(View, version=5)
+@step(View, version=6)
 def event_images(
     events: ShownEvents,
-    rig: Annotated[RigCalibration | None, When(lambda settings: settings.may_be_warped)],
+    rig: RigGrid,
     settings: Settings,
     out: EventImages,
     task: Task,
 ) -> None:
     store = events.open()
     first_us, last_us = store.start_us, store.end_us
-    warp = EventWarp(rig.of_side(settings.side)) if rig else None
+    warp = EventWarp(rig.of_side(settings.side))
 
     lengths_us = [round(window_ms * 1000) for window_ms in settings.windows_ms]
     counts = [(last_us - first_us) // length_us for length_us in lengths_us]
     batch_us = max(lengths_us) * max(_BATCH_US // max(lengths_us), 1)
 
     def encode(image: Array) -> bytes:
-        image = warp(image, NO_EVENT) if warp else image
+        image = warp(image, NO_EVENT)
         return sparse_png(red_and_blue(image)) if settings.style == "polarity" else event_png(image)
 
     def draw(since_us: int) -> list[list[_Row]]:

@@ -9,6 +9,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.parallax import Parallax
+from evmill.calibration.event_sums import EventSums
 from evmill.calibration.evidence import choose_pairs, compress, log_changes
 from evmill.calibration.parallax.depth_law import DepthLaw, inverse_depths
 from evmill.calibration.parallax.fields import Matcher
@@ -17,13 +18,13 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
+from evmill.geometry.camera import Camera
 from evmill.geometry.parallax import Field, mean_length_px
 from evmill.geometry.transforms import pixel_grid
-from evmill.geometry.warp import FrameWarp
-from evmill.steps.align.evidence import Streams, events_before, prompt_sum
+from evmill.geometry.warp import FrameWarp, Undistorter
+from evmill.steps.align.evidence import Streams, events_before
 from evmill.steps.align.stated import shares_pixels
-from evmill.steps.images.depth_sources import Depths, Side, from_lidar, from_stereo
-from evmill.steps.lidar.clouds import Clouds
+from evmill.steps.images.depth_sources import Depths, Lidar, Side, from_lidar, from_stereo
 from evmill.steps.lidar.placement import PlacingSettings
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
@@ -50,6 +51,7 @@ class _Pairs:
         calibration = own.samples.calibration.read()
         self._own, self._matcher, self.store = own, matcher, streams.events.open()
         self.t_us, self.threads = own.samples.table.read()["t_us"], threads
+        self._sums = EventSums(self.store.window, Undistorter(Camera(self.store.size)), remembered=0)
         self._visible = FrameWarp(calibration).seen & own.samples.visible()
         self._sign = -1 if own.samples.info.read()["check"].get("inverted") else 1
         places = calibration.grid_to_event(pixel_grid(calibration.grid_size))
@@ -62,7 +64,7 @@ class _Pairs:
         return in_threads(lambda work: self._compare(*work), works, self.threads)
 
     def _compare(self, span_us: list[int], change: Array) -> Array:
-        events = cv2.remap(prompt_sum(self.store, *span_us), self._places, None, cv2.INTER_LINEAR)
+        events = cv2.remap(self._sums.between(*span_us, True), self._places, None, cv2.INTER_LINEAR)
         return self._matcher.products(compress(events, 3) * self._visible, self._sign * change)
 
     def about_each_sample(self) -> Iterator[Array]:
@@ -76,12 +78,12 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=6)
+@step(View, version=7)
 def parallax(
     streams: Streams,
     own: Side,
     other: Annotated[Side | None, At(lambda view: view.other_side), When(lambda settings: not settings.lidar)],
-    clouds: Annotated[Clouds | None, When(lambda settings: settings.lidar)],
+    lidar: Annotated[Lidar | None, When(lambda settings: settings.lidar)],
     settings: Settings,
     out: Parallax,
     task: Task,
@@ -97,7 +99,7 @@ def parallax(
     chosen = choose_pairs(pairs.t_us, events_before(pairs.store), _SURVEY_PAIRS)
     fields = [matcher.field(products) for products in pairs.products(chosen)]
     found = survey(fields, epipole)
-    source, depths = _depth_source(own, other, clouds, settings, task)
+    source, depths = _depth_source(own, other, lidar, settings, task)
     law = None
     if depths:
         rows = chosen[:, 0] if len(chosen) else np.array([len(pairs.t_us) // 2])
@@ -120,7 +122,7 @@ def parallax(
         f"Parallax of {found.low_px:.1f} to {found.high_px:.1f} px is corrected, by the events"
         f"{f' and the {source} depth' if law else ''}."
     )
-    if clouds and stated is None:
+    if lidar and stated is None:
         task.notes.unchecked(
             "Depth and flow are seen from the frame camera, and the images from the event camera, so near edges differ "
             f"by up to {found.most_px:.1f} px. Give `event_T_frame` in the calibration, as a checkerboard does."
@@ -128,10 +130,10 @@ def parallax(
 
 
 def _depth_source(
-    own: Side, other: Side | None, clouds: Clouds | None, settings: Settings, task: Task
+    own: Side, other: Side | None, lidar: Lidar | None, settings: Settings, task: Task
 ) -> tuple[str | None, Depths | None]:
-    if clouds and settings.lidar:
-        return "LiDAR", from_lidar(clouds, own.samples, settings.lidar, task)
+    if lidar and settings.lidar:
+        return "LiDAR", from_lidar(lidar, own.samples, settings.lidar, task)
     if other:
         return "stereo", from_stereo(own, other, settings.side == "right")
     return None, None

@@ -9,15 +9,15 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
+from evmill.artifacts.frame_moves import FrameMoves
 from evmill.artifacts.images import Triplets
-from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.config.fields import Anchor
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
-from evmill.geometry.warp import EventWarp, FrameWarp, grey, trusted
+from evmill.geometry.warp import EventWarp, FrameWarp, grey, resized_mask, trusted
 from evmill.inputs.frames import images
 from evmill.inputs.frames.event_png import event_png
 from evmill.labels.exposure import exposure_shares
@@ -52,7 +52,7 @@ def triplets(
     events: FilteredEvents | None,
     frames: RawFrames | None,
     samples: Samples,
-    parallax: Parallax | None,
+    moves: FrameMoves,
     settings: Settings,
     out: Triplets,
     task: Task,
@@ -69,11 +69,9 @@ def triplets(
         seen &= event_warp.seen
     if frames:
         frame_warp = FrameWarp(calibration)
-        fields = parallax.fields() if parallax and parallax.is_corrected else None
-        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp, fields)
-        seen &= frame_warp.seen
-        if parallax and parallax.is_corrected:
-            seen &= _seen_despite(parallax, frame_warp, frames.mask.read())
+        moves_px = moves.moves_px(np.arange(len(table["frame"])))
+        drawers["rgb"] = frame_drawers(frames, table["frame"], frame_warp, moves_px)
+        seen &= _seen_despite(moves, frame_warp, frames.mask.read())
 
     def make(row: tuple[Callable[[], Any], ...]) -> Triplet:
         return _triplet({kind: draw() for kind, draw in zip(drawers, row, strict=True)}, seen, settings)
@@ -102,9 +100,14 @@ def triplets(
         )
 
 
-def _seen_despite(parallax: Parallax, warp: FrameWarp, visible: Array | None) -> Array:
-    """Parallax moves the frame's edge and its mask about. This is what stays in view over its usual range."""
-    return np.logical_and.reduce([warp.seen_after(move_px, visible) for move_px in parallax.usual_moves_px])
+def _seen_despite(moves: FrameMoves, warp: FrameWarp, visible: Array | None) -> Array:
+    """Gives what stays in view over the usual range of the moves, which carry the frame's edge and its mask about."""
+    parts = [warp.seen]
+    if moves.parallax and moves.parallax.is_corrected:
+        parts += [warp.seen_after(move_px, visible) for move_px in moves.parallax.usual_moves_px]
+    if moves.shutter and moves.shutter.is_rolling:
+        parts.append(resized_mask(moves.shutter.seen.read(), warp.seen.shape[::-1]))
+    return np.logical_and.reduce(parts)
 
 
 def _triplet(pictures: dict[str, Any], seen: Array, settings: Settings) -> Triplet:

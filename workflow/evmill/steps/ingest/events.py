@@ -53,7 +53,9 @@ class Settings(MaskSettings):
         trim = None if view.manifest.trim == Trim() else view.manifest.trim
         plugin = plugin_digest(READERS.get(plugin_suffix(path) or ""))
         follows_left = True if trim and view.is_right else None
-        settings = cls(source=source, path=path, plugin=plugin, trim=trim, follows_left=follows_left, **mask)
+        settings = cls(
+            source=source.as_recorded(), path=path, plugin=plugin, trim=trim, follows_left=follows_left, **mask
+        )
         # Most formats state the size, and must not depend on other files for it.
         if source.size or view.recording.simulation or settings.plugin or _states_size(path):
             return settings

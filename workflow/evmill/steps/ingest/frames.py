@@ -32,13 +32,17 @@ class Settings(MaskSettings):
         if (source := view.cameras.frames) is None:
             return None
         files: dict[str, Any] = {key: view.recording.locate(getattr(source, key)) for key in _FILES}
-        return cls(source=source, timed_by_triggers=view.manifest.sync.method == "trigger", **files, **mask)
+        return cls(
+            source=source.as_recorded(), timed_by_triggers=view.manifest.sync.method == "trigger", **files, **mask
+        )
 
 
 @step(Pair, version=2)
 def frames(settings: Settings, out: Frames, task: Task) -> None:
     path, is_timed = settings.path, True
-    options = FrameOptions(settings.timestamps, settings.exposures, **settings.source.model_dump(exclude=_FILES))
+    options = FrameOptions(
+        settings.timestamps, settings.exposures, **settings.source.model_dump(exclude={*_FILES, "flip", "turn"})
+    )
     try:
         listed = list_frames(path, options, task.notes, task.threads)
     except NoTimesError:

@@ -39,27 +39,26 @@ class MaskedDirections:
         calibration = cuts.samples.calibration.read()
         cameras = ((cuts.frames, calibration.grid_to_frame), (cuts.events, calibration.grid_to_event))
         self._masks = [(sensor.mask.read(), to_raw) for sensor, to_raw in cameras if sensor and sensor.mask.exists()]
-        pinhole = calibration.grid_pinhole()
+        placed = calibration.grid_camera()
         if not self._masks:
             return
-        if pinhole is None or calibration.frame_T_lidar is None:
+        if placed is None or calibration.frame_T_lidar is None:
             raise EvmillError(
                 "To apply `mask` to the LiDAR, the calibration file needs `frame_T_lidar` and the frame camera's `K`. "
                 "Add them, or set `lidar: none` in sequence.yaml."
             )
-        self._K = pinhole[0]
-        self._grid_T_lidar = pinhole[1] @ calibration.frame_T_lidar
+        self._camera = placed[0]
+        self._grid_T_lidar = placed[1] @ calibration.frame_T_lidar
 
     def hides(self, points: Array) -> Array:
         is_hidden = np.zeros(len(points), bool)
         if not self._masks:
             return is_hidden
-        seen = move_points(self._grid_T_lidar, points.astype(np.float64)) @ self._K.T
-        ahead = np.flatnonzero(seen[:, 2] > 0)
-        on_grid = seen[ahead, :2] / seen[ahead, 2:]
+        on_grid = self._camera.project(move_points(self._grid_T_lidar, points.astype(np.float64)))
+        ahead = np.flatnonzero(np.isfinite(on_grid[:, 0]))
         for visible, to_raw in self._masks:
             assert visible is not None
-            pixels = to_raw(on_grid)
+            pixels = to_raw(on_grid[ahead])
             is_in_view = inside(pixels, (visible.shape[1], visible.shape[0]))
             x, y = np.floor(pixels[is_in_view] + 0.5).astype(int).T
             is_hidden[ahead[is_in_view]] |= ~visible[y.clip(0, len(visible) - 1), x.clip(0, visible.shape[1] - 1)]

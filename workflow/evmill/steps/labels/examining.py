@@ -9,11 +9,11 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.engine.task import Task
+from evmill.geometry.optical_flow import camera_moves
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre
 from evmill.labels import movement, quality
 from evmill.labels.exposure import exposure_flags
-from evmill.labels.optical_flow import camera_moves
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 
 
@@ -122,7 +122,8 @@ class Examiner:
     @cached_property
     def _intrinsics(self) -> Array:
         """Without a calibrated lens, a normal one is near enough to tell rotation from travel."""
-        if pinhole := self.calibration.grid_pinhole():
-            return pinhole[0]
+        placed = self.calibration.grid_camera()
+        if placed and placed[0].K is not None:
+            return placed[0].K
         (cx, cy), focal_px = centre(self.calibration.grid_size), 0.8 * self.calibration.grid_size[0]
         return np.array([[focal_px, 0, cx], [0, focal_px, cy], [0, 0, 1]])

@@ -8,10 +8,10 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
+from evmill.artifacts.frame_moves import FrameMoves
 from evmill.artifacts.images import GridFrames
 from evmill.artifacts.imported import ImportedLabels
 from evmill.artifacts.labels import Detections, EventDetections, Labels
-from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.engine.steps import step
 from evmill.engine.task import Task
@@ -44,7 +44,7 @@ def labels(
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
     samples: Samples,
     pictures: GridFrames,
-    parallax: Parallax | None,
+    moves: FrameMoves,
     detections: Detections | None,
     event_detections: EventDetections | None,
     imported: ImportedLabels | None,
@@ -54,7 +54,7 @@ def labels(
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
     sources = LabelSources(task, settings.classes, table, calibration)
-    placing = Placing(table, calibration, parallax, samples.visible())
+    placing = Placing(table, calibration, moves, samples.visible())
     fired_at = fired_pixels(events, samples) if events else None
     if imported:
         own = imported.read()

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.artifacts.parallax import Parallax
+from evmill.artifacts.frame_moves import FrameMoves
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.rig import Calibration
 from evmill.inputs.boxes.corrections_file import Correction
@@ -24,7 +24,7 @@ class Placing:
 
     samples: dict[str, Array]
     calibration: Calibration
-    parallax: Parallax | None
+    moves: FrameMoves
     visible: Array
 
     def corrected(self, model: pd.DataFrame, corrections: dict[int, Correction]) -> pd.DataFrame:
@@ -39,9 +39,9 @@ class Placing:
 
     def on_events(self, table: pd.DataFrame) -> pd.DataFrame:
         table, is_from_frames = table.copy(), table["frame_x"].notna()
-        if self.parallax and is_from_frames.any():
+        if is_from_frames.any():
             boxes, frames, ids = (table.loc[is_from_frames, key].to_numpy() for key in (BOX, "frame", "track_id"))
-            table.loc[is_from_frames, BOX] = self.parallax.onto_events(boxes, frames, ids)
+            table.loc[is_from_frames, BOX] = self.moves.onto_events(boxes, frames, ids, self.calibration.grid_size)
         return table
 
     def with_frame_boxes(self, table: pd.DataFrame) -> pd.DataFrame:
@@ -65,6 +65,7 @@ class Placing:
 
     def _as_in_frames(self, table: pd.DataFrame) -> Array:
         boxes, is_own = table[BOX].to_numpy(copy=True), table["frame_x"].isna().to_numpy()
-        if self.parallax and is_own.any():
-            boxes[is_own] = self.parallax.onto_frames(boxes[is_own], table["frame"].to_numpy()[is_own])
+        if is_own.any():
+            frames = table["frame"].to_numpy()[is_own]
+            boxes[is_own] = self.moves.onto_frames(boxes[is_own], frames, self.calibration.grid_size)
         return boxes

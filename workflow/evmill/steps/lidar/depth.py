@@ -16,6 +16,7 @@ from evmill.geometry.warp import EventWarp, FrameWarp, resized_mask
 from evmill.inputs.frames.images import sparse_png
 from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
+from evmill.lidar.depth_error import relative_errors, summary
 from evmill.lidar.reference import aligned, disagrees
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
@@ -52,29 +53,30 @@ class _Labelled:
     held_out_errors: Array | None = None
 
 
-@step(View, version=5)
+@step(View, version=6)
 def depth(
     lidar: Clouds,
     samples: Samples,
-    refined: LidarCalibration | None,
+    checked: LidarCalibration,
     reference_depth: ReferenceDepth | None,
     settings: Settings,
     out: Depth,
     task: Task,
 ) -> None:
     table, calibration = samples.table.read(), samples.calibration.read()
-    window, times_us = CloudWindow(lidar, settings.sweeps), on_lidar_clock(samples, settings, refined)
-    placement, size = place_lidar(calibration, window.raw, refined, settings, task), calibration.grid_size
+    window, times_us = CloudWindow(lidar, settings.sweeps), on_lidar_clock(samples, settings, checked)
+    placement, size = place_lidar(calibration, checked, task), calibration.grid_size
     choices = settings.drop_moving, settings.drop_hidden, settings.follow_moving
     rules = DepthRules(settings.max_depth_m, settings.moving_age_ms * 1000, *choices)
     unseen = ~(FrameWarp(calibration) if calibration.frame_camera else EventWarp(calibration)).seen
     visible = samples.visible()
     unseen = np.flatnonzero(unseen | ~visible)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
+    error_deg = np.array(checked.info.read()["error_deg"])
     reference = _Reference(reference_depth, settings.reference_tolerance) if reference_depth else None
 
     def label(row: int, clouds: list[Cloud], rules: DepthRules = rules) -> DepthMap:
-        result = label_depth(clouds, int(times_us[row]), placement.K, grid_T_world[row], size, rules)
+        result = label_depth(clouds, int(times_us[row]), placement.camera, grid_T_world[row], rules)
         result.depth_m.put(unseen, np.nan)
         return result if visible.all() else _without_masked(result, visible)
 
@@ -89,8 +91,8 @@ def depth(
         rest = label(row, clouds[1:], replace(rules, moving_age_us=-1)).depth_m
         if reference:
             reference.apply(row, rest)
-        error = np.abs(rest / np.where(single.moving, np.nan, single.depth_m) - 1)
-        return replace(made, single_density=np.isfinite(single.depth_m).mean(), held_out_errors=error[~np.isnan(error)])
+        errors = relative_errors(np.where(single.moving, np.nan, single.depth_m), rest, placement.camera, error_deg)
+        return replace(made, single_density=np.isfinite(single.depth_m).mean(), held_out_errors=errors)
 
     removed, on_movers = Counter[str](), Counter(labels=0, with_velocity=0)
     stretches, densities, singles, errors = [], [], [], []
@@ -109,8 +111,8 @@ def depth(
     _judge(task, size, window, times_us, densities, removed)
     poses = pose_columns(grid_T_world)
     out.cameras.write({"frame": table["frame"], "stretch": np.array(stretches), "lidar_t_us": times_us, **poses})
-    info = {
-        "K": placement.K,
+    info: dict[str, Any] = {
+        "K": placement.camera.K,
         "frame_T_lidar": placement.frame_T_lidar,
         "window_us": settings.sweeps * window.period_us,
     }
@@ -172,17 +174,13 @@ def _judge(
 
 
 def _held_out(task: Task, errors: list[Array]) -> dict[str, Any] | None:
-    """Relative errors of the other sweeps' fusion, at the still points of the nearest sweep."""
-    pooled = np.concatenate([np.empty(0), *errors])
+    """Gives the errors of the other sweeps' fusion at the still points of the nearest sweep, and of the mounting."""
+    pooled = np.concatenate([np.empty((0, 2)), *errors])
     if not len(pooled):
         return None
-    median = float(np.median(pooled))
+    median = float(np.median(pooled[:, 0]))
     if median > 0.05:
         task.notes.stop(
             "depth", f"Fused depth is {median:.0%} off a held-out sweep. Check the poses and the sweeps' times."
         )
-    return {
-        "median_error": round(median, 5),
-        "within_5_percent": round(float((pooled <= 0.05).mean()), 5),
-        "pixels": len(pooled),
-    }
+    return summary(pooled)

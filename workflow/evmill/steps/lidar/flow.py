@@ -15,22 +15,25 @@ from evmill.inputs.frames.images import decode
 from evmill.inputs.lidar.dense_maps import KITTI_FLOW_SCALE, decode_depth, encode_flow_at
 from evmill.lidar.depth import DepthMap
 from evmill.lidar.flow import against_images, label_flow
+from evmill.steps.lidar.placement import grid_camera
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
 _CHECKED_SAMPLES = 20
 
 
-@step(View, version=5)
+@step(View, version=6)
 def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: Task) -> None:
     t_us, depths, cameras = samples.table.read()["t_us"].tolist(), depth.maps.open(), depth.cameras.read()
-    K, stretches, grid_T_world = np.array(depth.info.read()["K"]), cameras["stretch"], poses_in(cameras)
+    camera = grid_camera(samples.calibration.read(), task)[0]
+    stretches = cameras["stretch"]
+    grid_T_world = poses_in(cameras)
     has_frames = "rgb" in pictures.table.columns
     checks: dict[int, dict[str, float]] = {}
 
     def towards(other: int, row: int, own: DepthMap, other_front_m: Array) -> bytes:
         other_T_camera = grid_T_world[other] @ np.linalg.inv(grid_T_world[row])
-        labels = label_flow(own, K, other_T_camera, (t_us[other] - t_us[row]) / 1e6, other_front_m)
+        labels = label_flow(own, camera, other_T_camera, (t_us[other] - t_us[row]) / 1e6, other_front_m)
         if stretches[other] != stretches[row]:
             labels = labels[:0]
         is_checked = other > row and has_frames and row % (len(t_us) // _CHECKED_SAMPLES + 1) == 0

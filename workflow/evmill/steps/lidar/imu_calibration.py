@@ -111,15 +111,15 @@ def _is_good(mounting: Mounting, source: str) -> bool:
 
 def _camera_turns(imu: Imu, samples: Samples, frames: RawFrames | None) -> Turns:
     table, calibration = samples.table.read(), samples.calibration.read()
-    if frames is None or (pinhole := calibration.grid_pinhole()) is None:
+    if frames is None or (placed := calibration.grid_camera()) is None:
         raise UnobservableError("that needs frames and the camera's `K`, or a LiDAR")
-    (K, grid_T_frame), warp, t_us = pinhole, FrameWarp(calibration), table["t_us"]
+    (camera, grid_T_frame), warp, t_us = placed, FrameWarp(calibration), table["t_us"]
     rows, visible = _liveliest(imu, t_us), warp.seen & samples.visible()
-    pictures = (grey(draw().on_grid) for draw in frame_drawers(frames, table["frame"][rows], warp, None))
+    pictures = (grey(draw().on_grid) for draw in frame_drawers(frames, table["frame"][rows], warp))
     starts, rotvecs = [], []
     for (row, first), (later, second) in pairwise(zip(rows.tolist(), pictures, strict=True)):
         is_next = later == row + 1 and t_us[later] - t_us[row] <= _LONGEST_INTERVAL_US
-        if is_next and (turn := camera_turn(first, second, K, visible)) is not None:
+        if is_next and (turn := camera_turn(first, second, camera, visible)) is not None:
             starts.append(row)
             rotvecs.append(turn @ grid_T_frame[:3, :3])
     firsts = np.array(starts, int)

@@ -1,94 +1,112 @@
-"""Refines `frame_T_lidar` and the LiDAR's clock against frames and events, or keeps them where that brings no gain."""
+"""Holds each sequence's `frame_T_lidar` and its LiDAR's clock against its frames and events."""
 
-from collections.abc import Iterator
-from typing import Self
+from typing import Annotated, Self
 
+import cv2
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import Samples
 from evmill.artifacts.lidar import LidarCalibration
-from evmill.artifacts.sensors import FilteredEvents, RawFrames
+from evmill.config.calibration import Mask
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.events.representations import counts
-from evmill.geometry.transforms import move_points
-from evmill.geometry.warp import EventWarp, FrameWarp, grey
-from evmill.lidar.edges import Sighting
-from evmill.lidar.objects.movers import DOUBTFUL
-from evmill.lidar.refine import refine
+from evmill.engine.wiring import At, When
+from evmill.geometry.transforms import rigid
+from evmill.lidar.mounting.check import Finding, Tolerance, check_mounting
+from evmill.lidar.mounting.cues import Viewpoints
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
-from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
-from evmill.steps.pictures import frame_drawers
+from evmill.steps.lidar.placement import Placement, PlacingSettings, check_plausible, on_lidar_clock, place_lidar
+from evmill.steps.lidar.sightings import Cameras, sightings_of
 from evmill.steps.scopes import Sequence
 
-_SIGHTINGS = 24
-_REACH_US = 5_000
-"""Events count, and the camera's motion is measured, this long before and after a sample."""
+_FINE = Tolerance(turn_deg=0.3, offset_us=5000)
+"""With `lidar.refine`, the stated mounting is only a guess."""
 
 
 class Settings(PlacingSettings):
+    trust_extrinsic: bool
+    refine: bool
+    follows_rig: bool
+    """It starts from what the rig's first sequence has refined."""
+    has_mask: bool
+
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
-        source = sequence.manifest.lidar
-        return cls.taking(source) if source and sequence.params.lidar.refine else None
+        if (source := sequence.manifest.lidar) is None:
+            return None
+        params = sequence.params.lidar
+        follows_rig = params.refine and sequence is not sequence.rig.sources[0]
+        has_mask = any(view.cameras.mask != Mask() for view in sequence.views)
+        return cls.taking(source, params, follows_rig=follows_rig, has_mask=has_mask)
 
 
-@step(Sequence, version=3, shared_by=lambda sequence: sequence.rig.sources[0])
+@step(Sequence, version=4)
 def lidar_calibration(
     clouds: Clouds,
-    samples: Samples,
-    frames: RawFrames | None,
-    events: FilteredEvents | None,
+    cameras: Cameras,
+    rigs: Annotated[
+        LidarCalibration | None, At(lambda sequence: sequence.rig.sources[0]), When(lambda own: own.follows_rig)
+    ],
     settings: Settings,
     out: LidarCalibration,
     task: Task,
 ) -> None:
-    window, times_us = CloudWindow(clouds, 1), on_lidar_clock(samples, settings, None)
-    placement = place_lidar(samples.calibration.read(), window.raw, None, settings, task)
-    by_sweep = {near[0]: row for row, t_us in enumerate(times_us.tolist()) if (near := window.around(t_us))}
-    chosen = list(by_sweep.items())[:: len(by_sweep) // (_SIGHTINGS + 1) + 1]
-    rows, sightings = np.array([row for _, row in chosen], int), []
-    for (index, row), pictures in zip(chosen, _pictures(samples, frames, events, rows), strict=True):
-        around_us = times_us[row] + np.array([-_REACH_US, 0, _REACH_US])
-        before, now, after = placement.grid_T_lidar @ np.linalg.inv(window.path.at(around_us))
-        motion = before @ np.linalg.inv(after)
-        twist = np.append(Rotation.from_matrix(motion[:3, :3]).as_rotvec(), motion[:3, 3]) * 1e6 / (2 * _REACH_US)
-        cloud, intensity = window.cloud(index), window.raw.read(index, "intensity")[0]
-        ages_s = (times_us[row] - cloud.t_us - cloud.delay_us.astype(np.int64)) / 1e6
-        points = move_points(now @ cloud.world_T_sweep, cloud.points + cloud.movers.velocities_m_s * ages_s[:, None])
-        velocities = cloud.movers.velocities_m_s @ (now @ cloud.world_T_sweep)[:3, :3].T
-        kept = cloud.movers.kinds != DOUBTFUL
-        sightings.append(Sighting(points[kept], intensity[kept], *pictures, twist, velocities[kept]))
-    result = refine(sightings, placement.K)
-    # Stated on the LiDAR's side, one correction serves both cameras of a stereo rig.
-    correction = np.eye(4)
-    if result.angle_deg:
-        correction = np.linalg.inv(placement.grid_T_lidar) @ result.turn @ placement.grid_T_lidar
-        task.notes.mended(
-            f"The LiDAR was turned by {result.angle_deg:.2f} degrees, and the cameras' times on its clock moved by "
-            f"{result.offset_us / 1000:.1f} ms; edge agreement rose from {result.score_before:.2f} to "
-            f"{result.score_after:.2f}."
-        )
-    else:
-        task.notes.remark(
-            f"No turn of the LiDAR clearly improves its edge agreement of {result.score_before:.2f}; it is kept."
-        )
-    scores = {name: getattr(result, name) for name in ("angle_deg", "offset_us", "score_before", "score_after")}
-    out.info.write(scores | {"lidar_correction": correction, "frame_T_lidar": placement.frame_T_lidar @ correction})
+    stated = place_lidar(cameras.samples.calibration.read(), None, task)
+    if not settings.trust_extrinsic:
+        check_plausible(stated, clouds, task)
+    if settings.has_mask:
+        rigs = None
+    placement = stated.corrected(rigs)
+    times_us = on_lidar_clock(cameras.samples, settings, rigs)
+    sightings = list(sightings_of(CloudWindow(clouds, 1), times_us, placement, cameras))
+    viewpoints = Viewpoints(placement.grid_T_lidar[:3, 3], placement.grid_T_frame[:3, 3])
+    tolerance = _FINE if settings.refine and not settings.has_mask else Tolerance()
+    finding = check_mounting(sightings, placement.camera, viewpoints, tolerance)
+
+    best = placement.frame_T_lidar @ _as_lidar_turn(finding.turn_deg, placement)
+    is_applied = finding.end == "mended" and not settings.has_mask
+    _tell(finding, is_applied, best, task)
+    frame_T_lidar = best if is_applied else placement.frame_T_lidar
+    left_deg = np.zeros(3) if is_applied else np.abs(finding.turn_deg)
+    out.info.write(
+        {
+            "end": "mended" if is_applied else {"mended": "off"}.get(finding.end, finding.end),
+            "frame_T_lidar": frame_T_lidar,
+            # Stated on the LiDAR's side, one correction serves both cameras of a stereo rig.
+            "lidar_correction": np.linalg.inv(stated.frame_T_lidar) @ frame_T_lidar
+            if is_applied or rigs
+            else np.eye(4),
+            "angle_deg": round(float(np.linalg.norm(finding.turn_deg)), 3) if is_applied else 0,
+            "offset_us": finding.offset_us + (rigs.info.read()["offset_us"] if rigs else 0),
+            "error_deg": np.hypot(left_deg, finding.doubt_deg).round(3),
+            "score": round(finding.score, 3),
+        }
+    )
 
 
-def _pictures(
-    samples: Samples, frames: RawFrames | None, events: FilteredEvents | None, rows: Array
-) -> Iterator[tuple[Array | None, Array | None]]:
-    """The grey frame, and the number of events at each pixel."""
-    table, calibration = samples.table.read(), samples.calibration.read()
-    drawers = frame_drawers(frames, table["frame"][rows], FrameWarp(calibration), None) if frames else None
-    store, warp = events.open() if events else None, EventWarp(calibration)
-    for t_us in table["t_us"][rows].tolist():
-        activity = None
-        if store is not None:
-            both = counts(store.window(t_us - _REACH_US, t_us + _REACH_US), store.size)
-            activity = warp(both.sum(axis=0).astype(np.float32))
-        yield grey(next(drawers)().on_grid) if drawers else None, activity
+def _as_lidar_turn(turn_deg: Array, placement: Placement) -> Array:
+    """Gives a turn in the grid camera's axes as a transform in the LiDAR's."""
+    return rigid(cv2.Rodrigues(np.radians(turn_deg @ placement.grid_T_lidar[:3, :3]))[0])
+
+
+def _tell(finding: Finding, is_applied: bool, best: Array, task: Task) -> None:
+    angle_deg = np.linalg.norm(finding.turn_deg)
+    fault = f"{task.name}: its LiDAR has turned by about {angle_deg:.1f} degrees in its mount, as the pictures show"
+    if is_applied:
+        task.notes.mended(f"The LiDAR was turned by {angle_deg:.2f} degrees, so that it meets the pictures.")
+    elif finding.end == "mended":
+        task.notes.stop(
+            "mounting",
+            f"{fault}, so its `mask` would hide the wrong points. Give it a `rig` of its own, whose calibration has "
+            f"`frame_T_lidar: {best.round(5).tolist()}`.",
+        )
+    elif finding.end == "off":
+        task.notes.stop(
+            "mounting",
+            f"{fault}, but they do not show exactly how. Calibrate `frame_T_lidar` again, and give the sequence a "
+            "`rig` of its own if others were recorded before the change.",
+        )
+    elif finding.end == "unchecked":
+        task.notes.unchecked("The pictures can neither confirm nor refute `frame_T_lidar`.")
+    if finding.offset_us:
+        task.notes.mended(f"The cameras' times on the LiDAR's clock were moved by {finding.offset_us / 1000:+.0f} ms.")

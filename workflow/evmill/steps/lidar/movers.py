@@ -11,16 +11,22 @@ from evmill.engine.task import Task
 from evmill.lidar.cloud import deskew
 from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, companions, find_movers
 from evmill.lidar.objects.scan import Scan
+from evmill.lidar.upright import levelling
 from evmill.steps.lidar.clouds import raw_points
 from evmill.steps.scopes import Sequence
 from evmill.threads import in_threads
 
 
-@step(Sequence, version=4)
+@step(Sequence, version=5)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()
-    scan = lru_cache(1_200_000 // period_us + 8)(lambda index: Scan(deskew(*raw_points(store, index), path)))
+    ups = poses.ups()
+
+    @lru_cache(1_200_000 // period_us + 8)
+    def scan(index: int) -> Scan:
+        return Scan(deskew(*raw_points(store, index), path).turned(levelling(ups[index])))
+
     counts, steps_rad, alone = np.zeros(MOVING + 1, np.int64), [], 0
     works = (
         (scan(index), [scan(other) for other in companions(index, stretches, period_us)]) for index in range(len(store))
@@ -31,8 +37,8 @@ def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
             if not others and stretches[index] >= 0 and len(store) > 1:
                 found.kinds[found.kinds == STILL] = DOUBTFUL
                 alone += 1
-            columns = dict(zip("xyz", own.sweep.points.T, strict=True))
-            brief = dict(zip(("vx", "vy", "vz"), found.velocities_m_s.T, strict=True))
+            columns = dict(zip("xyz", (own.sweep.points @ own.sweep.sweep_R_lidar).T, strict=True))
+            brief = dict(zip(("vx", "vy", "vz"), (found.velocities_m_s @ own.sweep.sweep_R_lidar).T, strict=True))
             brief |= {"gap_m": own.gaps_m, "error_m_s": found.errors_m_s}
             columns |= {name: values.astype(np.float16) for name, values in brief.items()}
             writer.add(own.sweep.t_us, **columns, kind=found.kinds)

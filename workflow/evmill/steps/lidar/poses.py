@@ -8,8 +8,8 @@ from typing import Annotated, Any, Self
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.artifacts.alignment import RigCalibration, Samples
-from evmill.artifacts.lidar import Poses, Sweeps, pose_columns
+from evmill.artifacts.alignment import RigCalibration, RigUpright, Samples
+from evmill.artifacts.lidar import Poses, Sweeps, pose_columns, up_columns
 from evmill.artifacts.sensors import SensorTables
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -22,6 +22,7 @@ from evmill.inputs.lidar.pose_files import read_poses, tum_text
 from evmill.lidar.cloud import deskew
 from evmill.lidar.imu.alignment import UnobservableError
 from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.poses.levelling import Levelled
 from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.odometry import agreement
 from evmill.lidar.poses.path import Course, Drive, adjusted, checked, odometry
@@ -57,10 +58,11 @@ class Inertial:
     samples: Samples
 
 
-@step(Sequence, version=3)
+@step(Sequence, version=4)
 def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],
+    upright: RigUpright,
     inertial: Annotated[Inertial | None, When(lambda settings: settings.use_imu)],
     settings: Settings,
     out: Poses,
@@ -75,7 +77,12 @@ def poses(
         given = given.between(*cut["kept_us"])
     usable = _within(given, whole, settings) if given else np.arange(len(whole))
     drive = whole.part(usable)
-    imu = _mounted_imu(inertial, drive, settings, task) if inertial else None
+    readings = _readings(inertial, settings, task) if inertial else None
+    stated = _stated(inertial.samples.calibration.read()) if inertial else None
+    levelled = Levelled.of(drive, given, upright.lidar_up(), (readings, stated) if readings and stated else None)
+    drive = levelled.drive(drive)
+    given = given and levelled.path(given)
+    imu = _mounted_imu(readings, drive, stated and levelled.mounting(stated), settings, task) if readings else None
     if given:
         _agreements(drive, given, settings, task)
         course, source = _given_or_better(drive, given, imu, settings, task)
@@ -91,8 +98,11 @@ def poses(
     stretches, errors_m = np.full(len(whole), -1), np.full(len(whole), np.nan)
     stretches[usable] = np.where(is_poor, -1, path.stretch(drive.middles_us.clip(path.t_us[0], path.t_us[-1])))
     errors_m[usable] = course.errors_m
+    ups = np.tile(levelled.up, (len(whole), 1))
+    ups[usable] = levelled.ups(drive, path)
+    path = levelled.inverse.path(path)
     out.table.write({"t_us": path.t_us, **pose_columns(path.poses), "breaks_after": np.append(path.breaks, False)})
-    out.sweeps.write({"t_us": stamps_us, "stretch": stretches, "error_m": errors_m})
+    out.sweeps.write({"t_us": stamps_us, "stretch": stretches, "error_m": errors_m} | up_columns(ups))
     out.tum.path.write_text(tum_text(path.t_us, path.poses))
     known = agreements[~np.isnan(agreements)]
     out.info.write(
@@ -103,7 +113,7 @@ def poses(
             "median_error_m": round(float(np.median(course.errors_m)), 4),
             "largest_error_m": round(float(course.errors_m.max()), 4),
             "poor_sweeps": int(is_poor.sum()),
-            "imu": _described(imu[1]) if imu else None,
+            "imu": _described(levelled.inverse.mounting(imu[1])) if imu else None,
         }
     )
 
@@ -140,13 +150,26 @@ def _within(path: Trajectory, drive: Drive, settings: Settings) -> Array:
     return usable
 
 
-def _mounted_imu(inertial: Inertial, drive: Drive, settings: Settings, task: Task) -> tuple[Imu, Mounting] | None:
+def _readings(inertial: Inertial, settings: Settings, task: Task) -> Imu | None:
     try:
-        imu = read_imu(inertial.tables, lidar_clock(inertial.samples, settings.clock))
-        return (imu, find_mounting(drive, imu, _stated(inertial.samples.calibration.read()))) if imu else None
+        return read_imu(inertial.tables, lidar_clock(inertial.samples, settings.clock))
+    except UnobservableError as error:
+        _do_without_imu(error, settings, task)
+        return None
+
+
+def _do_without_imu(error: Exception, settings: Settings, task: Task) -> None:
+    say = task.notes.remark if settings.path else task.notes.omitted
+    say(f"The poses are made without the IMU: {error}.")
+
+
+def _mounted_imu(
+    imu: Imu, drive: Drive, stated: Mounting | None, settings: Settings, task: Task
+) -> tuple[Imu, Mounting] | None:
+    try:
+        return imu, find_mounting(drive, imu, stated)
     except (UnobservableError, FloatingPointError) as error:
-        say = task.notes.remark if settings.path else task.notes.omitted
-        say(f"The poses are made without the IMU: {error}.")
+        _do_without_imu(error, settings, task)
         return None
 
 

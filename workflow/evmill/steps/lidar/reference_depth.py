@@ -114,8 +114,8 @@ def reference_depth(
 def _images(pictures: Pictures, settings: Settings, task: Task) -> Iterator[Array]:
     """The samples' BGR frames. Dark ones are fused with their events and brightened."""
     table, warp = pictures.samples.table.read(), FrameWarp(pictures.samples.calibration.read())
-    frames = (draw().on_grid for draw in frame_drawers(pictures.frames, table["frame"], warp, None))
-    some = frame_drawers(pictures.frames, table["frame"][:: len(table["frame"]) // 5 + 1], warp, None)
+    frames = (draw().on_grid for draw in frame_drawers(pictures.frames, table["frame"], warp))
+    some = frame_drawers(pictures.frames, table["frame"][:: len(table["frame"]) // 5 + 1], warp)
     level = float(np.median([draw().on_grid[warp.seen].mean() for draw in some]))
     if settings.night_fusion == "never" or (settings.night_fusion == "auto" and level > _DARK_LEVEL):
         return frames

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.dataset import SequenceSplit
+from evmill.artifacts.frame_moves import Shutter
 from evmill.artifacts.images import EventImages, Representations, Triplets
 from evmill.artifacts.labels import Labels, UnsharedLabels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, ImuCalibration, LidarCalibration, Poses, Sweeps
@@ -20,6 +21,7 @@ class Contents:
     samples: Samples
     triplets: Triplets
     anonymised: Anonymised | None
+    shutter: Shutter | None
     parallax: Parallax | None
     labels: Labels
     unshared_labels: UnsharedLabels | None

@@ -1,4 +1,4 @@
-"""Sparse optical flow, and what it says about the camera itself."""
+"""Optical flow, and what it says about the camera itself."""
 
 import cv2
 import numpy as np
@@ -6,6 +6,8 @@ import numpy as np
 from evmill.arrays import Array
 
 NOISE_PX = 0.25
+_FULL_DETAIL_SIDE = 320
+"""The dense flow of a larger picture is found at half its size."""
 
 
 def camera_moves(grey: Array, other: Array) -> bool:
@@ -25,14 +27,21 @@ def corners_by_tile(grey: Array) -> Array:
     return 2.0 * np.stack([x + np.arange(columns) * side, y + np.arange(rows)[:, None] * side], axis=-1).reshape(-1, 2)
 
 
-def track(grey: Array, other: Array, points: Array, window_px: int = 11) -> tuple[Array, Array]:
+def track(grey: Array, other: Array, points: Array, window_px: int = 11, levels: int = 3) -> tuple[Array, Array]:
     """Lucas-Kanade there and back; a point that does not return is not believed."""
     if not len(points):
         return np.empty((0, 2)), np.empty(0, bool)
     start = points.astype(np.float32)
-    options = {"winSize": (window_px, window_px), "maxLevel": 3, "minEigThreshold": 2e-4}
+    options = {"winSize": (window_px, window_px), "maxLevel": levels, "minEigThreshold": 2e-4}
     there, found, _ = cv2.calcOpticalFlowPyrLK(grey, other, start, None, **options)
     back, returned, _ = cv2.calcOpticalFlowPyrLK(other, grey, there, None, **options)
     flows = (there - start).astype(np.float64)
     is_true = np.linalg.norm(back - start, axis=1) < 0.4 + 0.05 * np.linalg.norm(flows, axis=1)
     return flows, is_true & (found.ravel() > 0) & (returned.ravel() > 0)
+
+
+def dense_flow(grey: Array, other: Array) -> Array:
+    """Gives how far each pixel moves from one picture to the other, as (rows, columns, 2)."""
+    finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
+    finder.setFinestScale(int(max(grey.shape) > _FULL_DETAIL_SIDE))
+    return np.asarray(finder.calc(np.ascontiguousarray(grey), np.ascontiguousarray(other), None))

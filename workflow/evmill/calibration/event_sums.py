@@ -1,0 +1,48 @@
+"""Signed sums of a camera's events over windows of time, undistorted."""
+
+from collections.abc import Callable
+from functools import lru_cache
+
+import numpy as np
+
+from evmill.arrays import Array, Events
+from evmill.calibration import lag
+from evmill.events.representations import signed_sum
+from evmill.geometry.camera import Camera
+from evmill.geometry.warp import Undistorter
+
+Window = Callable[[int, int], Events]
+"""Gives the events of [start, end)."""
+
+_REMEMBERED = 40
+"""Sums. A fit asks for the same windows again and again, unless it moves the clock."""
+
+
+class EventSums:
+    """With `delays_us`, each raw pixel's window lies that much later, as the rows of a rolling shutter do."""
+
+    def __init__(
+        self, window: Window, undistort: Undistorter, delays_us: Array | None = None, remembered: int = _REMEMBERED
+    ) -> None:
+        self.window = window
+        self.undistort = undistort
+        self._delays_us = delays_us
+        self.between = lru_cache(remembered)(self._between)
+
+    @property
+    def camera(self) -> Camera:
+        return self.undistort.camera
+
+    def _between(self, start_us: int, end_us: int, is_prompt: bool) -> Array:
+        """Sums a window. A prompt sum lacks the sensor's lag, but is slower, and blind to faint changes."""
+        if is_prompt:
+            events = self._events(start_us - lag.MARGIN_US, end_us + lag.MARGIN_US)
+            return self.undistort(lag.prompt_sum(events, self.camera.size, start_us, end_us))
+        return self.undistort(signed_sum(self._events(start_us, end_us), self.camera.size))
+
+    def _events(self, start_us: int, end_us: int) -> Events:
+        if self._delays_us is None:
+            return self.window(start_us, end_us)
+        events = self.window(start_us + int(self._delays_us.min()), end_us + int(self._delays_us.max()))
+        t_us = events.t - self._delays_us[events.y, events.x]
+        return Events(t_us, events.x, events.y, events.p)[np.flatnonzero((t_us >= start_us) & (t_us < end_us))]

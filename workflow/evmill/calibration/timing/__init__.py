@@ -1,0 +1,1 @@
+"""Clocks: from pulses, from the scene, and their check."""

@@ -1,0 +1,1 @@
+"""Checks how a LiDAR stands to a camera, by what both see."""
