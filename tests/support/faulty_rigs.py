@@ -1,6 +1,7 @@
 """Simulated rigs with the faults of real ones: wrong clocks, mirrors, turned cameras and rolling shutters."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -62,11 +63,13 @@ def with_events_turned(recording, orientation):
     turned_H_raw, events = orientation.matrix(recording.size), recording.events
     x, y = np.rint(map_points(turned_H_raw, np.column_stack([events.x, events.y]).astype(float))).T
 
-    def unbend(pixels):
-        return recording.event_unbend(map_points(np.linalg.inv(turned_H_raw), pixels))
-
+    unbend = partial(_unbend_turned, recording.event_unbend, np.linalg.inv(turned_H_raw))
     turned = Events.of(events.t, x, y, events.p)
     return replace(recording, events=turned, size=orientation.size(recording.size), event_unbend=unbend)
+
+
+def _unbend_turned(unbend, raw_H_turned, pixels):
+    return unbend(map_points(raw_H_turned, pixels))
 
 
 def agreement(project, name):

@@ -79,7 +79,7 @@ class Recording:
         """What the check of the clock finds, starting from the true homography."""
         start = Alignment(Mapping.of(self.event_H_frame, self.frame_size, self.size))
         known = Known(**{"mapping": True} | known)
-        return check_timing(self.t_us, partial(self.evidence, 12), self.evidence(12), start, known)
+        return check_timing(self.t_us, partial(self.evidence, 12), self.evidence(12), start, known).timing
 
     def cluster_candidates(self, evidence):
         """The paper's method, at the instants that the calibration step takes."""

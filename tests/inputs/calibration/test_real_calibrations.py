@@ -106,7 +106,7 @@ def test_argoverse_puts_the_road_ahead_into_its_front_camera():
 
 
 @pytest.mark.parametrize("name", ["cam0", "cam2"])
-def test_an_omni_camera_is_refitted_within_half_a_pixel(name):
+def test_an_omni_camera_is_read_exactly(name):
     path, notes = real("calib/kalibr/images-camchain.yaml"), Notes()
     stated = yaml.safe_load(path.read_text())[name]
     camera = load_rig(path, {"frame_camera": name}, {}, {"frame_camera": tuple(stated["resolution"])}, False, notes)
@@ -118,8 +118,7 @@ def test_an_omni_camera_is_refitted_within_half_a_pixel(name):
     expected = cv2.projectPoints(shifted, np.zeros(3), np.zeros(3), K, lens)[0][:, 0]
     is_seen = ((expected > 0) & (expected < stated["resolution"])).all(axis=1)
     found = camera.frame_camera.distort(map_points(camera.frame_camera.K, rays[is_seen, :2]))
-    assert np.abs(found - expected[is_seen]).max() < 0.5
-    assert "camera model omni" in notes.notices[0]
+    assert np.abs(found - expected[is_seen]).max() < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -59,14 +59,19 @@ class Bound:
     """Of the trusted part, in event pixels; None if that is all of it."""
 
 
-def bound(kept: Mapping, general: Mapping, terms: Array, limit_px: float, normal: Array | None) -> Bound:
-    """The error of `kept`, given the most general fit and its covariance. It is trusted up to `limit_px`."""
+def bound(
+    kept: Mapping, general: Mapping, terms: Array, limit_px: float, normal: Array | None, rival: Mapping | None
+) -> Bound:
+    """Bounds the error of `kept`, given the most general fit and its covariance. It is trusted up to `limit_px`.
+
+    `rival` is the mapping that another clock would give, where the recording does not rule that clock out.
+    """
     (width, height), step = kept.event_size, max(max(kept.event_size) // _PLACES_ACROSS, 1)
     lattice = pixel_grid((width + 3 * step, height + 3 * step), step) - step
     points = lattice.reshape(-1, 2)
     in_frame = kept.to_frame(points)
-    apart = general.to_event(in_frame) - points
-    apart_px = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
+    apart = np.array([other.to_event(in_frame) - points for other in (general, rival) if other])
+    apart_px = (np.linalg.norm(apart, axis=2) if normal is None else np.abs(apart @ normal)).max(axis=0)
     bounds_px = apart_px + _DEVIATIONS * deviations_px(general, terms, points, normal) + _beyond_px(general, points)
     bounds_px = _BETWEEN_PLACES * np.hypot(bounds_px, _FLOOR_PX)
     is_common = inside(in_frame, kept.frame_size) & inside(points, kept.event_size)

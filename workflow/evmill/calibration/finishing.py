@@ -64,7 +64,14 @@ def middle_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
     return max(coarse_sigma_px(evidence) / 4, 2 * finest_sigma_px(evidence, mapping))
 
 
-def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px: float, with_parallax: bool) -> Result:
+def finish(
+    evidence: Evidence,
+    alignment: Alignment,
+    freedom: Freedom,
+    limit_px: float,
+    with_parallax: bool,
+    rival: Mapping | None = None,
+) -> Result:
     with_time, mapping = freedom.has_time, alignment.mapping
     level = Level(evidence, finest_sigma_px(evidence, mapping), mapping.scale, with_time)
     alignment = settle(level, alignment, freedom, 6)
@@ -81,7 +88,7 @@ def finish(evidence: Evidence, alignment: Alignment, freedom: Freedom, limit_px:
         found = _parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or found
     general = fitted(alignment, freedom)
     kept = _simplest(general, fitted)
-    verdict = judge(kept, general, len(evidence), limit_px)
+    verdict = judge(kept, general, len(evidence), limit_px, rival)
     if found:
         found = _parallax(evidence.subset(_SURVEY_PAIRS), kept.alignment, found.epipole) or found
         verdict = replace(verdict, parallax_px=found.most_px, parallax_direction=found.epipole[:2].round(3).tolist())

@@ -19,6 +19,8 @@ TURNED_OR_MIRRORED = (
     np.diag([-1.0, -1, 1]),
     np.array([[0.0, -1, 0], [1, 0, 0], [0, 0, 1]]),
     np.array([[0.0, 1, 0], [-1, 0, 0], [0, 0, 1]]),
+    np.array([[0.0, 1, 0], [1, 0, 0], [0, 0, 1]]),
+    np.array([[0.0, -1, 0], [-1, 0, 0], [0, 0, 1]]),
 )
 """A beam splitter mirrors one camera, and a camera may be mounted on its side or its head."""
 

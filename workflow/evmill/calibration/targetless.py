@@ -19,6 +19,8 @@ _MIDDLE_PAIRS = 24
 _DRIFT_SPAN_US = 10_000_000
 _SAME_CLOCK_US = 20_000
 _RIVAL_SCORE = 0.85
+_GOOD_MISFIT = 0.45
+"""Two real cameras may agree no better than this at a middle scale, and far worse at the finest."""
 _RIVAL_MISFIT = 1.2
 """A rival clock is beaten if it leaves this much more unexplained."""
 
@@ -29,6 +31,8 @@ class Options:
     """Those that may be fitted. The second is kept only if the first cannot stand for both."""
     with_parallax: bool = True
     max_error_px: float = 1.5
+    rival: Mapping | None = None
+    """The mapping of another clock that may be the true one. The bound covers it."""
 
 
 @dataclass(frozen=True)
@@ -57,6 +61,11 @@ def calibrate(
         if results[-1].verdict.agreement > 0.7 or not thorough:
             break
     return max(results, key=lambda result: result.verdict.agreement)
+
+
+def refit(evidence: Evidence, mapping: Mapping, is_inverted: bool, options: Options) -> Result:
+    """Finishes a mapping that is right to a pixel or two."""
+    return _best_of(evidence, [_Candidate(1, Alignment(mapping), is_inverted)], "homography", False, options)
 
 
 def realign(evidence: Evidence, event_H_frame: Array, options: Options | None = None) -> Result:
@@ -133,9 +142,10 @@ def _best_of(
             if is_close and is_new(rival.alignment):
                 fits.append(_middle(signed, rival.alignment, freedom))
     least, winner = min(fits, key=lambda fit: fit[0])
-    result = finish(signed.prompt(), winner, freedom, options.max_error_px, options.with_parallax)
+    result = finish(signed.prompt(), winner, freedom, options.max_error_px, options.with_parallax, options.rival)
     rivals = [misfit for misfit, other in fits if abs(other.offset_us - winner.offset_us) > _SAME_CLOCK_US]
-    is_clear = result.verdict.agreement >= 0.75 and all(misfit > _RIVAL_MISFIT * least for misfit in rivals)
+    matches = result.verdict.agreement >= 0.75 or least < _GOOD_MISFIT
+    is_clear = matches and all(misfit > _RIVAL_MISFIT * least for misfit in rivals)
     verdict = replace(result.verdict, clock_is_unique=is_clear or not with_time, polarity_is_inverted=best.is_inverted)
     return replace(result, verdict=verdict)
 

@@ -94,14 +94,14 @@ def agreement(cells: Cells) -> float:
     return float(cells.energy[agreeing(cells)].sum() / (cells.energy.sum() + 1e-12))
 
 
-def judge(kept: Fit, general: Fit, pairs: int, limit_px: float) -> Verdict:
+def judge(kept: Fit, general: Fit, pairs: int, limit_px: float, rival: Mapping | None = None) -> Verdict:
     """`general` is the fit of the most general model, which may be the one that is kept."""
     cells, mapping = general.cells, general.alignment.mapping
     normal = cells.normal
     # A lane on the border of two rows of cells would otherwise seem to give the leverage of their centres.
     terms = covariance(replace(cells, points=general.centroids), mapping, general.freedom)
     spread_px = np.nan_to_num(deviations_px(mapping, terms, cells.points, normal), nan=_WORST_PX)
-    trusted = bound(kept.alignment.mapping, mapping, terms, limit_px, normal)
+    trusted = bound(kept.alignment.mapping, mapping, terms, limit_px, normal, rival)
     outline, share, spread = _support(cells, mapping.event_size)
     return Verdict(
         model=kept.freedom.name,

@@ -17,7 +17,6 @@ _MOST_SIDE = 640
 _QUIET_EVENTS, _QUIET_CHANGE = 0.05, 0.0015  # energies of a cell in which there is only noise
 _NEAR_WINDOW, _WIDE_WINDOW = 1.3, 3.0  # in cells
 _PULL_TO_EXPECTED = 0.006  # of correlation, per pixel
-_DEPTH_WEIGHT = 0.3
 
 
 class Matcher:
@@ -49,8 +48,17 @@ class Matcher:
     def no_products(self) -> Array:
         return np.zeros((*self.points.shape[:2], 2 * len(self._shifts_px) + 1), np.float32)
 
-    def field(self, products: Array, expected_px: Array | float = 0, from_depth_px: Array | None = None) -> Field:
-        """`expected_px` holds where nothing else is known. `from_depth_px` is NaN in cells without a depth."""
+    def field(
+        self,
+        products: Array,
+        expected_px: Array | float = 0,
+        from_depth_px: Array | None = None,
+        depth_weight: float = 0,
+    ) -> Field:
+        """Gives the shifts. `expected_px` holds where nothing else is known.
+
+        `from_depth_px` is NaN in cells without a depth. It counts `depth_weight` times as much as a sure match.
+        """
         expected_px = np.broadcast_to(expected_px, products.shape[:2]).astype(np.float32)
         if from_depth_px is not None:
             measured = np.isfinite(from_depth_px).astype(np.float32)
@@ -70,8 +78,8 @@ class Matcher:
         sharpness = peak - np.maximum(at(-3), at(3))
         weight = np.clip((peak - 0.35) / 0.35, 0, 1) * np.clip((sharpness - 0.03) / 0.2, 0, 1)
         if from_depth_px is not None:
-            total = weight + _DEPTH_WEIGHT * measured
-            shift_px = (weight * shift_px + _DEPTH_WEIGHT * np.nan_to_num(from_depth_px)) / (total + 1e-6)
+            total = weight + depth_weight * measured
+            shift_px = (weight * shift_px + depth_weight * np.nan_to_num(from_depth_px)) / (total + 1e-6)
             weight = np.minimum(total, 1)
         return Field(self.size, self._epipole, _filled(shift_px, weight, expected_px, (0.7, 2.5)), weight)
 

@@ -24,8 +24,8 @@ _ROUNDS = (0.4, 0.1, 5), (0.2, 0.25, 3), (0.12, 0.6, 3)
 _STEPS = np.array([1, 1, 2.5, 3])
 """A roll and a time offset move the pictures less than a pitch or a yaw, so they take longer steps."""
 _APART_DEG = 1.0
-_LEAST_SCORE = 0.25
-"""Unrelated pictures reach nearly this sum of correlations, somewhere in the search."""
+_CONFIRMING_SCORE, _REFUTING_SCORE, _MENDING_SCORE = 0.25, 0.3, 0.45
+"""Sums of correlations. Somewhere in the search, unrelated pictures mostly reach 0.1 to 0.2, and seldom up to 0.4."""
 _CLEAR_GAIN = 3.5
 _CLEAR_LEAD = 2.0
 """In standard errors: by how much a state must beat the stated one, and its rivals."""
@@ -71,15 +71,15 @@ def check_mounting(sightings: Sequence[Sighting], camera: Camera, viewpoints: Vi
     stated = np.append(np.zeros(3), found[3:])
     score = _score(cues, found)
     is_far = np.linalg.norm(found[:3]) > within.turn_deg
-    if score > _LEAST_SCORE and is_far and _lead(cues, found, stated) > _CLEAR_GAIN:
+    if score > _REFUTING_SCORE and is_far and _lead(cues, found, stated) > _CLEAR_GAIN:
         doubt_deg = _doubt_deg(cues, found)
         is_unique = all(_lead(cues, found, rival) > _CLEAR_LEAD for rival in rivals)
-        is_known = is_unique and np.linalg.norm(doubt_deg) <= _MOST_DOUBT_DEG
+        is_known = is_unique and score > _MENDING_SCORE and np.linalg.norm(doubt_deg) <= _MOST_DOUBT_DEG
         return Finding("mended" if is_known else "off", found[:3], offset_us, doubt_deg, score)
     near = _polish(cues, stated) if is_far else found
     doubt_deg = _doubt_deg(cues, near)
     score = _score(cues, near)
-    if score <= _LEAST_SCORE or np.linalg.norm(doubt_deg) > _CONFIRMING_DOUBT_DEG:
+    if score <= _CONFIRMING_SCORE or np.linalg.norm(doubt_deg) > _CONFIRMING_DOUBT_DEG:
         return Finding("unchecked", score=score)
     is_confirmed = np.linalg.norm(near[:3]) <= within.turn_deg + 2 * np.linalg.norm(doubt_deg)
     return Finding("holds" if is_confirmed else "unchecked", near[:3], offset_us, doubt_deg, score)

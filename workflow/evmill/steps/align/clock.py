@@ -122,7 +122,7 @@ def _measured(
         may_have_parallax=may_show_parallax(calibration),
         has_baseline=has_baseline(calibration),
     )
-    return timing_of(streams, calibration, table, evidence, Alignment(mapping, readout_us=readout_us), known)
+    return timing_of(streams, calibration, table, evidence, Alignment(mapping, readout_us=readout_us), known).timing
 
 
 def _followed_by(clock: Clock, timing: Timing, table: dict[str, Array]) -> Clock:

@@ -12,7 +12,7 @@ from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration.event_sums import EventSums
 from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
 from evmill.calibration.fitting import Alignment
-from evmill.calibration.timing.check import check_timing
+from evmill.calibration.timing.check import Checked, check_timing
 from evmill.calibration.timing.result import Timing
 from evmill.calibration.timing.trials import Known
 from evmill.geometry.camera import Camera
@@ -107,7 +107,7 @@ def _in_all(masks: list[Array | None]) -> Array | None:
 
 def timing_of(
     streams: Streams, side: Calibration, table: dict[str, Array], evidence: Evidence, start: Alignment, known: Known
-) -> Timing:
+) -> Checked:
     """Checks the times of a table of frames, from which the evidence was gathered."""
 
     def gather_rows(rows: Array) -> Evidence:

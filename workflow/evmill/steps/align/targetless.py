@@ -12,8 +12,9 @@ from evmill.calibration import clusters
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
 from evmill.calibration.finishing import Result
 from evmill.calibration.fitting import Alignment, Lenses
-from evmill.calibration.targetless import Options, best_match, calibrate, match_scores
-from evmill.calibration.timing.check import REACH_FRAMES
+from evmill.calibration.targetless import Options, best_match, calibrate, match_scores, refit
+from evmill.calibration.timing.check import Checked
+from evmill.calibration.timing.scan import REACH_FRAMES
 from evmill.calibration.timing.estimate import FIRST_SPAN_US, middle_rows
 from evmill.calibration.timing.result import Timing
 from evmill.calibration.timing.trials import Known
@@ -29,7 +30,7 @@ from evmill.steps.align.rig_inputs import Footage, Mounting, RigSettings
 Table = dict[str, Array]
 
 _PAIRS = 40
-_TIMING_PAIRS = 12
+_TIMING_PAIRS = 20
 _CLUSTER_INSTANTS = 12
 _ADVICE = (
     "Record ten seconds or more in which things move through much of both cameras' view, and check `sync`. "
@@ -58,13 +59,14 @@ def calibrate_side(
 
     start = Alignment(first.alignment.mapping, readout_us=mounting.readout_us or 0)
     known = Known(False, mounting.readout_us is not None, fitter.options.lenses, may_have_parallax=True)
-    timings = fitter.timings(tables, start, known)
+    checks = fitter.checks(tables, start, known)
+    timings = [check.timing for check in checks]
     readout_us = round(float(np.median([timing.readout_us for timing in timings])))
     result = first
-    is_retimed = any(timing.changes_times for timing in timings) or (first.alignment.offset_us and not rough[0])
-    if is_retimed or readout_us:
+    is_retimed = any(timing.changes_times for timing in timings) or first.alignment.offset_us
+    if is_retimed or readout_us or checks[0].rival:
         tables = [with_timing(table, timing) for table, timing in zip(tables, timings, strict=True)]
-        result = fitter.fit(tables, replace(start, readout_us=readout_us))
+        result = fitter.again(tables, checks[0], readout_us, first.verdict.polarity_is_inverted)
     if objection := result.verdict.objection(settings.max_error_px):
         raise fitter.refusal(objection)
 
@@ -94,29 +96,32 @@ class _Fitter:
         """Finds a mapping before the clock is checked. If the given times fit none, other whole frames are tried."""
         if offsets_us and self._settings.algorithm == "clusters":
             raise self.refusal("`method: clusters` needs a known clock, but it has `sync: estimate`")
-        if offsets_us:
-            return calibrate(self._evidence(tables)[0], offsets_us, options=self.options)
-        result = self.fit(tables, None)
-        if result.verdict.shows_same_scene:
+        evidence, own = self._evidence(tables)
+        if self._settings.algorithm == "clusters":
+            return self._by_clusters(tables, evidence, own)
+        result = calibrate(evidence, offsets_us, options=self.options)
+        if offsets_us or result.verdict.shows_same_scene:
             return result
         period_us = np.median(np.diff(tables[0]["t_us"]))
         offsets_us = (period_us * np.arange(-REACH_FRAMES, REACH_FRAMES + 1)).tolist()
-        other = calibrate(self._evidence(tables)[0], offsets_us, options=self.options)
+        other = calibrate(evidence, offsets_us, options=self.options)
         return other if other.verdict.shows_same_scene else result
 
-    def timings(self, tables: list[Table], start: Alignment, known: Known) -> list[Timing]:
+    def checks(self, tables: list[Table], start: Alignment, known: Known) -> list[Checked]:
         return [
             timing_of(streams, self._side, table, gather(streams, self._side, table, _TIMING_PAIRS), start, known)
             for streams, table in zip(self._streams, tables, strict=True)
         ]
 
-    def fit(self, tables: list[Table], rolling: Alignment | None) -> Result:
-        """Fits the mapping to the times as they stand. `rolling` has the shutter's readout, and a rough mapping."""
+    def again(self, tables: list[Table], checked: Checked, readout_us: int, is_inverted: bool) -> Result:
+        """Fits the mapping to mended times."""
         evidence, own = self._evidence(tables)
-        if rolling:
-            evidence = evidence.rolled(rolling.readout_us, rolling.mapping)
-        if self._settings.algorithm == "correlation":
-            return calibrate(evidence, options=self.options)
+        evidence = evidence.rolled(readout_us, checked.mapping)
+        if self._settings.algorithm == "clusters":
+            return self._by_clusters(tables, evidence, own)
+        return refit(evidence, checked.mapping, is_inverted, replace(self.options, rival=checked.rival))
+
+    def _by_clusters(self, tables: list[Table], evidence: Evidence, own: Evidence) -> Result:
         instants = list(self._instants(tables[0], own))
         candidates = clusters.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
         if not candidates:

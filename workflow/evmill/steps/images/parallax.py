@@ -30,6 +30,8 @@ from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
 _SURVEY_PAIRS = 16
+_DEPTH_WEIGHTS: dict[str | None, float] = {"LiDAR": 3.0, "stereo": 0.3}
+"""Against a sure match of the events, which blurs the edges that a LiDAR shows sharply."""
 
 
 class Settings(StepSettings):
@@ -113,7 +115,7 @@ def parallax(
         return
     frames = own.samples.table.read()["frame"].tolist()
     with out.table.writer(len(frames)) as writer:
-        measured = _fields(matcher, pairs, found, law, depths)
+        measured = _fields(matcher, pairs, found, law, depths, _DEPTH_WEIGHTS.get(source, 0))
         for frame, field in task.counting(zip(frames, measured, strict=True), len(frames)):
             writer.add(frame, out.packed(field))
     info = {"corrected": True, "size": size, "epipole": epipole, "direction": direction}
@@ -140,11 +142,11 @@ def _depth_source(
 
 
 def _fields(
-    matcher: Matcher, pairs: _Pairs, found: Survey, law: DepthLaw | None, depths: Depths | None
+    matcher: Matcher, pairs: _Pairs, found: Survey, law: DepthLaw | None, depths: Depths | None, weight: float
 ) -> Iterator[Field]:
     rows, expected_px = np.arange(len(pairs.t_us)), found.expected_px(matcher.points)
     from_depth: Iterator[Array | None] = repeat(None, len(rows))
     if law and depths:
         from_depth = (law.shift_px(inverse_depths(depth_m, matcher.points), matcher.points) for depth_m in depths(rows))
     works = zip(pairs.about_each_sample(), from_depth, strict=True)
-    return in_threads(lambda work: matcher.field(work[0], expected_px, work[1]), works, pairs.threads)
+    return in_threads(lambda work: matcher.field(work[0], expected_px, work[1], weight), works, pairs.threads)
