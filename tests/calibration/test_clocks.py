@@ -4,9 +4,10 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence import Evidence, holes_around
 from evmill.calibration.lag import prompt_sum
 from evmill.calibration.timing.estimate import follow_clock
+from evmill.geometry.camera import Camera
 
 SIZE = (96, 72)
 TEXTURE = 3 * cv2.GaussianBlur(np.random.default_rng(0).normal(size=(240, 260)), (0, 0), 2.5).astype(np.float32)
@@ -20,12 +21,24 @@ def change(start_us, end_us, speed):
     return view(end_us / 1e6) - view(start_us / 1e6)
 
 
+class Sums:
+    """The sums of a camera that has no lag and no noise."""
+
+    camera = Camera(SIZE)
+
+    def __init__(self, speed):
+        self.speed = speed
+
+    def between(self, start_us, end_us, is_prompt):
+        return np.rint(change(start_us, end_us, self.speed) / 0.1)
+
+
 def followed(true_us, stamps_us, speed=1):
     def gather(rows, t_us):
         firsts = np.linspace(0, len(rows) - 2, 16).astype(int)
         changes = [change(*true_us[rows[[first, first + 1]]], speed) for first in firsts]
         spans_us = np.column_stack([t_us[firsts], t_us[firsts + 1]])
-        return Evidence(changes, spans_us, SIZE, SIZE, lambda *span_us: np.rint(change(*span_us, speed) / 0.1))
+        return Evidence(changes, spans_us, Camera(SIZE), Sums(speed), holes_around(-(10**9), 10**10))
 
     return follow_clock(stamps_us, gather, np.eye(3), [-80_000, 0, 80_000], may_shift=False)
 

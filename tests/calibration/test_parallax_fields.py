@@ -38,7 +38,7 @@ def test_a_track_is_not_thrown_by_one_frame():
 def test_the_frame_moves_as_the_boxes_do():
     frame = np.zeros(SIZE[::-1], np.uint8)
     frame[:, [10, 60]] = 255
-    warped = FrameWarp(Calibration(Camera(SIZE), Camera(SIZE), np.eye(3)))(frame, field(3, -2))
+    warped = FrameWarp(Calibration(Camera(SIZE), Camera(SIZE), np.eye(3)))(frame, field(3, -2).moves())
     assert np.flatnonzero(warped[20]).tolist() == [13, 58]
 
 

@@ -88,8 +88,8 @@ def test_an_edit_inside_a_raw_folder_is_seen_though_size_and_time_stay(built):
     status = path.stat()
     path.write_text(path.read_text().replace("100000", "100500"))
     os.utime(path, ns=(status.st_atime_ns, status.st_mtime_ns))
-    steps = ("frames", "sync", "calibration", "samples", "parallax", "triplets", "detections", *FROM_LABELS)
-    assert built.build() == of("a", *steps) | WHOLE
+    aligning = ("sync", "calibration", "clock", "samples", "parallax", "shutter")
+    assert built.build() == of("a", "frames", *aligning, "triplets", "detections", *FROM_LABELS) | WHOLE
     assert_as_from_scratch(built)
 
 

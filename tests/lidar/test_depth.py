@@ -69,11 +69,11 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
     result = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules())
     assert result.depth_m[box] == pytest.approx(8, abs=0.02)
     assert result.depth_m[beside] == pytest.approx(20)
-    flow_px = flow_map(result, K, shift, 0.1, result.front_m)
+    flow_px = flow_map(result, CAMERA, shift, 0.1, result.front_m)
     assert flow_px[box].reshape(-1, 2).mean(axis=0) == pytest.approx([100 * (0.2 - 0.6) / 8, 0], abs=0.3)
     assert flow_px[beside].reshape(-1, 2).mean(axis=0) == pytest.approx([1, 0], abs=1e-3)
     unfollowed = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules(follow_moving=False))
-    assert np.isnan(flow_map(unfollowed, K, shift, 0.1, result.front_m)[box]).all()
+    assert np.isnan(flow_map(unfollowed, CAMERA, shift, 0.1, result.front_m)[box]).all()
     plain = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules(drop_moving=False, drop_hidden=False))
     assert plain.depth_m[beside] == pytest.approx(8), (
         "plain accumulation must show the trail that the test guards against"
@@ -93,7 +93,7 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
 def test_a_moving_point_gets_the_labels_that_its_velocity_is_good_for(kind, error_m_s, age_us, column, flow_px):
     crossing = cloud(0, [[10, 0, 0]], [kind], (0, -10, 0), error_m_s)
     result = label_depth([crossing], age_us, CAMERA, CAMERA_T_LIDAR, DepthRules())
-    found_px = flow_map(result, K, np.eye(4), 0.1, result.front_m)[..., 0]
+    found_px = flow_map(result, CAMERA, np.eye(4), 0.1, result.front_m)[..., 0]
     assert np.argwhere(result.moving & (result.depth_m == 10)).tolist() == ([[40, column]] if column else [])
     assert found_px[~np.isnan(found_px)].tolist() == pytest.approx([flow_px] if flow_px else [])
 

@@ -87,7 +87,8 @@ def test_reading_the_snakefile_changes_nothing(built):
 def test_a_part_is_the_same_through_both_commands_and_the_rest_follows(fresh, whole, tmp_path):
     other = fresh.copy(tmp_path / "other")
     part = fresh.build("evmill", "build", "north", "--until", "samples")
-    assert part == {f"{step}/north" for step in ("events", "filter", "frames", "sync", "calibration", "samples")}
+    steps = ("events", "filter", "frames", "sync", "calibration", "clock", "samples")
+    assert part == {f"{step}/north" for step in steps}
     assert other.build(*SNAKEMAKE, "--config", "sequences=[north]", "--until", "samples") == part
     assert not list(fresh.root.glob("data/versions/north.dvc")), "only a whole sequence is recorded"
     assert all(folder.endswith("/north") for folder in fresh.build("evmill", "build", "north"))

@@ -10,7 +10,7 @@ import numpy as np
 from evmill.arrays import Events
 from evmill.calibration import clusters
 from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
+from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, holes_around, log_changes
 from evmill.calibration.fitting import Alignment
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.targetless import match_scores
@@ -71,9 +71,9 @@ class Recording:
         pairs = covered[choose_pairs(self.t_us[covered], self.events_before, count)]
         changes = list(log_changes((self.frames[i] for i in np.unique(pairs)), pairs))
 
-        covered_us = np.tile(self.events.t[[0, -1]], (len(pairs), 1))
+        holes_us = holes_around(*self.events.t[[0, -1]])
         events = EventSums(self.events.between, Undistorter(Camera(self.size)))
-        return Evidence(changes, self.t_us[pairs], Camera(self.frame_size), events, covered_us)
+        return Evidence(changes, self.t_us[pairs], Camera(self.frame_size), events, holes_us)
 
     def timing(self, **known):
         """What the check of the clock finds, starting from the true homography."""

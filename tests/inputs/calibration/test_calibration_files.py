@@ -45,7 +45,7 @@ def test_dsec_maps_rectified_frames_to_raw_events_by_rotation():
         ({"frame_T_lidar": np.diag([1, 1, -1, 1]).tolist()}, "no rigid transform"),
         ({"frame_camera": {"size": [1280, 720], "K": K}}, "is 1280x720, but the recording is 640x480"),
         ({"event_camera": {"K": K}}, "principal point.*outside its 320x240"),
-        ({"frame_camera": {"K": K, "distortion": {"model": "fov", "coefficients": [1]}}}, "distortion model fov"),
+        ({"frame_camera": {"K": K, "distortion": {"model": "eye", "coefficients": [1]}}}, "distortion model eye"),
         ({"frame_camera": {"K": K, "distortion": {"coefficients": [1, 0, 0, 0]}}}, "names no model"),
     ],
 )

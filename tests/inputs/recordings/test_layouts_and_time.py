@@ -153,5 +153,5 @@ def test_a_stated_offset_a_hole_in_the_events_and_a_wrong_calibration(built):
     sequence = built.open().sequence("stated")
     assert (sequence.calibration.time_offset_us, sequence[0].t_us) == (700_000, 20_000)
     assert [sample.frame for sample in sequence if "missing_events" in sample.flags] == [2]
-    assert "Accepted: samples stated: stated: its events and frames are 10.0 px apart" in built.printed
+    assert "Accepted: clock stated: stated: its events and frames are 10.0 px apart" in built.printed
     assert not sequence.mask[:9].any()

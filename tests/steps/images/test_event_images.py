@@ -3,12 +3,15 @@
 import numpy as np
 import pytest
 
+from evmill.artifacts.alignment import RigGrid
 from evmill.artifacts.images import EventImages
 from evmill.artifacts.publishing import ShownEvents
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.artifacts.storage.columns import ColumnWriter, new_file
 from evmill.artifacts.storage.event_store import EventWriter
 from evmill.engine.task import Task
+from evmill.geometry.camera import Camera
+from evmill.geometry.rig import Calibration
 from evmill.inputs.frames.images import decode
 from evmill.steps.images.event_images import Settings, event_images
 from support.event_bytes import rows
@@ -29,8 +32,10 @@ def test_windows_of_any_lengths(windows_ms, tmp_path):
         writer.finish(SIZE)
         column.append(removed_by)
         column.finish()
-    settings = Settings(windows_ms=windows_ms, style="grey", side="left", may_be_warped=False)
-    event_images(ShownEvents(stored, None), None, settings, out, Task("a", threads=2))
+    settings = Settings(windows_ms=windows_ms, style="grey", side="left")
+    rig = RigGrid(tmp_path)
+    rig.calibration.write(Calibration(event_camera=Camera(SIZE)))
+    event_images(ShownEvents(stored, None), rig, settings, out, Task("a", threads=2))
 
     first_us, last_us = int(events.t[0]), int(events.t[-1]) + 1
     for window_ms in windows_ms:

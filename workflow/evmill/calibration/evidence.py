@@ -12,6 +12,7 @@ import numpy as np
 from evmill.arrays import Array, Size
 from evmill.calibration.event_sums import EventSums
 from evmill.calibration.mapping import Mapping
+from evmill.events.windows import touch_holes
 from evmill.geometry.camera import Camera
 from evmill.geometry.shutter import row_phases
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
@@ -22,6 +23,8 @@ FRAME_SIDE = 960
 _LEAST_SPAN_US = 30_000
 _DELAY_CELL_PX = 4
 _UNCOVERED_SHARE = 0.15
+_FAR_US = 1 << 40
+"""Longer than any clock can be off."""
 _LEAST_CHANGE = 0.05  # of log intensity
 _LOG = np.log(np.arange(256, dtype=np.float32) + 8)  # the constant keeps noise in the dark from dominating
 
@@ -34,8 +37,8 @@ class Evidence:
     """Start and end of each pair, on the event clock as far as it is known."""
     frame_camera: Camera
     events: EventSums
-    covered_us: Array
-    """For each pair, the start and the end of its recording's events."""
+    holes_us: Array
+    """Rising rows of start and end of the times without a record, those before and after the recording included."""
     frame_visible: Array | None = None
     event_visible: Array | None = None
     """Of each camera's undistorted image, at any resolution; None for all of it."""
@@ -57,8 +60,7 @@ class Evidence:
     def is_covered(self) -> Array:
         """For each pair, whether events were recorded for nearly all of its time."""
         slack_us = _UNCOVERED_SHARE * np.diff(self.spans_us)[:, 0]
-        starts_within = self.spans_us[:, 0] + slack_us >= self.covered_us[:, 0]
-        return starts_within & (self.spans_us[:, 1] - slack_us <= self.covered_us[:, 1])
+        return ~touch_holes(self.spans_us[:, 0] + slack_us, self.spans_us[:, 1] - slack_us, self.holes_us)
 
     @property
     def shows_change(self) -> bool:
@@ -102,10 +104,15 @@ class Evidence:
 
     def only(self, rows: Array) -> "Evidence":
         changes = [self.changes[row] for row in rows]
-        return replace(self, changes=changes, spans_us=self.spans_us[rows], covered_us=self.covered_us[rows])
+        return replace(self, changes=changes, spans_us=self.spans_us[rows])
 
     def event_sums(self) -> list[Array]:
         return [compress(self.events.between(*span_us, self.is_prompt), 3) for span_us in self.spans_us.tolist()]
+
+
+def holes_around(start_us: int, end_us: int, holes_us: Iterable[Array] = ()) -> Array:
+    """Adds the times before and after a recording to the holes within it."""
+    return np.array([(start_us - _FAR_US, start_us), *holes_us, (end_us, end_us + _FAR_US)])
 
 
 def choose_pairs(t_us: Array, activity: Callable[[Array], Array], count: int) -> Array:

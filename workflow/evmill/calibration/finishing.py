@@ -12,7 +12,7 @@ from evmill.calibration.mapping import Mapping
 from evmill.calibration.parallax.survey import Survey, find_epipole, match_pairs, survey
 from evmill.calibration.refine import Level
 from evmill.calibration.search import coarse_sigma_px
-from evmill.calibration.verdict import Fit, Verdict, judge
+from evmill.calibration.verdict import Fit, Verdict, agreeing, judge
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import subdivided
 
@@ -29,15 +29,21 @@ class Result:
     general: Fit
 
     def distance_px(self, event_H_frame: Array, normal: Array | None = None) -> float:
-        """From a homography, averaged where events fall; only along `normal` if that is given."""
+        """Gives the mean distance from a homography where events match, only along `normal` if that is given."""
         apart = self._apart(event_H_frame)
         distances = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
-        return float(np.average(np.nan_to_num(distances, nan=1e4), weights=self.general.cells.energy + 1e-12))
+        return float(np.average(np.nan_to_num(distances, nan=1e4), weights=self._weights))
 
     def main_direction(self, event_H_frame: Array) -> Array:
-        """The unit vector along which it differs most from a homography, where events fall."""
+        """Gives the unit vector along which it differs most from a homography, where events match."""
         apart = np.nan_to_num(self._apart(event_H_frame))
-        return np.asarray(np.linalg.eigh((apart.T * self.general.cells.energy) @ apart)[1][:, -1])
+        return np.asarray(np.linalg.eigh((apart.T * self._weights) @ apart)[1][:, -1])
+
+    @property
+    def _weights(self) -> Array:
+        """Each cell's say. Where events do not match, the mapping is only carried on from elsewhere."""
+        cells = self.general.cells
+        return cells.energy * agreeing(cells) + 1e-12
 
     def _apart(self, event_H_frame: Array) -> Array:
         own, points = self.alignment.mapping, self.general.cells.points

@@ -8,6 +8,7 @@ import numpy as np
 
 from evmill.arrays import Array, Events, Size
 from evmill.artifacts.storage.columns import ColumnWriter, StoredColumn, open_file
+from evmill.events.windows import dropouts
 
 _READ_ROWS = 1 << 19
 
@@ -86,6 +87,10 @@ class EventStore:
                 kept = removed == 0 if 50 * np.count_nonzero(removed) < len(t) else np.flatnonzero(removed == 0)
                 t, x, y, p = t[kept], x[kept], y[kept], p[kept]
             yield Events(np.add(t, np.int64(self.start_us), dtype=np.int64), x, y, p).between(start_us, end_us)
+
+    def holes_us(self) -> Array:
+        """Gives rows of start and end of the times in which the camera sent nothing."""
+        return self.start_us + 1000 * dropouts(np.diff(self.ms_to_idx))
 
     def row_at(self, t_us: int) -> int:
         """Of the first stored event from that time on. Whole milliseconds after the start need no reading."""

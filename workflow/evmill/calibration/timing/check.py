@@ -84,6 +84,7 @@ def _best_whole_frames(judge: Judge, offsets_us: Array, scores: Array) -> Trial:
     starts = [replace(judge.start, offset_us=offset_us) for offset_us in offsets_us.tolist()]
     if not judge.known.mapping or judge.moves_the_mapping(given):
         scores, starts = _followed(judge, starts, scores)
+        given = best_of(given, judge.fit(starts[int(np.abs(offsets_us).argmin())]))
     likeliest = [column for column in np.argsort(-scores).tolist() if offsets_us[column]][:2]
     rivals = [judge.fit(starts[column]) for column in likeliest if scores[column] >= _RIVAL_SHARE * scores.max()]
     winners = [rival for rival in rivals if judge.beats(rival, given) or judge.spares_the_mapping(rival, given)]
@@ -132,7 +133,7 @@ def _with_slips(judge: Judge, chosen: Trial, coarse_us: Array, step_us: int) -> 
 
 
 def _paths_at_dip(found: Array, step_us: int) -> list[Array]:
-    """Gives the slips that may lie in the pair which matches worst, if it stands out. No offset suits a pair across one."""
+    """Gives the slips that may lie in a pair which matches far worse than the rest, as one across a slip does."""
     dip = int(np.nan_to_num(found, nan=1).argmin())
     if not 1 < dip < len(found) - 2 or found[dip] > _DIP_SHARE * np.nanmedian(found):
         return []

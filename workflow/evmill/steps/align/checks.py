@@ -70,7 +70,8 @@ def check_calibration(
             "Unless the scene is still, one of them is wrong: look at the overlay in the report."
         )
         return _summary("no matching motion", calibration, way, False, task)
-    allowed_px = settings.max_error_px + 2 * result.verdict.uncertainty_px
+    own_error_px = 2 * max(result.verdict.uncertainty_px, result.verdict.held_out_error_px)
+    allowed_px = settings.max_error_px + own_error_px
     is_foreseen = way is not None
     whole_px = result.distance_px(event_H_frame)
     if way is None and may_shift:

@@ -48,7 +48,7 @@ class Settings(CheckSettings):
         )
 
 
-@step(View, version=4)
+@step(View, version=5)
 def clock(
     streams: Streams, synced: Synced, rig: RigCalibration, settings: Settings, out: CheckedClock, task: Task
 ) -> None:

@@ -10,7 +10,7 @@ from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, log_changes
+from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, holes_around, log_changes
 from evmill.calibration.fitting import Alignment
 from evmill.calibration.timing.check import Checked, check_timing
 from evmill.calibration.timing.result import Timing
@@ -63,7 +63,7 @@ def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], 
         timed["t_us"][pairs],
         calibration.frame_camera,
         EventSums(store.window, Undistorter(calibration.event_camera)),
-        np.tile([store.start_us, store.end_us], (len(pairs), 1)),
+        holes_around(store.start_us, store.end_us, store.holes_us()),
         frame_visible=_visible(calibration.frame_camera, streams.frame_mask),
         event_visible=_visible(calibration.event_camera, streams.events.stored.mask.read()),
     )
@@ -85,7 +85,7 @@ def pooled(parts: list[Evidence]) -> Evidence:
         parts[0],
         changes=[change for part in parts for change in part.changes],
         spans_us=np.concatenate([part.spans_us + shift for part, shift in zip(parts, shifts, strict=True)]),
-        covered_us=np.concatenate([part.covered_us + shift for part, shift in zip(parts, shifts, strict=True)]),
+        holes_us=np.concatenate([part.holes_us + shift for part, shift in zip(parts, shifts, strict=True)]),
         events=EventSums(window, parts[0].events.undistort),
         frame_visible=_in_all([part.frame_visible for part in parts]),
         event_visible=_in_all([part.event_visible for part in parts]),

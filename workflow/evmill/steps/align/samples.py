@@ -16,7 +16,7 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At
-from evmill.events.windows import anchored, dropouts, touch_holes
+from evmill.events.windows import anchored, touch_holes
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.steps.align.checks import check_sizes
@@ -78,7 +78,7 @@ def samples(
 
 def _holes(store: EventStore, t_us: Array, window_us: tuple[int, int], task: Task) -> Array:
     """Gives the start and end of each time among the samples in which the event camera sent nothing."""
-    holes_us = store.start_us + 1000 * dropouts(np.diff(store.ms_to_idx))
+    holes_us = store.holes_us()
     holes_us = holes_us[(holes_us[:, 1] > t_us[0] + window_us[0]) & (holes_us[:, 0] < t_us[-1] + window_us[1])]
     if len(holes_us):
         lost_ms, first_s = np.diff(holes_us).sum() / 1000, (holes_us[0, 0] - store.start_us) / 1e6

@@ -14,9 +14,9 @@ from evmill.calibration.finishing import Result
 from evmill.calibration.fitting import Alignment, Lenses
 from evmill.calibration.targetless import Options, best_match, calibrate, match_scores, refit
 from evmill.calibration.timing.check import Checked
-from evmill.calibration.timing.scan import REACH_FRAMES
 from evmill.calibration.timing.estimate import FIRST_SPAN_US, middle_rows
 from evmill.calibration.timing.result import Timing
+from evmill.calibration.timing.scan import REACH_FRAMES
 from evmill.calibration.timing.trials import Known
 from evmill.calibration.verdict import Verdict
 from evmill.engine.task import Task

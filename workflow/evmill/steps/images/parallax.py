@@ -80,7 +80,7 @@ class _Pairs:
         return (before + after for before, after in pairwise(chain([nothing], between, [nothing])))
 
 
-@step(View, version=7)
+@step(View, version=8)
 def parallax(
     streams: Streams,
     own: Side,
