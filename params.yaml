@@ -96,7 +96,7 @@ lidar:
   reference_tolerance: 0.2     # a label further than this fraction from the reference is dropped
   night_fusion: auto           # always | never; auto fuses events into dark frames before the reference
   night_weights:               # an ONNX enhancer or E2VID model, in place of the built-in fusion
-  refine: false                # refine the LiDAR's rotation and clock on each rig's first sequence
+  refine: false                # the stated mounting is a guess: mend errors from 0.3 degrees and 5 ms on
 
 splits:
   by: time                     # time: blocks within each sequence; sequence: whole ones, pinned in splits/
