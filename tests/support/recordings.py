@@ -29,7 +29,8 @@ from evmill.geometry.transforms import centre, inside, map_points, pixel_grid, s
 from evmill.geometry.warp import FrameWarp, Undistorter, grey, shrink, trusted
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import EventOptions
-from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, list_frames
+from evmill.inputs.frames.reader import FrameReader
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.shared import real
@@ -207,7 +208,7 @@ def from_video(name="video-counting/input_video.mp4", first=0, count=150, size=(
 def warped_davis(name, frame_size=(640, 480)):
     """A real DAVIS recording whose frames are warped, as if a second camera had taken them."""
     path = real(name)
-    options = FrameOptions(path.with_name("images.txt")) if path.suffix == ".txt" else FrameOptions()
+    options = FrameOptions(timestamps=path.with_name("images.txt")) if path.suffix == ".txt" else FrameOptions()
     source = path.with_name("images") if path.suffix == ".txt" else path
     listed = list_frames(source, options, Notes())
     frames = list(FrameReader(source, options, listed).read(listed.frame))

@@ -12,6 +12,9 @@ Size = tuple[int, int]
 """Width and height in pixels."""
 
 MAX_SENSOR_SIDE = 8192
+MAX_EVENT_PIXELS = 6_000_000
+MAX_FRAME_PIXELS = 34_000_000
+"""A build of either fits into 4 GB."""
 EVENT_DTYPE = np.dtype([("t", "<i8"), ("x", "<u2"), ("y", "<u2"), ("p", "u1")])
 TRIGGER_DTYPE = np.dtype([("t_us", "<i8"), ("channel", "u1"), ("rising", "?")])
 

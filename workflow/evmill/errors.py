@@ -1,6 +1,7 @@
 """How evmill speaks up: errors that the user can mend, and notes on how each check ended."""
 
 import errno
+import json
 import re
 from collections.abc import Collection, Mapping
 from dataclasses import asdict, dataclass, field, replace
@@ -27,7 +28,7 @@ Check = Literal[
     "stereo",
 ]
 """The checks that a sequence's `accept` can overrule."""
-Source = str | PathLike[str]
+Source = str | PathLike[str] | tuple[PathLike[str], ...]
 
 
 class EvmillError(Exception):
@@ -174,6 +175,11 @@ class Notes:
         for message in other.remarks:
             if message not in counted:
                 self.remark(message)
+
+    def renamed(self, old: Source, new: Source) -> "Notes":
+        """Gives the same notes about another source, so that those about a stream's parts add up."""
+        before, after = (json.dumps(str(source))[1:-1] for source in (old, new))
+        return Notes.from_dict(json.loads(json.dumps(self.as_dict()).replace(before, after)))
 
     def as_dict(self) -> dict[str, Any]:
         entries = [asdict(entry) for entry in sorted(self.entries)]

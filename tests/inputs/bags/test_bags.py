@@ -14,7 +14,8 @@ from evmill.inputs.bags.ros_bag import Bag
 from evmill.inputs.events.bag_tables import read_table
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import EventOptions, join_columns
-from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, list_frames
+from evmill.inputs.frames.reader import FrameReader
 from support.event_bytes import BagWriter, rows
 from support.project import random_events
 from support.shared import real

@@ -66,7 +66,7 @@ def test_real_mot_files_tell_classes_from_world_points():
     rows = np.loadtxt(real("tracks/MOT16-11/gt/gt.txt"), delimiter=",")
     targets = [box for box in sixteen.boxes if box.role == "object"]
     assert (len(targets), {box.label for box in targets}) == ((rows[:, 6] == 1).sum(), {"pedestrian"})
-    assert (edges(targets[0]), {box.label for box in fifteen.boxes}) == ([866, 144, 236, 635], {"-1"})
+    assert (edges(targets[0]), {box.label for box in fifteen.boxes}) == ([866, 144, 236, 635], {"pedestrian"})
 
 
 @pytest.mark.parametrize(

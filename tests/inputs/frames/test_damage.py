@@ -6,8 +6,9 @@ import numpy as np
 import pytest
 
 from evmill.errors import Notes
-from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, list_frames
 from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
+from evmill.inputs.frames.reader import FrameReader
 
 SCENE = cv2.resize(np.random.default_rng(0).integers(0, 255, (60, 120, 3), np.uint8), (480, 240))
 

@@ -6,7 +6,8 @@ from PIL import Image
 
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.frames import images
-from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, list_frames
+from evmill.inputs.frames.reader import FrameReader
 from evmill.inputs.lidar import dense_maps
 from support.event_bytes import BagWriter
 from support.shared import real
@@ -63,7 +64,7 @@ def test_a_list_with_names_keeps_each_frames_own_index(tmp_path):
     (tmp_path / "t.txt").write_text("0.00 images\\a.png\n0.04 images\\b.png\n0.08 images\\c.png\n")
     frames, _, notes = read(tmp_path, timestamps=tmp_path / "t.txt")
     assert (frames.frame.tolist(), frames.t_us.tolist()) == ([0, 2], [0, 80_000])
-    assert "lists 3 frames, of which 2" in notes.notices[-1]
+    assert "dropped 1 frame: the file is missing" in notes.notices[-1]
 
 
 def test_start_times_need_an_exposure(tmp_path):

@@ -9,7 +9,8 @@ from PIL import Image, ImageOps
 
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.frames import images
-from evmill.inputs.frames.frame_files import FrameOptions, FrameReader, list_frames
+from evmill.inputs.frames.frame_files import FrameOptions, list_frames
+from evmill.inputs.frames.reader import FrameReader
 from support.shared import real
 
 PIXELS = np.random.default_rng(0).integers(0, 255, (16, 24, 3), np.uint8)

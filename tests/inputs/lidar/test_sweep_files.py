@@ -154,7 +154,7 @@ def test_a_cut_a_missing_and_a_repeated_sweep_cost_only_themselves(tmp_path):
     (folder / "000004.npz").unlink()
     tenths = [0, 1, 2, 3, 4, 5, 6, 6, 8, 9]
     (folder / "times.txt").write_text("".join(f"{tenth * 100_000}\n" for tenth in tenths))
-    found = read_sweeps(folder, CloudOptions(folder / "times.txt"), notes)
+    found = read_sweeps(folder, CloudOptions(timestamps=folder / "times.txt"), notes)
     assert [sweep.t_us // 100_000 for sweep in found] == [1, 2, 3, 5, 6, 8, 9]
     assert notes.count("dropped", "sweeps") == 3
 

@@ -53,10 +53,11 @@ def failed(tmp_path_factory):
     np.savetxt(raw / "apart" / "frames.txt", 36_607_000_000 + 40_000 * np.arange(12), fmt="%d")
     for name in ("3.jpg", "4.jpg", "5.jpg"):
         (raw / "bad-frame" / "frames" / name).write_bytes(b"\xff\xd8\xff\xe0")
-    (raw / "counts" / "frames" / "3.jpg").unlink()
+    (raw / "counts" / "frames" / "11.jpg").unlink()
     (raw / "archive" / "events.gz").write_bytes(b"\x1f\x8b\x08")
     for stem in ("1000000", "1040000"):
         cv2.imwrite(str(raw / "twelve-bit" / f"{stem}.png"), np.full((8, 8), 4000, np.uint16))
+    (raw / "twelve-bit" / "sequence.yaml").write_text("frames: {bit_depth: 10}")
     project.raw_before = digest(raw)
     project.build(ok=False)
     return project

@@ -8,8 +8,9 @@ from evmill.config.manifest import Manifest
 from evmill.config.splits import Splits
 from evmill.config.yaml_file import read_mapping, write_mapping
 from evmill.errors import EvmillError, Notes
+from evmill.inputs.text.file_names import spelled_times
 from evmill.inputs.text.lines import find_layout, lines_of, number_column, rows_of
-from evmill.inputs.text.timestamps import read_times, times_from_names
+from evmill.inputs.text.timestamps import read_times
 
 ROWS = "20,1,2,1\n30,3,4,0\n40,5,6,1\n"
 
@@ -84,15 +85,13 @@ def test_time_lists(text, t_us, tmp_path):
 )
 def test_times_in_names(name):
     names = [name.format(i=i, ms=40 * i) + ".png" for i in range(5)]
-    t_us = times_from_names(Path("frames"), names, "frames", None, Notes())
+    t_us = spelled_times(Path("frames"), names, "frames", None, Notes())
     assert t_us.tolist() == [1715950945_000000 + 40_000 * i for i in range(5)]
 
 
 @pytest.mark.parametrize("name", ["{:06d}", "cam2_{}", "20240517_130225_{:03d}", "1715950945_{:06d}"])
 def test_names_that_only_count(name):
-    assert (
-        times_from_names(Path("frames"), [f"{name.format(i)}.png" for i in range(5)], "frames", None, Notes()) is None
-    )
+    assert spelled_times(Path("frames"), [f"{name.format(i)}.png" for i in range(5)], "frames", None, Notes()) is None
 
 
 @pytest.mark.parametrize("name", ["2024_05_17", "1.10", "1e3", "+7", "007", "0x1F", "2024-05-17", "12", "no"])

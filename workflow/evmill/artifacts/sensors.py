@@ -9,7 +9,11 @@ from evmill.artifacts.base import Artifact, File
 from evmill.artifacts.cuts import MaskFile
 from evmill.artifacts.files import Json, Numbers, Table
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.inputs.frames.frame_files import FrameList, FrameOptions, FrameReader
+from evmill.inputs.frames.frame_files import FrameList, FrameOptions
+from evmill.inputs.frames.reader import FrameReader
+from evmill.parts import Parts
+
+_DECODING = ("stream", "bit_depth", "orientation", "bayer", "levels")
 
 
 class Simulated(Artifact):
@@ -116,5 +120,7 @@ class RawFrames(Frames):
         """Opens the frames, which are black under the mask. Only recognising a frame again needs them unmasked."""
         info, table = self.info.read(), self.table.read()
         frames = FrameList(table["frame"], table["t_us"], table["exposure_us"], list(table["file"]))
-        options = FrameOptions(stream=info["stream"], bit_depth=info["bit_depth"], orientation=info.get("orientation"))
-        return FrameReader(self.sources["path"], options, frames, self.size, self.mask.read() if masked else None)
+        options = FrameOptions(**{key: info[key] for key in _DECODING if key in info})
+        parts = sorted((int(role[5:]), path) for role, path in self.sources.items() if role.startswith("path."))
+        path = Parts(part for _, part in parts) if parts else self.sources["path"]
+        return FrameReader(path, options, frames, self.size, self.mask.read() if masked else None)

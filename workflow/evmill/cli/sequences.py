@@ -41,11 +41,13 @@ def add(
     sources = [Path(os.path.abspath(origin / path)) for path in paths]
     with changing() as workspace:
         RAW.mkdir(parents=True, exist_ok=True)
+        are_ready = []
         for source, target in adding.targets(sources, name, link).items():
             adding.add(source, target, link, workspace)
-            _introduce(target, workspace.hashes)
+            are_ready.append(_introduce(target, workspace.hashes))
     warn(workspace.warnings)
-    print("Next: evmill build")
+    if all(are_ready):
+        print("Next: evmill build")
 
 
 def remove(name: str) -> None:
@@ -91,20 +93,27 @@ def migrate() -> None:
     print(*said, "The project has today's layout. Next:\n  " + "\n  ".join(steps), sep="\n")
 
 
-def _introduce(target: Path, hashes: "FileHashes") -> None:
+def _introduce(target: Path, hashes: "FileHashes") -> bool:
+    """Says what a new sequence holds and what it lacks, and tells whether it can be built."""
     from evmill.inputs.recordings.discovery import describe
+    from evmill.inputs.recordings.found import found_in, holdings
     from evmill.plugins import load_plugins
 
     if not target.is_dir():
         print(f"Recorded {target}.")
-        return
+        return True
+    settings = f"sequences/{target.name}.yaml"
     try:
         load_plugins()
         recording = describe(target.name, target, hashes)
     except EvmillError as error:
-        print(f"Added {target}, but it cannot be built yet.")
+        print(f"Added {target}, but it cannot be built yet.", *found_in(target, hashes), sep="\n  ")
         warn([str(error)])
-        return
+        print(f"Next: state that in {settings}, and check it with `evmill inspect {shlex.quote(str(target))}`.")
+        return False
     manifest = recording.manifest
     held = [kind for kind in ("events", "frames", "lidar", "imu", "gnss", "labels") if getattr(manifest, kind)]
     print(f"Added {target}: {'stereo ' if manifest.right else ''}{', '.join(held)}.")
+    print(*(f"  {line}" for line in holdings(manifest)), f"  Its settings go in {settings}.", sep="\n")
+    warn(recording.notes.notices)
+    return True

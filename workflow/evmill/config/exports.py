@@ -14,7 +14,7 @@ class LabelSource(Section):
     path: Text
     format: Literal["mot", "coco", "yolo", "openlabel", "npy", "voc", "cvat"] | None = None
     view: Literal["frame", "event", "grid"] | None = None
-    classes: list[Text] | Literal["dsec", "gen1", "1mpx", "motchallenge"] | None = None
+    classes: list[Text] | Literal["dsec", "etram", "gen1", "1mpx", "motchallenge"] | None = None
     ignore: list[Text] = []
     part: Text | None = None
     size: tuple[Side, Side] | None = None

@@ -2,12 +2,15 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field
+from pydantic import AfterValidator, BeforeValidator, Field, StrictInt
 
 from evmill.errors import EvmillError
 from evmill.layout import check_name
 
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if isinstance(value, int | float) else value)]
+PathText = Text | Annotated[list[Text], Field(min_length=1)]
+"""A file, a folder or a pattern, or a list of them."""
+ColumnName = Annotated[StrictInt, Field(ge=1)] | Text
 Share = Annotated[float, Field(ge=0, le=1)]
 Side = Annotated[int, Field(ge=1, le=8192)]
 Milliseconds = Annotated[float, Field(ge=0.1, le=10_000)]

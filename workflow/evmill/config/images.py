@@ -32,6 +32,17 @@ class Triplets(Section):
     jpeg_quality: Annotated[int, Field(ge=1, le=100)] = 95
 
 
+class OwnTriplets(Section):
+    """A sequence's own values for keys of `Triplets`."""
+
+    window_ms: Milliseconds | None = None
+    anchor: Anchor | None = None
+    period_ms: Annotated[Milliseconds, Field(ge=1)] | None = None
+    rgb_weight: Share | None = None
+    image_format: Literal["jpeg", "png"] | None = None
+    jpeg_quality: Annotated[int, Field(ge=1, le=100)] | None = None
+
+
 class Representation(Section):
     shorthand = "kind"
     kind: Literal["grey", "polarity", "counts", "time_surface", "voxel_grid", "histogram", "ranges"]

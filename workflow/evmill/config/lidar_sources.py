@@ -4,15 +4,17 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from evmill.config.fields import Anchor, Text, TimeUnit
+from evmill.config.fields import Anchor, ColumnName, PathText, Text, TimeUnit
 from evmill.config.schema import Section
 
 
 class LidarSource(Section):
     shorthand = "path"
-    path: Text | None = None
-    timestamps: Text | None = None
-    poses: Text | None = None
+    path: PathText | None = None
+    timestamps: PathText | None = None
+    time_column: ColumnName | None = None
+    keep_good_part: bool = False
+    poses: PathText | None = None
     poses_stream: Text | None = None
     poses_of: Literal["lidar", "camera"] = "lidar"
     time_unit: TimeUnit | None = None
@@ -28,7 +30,8 @@ class LidarSource(Section):
 
 class Table(Section):
     shorthand = "path"
-    path: Text
+    path: PathText
+    time_column: ColumnName | None = None
     stream: Text | None = None
     time_unit: TimeUnit | None = None
     clock: Literal["frames", "events", "gnss"] = "frames"

@@ -6,20 +6,27 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from evmill.config.calibration import CalibrationSource, Mask, Pps, Sync, Trim
 from evmill.config.exports import LabelSource
-from evmill.config.fields import LISTED, Anchor, Name, Side, Text, TimeUnit
+from evmill.config.fields import LISTED, Anchor, ColumnName, Name, PathText, Side, Text, TimeUnit
+from evmill.config.images import OwnTriplets
 from evmill.config.lidar_sources import LidarSource, Table
 from evmill.config.schema import Section
 from evmill.errors import Check
 from evmill.geometry.orientation import Flip, Orientation, Turn
+
+Level = Annotated[int, Field(ge=0, le=65535)]
 
 
 def _within_one_turn(degrees: Any) -> Any:
     return degrees % 360 if type(degrees) is int and abs(degrees) <= 360 else degrees
 
 
+def _lower(value: Any) -> Any:
+    return value.lower() if isinstance(value, str) else value
+
+
 class CameraSource(Section):
     shorthand = "path"
-    path: Text | None = None
+    path: PathText | None = None
     flip: Flip | Literal["none"] | None = None
     turn: Annotated[Turn, BeforeValidator(_within_one_turn)] | None = None
 
@@ -43,12 +50,14 @@ class EventSource(CameraSource):
     encoding: Literal["evt2", "evt21", "evt21-legacy", "evt3"] | None = None
     polarity: Literal["normal", "inverted"] = "normal"
     keep_good_part: bool = False
+    subpixels: Annotated[int, Field(ge=1, le=4096)] | None = None
     max_gap_s: Annotated[float, Field(gt=0, le=86_400)] = 60.0
 
 
 class FrameSource(CameraSource):
-    timestamps: Text | None = None
-    exposures: Text | None = None
+    timestamps: PathText | None = None
+    time_column: ColumnName | None = None
+    exposures: PathText | None = None
     time_unit: TimeUnit | None = None
     rate_hz: Annotated[float, Field(gt=0.001, le=100_000)] | None = None
     exposure_us: Annotated[int, Field(gt=0, le=10_000_000)] | None = None
@@ -56,9 +65,17 @@ class FrameSource(CameraSource):
     stamp: Anchor = "middle"
     stream: Text | None = None
     bit_depth: Annotated[int, Field(ge=8, le=16)] | None = None
+    levels: tuple[Level, Level] | None = None
+    bayer: Annotated[Literal["rggb", "bggr", "grbg", "gbrg", "none"], BeforeValidator(_lower)] | None = None
     orientation: Literal["upright", "stored"] | None = None
-    times: Literal["stamped", "recorded"] = "stamped"
+    times: Literal["stamped", "recorded", "event_files"] = "stamped"
     keep_good_part: bool = False
+
+    @model_validator(mode="after")
+    def _check(self) -> Self:
+        if self.levels and self.levels[0] >= self.levels[1]:
+            raise ValueError("`levels` are the values of black and of white, so the first must be the lower one.")
+        return self
 
 
 class Cameras(Section):
@@ -67,6 +84,12 @@ class Cameras(Section):
     events: EventSource | None = None
     frames: FrameSource | None = None
     mask: Mask = Field(default_factory=Mask)
+
+    @model_validator(mode="after")
+    def _check_times(self) -> Self:
+        if self.frames and self.frames.times == "event_files" and not self.events:
+            raise ValueError("`frames: {times: event_files}` needs events, in one file for each frame.")
+        return self
 
 
 class Manifest(Cameras):
@@ -81,6 +104,7 @@ class Manifest(Cameras):
     trim: Trim = Field(default_factory=Trim)
     calibration: CalibrationSource = Field(default_factory=CalibrationSource)
     labels: LabelSource | None = None
+    triplets: OwnTriplets | None = None
     accept: Annotated[list[Check], LISTED] = []
 
     @model_validator(mode="after")

@@ -1,4 +1,8 @@
-"""YAML as people write it, with bounds that keep a damaged file from exhausting the machine."""
+"""YAML as people write it, with bounds that keep a damaged file from exhausting the machine.
+
+PyYAML parses it. ruamel.yaml would need the same rules on top, since it also turns the names `2024_05_17`, `1.10` and
+`007` into other numbers, and it takes 1.5 times as long on params.yaml.
+"""
 
 import re
 from pathlib import Path

@@ -1,5 +1,6 @@
 """Brings raw images of either camera onto the grid."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import cv2
@@ -10,6 +11,21 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import inside, map_points, pixel_grid, resizing
 
+_BAND_PIXELS = 1 << 21
+"""Large grids are mapped in bands of this size, which bounds the memory."""
+
+
+def _mapped(mapping: Callable[[Array], Array], size: Size) -> tuple[Array, bool]:
+    """Gives where each pixel of a grid goes, and whether all stay in their places."""
+    width, height = size
+    source, is_unmoved = np.empty((height, width, 2)), True
+    step = max(_BAND_PIXELS // width, 1)
+    for top in range(0, height, step):
+        band = pixel_grid((width, min(step, height - top))) + np.array([0, top])
+        source[top : top + step] = mapping(band)
+        is_unmoved = is_unmoved and np.allclose(source[top : top + step], band, atol=1e-3)
+    return source, is_unmoved
+
 
 class FrameWarp:
     """Frames to the grid. Large frames are halved first, so that fine texture does not alias."""
@@ -17,11 +33,11 @@ class FrameWarp:
     def __init__(self, calibration: Calibration) -> None:
         assert calibration.frame_camera is not None
         self._calibration, self._size = calibration, calibration.frame_camera.size
-        grid = pixel_grid(calibration.grid_size)
-        source = calibration.grid_to_frame(grid)
+        source, is_unmoved = _mapped(calibration.grid_to_frame, calibration.grid_size)
         self.seen: Array = inside(source, self._size)
-        self._is_identity = self._size == calibration.grid_size and np.allclose(source, grid, atol=1e-3)
-        steps = np.linalg.norm(np.diff(source, axis=1), axis=-1)[self.seen[:, 1:] & self.seen[:, :-1]]
+        self._is_identity = self._size == calibration.grid_size and is_unmoved
+        rows = slice(None, None, 1 + self.seen.size // _BAND_PIXELS)
+        steps = np.linalg.norm(np.diff(source[rows], axis=1), axis=-1)[self.seen[rows, 1:] & self.seen[rows, :-1]]
         self.halvings = int(np.clip(np.log2(np.median(steps) * 1.15), 0, 3)) if len(steps) else 0
         """How often a frame can be halved and still match the grid's detail."""
         self._source = source
@@ -62,7 +78,9 @@ class FrameWarp:
 
     @cached_property
     def _maps(self) -> tuple[Array, Array]:
-        source = np.where(self.seen[..., None], self._in_halved(self._source), np.float32(-10))
+        bands = np.array_split(self._source, 1 + self.seen.size // _BAND_PIXELS)
+        source = np.concatenate([self._in_halved(band) for band in bands])
+        source[~self.seen] = -10
         return cv2.convertMaps(source, None, cv2.CV_16SC2)
 
     @cached_property
@@ -83,10 +101,10 @@ class EventWarp:
     """Event images to the grid, by the nearest sensor pixel, so that values are never blended."""
 
     def __init__(self, calibration: Calibration) -> None:
-        size, grid = calibration.base_camera.size, pixel_grid(calibration.grid_size)
-        source = calibration.grid_to_event(grid)
+        size = calibration.base_camera.size
+        source, is_unmoved = _mapped(calibration.grid_to_event, calibration.grid_size)
         self.seen: Array = inside(source, size)
-        self._is_identity = size == calibration.grid_size and np.allclose(source, grid, atol=1e-3)
+        self._is_identity = size == calibration.grid_size and is_unmoved
         self._map = np.where(self.seen[..., None], np.floor(source + 0.5), -1).astype(np.int16)
 
     def __call__(self, image: Array, blank: float = 0) -> Array:

@@ -1,4 +1,8 @@
-"""The side files of an ONNX model, which hold its weights if it is over 2 GB or was saved so."""
+"""The side files of an ONNX model, which hold its weights if it is over 2 GB or was saved so.
+
+The names are searched for in the file's bytes, since every plan needs them. onnxruntime does not give them, and
+importing `onnx` alone takes 0.39 s, as long as a whole build with nothing to do.
+"""
 
 import mmap
 import re

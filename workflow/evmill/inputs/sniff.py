@@ -1,133 +1,152 @@
 """Tells formats apart by their content."""
 
 import os
+import re
 from pathlib import Path
 
+from evmill.decoding import encoding_of
 from evmill.errors import EvmillError
-from evmill.inputs.text.lines import encoding_of
 from evmill.layout import is_junk
+from evmill.parts import Located, Parts, files_of, paths_of
 from evmill.plugins import READERS
 
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
+BAG_SUFFIXES = {".bag", ".active", ".mcap", ".db3"}
 VIDEO_SUFFIXES = {".mp4", ".avi", ".mkv", ".mov", ".m4v", ".webm", ".mpg", ".mpeg"}
 _RAW_VIDEO_SUFFIXES = {".ts", ".mts", ".m2ts", ".h264", ".h265", ".flv", ".wmv", ".ogv", ".mjpeg"}
-_BAG_SUFFIXES = {".bag", ".active", ".mcap", ".db3"}
+_HEAD_BYTES = 4096
 
-_MAGIC = {
-    b"#!AER-DAT4": "aedat4",
-    b"#!AER-DAT2": "aedat2",
-    b"\x89HDF\r\n": "hdf5",
-    b"\x93NUMPY": "numpy",
-    b"PK\x03\x04": "numpy",
-    b"PAR1": "parquet",
-    b"ARROW1": "feather",
-    b"#ROSBAG V2": "ros",
-    b"\x89MCAP": "ros",
-    b"SQLite format 3": "ros",
-    b"\x1a\x45\xdf\xa3": "video",
-    b"\x89PNG": "image",
-    b"\xff\xd8\xff": "image",
-    b"II*\x00": "image",
-    b"MM\x00*": "image",
-    b"\xd4\xc3\xb2\xa1": "packet capture",
-    b"\xa1\xb2\xc3\xd4": "packet capture",
-    b"\x4d\x3c\xb2\xa1": "packet capture",
-    b"\x0a\x0d\x0d\x0a": "packet capture",
-    b"# .PCD": "point cloud",
-    b"ply\n": "point cloud",
-    b"ply\r": "point cloud",
-    b"LASF": "point cloud",
+_SIGNATURES = {
+    "aedat4": rb"#!AER-DAT4",
+    "aedat2": rb"#!AER-DAT2",
+    "hdf5": rb"\x89HDF\r\n",
+    "an Excel workbook or another Office file": rb"PK.*\[Content_Types\]\.xml",
+    "numpy": rb"\x93NUMPY|PK\x03\x04",
+    "parquet": rb"PAR1",
+    "feather": rb"ARROW1",
+    "rosbag": rb"#ROSBAG V2",
+    "mcap": rb"\x89MCAP",
+    "sqlite": rb"SQLite format 3",
+    "video": rb"\x1a\x45\xdf\xa3|....ftyp|........AVI ",
+    "image": rb"\x89PNG|\xff\xd8\xff|II\*\x00|MM\x00\*",
+    "pcap": rb"\xd4\xc3\xb2\xa1|\xa1\xb2\xc3\xd4|\x4d\x3c\xb2\xa1|\xa1\xb2\x3c\x4d",
+    "pcapng": rb"\x0a\x0d\x0d\x0a",
+    "pcd": rb"# \.PCD|(\s*#[^\n]*\n)*\s*(VERSION[^\n]*\n\s*)?FIELDS ",
+    "ply": rb"ply[\r\n]",
+    "las": rb"LASF",
+    "AEDAT 3": rb"#!AER-DAT3",
+    "AEDAT 1": rb"#!AER-DAT1",
+    "an Event Stream (.es) file": rb"Event Stream",
+    "an Excel 97 workbook or another Office file": rb"\xd0\xcf\x11\xe0",
+    "a PDF document": rb"%PDF",
+    "a Python pickle": rb"\x80[\x02\x03]}|\x80[\x04\x05]\x95",
+    "a MATLAB file": rb"MATLAB",
+    "a ROS bag of version 1": rb"#ROSBAG V1",
+    "a Git LFS pointer": rb"version https://git-lfs",
+    "a RAR archive": rb"Rar!",
+    "a gzip archive": rb"\x1f\x8b",
+    "a bzip2 archive": rb"BZh",
+    "an xz archive": rb"\xfd7zXZ",
+    "a zstd archive": rb"\x28\xb5\x2f\xfd",
+    "a 7z archive": rb"7z\xbc\xaf",
+    "a tar archive": rb".{257}ustar",
 }
-_UNPACK = "Unpack it, and add the recording inside"
-_UNPICKLE = "Load it yourself if you trust it, and save t, x, y and p with numpy.savez"
-_UNSUPPORTED = {
-    b"#!AER-DAT3": ("AEDAT 3", "Convert it to AEDAT 4 with iniVation's DV"),
-    b"#!AER-DAT1": ("AEDAT 1", "Open it in jAER and log it again as AEDAT 2"),
-    b"Event Stream": ("an Event Stream (.es) file", "Convert it to CSV or AEDAT 4 with faery"),
-    b"\xd0\xcf\x11\xe0": ("an Excel 97 workbook or another Office file", "Save the table as CSV"),
-    b"%PDF": ("a PDF document", "Add the recording itself"),
-    b"\x80\x02}": ("a Python pickle", _UNPICKLE),
-    b"\x80\x03}": ("a Python pickle", _UNPICKLE),
-    b"Rar!": ("a RAR archive", _UNPACK),
-    b"MATLAB": ("a MATLAB file", "Load it with scipy.io or h5py, and save t, x, y and p with numpy.savez"),
-    b"#ROSBAG V1": ("a ROS bag of version 1", "Convert it with `rosbag fix`"),
-    b"\x80\x04\x95": ("a Python pickle", _UNPICKLE),
-    b"\x80\x05\x95": ("a Python pickle", _UNPICKLE),
-    b"version https://git-lfs": ("a Git LFS pointer", "Fetch the recording with `git lfs pull`"),
-    b"\x1f\x8b": ("a gzip archive", _UNPACK),
-    b"BZh": ("a bzip2 archive", _UNPACK),
-    b"\xfd7zXZ": ("an xz archive", _UNPACK),
-    b"\x28\xb5\x2f\xfd": ("a zstd archive", _UNPACK),
-    b"7z\xbc\xaf": ("a 7z archive", _UNPACK),
+_FAMILIES = dict.fromkeys(("rosbag", "mcap", "sqlite"), "ros")
+_FAMILIES |= dict.fromkeys(("pcap", "pcapng"), "packet capture") | dict.fromkeys(("pcd", "ply", "las"), "point cloud")
+_MENDS = {
+    "AEDAT 3": "Convert it to AEDAT 4 with iniVation's DV",
+    "AEDAT 1": "Open it in jAER and log it again as AEDAT 2",
+    "Event Stream": "Convert it to CSV or AEDAT 4 with faery",
+    "Office": "Save the table as CSV",
+    "PDF": "Add the recording itself",
+    "pickle": "Load it yourself if you trust it, and save t, x, y and p with numpy.savez",
+    "MATLAB": "Load it with scipy.io or h5py, and save t, x, y and p with numpy.savez",
+    "ROS bag": "Convert it with `rosbag fix`",
+    "LFS": "Fetch the recording with `git lfs pull`",
+    "archive": "Unpack it, and add the recording inside",
 }
+"""By a word in its name, what to do about a format that is not read."""
 _PROPHESEE_KEYS = ("% evt ", "% format ", "% end", "% data file", "% version", "% system_id", "% plugin_name")
 
 
-def bag_files(folder: Path) -> list[Path]:
-    return sorted(path for path in folder.iterdir() if path.suffix.lower() in _BAG_SUFFIXES and not is_junk(path.name))
+def head_of(path: Path) -> bytes:
+    try:
+        with path.open("rb") as file:
+            return file.read(_HEAD_BYTES)
+    except OSError as error:
+        raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
 
 
-def is_bag_folder(path: Path) -> bool:
-    """A ROS 2 bag, or a folder with the parts of a split bag."""
-    if not path.is_dir():
+def signed_format(path: Path) -> str | None:
+    """Gives the format that a file's first bytes announce, if they do."""
+    head = head_of(path)
+    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL)), None)
+
+
+def is_bag(located: Located) -> bool:
+    """Tells whether a folder is a ROS 2 bag, or whether a folder or chosen files are the parts of a split bag."""
+    if isinstance(located, Parts):
+        return is_bag(located[0]) if located[0].is_dir() else located[0].suffix.lower() in BAG_SUFFIXES
+    if not located.is_dir():
         return False
-    suffixes = [os.path.splitext(name)[1].lower() for name in os.listdir(path) if not is_junk(name)]
-    parts = sum(suffix in _BAG_SUFFIXES for suffix in suffixes)
-    if (path / "metadata.yaml").is_file() and (parts or ".zstd" in suffixes):
+    suffixes = [os.path.splitext(name)[1].lower() for name in os.listdir(located) if not is_junk(name)]
+    parts = sum(suffix in BAG_SUFFIXES for suffix in suffixes)
+    if (located / "metadata.yaml").is_file() and (parts or ".zstd" in suffixes):
         return True
     return parts > max(sum(suffix in IMAGE_SUFFIXES for suffix in suffixes), 1)
 
 
-def plugin_suffix(path: Path) -> str | None:
-    """The longest suffix of a plug-in's reader that the file's name ends with."""
-    return max((suffix for suffix in READERS if path.name.lower().endswith(suffix)), key=len, default=None)
+def stream_parts(located: Located) -> list[Located]:
+    """Gives the parts that are read one after another. A split bag is one, since its decoders keep their state."""
+    if is_bag(located):
+        return [located]
+    if not (files := files_of(located)):
+        raise EvmillError(f"{located} is a folder without files. Name the recording inside it.")
+    return list(files)
 
 
-def sniff(path: Path) -> str:
-    """A kind of `_MAGIC`, or plugin, prophesee or text."""
-    if path.is_dir():
-        if is_bag_folder(path):
-            return "ros"
-        raise EvmillError(f"{path} is a folder, and no ROS bag. Name the event file inside it.")
-    try:
-        with path.open("rb") as file:
-            head = file.read(4096)
-    except OSError as error:
-        raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
-    if not head:
+def plugin_suffix(located: Located) -> str | None:
+    """Gives the longest suffix of a plug-in's reader that the first file's name ends with."""
+    name = (files_of(located) or paths_of(located))[0].name.lower() if READERS else ""
+    return max((suffix for suffix in READERS if name.endswith(suffix)), key=len, default=None)
+
+
+def sniff(located: Located) -> str:
+    """Gives the kind of a stream's first file: a readable format or its family, or plugin, prophesee or text."""
+    if is_bag(located):
+        return "ros"
+    path = paths_of(stream_parts(located)[0])[0]
+    if not (head := head_of(path)):
         raise EvmillError(f"{path} is empty. Copy the recording again.")
     if plugin_suffix(path):
         return "plugin"
-    for magic, (name, mend) in _UNSUPPORTED.items():
-        if head.startswith(magic):
+    if name := signed_format(path):
+        if mend := next((mend for word, mend in _MENDS.items() if word in name), None):
             raise EvmillError(f"{path} is {name}, which evmill does not read. {mend}.")
-    if head[257:262] == b"ustar":
-        raise EvmillError(f"{path} is a tar archive, which evmill does not read. {_UNPACK}.")
-    if head.startswith(b"PK") and b"[Content_Types].xml" in head:
-        raise EvmillError(f"{path} is an Excel workbook or another Office file. Save the table as CSV.")
-    for magic, kind in _MAGIC.items():
-        if head.startswith(magic):
-            return kind
-    if head[4:8] == b"ftyp" or head[8:12] == b"AVI " or path.suffix.lower() in VIDEO_SUFFIXES:
+        return _FAMILIES.get(name, name)
+    suffix = path.suffix.lower()
+    if suffix in VIDEO_SUFFIXES:
         return "video"
-    text = head.decode(encoding_of(head[:256]), errors="replace")
-    is_text = sum(not (c.isprintable() or c.isspace()) or c == "\ufffd" for c in text) <= len(text) // 50
-    # A table may open with a RAW file's header, or with comments that look like one.
-    has_rows = is_text and any(line[:1].isdigit() for line in text.splitlines()[2:-1])
-    if head.startswith(b"%") and (
-        not is_text or (not has_rows and any(key in text.lower() for key in _PROPHESEE_KEYS))
-    ):
-        return "prophesee"
-    if sum(c < " " and not c.isspace() for c in text) <= len(text) // 200 and "\n" in text.replace("\r", "\n"):
-        return "text"  # perhaps in a legacy code page
-    if is_text:
-        return "text"
-    if path.suffix.lower() in _RAW_VIDEO_SUFFIXES:
-        return "video"
-    if path.suffix.lower() in IMAGE_SUFFIXES:
-        return "image"
+    if kind := _kind_of_text(head):
+        return kind
+    if suffix in _RAW_VIDEO_SUFFIXES | IMAGE_SUFFIXES:
+        return "image" if suffix in IMAGE_SUFFIXES else "video"
     raise EvmillError(
         f"{path} is in no format that evmill knows (it starts with {head[:8].hex(' ')}). It reads Prophesee RAW and "
         "DAT, AEDAT 2 and 4, HDF5, NumPy, Parquet, Feather, text, ROS bags and MCAP. Save t, x, y and p with "
         "numpy.savez, or add a reader as a plug-in."
     )
+
+
+def _kind_of_text(head: bytes) -> str | None:
+    """Tells a text file from a Prophesee recording, whose header is text."""
+    text = head.decode(encoding_of(head), errors="replace")
+    is_text = sum(not (c.isprintable() or c.isspace()) or c == "\ufffd" for c in text) <= len(text) // 50
+    # A table may open with a RAW file's header, or with comments that look like one.
+    has_rows = is_text and any(line[:1].isdigit() for line in text.splitlines()[2:-1])
+    has_header = not has_rows and any(key in text.lower() for key in _PROPHESEE_KEYS)
+    if head.startswith(b"%") and (has_header or not is_text):
+        return "prophesee"
+    has_few_controls = sum(c < " " and not c.isspace() for c in text) <= len(text) // 200
+    is_legacy_text = has_few_controls and "\n" in text.replace("\r", "\n")
+    return "text" if is_text or is_legacy_text else None

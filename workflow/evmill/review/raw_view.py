@@ -12,7 +12,7 @@ from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
 from evmill.inputs.boxes.corrections_file import Seen
-from evmill.inputs.frames.frame_files import FrameReader
+from evmill.inputs.frames.reader import FrameReader
 from evmill.labels.grid import to_grid
 from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
 from evmill.layout import BUILD

@@ -10,6 +10,7 @@ from evmill.engine.jobs import Job, Unit
 from evmill.inputs.recordings.discovery import Recording
 from evmill.layout import BUILD
 from evmill.outputs.exports.writers import writer_of
+from evmill.parts import paths_of
 from evmill.steps.sequence_splits import SequenceSplits
 
 
@@ -78,6 +79,9 @@ class Sequence(Unit):
         super().__init__(recording.name)
         self.recording, self.manifest, self.rig = recording, recording.manifest, rig
         self.dataset, self.params = rig.dataset, rig.params
+        if own := self.manifest.triplets:
+            triplets = self.params.triplets.model_copy(update=own.model_dump(exclude_none=True))
+            self.params = self.params.model_copy(update={"triplets": triplets})
         self.shows_board = self.manifest.calibration.method == "checkerboard"
         """Then it only calibrates its rig."""
         kind = Pair if self.shows_board else View
@@ -133,7 +137,9 @@ class Pair(Unit):
 
     @property
     def events_path(self) -> Path | None:
-        return self.recording.locate(self.cameras.events.path) if self.cameras.events else None
+        """The file or folder of its events, or their first part."""
+        events = self.cameras.events and self.recording.stream(self.cameras.events.path)
+        return paths_of(events)[0] if events else None
 
     @property
     def in_one_file(self) -> bool:

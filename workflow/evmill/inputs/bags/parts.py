@@ -14,6 +14,7 @@ from rosbags.rosbag2.storage_sqlite3 import Sqlite3Reader
 from evmill.errors import EvmillError
 from evmill.inputs.bags.records import Link, Message, mcap_messages, ros1_messages
 from evmill.inputs.containers.streams import CutFileError
+from evmill.inputs.sniff import signed_format
 
 Peek = Callable[[Link], bool]
 _MENDS = "Copy it again, or mend a copy with `rosbag reindex`, `ros2 bag reindex` or `mcap recover`."
@@ -63,7 +64,7 @@ def open_part(path: Path, wants_peek: Peek) -> Part:
 def _scanned(path: Path, wants_peek: Peek, fault: Exception) -> Part:
     if "encryption" in str(fault):
         raise EvmillError(f"{path} is an encrypted bag. Make a plain copy with `rosbag decrypt`.")
-    if path.is_dir() or _magic(path).startswith(b"SQLite"):
+    if path.is_dir() or signed_format(path) == "sqlite":
         if "not a rosbag" in str(fault).lower() or "missing tables" in str(fault):
             raise EvmillError(f"{path} is an SQLite database, but no ROS 2 bag.")
         raise EvmillError(f"{path}: the bag is cut or damaged ({fault}). {_MENDS}")
@@ -82,7 +83,7 @@ def _scanned(path: Path, wants_peek: Peek, fault: Exception) -> Part:
 
 
 def _scan(path: Path) -> Iterator[Message]:
-    if not _magic(path).startswith(b"#ROSBAG"):
+    if signed_format(path) != "rosbag":
         yield from mcap_messages(path)
         return
     yield from ros1_messages(path)
@@ -90,8 +91,8 @@ def _scan(path: Path) -> Iterator[Message]:
 
 
 def _indexed_reader(path: Path) -> Any:
-    readers: dict[bytes, Any] = {b"#ROS": rosbag1.Reader, b"\x89MCA": McapReader, b"SQLi": Sqlite3Reader}
-    reader = rosbag2.Reader(path) if path.is_dir() else readers[_magic(path)[:4]](path)
+    readers: dict[str | None, Any] = {"rosbag": rosbag1.Reader, "mcap": McapReader, "sqlite": Sqlite3Reader}
+    reader = rosbag2.Reader(path) if path.is_dir() else readers[signed_format(path)](path)
     reader.open()
     return reader
 
@@ -106,8 +107,3 @@ def _read(path: Path, reader: Any, connections: list[Any]) -> Any:
 def _link(connection: Any) -> Link:
     encoding = getattr(connection.ext, "serialization_format", "ros1")
     return Link(connection.topic, connection.msgtype, encoding, connection.msgdef.data)
-
-
-def _magic(path: Path) -> bytes:
-    with path.open("rb") as file:
-        return file.read(8)

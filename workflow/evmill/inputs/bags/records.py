@@ -6,7 +6,6 @@ were cut or never closed.
 
 import io
 import struct
-import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,8 +14,6 @@ from typing import BinaryIO
 from evmill.inputs.containers.compression import decompress
 from evmill.inputs.containers.streams import CutFileError
 
-_MCAP_MAGIC = b"\x89MCAP0\r\n"
-_SCHEMA, _CHANNEL, _MESSAGE, _CHUNK, _DATA_END = 3, 4, 5, 6, 15
 _ROS1_MESSAGE, _ROS1_CHUNK, _ROS1_CONNECTION = b"\x02", b"\x05", b"\x07"
 _DAMAGE = (ValueError, KeyError, struct.error)
 
@@ -55,29 +52,26 @@ def ros1_messages(path: Path) -> Iterator[Message]:
 
 
 def mcap_messages(path: Path) -> Iterator[Message]:
+    from mcap import records
+    from mcap.stream_reader import StreamReader
+
     schemas: dict[int, tuple[str, str]] = {0: ("", "")}
     links: dict[int, Link] = {}
     with path.open("rb") as file:
-        file.seek(len(_MCAP_MAGIC))
         try:
-            for code, record in _mcap_records(file, path.stat().st_size):
-                body = io.BytesIO(record)
-                if code == _DATA_END:
+            for record in StreamReader(file, validate_crcs=True, record_size_limit=path.stat().st_size).records:
+                if isinstance(record, records.DataEnd):
                     return
-                if code == _SCHEMA:
-                    (number,) = struct.unpack("<H", body.read(2))
-                    name, _, definition = (_sized(body, len(record)) for _ in range(3))
-                    schemas[number] = _ros2_name(name.decode()), definition.decode(errors="replace")
-                elif code == _CHANNEL:
-                    number, schema = struct.unpack("<HH", body.read(4))
-                    topic, encoding = (_sized(body, len(record)).decode() for _ in range(2))
-                    links[number] = Link(topic, schemas[schema][0], encoding, schemas[schema][1])
-                elif code == _MESSAGE:
-                    number, _, recorded_ns, _ = struct.unpack("<HIQQ", body.read(22))
-                    yield links[number], recorded_ns, body.read()
-        except _DAMAGE as error:
-            raise CutFileError(f"{path.name} breaks off near byte {file.tell():,}: {error}") from None
-    raise CutFileError(f"{path.name} was never closed")
+                if isinstance(record, records.Schema):
+                    schemas[record.id] = _ros2_name(record.name), record.data.decode(errors="replace")
+                elif isinstance(record, records.Channel):
+                    kind, definition = schemas[record.schema_id]
+                    links[record.id] = Link(record.topic, kind, record.message_encoding, definition)
+                elif isinstance(record, records.Message):
+                    yield links[record.channel_id], record.log_time, record.data
+        except Exception as error:  # the library and its decompressors raise many kinds
+            fault = f"breaks off near byte {file.tell():,}: {error}" if str(error) else "was never closed"
+            raise CutFileError(f"{path.name} {fault}") from None
 
 
 def _ros1_records(file: BinaryIO, end: int, may_nest: bool = True) -> Iterator[tuple[dict[str, bytes], bytes]]:
@@ -100,25 +94,10 @@ def _ros1_fields(header: bytes) -> dict[str, bytes]:
     return fields
 
 
-def _mcap_records(file: BinaryIO, end: int, may_nest: bool = True) -> Iterator[tuple[int, bytes]]:
-    while file.tell() < end:
-        code, record = file.read(1)[0], _sized(file, end, 8)
-        if code != _CHUNK or not may_nest:
-            yield code, record
-            continue
-        body = io.BytesIO(record)
-        checksum = struct.unpack("<QQQI", body.read(28))[3]
-        method = _sized(body, len(record)).decode()
-        chunk = decompress(_sized(body, len(record), 8), method)
-        if checksum not in (0, zlib.crc32(chunk)):
-            raise ValueError("a chunk fails its checksum")
-        yield from _mcap_records(io.BytesIO(chunk), len(chunk), may_nest=False)
-
-
-def _sized(file: BinaryIO, end: int, width: int = 4) -> bytes:
+def _sized(file: BinaryIO, end: int) -> bytes:
     """Bytes that are preceded by their number."""
-    start = file.tell() + width
-    length = int.from_bytes(file.read(width), "little")
+    start = file.tell() + 4
+    length = int.from_bytes(file.read(4), "little")
     if start + length > end:
         raise ValueError("a record is shorter than it says")
     return file.read(length)

@@ -18,7 +18,8 @@ from evmill.inputs.bags.message_types import LIDAR_TYPES, PACKET_TYPES, POSE_TYP
 from evmill.inputs.bags.parts import Part, open_part
 from evmill.inputs.bags.records import Link
 from evmill.inputs.containers.streams import CutFileError, Stream, words_of
-from evmill.inputs.sniff import bag_files
+from evmill.inputs.sniff import BAG_SUFFIXES
+from evmill.parts import Located, files_of, paths_of
 
 EVENT_PACKETS = {"event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray"}
 IMAGES = {"sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"}
@@ -44,11 +45,11 @@ _EVENT_ARRAY = re.compile(
 
 
 class Bag:
-    """`path` is one file, or a folder whose bag files together are one recording."""
+    """The bag files that `path` names, or that its folder holds, are one recording together."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Located) -> None:
         self.path = path
-        parts = [open_part(file, _wants_peek) for file in _storage(path)]
+        parts = [open_part(file, _wants_peek) for named in paths_of(path) for file in _storage(named)]
         self.parts: list[Part] = sorted((part for part in parts if part.counts), key=lambda part: part.start_ns)
         self._counts: Counter[Link] = sum((part.counts for part in self.parts), Counter())
         encodings = {link.encoding for link in self._counts}
@@ -92,10 +93,13 @@ def _storage(path: Path) -> list[Path]:
     metadata = path / "metadata.yaml"
     about = read_mapping(metadata).get("rosbag2_bagfile_information") if metadata.is_file() else None
     if not isinstance(about, dict):
-        return bag_files(path)
+        return files_of(path, BAG_SUFFIXES)
     if str(about.get("compression_mode")).lower() in ("file", "message"):
         return [path]
-    files, named = bag_files(path), [Path(str(name)).name for name in about.get("relative_file_paths") or []]
+    files, named = (
+        files_of(path, BAG_SUFFIXES),
+        [Path(str(name)).name for name in about.get("relative_file_paths") or []],
+    )
     if len(files) < len(named):
         missing = ", ".join(name for name in named if not (path / name).exists())
         raise EvmillError(

@@ -1,17 +1,17 @@
 """The times of a topic's messages, where a driver's header stamps are missing, repeated or astray."""
 
 from bisect import bisect_left
-from pathlib import Path
 
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import Notes
+from evmill.parts import Located
 
 _MOST_DROPPED_SHARE = 0.2
 
 
-def usable_times(path: Path, stamps_us: Array, recorded_us: Array, what: str, notes: Notes) -> tuple[Array, Array]:
+def usable_times(path: Located, stamps_us: Array, recorded_us: Array, what: str, notes: Notes) -> tuple[Array, Array]:
     """The messages to keep, and their strictly rising times. `what` is the messages' plural noun."""
     stamps_us, recorded_us = np.asarray(stamps_us, np.int64), np.asarray(recorded_us, np.int64)
     is_stamped = stamps_us != 0

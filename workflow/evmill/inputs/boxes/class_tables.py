@@ -13,6 +13,7 @@ from evmill.inputs.text.lines import is_number, lines_of
 
 TABLES = {
     "dsec": ("pedestrian", "rider", "car", "bus", "truck", "bicycle", "motorcycle", "train"),
+    "etram": ("pedestrian", "car", "bicycle", "bus", "motorcycle", "truck", "tram", "wheelchair"),
     "gen1": ("car", "pedestrian"),
     "1mpx": ("pedestrian", "two wheeler", "car", "truck", "bus", "traffic sign", "traffic light"),
     "motchallenge": (

@@ -10,8 +10,8 @@ from evmill.errors import EvmillError
 from evmill.inputs.boxes.class_tables import Classes, ClassTable, class_table
 from evmill.inputs.boxes.companion import Companion, read_companion
 from evmill.inputs.boxes.records import BoxFile, FileBox, FileImage, from_corner, numbers_in
+from evmill.inputs.text.cells import name_words
 from evmill.inputs.text.lines import Layout, find_layout, lines_of, rows_of
-from evmill.inputs.text.timestamps import name_words
 
 _HEADINGS = [{"frame"}, {"id", "track"}, {"left", "x"}, {"top", "y"}, {"width", "w"}, {"height", "h"}]
 _HEADINGS += [{"conf", "confidence", "score", "flag"}, {"class", "label", "category", "cls"}]
@@ -28,12 +28,12 @@ def info_files(path: Path) -> list[Path]:
 
 def benchmark_of(path: Path) -> str | None:
     """`MOT16`, `MOT17` or `MOT20`, where the sequence's name says so."""
-    names = [_info(path).get("name", ""), *reversed(path.parts[-3:])]
+    names = [sequence_info(path).get("name", ""), *reversed(path.parts[-3:])]
     return next((name[:5] for name in names if re.match(r"MOT(16|17|20)-", name)), None)
 
 
 def read_mot(path: Path, classes: Classes, origin: int | None) -> BoxFile:
-    info, companion = _info(path), read_companion(path)
+    info, companion = sequence_info(path), read_companion(path)
     found = BoxFile("mot", path, first_number=1, lists_empty_images=False)
     places, rows = _rows(found)
     found.origin = _origin(found) if origin is None else origin
@@ -41,6 +41,7 @@ def read_mot(path: Path, classes: Classes, origin: int | None) -> BoxFile:
     table = _table(found, classes, companion, rows[:, _CLASS])
     found.categories = table.names
     track_classes = companion.track_classes if companion and classes is None else {}
+    only_class = _only_class(found, table, rows[:, _CLASS])
     # Among flags, 0 marks a box to ignore. Among scores it is only the lowest one.
     has_flags = np.isin(rows[:, _SCORE], (-1, 0, 1)).all() and (rows[:, _SCORE].any() or path.stem == "gt")
     for place, (frame, track, *box, score, kind) in zip(places, rows.tolist(), strict=True):
@@ -50,12 +51,24 @@ def read_mot(path: Path, classes: Classes, origin: int | None) -> BoxFile:
         if is_ignored and table.names and kind not in table.names:
             label = ""
         else:
-            label = "-1" if kind == -1 else track_classes.get(f"{track:.0f}") or table.name(place, kind)
+            label = only_class if kind == -1 else track_classes.get(f"{track:.0f}") or table.name(place, kind)
         image = int(frame) - 1
         found.images.setdefault(image, FileImage(place, number=int(frame), size=size))
         entry = FileBox(place, image, max(int(track), -1), label, from_corner(box, found.origin))
         found.add(entry._replace(confidence=1.0 if score == -1 else score, role="ignored" if is_ignored else "object"))
     return found
+
+
+def _only_class(found: BoxFile, table: ClassTable, numbers: Array) -> str:
+    """Gives the class of a row that has -1 for it, as all of MOT15's do."""
+    if (numbers != -1).any():
+        return "-1"
+    if len(table.names) == 1:
+        return next(iter(table.names.values()))
+    if found.path.parts[-2:] == ("gt", "gt.txt") and (found.path.parent.parent / "img1").is_dir() and not table.names:
+        found.notes.holds(f"{found.path} has no classes, like MOT15, whose boxes are all pedestrians.")
+        return "pedestrian"
+    return "-1"
 
 
 def _rows(found: BoxFile) -> tuple[list[str], Array]:
@@ -148,6 +161,6 @@ def _table(found: BoxFile, classes: Classes, companion: Companion | None, number
     return table.counted_from(1)
 
 
-def _info(path: Path) -> dict[str, str]:
+def sequence_info(path: Path) -> dict[str, str]:
     pairs = (line.partition("=") for file in info_files(path)[:1] for line in lines_of(file))
     return {key.strip().lower(): value.strip().strip("\"'") for key, _, value in pairs}

@@ -79,6 +79,8 @@ class BoxFile:
     """Whose pixels these are, where evmill wrote the file."""
     categories: dict[Any, str] = field(default_factory=dict)
     """The class table that was used, by number."""
+    has_public_classes: bool = False
+    """Its classes are a public dataset's, of which a project may want only some."""
     is_table_guessed: bool = False
     """Nothing in the file or beside it confirms that table."""
     notes: Notes = field(default_factory=Notes)

@@ -1,12 +1,13 @@
 """Prophesee's and DSEC's .npy arrays, whose boxes have times in place of images."""
 
+import re
 from pathlib import Path
 
 import numpy as np
 
-from evmill.arrays import Size
+from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
-from evmill.inputs.boxes.class_tables import Classes, ClassTable, class_table
+from evmill.inputs.boxes.class_tables import TABLES, Classes, ClassTable, class_table
 from evmill.inputs.boxes.companion import Companion, read_companion
 from evmill.inputs.boxes.records import BoxFile, FileBox, FileImage, from_corner
 from evmill.inputs.text.units import to_microseconds
@@ -30,7 +31,8 @@ def read_timed(path: Path, classes: Classes, size: Size | None, time_unit: str |
     if companion:
         found.view, found.lists_empty_images = companion.view, True
         found.images = {own: FileImage(str(path), size=companion.size, t_us=t_us) for own, t_us in companion.images}
-    table = _table(found, classes, size, companion)
+    table = _table(found, classes, size, companion, rest[-1])
+    found.has_public_classes = tuple(table.names.values()) in TABLES.values()
     found.categories = table.names
     track_classes = companion.track_classes if companion and classes is None else {}
     tracks = columns.get("track_id", np.zeros(len(t))).astype(np.int64)
@@ -49,13 +51,20 @@ def read_timed(path: Path, classes: Classes, size: Size | None, time_unit: str |
     return found
 
 
-def _table(found: BoxFile, classes: Classes, size: Size | None, companion: Companion | None) -> ClassTable:
+def _table(
+    found: BoxFile, classes: Classes, size: Size | None, companion: Companion | None, numbers: Array
+) -> ClassTable:
     path = found.path
     table = class_table(companion.classes if companion and classes is None else classes, path.parent)
     if table.names or classes is not None:
         return table
     if path.name == "tracks.npy" and "object_detections" in path.parts:
         return class_table("dsec", path.parent)
+    # eTraM also has files with three groups of classes, which only a higher number rules out.
+    if re.fullmatch(r"(train|val|test)_(day|night)_\d+_bbox\.npy", path.name) and (numbers > 2).any():
+        return class_table("etram", path.parent)
+    if re.fullmatch(r"moorea_.*_bbox\.npy", path.name):
+        return class_table("1mpx", path.parent)
     if path.name.endswith("_bbox.npy") and size in _PROPHESEE_SENSORS:
         name = _PROPHESEE_SENSORS[size]
         found.is_table_guessed = name != "gen1"  # no other dataset has Gen1's sensor

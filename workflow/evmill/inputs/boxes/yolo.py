@@ -12,8 +12,8 @@ from evmill.inputs.boxes.companion import read_companion
 from evmill.inputs.boxes.records import Box, BoxFile, FileBox, FileImage, around, from_centre, image_name, numbers_in
 from evmill.inputs.sniff import IMAGE_SUFFIXES
 from evmill.inputs.text.lines import Layout, lines_of
-from evmill.inputs.text.timestamps import natural_order
 from evmill.layout import is_junk
+from evmill.parts import natural_order
 
 _PLAIN = Layout(None)
 

@@ -15,7 +15,8 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.lenses import magnification
 from evmill.geometry.orientation import Flip, Orientation
 from evmill.geometry.rig import Calibration, Rectification
-from evmill.inputs.calibration.camera_files import checked_camera, matrix, read_content, rigid_matrix
+from evmill.inputs.calibration.cameras import checked_camera, matrix, rigid_matrix
+from evmill.inputs.calibration.content import read_content
 from evmill.json_files import FORMAT_VERSION, check_version, dump_json
 
 _CAMERAS = ("frame_camera", "event_camera")

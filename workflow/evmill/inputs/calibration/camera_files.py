@@ -10,18 +10,15 @@ from evmill.arrays import Array
 from evmill.config.yaml_file import read_mapping
 from evmill.errors import EvmillError
 from evmill.geometry.transforms import rigid
-from evmill.inputs.calibration import kitti, opencv, vehicles
+from evmill.inputs.calibration import kitti, named_rigs, opencv, vehicles
 from evmill.inputs.calibration.cameras import (
     CameraSet,
     StatedCamera,
-    checked_camera,
     matrix,
     rigid_matrix,
     stated_size,
 )
-from evmill.inputs.calibration.content import BARE_NUMBERS, read_content
-
-__all__ = ["camera_set", "checked_camera", "kalibr_camera", "matrix", "read_content", "rigid_matrix"]
+from evmill.inputs.calibration.content import BARE_NUMBERS
 
 _PARTS = {
     "delta_f": "KITTI's calib_cam_to_cam.txt",
@@ -52,7 +49,7 @@ def camera_set(path: Path, content: dict[str, Any]) -> CameraSet:
     raise EvmillError(
         f"{path} is no calibration that evmill knows; its keys are {', '.join(map(str, list(content)[:8]))}. "
         "It reads its own files (with `event_H_frame`, `frame_camera` or `event_camera`) and those of Kalibr, "
-        "OpenVINS, EuRoC, DSEC, CoSEC, ROS, OpenCV, DV, KITTI, OpenCalib, DGP and Argoverse 2."
+        "OpenVINS, EuRoC, Basalt, VECtor, DSEC, CoSEC, ROS, OpenCV, DV, KITTI, OpenCalib, DGP and Argoverse 2."
     )
 
 
@@ -80,6 +77,12 @@ def _known_set(path: Path, content: dict[str, Any]) -> CameraSet | None:
         return vehicles.dgp_set(path, content) if "names" in content else _dsec(path, content)
     if "intrinsics" in content and "resolution" in content:
         return _euroc(path, content)
+    if "value0" in content:
+        return named_rigs.basalt_set(path, content["value0"])
+    if "C0" in (content.get("cameras") or ()):
+        return named_rigs.dv_set(path, content)
+    if "camera_number" in content and "cam0" in content:
+        return named_rigs.mpl_set(path, content)
     if "cam0" in content:
         return _kalibr(path, content)
     if "Co_Rect_L" in content:

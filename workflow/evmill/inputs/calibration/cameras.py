@@ -1,7 +1,6 @@
 """Matrices and cameras as a calibration file states them, and their checks."""
 
 from dataclasses import dataclass, field
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from evmill.errors import EvmillError, Notes
 from evmill.geometry.camera import Camera
 from evmill.geometry.lenses import COEFFICIENT_COUNTS, magnification
 from evmill.geometry.transforms import is_rigid, rigid
+from evmill.parts import Located
 
 _MODELS = {
     "radtan": "radtan",
@@ -36,7 +36,7 @@ _LEADING_COEFFICIENTS = {"omni": 1, "ds": 2, "eucm": 2, "fov": 0}
 class StatedCamera:
     """Its values are checked only if it is chosen, so that a camera that cannot be used spoils no other."""
 
-    path: Path
+    path: Located
     name: str
     size: Size | None
     """None where the format has none. The recording's then holds, if the principal point agrees."""
@@ -112,14 +112,14 @@ class CameraSet:
     """What was assumed in reading it."""
 
 
-def stated_size(path: Path, key: str, size: Any) -> Size:
+def stated_size(path: Located, key: str, size: Any) -> Size:
     width, height = matrix(path, f"{key} size", size, (2,))
     if not all(side == int(side) and 0 < side <= MAX_SENSOR_SIDE for side in (width, height)):
         raise EvmillError(f"{path}: {width:g}x{height:g} is no image size for `{key}`.")
     return int(width), int(height)
 
 
-def quaternion_pose(path: Path, key: str, xyzw: Any, translation: Any) -> Array:
+def quaternion_pose(path: Located, key: str, xyzw: Any, translation: Any) -> Array:
     from scipy.spatial.transform import Rotation
 
     quaternion = matrix(path, key, xyzw, (4,))
@@ -128,7 +128,7 @@ def quaternion_pose(path: Path, key: str, xyzw: Any, translation: Any) -> Array:
     return rigid(Rotation.from_quat(quaternion).as_matrix(), matrix(path, key, translation, (3,)))
 
 
-def matrix(path: Path, key: str, value: Any, *shapes: tuple[int, ...]) -> Array:
+def matrix(path: Located, key: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     """Finite numbers in one of the shapes, from nested lists, a flat list, or ROS's and OpenCV's `data`."""
     try:
         numbers = np.array(value["data"] if isinstance(value, dict) else value, np.float64)
@@ -141,7 +141,7 @@ def matrix(path: Path, key: str, value: Any, *shapes: tuple[int, ...]) -> Array:
     raise EvmillError(f"{path}: `{key}` must be {wanted} numbers with decimal points, but is {str(value)[:60]}.")
 
 
-def rigid_matrix(path: Path, key: str, value: Any) -> Array:
+def rigid_matrix(path: Located, key: str, value: Any) -> Array:
     dst_T_src = np.vstack([matrix(path, key, value, (4, 4), (3, 4)), [0, 0, 0, 1]])[:4]
     if not is_rigid(dst_T_src):
         raise EvmillError(
@@ -151,7 +151,7 @@ def rigid_matrix(path: Path, key: str, value: Any) -> Array:
     return dst_T_src
 
 
-def checked_camera(path: Path, key: str, size: Any, K: Any, model: Any, coefficients: Any) -> Camera:
+def checked_camera(path: Located, key: str, size: Any, K: Any, model: Any, coefficients: Any) -> Camera:
     """`K` is 3x3, or fx, fy, cx, cy, or None."""
     width, height = pixels = stated_size(path, key, size)
     if str(model).lower() not in _MODELS:
@@ -172,7 +172,7 @@ def checked_camera(path: Path, key: str, size: Any, K: Any, model: Any, coeffici
     return Camera(pixels, K, model, tuple(numbers.tolist()))
 
 
-def _camera_matrix(path: Path, key: str, value: Any) -> Array:
+def _camera_matrix(path: Located, key: str, value: Any) -> Array:
     K = matrix(path, f"{key} K", value, (3, 3), (4,))
     if K.shape == (4,):
         K = np.array([[K[0], 0, K[2]], [0, K[1], K[3]], [0, 0, 1]])
@@ -181,7 +181,7 @@ def _camera_matrix(path: Path, key: str, value: Any) -> Array:
     return K
 
 
-def _coefficients(path: Path, key: str, model: str, value: Any) -> Array:
+def _coefficients(path: Located, key: str, model: str, value: Any) -> Array:
     """Tools pad the list with zeros for terms that they did not fit."""
     is_empty = value is None or (isinstance(value, list) and not value)
     if is_empty and model in ("radtan", "equidistant"):

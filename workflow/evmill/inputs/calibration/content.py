@@ -5,9 +5,13 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
+from zipfile import BadZipFile
+
+import numpy as np
 
 from evmill.config.yaml_file import MAX_BYTES, read_mapping, read_text
 from evmill.errors import EvmillError
+from evmill.inputs.sniff import head_of, signed_format
 from evmill.inputs.text.cells import is_number
 from evmill.inputs.text.lines import Layout
 
@@ -19,19 +23,21 @@ _KITTI_KEY = re.compile(r"(?m)^\s*(P_rect_0\d:|delta_f:|calib_time:|image_0\d:|P
 def read_content(path: Path) -> dict[str, Any]:
     if path.is_dir():
         raise EvmillError(f"{path} is a folder. Name the calibration file inside it.")
-    if (head := _head(path)).startswith(b"ARROW1"):
+    if (kind := signed_format(path)) == "numpy":
+        return _small_arrays(path)
+    if kind == "feather":
         from pyarrow import feather
 
         try:
             return dict(feather.read_table(path).to_pydict())
         except (OSError, ValueError) as error:
             raise EvmillError(f"{path} is cut or damaged ({error}). Copy it again.") from None
-    if head.startswith((b"#ROSBAG", b"\x89MCAP", b"SQLite", b"\x89HDF")):
+    if kind in ("rosbag", "mcap", "sqlite", "hdf5"):
         raise EvmillError(
             f"{path} is a recording, and no calibration file. Leave `calibration` out of sequence.yaml: the "
             "calibration that a recording brings for its own cameras is then used."
         )
-    text = _text(path, head)
+    text = _text(path, head_of(path))
     if text.lstrip().startswith("<"):
         return _opencv_xml(path, text)
     if _KITTI_KEY.search(text):
@@ -42,12 +48,17 @@ def read_content(path: Path) -> dict[str, Any]:
     return read_mapping(path)
 
 
-def _head(path: Path) -> bytes:
+def _small_arrays(path: Path) -> dict[str, Any]:
+    """Reads an .npz file's matrices. It skips Python objects, which NumPy would have to unpickle."""
+    content = {}
     try:
-        with path.open("rb") as file:
-            return file.read(128)
-    except OSError as error:
-        raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
+        with np.load(path, allow_pickle=False) as arrays:
+            for name in arrays:
+                with suppress(ValueError):
+                    content[name] = arrays[name].tolist() if arrays[name].size <= 16 else None
+    except (BadZipFile, TypeError, ValueError, EOFError) as error:
+        raise EvmillError(f"{path} is no .npz file of a camera's K and D ({error}).") from None
+    return content
 
 
 def _text(path: Path, head: bytes) -> str:

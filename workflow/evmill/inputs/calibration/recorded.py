@@ -13,7 +13,8 @@ from evmill.inputs.calibration.camera_files import kalibr_camera
 from evmill.inputs.calibration.cameras import CameraSet, StatedCamera, rigid_matrix
 from evmill.inputs.calibration.ros_frames import TRANSFORMS, FrameTree, frame_name, frame_of
 from evmill.inputs.containers.streams import Stream, choose, companions, words_of
-from evmill.inputs.sniff import sniff
+from evmill.inputs.sniff import is_bag, sniff
+from evmill.parts import Located
 
 if TYPE_CHECKING:
     from evmill.inputs.bags.ros_bag import Bag
@@ -29,7 +30,7 @@ _STREAM_ROLES = {"frame_camera": "frames", "event_camera": "events", "imu": "imu
 def container_kind(path: Path) -> str | None:
     """`ros` or `hdf5`: the recordings that can hold a calibration."""
     try:
-        kind = sniff(path)
+        kind = sniff(path) if path.is_file() or is_bag(path) else None
     except EvmillError:
         return None
     return kind if kind in ("ros", "hdf5") else None
@@ -58,7 +59,7 @@ def _bags(recorded: Recorded, sizes: dict[str, Size], same_pixels: bool, notes: 
     from evmill.inputs.bags.ros_bag import Bag
 
     bags = {path: Bag(path) for path in dict.fromkeys(path for path, _ in recorded.values())}
-    infos = {path: _camera_infos(bag) for path, bag in bags.items()}
+    infos = {bag.path: _camera_infos(bag) for bag in bags.values()}
     if not any(infos.values()):
         return CameraSet()
     streams = {role: (bags[path], _stream(bags[path], role, wanted)) for role, (path, wanted) in recorded.items()}
@@ -133,7 +134,7 @@ def _sensor_frames(streams: dict[str, tuple["Bag", Stream]]) -> dict[str, str]:
 
 def _info_topics(
     streams: dict[str, tuple["Bag", Stream]],
-    infos: dict[Path, dict[str, Any]],
+    infos: dict[Located, dict[str, Any]],
     sizes: dict[str, Size],
     same_pixels: bool,
     notes: Notes,
@@ -195,7 +196,7 @@ def _rectifying(info: Any) -> Array:
     return rigid(rotation) if rotation.any() else np.eye(4)
 
 
-def _camera(path: Path, topic: str, info: Any, is_rectified: bool) -> StatedCamera:
+def _camera(path: Located, topic: str, info: Any, is_rectified: bool) -> StatedCamera:
     """The message describes the full sensor, of which the images may be a binned part."""
     P = _field(info, "P").reshape(3, 4)
     K = P[:, :3].copy() if is_rectified and P[0, 0] else _K(info)
@@ -234,6 +235,6 @@ def _members(file: Any, name: str) -> dict[str, Any]:
     return {key: value.decode() if isinstance(value, bytes) else value for key, value in values.items()}
 
 
-def _to_left_events(path: Path, file: Any, name: str) -> Array | None:
+def _to_left_events(path: Located, file: Any, name: str) -> Array | None:
     pose = _members(file, name).get("T_to_prophesee_left")
     return None if pose is None else rigid_matrix(path, f"{name}/T_to_prophesee_left", pose)

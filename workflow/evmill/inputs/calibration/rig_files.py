@@ -13,14 +13,12 @@ from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, inside, pixel_grid
 from evmill.inputs.calibration.calibration_file import is_own_format, parse_calibration
-from evmill.inputs.calibration.camera_files import camera_set, read_content
+from evmill.inputs.calibration.camera_files import camera_set
 from evmill.inputs.calibration.cameras import CameraSet
-from evmill.inputs.calibration.content import BARE_NUMBERS
+from evmill.inputs.calibration.content import BARE_NUMBERS, read_content
 from evmill.inputs.calibration.recorded import Recorded, container_kind, links_lidar_to_camera, recorded_set
 from evmill.inputs.calibration.roles import ROLES, assemble, choose_cameras, time_offsets
 from evmill.layout import is_junk
-
-__all__ = ["ROLES", "calibration_files", "is_calibration", "load_rig", "stated_event_size", "stated_time_shifts"]
 
 _LARGEST_BYTES = 1 << 20
 _NEIGHBOURS = (
@@ -32,6 +30,7 @@ _NEIGHBOURS = (
     "egovehicle_SE3_sensor.feather",
     "extrinsics.y*ml",
     "*-extrinsic.json",
+    "*_intrinsic_results.yaml",
 )
 
 

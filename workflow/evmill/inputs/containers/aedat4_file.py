@@ -9,15 +9,19 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+import flatbuffers
+from flatbuffers.number_types import Float32Flags, Int8Flags, Int16Flags, Int32Flags, Int64Flags
+
 from evmill.arrays import Size
 from evmill.errors import EvmillError
 from evmill.inputs.containers.compression import decompress
 from evmill.inputs.containers.streams import MAX_HEADER_BYTES, CutFileError, Stream
 
-DAMAGE = (ValueError, struct.error)
+DAMAGE = (ValueError, TypeError, struct.error)
 """What reading a damaged packet raises."""
 
 _MAGIC_BYTES = 14
+_NUMBER_TYPES = {"b": Int8Flags, "h": Int16Flags, "i": Int32Flags, "q": Int64Flags, "f": Float32Flags}
 _COMPRESSIONS = {0: "none", 1: "lz4", 2: "lz4", 3: "zstd", 4: "zstd"}
 _ROLES = {"EVTS": "events", "FRME": "frames", "IMUS": "imu", "TRIG": "triggers"}
 
@@ -25,44 +29,28 @@ _ROLES = {"EVTS": "events", "FRME": "frames", "IMUS": "imu", "TRIG": "triggers"}
 class Table:
     """A FlatBuffers table. Its fields are numbered in the order of their schema."""
 
-    def __init__(self, data: bytes, position: int) -> None:
-        self._data, self._position = data, position
-        vtable = position - self._number("i", position)
-        if vtable < 0:
-            raise ValueError("a table points outside of it")
-        self._offsets = struct.unpack_from(f"<{max(self._number('H', vtable) // 2 - 2, 0)}H", data, vtable + 4)
-
-    @staticmethod
-    def root(data: bytes, start: int = 0) -> "Table":
-        return Table(data, start + struct.unpack_from("<I", data, start)[0])
+    def __init__(self, data: bytes, start: int = 0) -> None:
+        """The table is the one that the offset at `start` points to."""
+        self._table = flatbuffers.Table(data, start + struct.unpack_from("<I", data, start)[0])
 
     def scalar(self, field: int, code: str, default: int = 0) -> Any:
-        place = self._place(field)
-        return default if place is None else self._number(code, place)
+        return self._table.GetSlot(4 + 2 * field, default, _NUMBER_TYPES[code])
 
     def vector(self, field: int, item_bytes: int) -> memoryview:
-        start, count = self._vector(field, item_bytes)
-        return memoryview(self._data)[start : start + count * item_bytes]
+        places = self._places(field, item_bytes)
+        return memoryview(self._table.Bytes)[places.start : places.stop]
 
     def tables(self, field: int) -> Iterator["Table"]:
-        start, count = self._vector(field, 4)
-        return (Table.root(self._data, start + 4 * index) for index in range(count))
+        return (Table(self._table.Bytes, place) for place in self._places(field, 4))
 
-    def _vector(self, field: int, item_bytes: int) -> tuple[int, int]:
-        place = self._place(field)
-        if place is None:
-            return 0, 0
-        start = place + self._number("I", place) + 4
-        count = self._number("I", start - 4)
-        if start + count * item_bytes > len(self._data):
+    def _places(self, field: int, item_bytes: int) -> range:
+        if not (offset := self._table.Offset(4 + 2 * field)):
+            return range(0)
+        start = self._table.Vector(offset)
+        end = start + item_bytes * self._table.VectorLen(offset)
+        if end > len(self._table.Bytes):
             raise ValueError("it is shorter than it says")
-        return start, count
-
-    def _place(self, field: int) -> int | None:
-        return self._position + self._offsets[field] if field < len(self._offsets) and self._offsets[field] else None
-
-    def _number(self, code: str, place: int) -> Any:
-        return struct.unpack_from(f"<{code}", self._data, place)[0]
+        return range(start, end, item_bytes)
 
 
 class Aedat4File:
@@ -95,7 +83,7 @@ class Aedat4File:
         data = decompress(packet, self._compression)
         if data[8:12] != stream.kind.encode():
             raise ValueError(f"it is not marked as {stream.kind}")
-        return Table.root(data, 4)
+        return Table(data, 4)
 
     def _read_header(self) -> None:
         with self.path.open("rb") as file:
@@ -103,7 +91,7 @@ class Aedat4File:
             length = int.from_bytes(file.read(4), "little")
             if not 0 < length <= MAX_HEADER_BYTES:
                 raise ValueError(f"it claims {length:,} bytes")
-            header = Table.root(file.read(length))
+            header = Table(file.read(length))
         self._start, self._end = _MAGIC_BYTES + 4 + length, header.scalar(1, "q", -1)
         self._compression = _COMPRESSIONS[header.scalar(0, "i")]
         description = ElementTree.fromstring(bytes(header.vector(2, 1)))

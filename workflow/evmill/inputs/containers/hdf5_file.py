@@ -19,9 +19,11 @@ _KNOWN = {
     r".*/calib": "calibration",
     r"/ouster/data": "packets",
 }
-# Indexes, which evmill makes anew, and the times of the streams above.
+_SIZE_NAMES = "width|height|resolution|geometry|sensor_size"
+# Indexes, which evmill makes anew, the sensor's size, and the times of the streams above.
 _AIDS = re.compile(
-    r".*/(ms_to_idx|ms_map_idx|t_offset|indexes|ts_map_\w+|image_raw_event_inds|image_raw_ts|imu_ts)|/ovc/ts"
+    rf".*/(ms_to_idx|ms_map_idx|t_offset|indexes|ts_map_\w+|image_raw_event_inds|image_raw_ts|imu_ts|{_SIZE_NAMES})"
+    r"|/ovc/ts"
 )
 
 
@@ -41,6 +43,13 @@ def streams(file: h5py.File) -> list[Stream]:
 def vectors(group: h5py.Group) -> list[str]:
     names = [name for name, node in group.items() if isinstance(node, h5py.Dataset) and node.ndim == 1]
     return [name for name in names if not _AIDS.fullmatch(f"/{name}")]
+
+
+def size_datasets(node: h5py.HLObject) -> dict[str, object]:
+    """Gives a group's arrays that state the sensor's size."""
+    members = node.items() if isinstance(node, h5py.Group) else ()
+    named = {name: member for name, member in members if re.fullmatch(_SIZE_NAMES, name)}
+    return {name: own[()] for name, own in named.items() if isinstance(own, h5py.Dataset) and own.size in (1, 2)}
 
 
 def readable(path: Path, dataset: h5py.Dataset) -> h5py.Dataset:

@@ -3,9 +3,9 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
-from pathlib import Path
 
 from evmill.errors import EvmillError
+from evmill.parts import Located
 
 MAX_HEADER_BYTES = 4 << 20
 
@@ -53,7 +53,7 @@ def candidates(streams: Sequence[Stream], role: str, wanted: str | None = None) 
     return _originals(offered) if role == "frames" else offered
 
 
-def choose(path: Path, streams: Sequence[Stream], role: str, wanted: str | None, section: str = "") -> Stream:
+def choose(path: Located, streams: Sequence[Stream], role: str, wanted: str | None, section: str = "") -> Stream:
     """`section` is the key of sequence.yaml that makes the choice, where it is not named after the role."""
     found, section = candidates(streams, role, wanted), section or role
     if len(found) == 1:

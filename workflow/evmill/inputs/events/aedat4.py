@@ -9,8 +9,8 @@ from evmill.arrays import Array, Events, Size, trigger_table
 from evmill.inputs.containers.aedat4_file import DAMAGE, Aedat4File, Table
 from evmill.inputs.containers.streams import choose, companions
 from evmill.inputs.events.source import IMU_COLUMNS, Columns, DamagedPackets, EventOptions, Found, timed_columns
+from evmill.inputs.imu_units import GRAVITY_M_S2
 
-_GRAVITY_M_S2 = 9.80665
 _EVENT = np.dtype({"names": list("txyp"), "formats": ["<i8", "<u2", "<u2", "u1"], "itemsize": 16})
 # DV's trigger sources as (channel, rising): the input, the generator, frame readout and exposure.
 _EDGES = {1: (0, 1), 2: (0, 0), 3: (0, 1), 4: (1, 1), 5: (1, 0), 6: (2, 1), 7: (2, 0), 8: (3, 1), 9: (3, 0)}
@@ -84,5 +84,5 @@ def _imu(packet: Table) -> Columns:
     samples = list(packet.tables(0))
     values = np.array([[sample.scalar(field, "f") for field in range(2, 8)] for sample in samples], np.float32)
     values = values.reshape(-1, 6)
-    values = np.hstack([values[:, :3] * _GRAVITY_M_S2, np.radians(values[:, 3:])])
+    values = np.hstack([values[:, :3] * GRAVITY_M_S2, np.radians(values[:, 3:])])
     return timed_columns(np.array([sample.scalar(0, "q") for sample in samples]), IMU_COLUMNS, values)

@@ -1,7 +1,5 @@
 """A bag's IMU and GNSS messages as tables."""
 
-from pathlib import Path
-
 import numpy as np
 
 from evmill.errors import Notes
@@ -9,6 +7,8 @@ from evmill.inputs.bags.ros_bag import Bag
 from evmill.inputs.bags.stamps import usable_times
 from evmill.inputs.containers.streams import CutFileError, choose
 from evmill.inputs.events.source import GNSS_COLUMNS, IMU_COLUMNS, Columns, timed_columns
+from evmill.inputs.imu_units import in_si_units
+from evmill.parts import Located
 
 
 class TableRows:
@@ -44,10 +44,14 @@ class TableRows:
             return None
         stamps_us, recorded_us = (np.array(self._times_ns, np.int64).T + 500) // 1000
         rows, t_us = usable_times(path, stamps_us, recorded_us, what, notes)
-        return timed_columns(t_us, IMU_COLUMNS if self._role == "imu" else GNSS_COLUMNS, np.array(self._values)[rows])
+        values = np.array(self._values)[rows]
+        if self._role == "gnss":
+            return timed_columns(t_us, GNSS_COLUMNS, values)
+        readings = in_si_units(path, values, "angular_velocity", notes)
+        return None if readings is None else timed_columns(t_us, IMU_COLUMNS, readings)
 
 
-def read_table(path: Path, role: str, stream: str | None, notes: Notes) -> Columns | None:
+def read_table(path: Located, role: str, stream: str | None, notes: Notes) -> Columns | None:
     """`role` is imu or gnss. None if no sample is usable."""
     bag = Bag(path)
     topic, rows = choose(path, bag.streams, role, stream).name, TableRows(bag, role)

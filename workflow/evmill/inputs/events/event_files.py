@@ -2,22 +2,26 @@
 
 import warnings
 from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import replace
-from os import PathLike
+from functools import cached_property
+from os import PathLike, fspath
 from pathlib import Path
+from typing import Any
 
-from evmill.arrays import MAX_SENSOR_SIDE, Array, Events, Size
-from evmill.errors import EvmillError, EvmillWarning
+from evmill.arrays import MAX_EVENT_PIXELS, MAX_SENSOR_SIDE, Array, Events, Size
+from evmill.errors import EvmillError, EvmillWarning, Notes
 from evmill.inputs.containers.streams import CutFileError, MissingStreamError
 from evmill.inputs.events.source import EventOptions, Found
-from evmill.inputs.sniff import bag_files, sniff
+from evmill.inputs.sniff import BAG_SUFFIXES, is_bag, sniff, stream_parts
 from evmill.inputs.text.units import MICROSECONDS
+from evmill.parts import Located, Parts, files_of, locate
 
 _SURELY_MISREAD = 100_000
 
 
 def read_events(
-    path: str | PathLike[str],
+    path: str | PathLike[str] | Sequence[str | PathLike[str]],
     *,
     chunk_events: int = 1 << 20,
     size: Size | None = None,
@@ -27,6 +31,7 @@ def read_events(
     encoding: str | None = None,
     keep_good_part: bool = False,
     polarity: str = "normal",
+    subpixels: int | None = None,
 ) -> Iterator[Array]:
     """The events of a recording in file order, as structured arrays of at most `chunk_events` rows.
 
@@ -39,8 +44,9 @@ def read_events(
     if polarity not in ("normal", "inverted"):
         raise ValueError("polarity must be normal or inverted")
     names = tuple(columns) if columns else None
-    options = EventOptions(size, time_unit, names, stream, encoding, keep_good_part, chunk_events, polarity)
-    source = EventFile(Path(path), options)
+    options = EventOptions(size, time_unit, names, stream, encoding, keep_good_part, chunk_events, polarity, subpixels)
+    named = [path] if isinstance(path, str | PathLike) else path
+    source = EventFile(locate(Path(), [fspath(one) for one in named]), options)
     said: set[str] = set()
 
     def pass_on_warnings() -> None:
@@ -58,7 +64,7 @@ def read_events(
 class EventFile:
     """One pass over a recording. Every chunk holds events, and all lie inside the sensor if its size is known."""
 
-    def __init__(self, path: Path, options: EventOptions, found: Found | None = None) -> None:
+    def __init__(self, path: Located, options: EventOptions, found: Found | None = None) -> None:
         self.path, self.options, self.found = path, options, found or Found()
         self.count = 0
         self.extent: Size = (0, 0)
@@ -73,8 +79,11 @@ class EventFile:
     @property
     def share_read(self) -> float:
         """Rough, for progress: most formats take two to eight bytes an event."""
-        files = bag_files(self.path) if self.path.is_dir() else [self.path]
-        return 1 - 2 ** (-8 * self.count / max(sum(file.stat().st_size for file in files), 1))
+        return 1 - 2 ** (-8 * self.count / max(self._bytes, 1))
+
+    @cached_property
+    def _bytes(self) -> int:
+        return sum(file.stat().st_size for file in files_of(self.path, BAG_SUFFIXES if is_bag(self.path) else None))
 
     def __iter__(self) -> Iterator[Events]:
         step = self.options.chunk_events
@@ -91,7 +100,7 @@ class EventFile:
     def chunks(self) -> Generator[Events, None, None]:
         """As the format's reader gives them, of any length."""
         try:
-            for events in _reader(self.path)(self.path, self.options, self.found):
+            for events in _all_parts(self.path, self.options, self.found):
                 inside = self._inside(events) if len(events) else events
                 self.count += len(inside)
                 if self.found.glitches.total > max(self.count, _SURELY_MISREAD):
@@ -105,7 +114,9 @@ class EventFile:
                 ) from None
             self.found.notes.omitted(f"{fault} The good part is kept.")
         glitches = self.found.glitches
-        if glitches.total > _allowed_glitches(self.count + glitches.total, self.options.keep_good_part):
+        read = self.count + glitches.total
+        is_warped = bool(self.found.table.get("subpixels"))  # then its edges reach past the picture
+        if glitches.total > (read // 3 if is_warped else _allowed_glitches(read, self.options.keep_good_part)):
             self._refuse_glitches()
         for why, count in glitches.counts.items():
             self.found.notes.drop(self.path, count, "events", why)
@@ -127,10 +138,9 @@ class EventFile:
                 f"gives {self.options.size[0]}x{self.options.size[1]}. Mend `events: {{size: ...}}` or the calibration."
             )
         width, height = self.size or (MAX_SENSOR_SIDE, MAX_SENSOR_SIDE)
-        if max(width, height) > MAX_SENSOR_SIDE:
-            raise EvmillError(
-                f"{self.path}: a sensor of {width}x{height} is past the limit of {MAX_SENSOR_SIDE} a side."
-            )
+        if self.size and (max(width, height) > MAX_SENSOR_SIDE or width * height > MAX_EVENT_PIXELS):
+            limit = f"{MAX_SENSOR_SIDE} a side and {MAX_EVENT_PIXELS:,} pixels"
+            raise EvmillError(f"{self.path}: a sensor of {width}x{height} is past the limit of {limit}.")
         right, bottom = int(events.x.max()), int(events.y.max())
         if right >= width or bottom >= height:
             is_outside = (events.x >= width) | (events.y >= height)
@@ -163,7 +173,51 @@ def _cut(events: Events, step: int) -> Iterator[Events]:
     return (events[start : start + step] for start in range(0, len(events), step))
 
 
-def _reader(path: Path) -> Callable[[Path, EventOptions, Found], Iterator[Events]]:
+def _all_parts(path: Located, options: EventOptions, found: Found) -> Iterator[Events]:
+    parts = stream_parts(path)
+    if len(parts) == 1:
+        yield from _reader(parts[0])(parts[0], options, found)
+        return
+    from evmill.inputs.events.numpy_events import are_columns, read_columns
+
+    files = Parts(files_of(path))
+    if are_columns(files):
+        yield from read_columns(files, options, found)
+        return
+    options = common_options(path, options, found.notes)
+    notes = found.notes
+    for file in files:
+        size, found.notes = found.size, Notes()
+        try:
+            yield from _reader(file)(file, options, found)
+        finally:
+            notes.merge(found.notes.renamed(file, path))
+            found.notes = notes
+        if size and found.size != size:
+            raise EvmillError(f"{file} is from a sensor of another size than the parts before it. Check `path`.")
+
+
+def common_options(path: Located, options: EventOptions, notes: Notes) -> EventOptions:
+    """Settles a table's columns and units once for all parts: on the first if it states them, else on the largest."""
+    files = files_of(path)
+    first = Found()
+    with suppress(EvmillError):
+        _read_start(files[0], options, first)
+    if first.table and not first.notes.findings:
+        return replace(options, **first.table)
+    largest, found = max(files, key=lambda file: file.stat().st_size), Found()
+    with suppress(CutFileError):
+        _read_start(largest, options, found)
+    guesses = [finding for finding in found.notes.findings if finding.end != "left out"]
+    notes.merge(Notes([finding.text for finding in guesses], findings=guesses).renamed(largest, path))
+    return replace(options, **found.table)
+
+
+def _read_start(file: Path, options: EventOptions, found: Found) -> None:
+    next(_reader(file)(file, options, found), None)
+
+
+def _reader(path: Located) -> Callable[[Any, EventOptions, Found], Iterator[Events]]:
     """Imports one format's libraries alone."""
     match kind := sniff(path):
         case "prophesee":

@@ -40,13 +40,35 @@ def table_events(
         unit = options.time_unit or stated_unit or known_unit or event_time_unit(path, times, found.notes)
         if unit in ("us", "ns") and np.abs(times).max(initial=0) < 1000 and (times % 1).any():
             raise EvmillError(f"{path}: {times.max()} {unit} may hold a thousands mark. Save plain numbers.")
+        subpixels = options.subpixels or _guessed_subpixels(path, sample[places["x"]], sample[places["y"]], found)
+        roles = {place: role for role, place in places.items()}
+        columns = options.columns or (None if names else tuple(roles.get(place, "_") for place in range(len(sample))))
+        found.table = {"time_unit": unit, "subpixels": subpixels, "columns": columns}
         first = 0
         for block in chain(head, blocks):
             t, x, y, p = _timed(path, first, [block[places[role]] for role in "txyp"], found)
+            if subpixels:
+                x, y = _nearest_pixels(x, subpixels), _nearest_pixels(y, subpixels)
             yield checked_events(path, first, (to_microseconds(path, t, unit), x, y, p), found.glitches)
             first += len(block[0])
     if fault:
         raise fault
+
+
+def _guessed_subpixels(path: Path, x: Array, y: Array, found: Found) -> int | None:
+    """Gives 1 if most coordinates lie between pixels. A few such are glitches, and so are shares of the image."""
+    if x.dtype.kind != "f" or (x != np.rint(x)).mean() <= 0.5 or max(np.nanmax(x), np.nanmax(y)) <= 2:
+        return None
+    found.notes.mended(f"{path}: its events lie between pixels, and each is moved to the nearest one.")
+    return 1
+
+
+def _nearest_pixels(values: Array, subpixels: int) -> Array:
+    """Rounds coordinates. Those before the picture's edge land past any sensor, as unsigned ones do by themselves."""
+    if values.dtype == np.uint16:
+        return (values + np.uint16(subpixels // 2)) // np.uint16(subpixels)
+    pixels = np.rint(values / subpixels)
+    return np.where(pixels < 0, 65535, pixels)
 
 
 def _timed(path: Path, first: int, columns: list[Array], found: Found) -> list[Array]:

@@ -1,6 +1,7 @@
 """Recordings in HDF5: the DSEC, CoSEC, M3ED, MVSEC and Metavision layouts, and plain tables of events."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -9,7 +10,7 @@ import numpy as np
 from evmill.arrays import Array, Events, trigger_table
 from evmill.errors import EvmillError
 from evmill.inputs.containers.event_columns import named_columns
-from evmill.inputs.containers.hdf5_file import opened, readable, streams, vectors
+from evmill.inputs.containers.hdf5_file import opened, readable, size_datasets, streams, vectors
 from evmill.inputs.containers.streams import choose, companions
 from evmill.inputs.events.event_table import table_events
 from evmill.inputs.events.source import IMU_COLUMNS, EventOptions, Found, timed_columns
@@ -58,18 +59,19 @@ def frame_times(path: Path, stream: str | None) -> Array:
         return t_us
 
 
-def read_frames(path: Path, stream: str | None, wanted: list[int]) -> Iterator[Array]:
-    """Grey or BGR pixels. Colour frames are taken as BGR, the order of the ROS images that M3ED stores."""
+def lazy_frames(path: Path, stream: str | None) -> Iterator[Callable[[], Array]]:
+    """Gives a call for each frame's pixels. Colour is taken as BGR, the order of the ROS images that M3ED stores."""
     with opened(path) as file:
         frames = readable(path, file[choose(path, streams(file), "frames", stream).name])
-        for index in wanted:
-            yield frames[index]
+        for index in range(len(frames)):
+            yield partial(frames.__getitem__, index)
 
 
 def _recognise(path: Path, file: h5py.File, node: h5py.HLObject, options: EventOptions, found: Found) -> str | None:
     """Fills in what the layout tells, and returns its time unit."""
     for holder in (file, node.parent, node):
         take_size(path, holder.attrs, options, found)
+        take_size(path, size_datasets(holder), options, found)
     if node.name.startswith("/prophesee/"):
         found.format = "HDF5 (M3ED)"
         if "calib/resolution" in node:

@@ -1,9 +1,10 @@
 """Events in .npy and .npz files: a structured array, an N x 4 array, or one array per column. Nothing is unpickled."""
 
 import math
+import re
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
@@ -20,8 +21,10 @@ from evmill.inputs.containers.streams import CutFileError, MissingStreamError
 from evmill.inputs.events.event_table import table_events
 from evmill.inputs.events.source import EventOptions, Found, choose_stream
 from evmill.inputs.events.stated_size import take_size
+from evmill.parts import Parts
 
 _MAX_ROW_BYTES = 256
+_PLACES = ("xy", "xys")
 
 
 def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
@@ -50,33 +53,68 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
             raise EvmillError(f"{path}: the archive is cut or damaged ({error}). Copy it again.") from None
 
 
+def are_columns(files: Sequence[Path]) -> bool:
+    """Tells whether a few .npy files are named like the columns of one list of events, as `events_xy.npy` is."""
+    return 3 <= len(files) <= 4 and all(file.suffix == ".npy" for file in files) and bool(_columns(_own_names(files)))
+
+
+def read_columns(files: Parts, options: EventOptions, found: Found) -> Iterator[Events]:
+    found.format = "NumPy"
+    with ExitStack() as stack:
+        openers = [partial(lambda file: stack.enter_context(file.open("rb")), file) for file in files]
+        yield from _archive(files[0], dict(zip(_own_names(files), openers, strict=True)), options, found)
+
+
+def _own_names(files: Sequence[Path]) -> list[str]:
+    """Gives the files' names without the words that all of them have."""
+    words = [re.split(r"[\W_]+", file.stem) for file in files]
+    shared = set.intersection(*map(set, words))
+    return ["_".join(word for word in own if word not in shared) for own in words]
+
+
+def _columns(names: list[str]) -> list[str]:
+    """Gives the names of the arrays for t, x, y and p, or none. An array named `xy` stands for two."""
+    spelt = [own for name in names for own in (["x", "y"] if name in _PLACES else [name])]
+    arrays = [own for name in names for own in [name] * (2 if name in _PLACES else 1)]
+    return [arrays[place] for place in (named_columns(spelt) or {}).values()]
+
+
 def _archive(
     path: Path, openers: Mapping[str, Callable[[], IO[bytes]]], options: EventOptions, found: Found
 ) -> Iterator[Events]:
     if not openers:
         raise EvmillError(f"{path} is a zip archive without NumPy arrays. Unpack it, and add the recording inside.")
     headers = {name: _any_header(path, opener()) for name, opener in openers.items()}
-    vectors = [name for name, (shape, _, dtype) in headers.items() if len(shape) == 1 and not dtype.names]
+    plain = {name: shape for name, (shape, _, dtype) in headers.items() if shape and not dtype.names}
+    columns = _columns([name for name, shape in plain.items() if math.prod(shape[1:]) == 1 + (name in _PLACES)])
     tables = [name for name, (shape, _, dtype) in headers.items() if dtype.names or len(shape) == 2]
-    if places := named_columns(vectors):
-        names = [vectors[place] for place in places.values()]
-    else:
-        names = [choose_stream(path, "events", tables, options.stream or ("events" if "events" in tables else None))]
+    wanted = options.stream or ("events" if "events" in tables else None)
+    used = columns or [choose_stream(path, "events", tables, wanted)]
     small = {
         name: np.frombuffer(_data(path, openers[name]).read(16), dtype).tolist()
         for name, (shape, _, dtype) in headers.items()
-        if name not in names and math.prod(shape) <= 2 and dtype.kind in "iuf"
+        if name not in used and math.prod(shape) <= 2 and dtype.kind in "iuf"
     }
     sizes = take_size(path, small, options, found)
-    for name in sorted(set(headers) - {*names, *sizes}):
+    for name in sorted(set(headers) - {*used, *sizes}):
         found.notes.leave_out(path, f"array {name}", "an event is its time, x, y and polarity")
-    if not places:
-        yield from _one_array(path, openers[names[0]], options, found)
+    if not columns:
+        yield from _one_array(path, openers[used[0]], options, found)
         return
-    if len({headers[name][0] for name in names}) > 1:
-        raise EvmillError(f"{path}: the arrays {', '.join(names)} differ in length. Save one value per event.")
-    columns = [_values(path, openers[name], 0, headers[name][0][0], 1, options.chunk_events) for name in names]
-    yield from table_events(path, names, zip(*columns, strict=True), options, found)
+    if len({plain[name][0] for name in columns}) > 1:
+        raise EvmillError(f"{path}: the arrays {', '.join(columns)} differ in length. Save one value per event.")
+    places = zip(columns, [0, 0, int(columns[1] == columns[2]), 0], strict=True)
+    blocks = [_column(path, openers[name], place, options.chunk_events) for name, place in places]
+    yield from table_events(path, [columns[0], "x", "y", "p"], zip(*blocks, strict=True), options, found)
+
+
+def _column(path: Path, opener: Callable[[], IO[bytes]], place: int, step: int) -> Iterator[Array]:
+    """Gives one column of an array, `step` rows at a time."""
+    shape, column_major, _ = _header(path, opener())
+    width = math.prod(shape[1:])
+    if column_major or width == 1:
+        return _values(path, opener, place * shape[0], shape[0], 1, step)
+    return (rows[place::width] for rows in _values(path, opener, 0, shape[0], width, step))
 
 
 def _one_array(path: Path, opener: Callable[[], IO[bytes]], options: EventOptions, found: Found) -> Iterator[Events]:

@@ -3,13 +3,14 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import BinaryIO, Self
+from typing import Any, BinaryIO, Self
 
 import numpy as np
 
 from evmill.arrays import Array, Events, Size
 from evmill.errors import Notes
 from evmill.inputs.containers.streams import CutFileError, Stream, choose
+from evmill.parts import Located
 
 IMU_COLUMNS = ("ax_m_s2", "ay_m_s2", "az_m_s2", "gx_rad_s", "gy_rad_s", "gz_rad_s")
 GNSS_COLUMNS = ("latitude_deg", "longitude_deg", "altitude_m")
@@ -29,6 +30,7 @@ class EventOptions:
     keep_good_part: bool = False
     chunk_events: int = 1 << 17
     polarity: str = "normal"
+    subpixels: int | None = None
     sample_rows: int = 100_000
     """A table's columns and units are judged on this many rows, whatever the chunk size."""
 
@@ -87,6 +89,8 @@ class Found:
     gnss: list[Columns] = field(default_factory=list)
     host_offset_us: int = 0
     """Event time minus the time of the file's other streams, where the file keeps two clocks."""
+    table: dict[str, Any] = field(default_factory=dict)
+    """The options under which a table was read: its `time_unit`, `columns` and `subpixels`."""
     notes: Notes = field(default_factory=Notes)
     glitches: Glitches = field(default_factory=Glitches)
 
@@ -138,8 +142,8 @@ def checked_events(path: Path, first: int, columns: Sequence[Array], glitches: G
         else:
             why, fault = "a coordinate is no whole pixel", f"{name}={values[row]}, which is no pixel"
             mend = (
-                "Coordinates must be whole raw sensor pixels; if the columns are in another order, set "
-                "`events: {columns: [...]}`."
+                "If the columns are in another order, set `events: {columns: [...]}`. If coordinates may lie between "
+                "pixels, set `events: {subpixels: 1}`."
             )
         newly_bad = bad if is_good is None else bad & is_good
         glitches.add(int(newly_bad.sum()), why, f"{path}: event {first + row + 1:,} has {fault}. {mend}")
@@ -161,6 +165,6 @@ def _no_polarity(values: Array) -> Array:
     return bad & (values != -1) if values.dtype.kind in "if" else bad
 
 
-def choose_stream(path: Path, kind: str, offered: list[str], wanted: str | None) -> str:
+def choose_stream(path: Located, kind: str, offered: list[str], wanted: str | None) -> str:
     """One of a container's streams, by the whole name or a part of it, such as `left`."""
     return choose(path, [Stream(name, kind) for name in offered], kind, wanted).name

@@ -3,7 +3,6 @@
 import re
 import struct
 from collections.abc import Iterator
-from pathlib import Path
 
 import cv2
 import numpy as np
@@ -14,14 +13,9 @@ from evmill.inputs.bags import ros_messages
 from evmill.inputs.bags.ros_bag import Bag
 from evmill.inputs.containers.streams import candidates, choose
 from evmill.inputs.frames import images
+from evmill.inputs.frames.pixel_values import BAYER
+from evmill.parts import Located
 
-# ROS names a Bayer pattern by its first row, OpenCV by its second.
-_BAYER = {
-    "rggb": cv2.COLOR_BayerBG2BGR,
-    "bggr": cv2.COLOR_BayerRG2BGR,
-    "gbrg": cv2.COLOR_BayerGR2BGR,
-    "grbg": cv2.COLOR_BayerGB2BGR,
-}
 _PACKED_YUV = {
     "yuv422": cv2.COLOR_YUV2BGR_UYVY,
     "uyvy": cv2.COLOR_YUV2BGR_UYVY,
@@ -29,13 +23,13 @@ _PACKED_YUV = {
     "yuyv": cv2.COLOR_YUV2BGR_YUY2,
 }
 _PLANAR_YUV = {"nv12": cv2.COLOR_YUV2BGR_NV12, "nv21": cv2.COLOR_YUV2BGR_NV21}
-_CHANNELS = {"mono": 1, "rgb": 3, "bgr": 3, "rgba": 4, "bgra": 4} | {f"bayer_{name}": 1 for name in _BAYER}
+_CHANNELS = {"mono": 1, "rgb": 3, "bgr": 3, "rgba": 4, "bgra": 4} | {f"bayer_{name}": 1 for name in BAYER}
 _UNTYPED = {"1": "mono", "3": "bgr", "4": "bgra"}
 _VIDEO_CODECS = re.compile(r"h\.?26[45]|hevc|av1|vp[89]|theora")
 _DAMAGE = (ValueError, struct.error, cv2.error)
 
 
-def list_images(path: Path, stream: str | None) -> Iterator[tuple[int, int, Size | None]]:
+def list_images(path: Located, stream: str | None) -> Iterator[tuple[int, int, Size | None]]:
     """Header stamp and time of recording in µs, and the size of each image; None if it is damaged."""
     bag = Bag(path)
     for _, kind, recorded_ns, raw in bag.timed_messages({choose(path, bag.streams, "frames", stream).name}):
@@ -48,7 +42,7 @@ def list_images(path: Path, stream: str | None) -> Iterator[tuple[int, int, Size
         yield (stamp_ns + 500) // 1000, (recorded_ns + 500) // 1000, size
 
 
-def event_delay_us(path: Path) -> int | None:
+def event_delay_us(path: Located) -> int | None:
     """How long after its header stamp the first message of events was recorded; None without such a stamp."""
     bag = Bag(path)
     for _, _, recorded_ns, raw in bag.timed_messages({stream.name for stream in candidates(bag.streams, "events")}):
@@ -60,7 +54,7 @@ def event_delay_us(path: Path) -> int | None:
     return None
 
 
-def read_frames(path: Path, stream: str | None, wanted: list[int]) -> Iterator[Array | bytes | None]:
+def read_frames(path: Located, stream: str | None, wanted: list[int]) -> Iterator[Array | bytes | None]:
     """Grey or BGR pixels, or the bytes of a compressed image that decodes to them."""
     bag, chosen = Bag(path), set(wanted)
     for index, (_, kind, raw) in enumerate(bag.messages({choose(path, bag.streams, "frames", stream).name})):
@@ -72,7 +66,7 @@ def read_frames(path: Path, stream: str | None, wanted: list[int]) -> Iterator[A
                 yield None
 
 
-def _checked_size(path: Path, image: ros_messages.Image) -> Size | None:
+def _checked_size(path: Located, image: ros_messages.Image) -> Size | None:
     if image.size is not None:
         _samples(path, image)
         return image.size
@@ -97,7 +91,7 @@ def _compressed(image: ros_messages.Image) -> Array | bytes | None:
     return _in_bgr(stored, pixels)
 
 
-def _samples(path: Path, image: ros_messages.Image) -> Array:
+def _samples(path: Located, image: ros_messages.Image) -> Array:
     """The numbers of a raw image as rows, columns and channels, without the rows' padding."""
     assert image.size is not None
     (width, rows), name = image.size, _plain_name(image.encoding)
@@ -130,8 +124,8 @@ def _in_bgr(encoding: str, samples: Array) -> Array:
     pixels = samples.astype(samples.dtype.newbyteorder("="), order="C")
     if name in _PACKED_YUV | _PLANAR_YUV:
         return cv2.cvtColor(pixels, (_PACKED_YUV | _PLANAR_YUV)[name])
-    if name.startswith("bayer_") and name[6:10] in _BAYER:
-        return cv2.cvtColor(pixels, _BAYER[name[6:10]])
+    if name.startswith("bayer_") and name[6:10] in BAYER:
+        return cv2.cvtColor(pixels, BAYER[name[6:10]])
     return pixels[..., 2::-1] if name.startswith("rgb") else pixels
 
 

@@ -1,7 +1,10 @@
 """What each kind of source says of its own frames, and their stored pixels. Libraries are imported as needed."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
+from functools import partial
+from itertools import chain
+from operator import itemgetter
 from pathlib import Path
 
 import numpy as np
@@ -9,7 +12,8 @@ import numpy as np
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.containers.streams import CutFileError
-from evmill.inputs.sniff import is_bag_folder, sniff
+from evmill.inputs.sniff import IMAGE_SUFFIXES, VIDEO_SUFFIXES, is_bag, sniff
+from evmill.parts import Located, Parts, files_of, paths_of
 
 _OTHER_CLOCK_US = 10 * 10**6
 
@@ -26,44 +30,60 @@ class OwnFrames:
     """What ended the list early."""
 
 
-def frame_kind(path: Path) -> str:
-    return "folder" if path.is_dir() and not is_bag_folder(path) else sniff(path)
+def frame_kind(path: Located) -> str:
+    """Gives `images` for a series of image files, and else what `sniff` gives."""
+    if is_bag(path):
+        return "ros"
+    first = paths_of(path)[0]
+    if first.is_dir():
+        return "video" if not files_of(first, IMAGE_SUFFIXES) and files_of(first, VIDEO_SUFFIXES) else "images"
+    return "images" if isinstance(path, Parts) and first.suffix.lower() in IMAGE_SUFFIXES else sniff(path)
 
 
-def own_frames(path: Path, kind: str, stream: str | None, notes: Notes) -> OwnFrames:
+def own_frames(path: Located, kind: str, stream: str | None, notes: Notes) -> OwnFrames:
     own = OwnFrames()
     try:
-        match kind:
-            case "video":
-                _list_video(path, stream, own, notes)
-            case "aedat4":
-                from evmill.inputs.events import aedat4
-
-                for t_us, exposure_us, pixels in aedat4.read_frames(path, stream):
-                    own.t_us.append(t_us)
-                    own.exposure_us.append(exposure_us)
-                    own.sizes.append(None if pixels is None else (pixels.shape[1], pixels.shape[0]))
-            case "hdf5":
-                from evmill.inputs.events import hdf5
-
-                own.t_us = hdf5.frame_times(path, stream).tolist()
-                own.sizes = [(0, 0)] * len(own.t_us)
-            case "ros":
-                from evmill.inputs.frames import bag_frames
-
-                for t_us, recorded_us, size in bag_frames.list_images(path, stream):
-                    own.t_us.append(t_us)
-                    own.recorded_us.append(recorded_us)
-                    own.sizes.append(size)
-            case _:
-                held = "is a single image" if kind == "image" else f"holds {kind} data, not frames"
-                raise EvmillError(f"{path} {held}. Point `frames: {{path: ...}}` at a folder of images, or a video.")
+        if kind == "ros":
+            _list_bag(path, stream, own)
+            return own
+        for part in files_of(path, VIDEO_SUFFIXES):
+            _list_part(part, kind, stream, own, notes)
     except CutFileError as error:
         own.cut = str(error)
     return own
 
 
-def check_bag_clock(path: Path, t_us: Array, recorded_us: Array, notes: Notes) -> None:
+def _list_part(path: Path, kind: str, stream: str | None, own: OwnFrames, notes: Notes) -> None:
+    match kind:
+        case "video":
+            _list_video(path, stream, own, notes)
+        case "aedat4":
+            from evmill.inputs.events import aedat4
+
+            for t_us, exposure_us, pixels in aedat4.read_frames(path, stream):
+                own.t_us.append(t_us)
+                own.exposure_us.append(exposure_us)
+                own.sizes.append(None if pixels is None else (pixels.shape[1], pixels.shape[0]))
+        case "hdf5":
+            from evmill.inputs.events import hdf5
+
+            own.t_us += hdf5.frame_times(path, stream).tolist()
+            own.sizes = [(0, 0)] * len(own.t_us)
+        case _:
+            held = "is a single image" if kind == "image" else f"holds {kind} data, not frames"
+            raise EvmillError(f"{path} {held}. Point `frames: {{path: ...}}` at a folder of images, or a video.")
+
+
+def _list_bag(path: Located, stream: str | None, own: OwnFrames) -> None:
+    from evmill.inputs.frames import bag_frames
+
+    for t_us, recorded_us, size in bag_frames.list_images(path, stream):
+        own.t_us.append(t_us)
+        own.recorded_us.append(recorded_us)
+        own.sizes.append(size)
+
+
+def check_bag_clock(path: Located, t_us: Array, recorded_us: Array, notes: Notes) -> None:
     """Some drivers stamp with the camera's uptime."""
     from evmill.inputs.frames import bag_frames
 
@@ -79,35 +99,42 @@ def check_bag_clock(path: Path, t_us: Array, recorded_us: Array, notes: Notes) -
 
 
 def stored_frames(
-    path: Path, stream: str | None, wanted: list[int], is_upright: bool
+    path: Located, stream: str | None, wanted: list[int], is_upright: bool
 ) -> Iterator[Array | bytes | None]:
     """Pixels, or the bytes of an encoded image; None for a damaged frame."""
-    match frame_kind(path):
-        case "video":
-            from evmill.inputs.frames import video
+    kind = frame_kind(path)
+    if kind == "ros":
+        from evmill.inputs.frames import bag_frames
 
-            yield from video.read_frames(path, stream, wanted, is_upright)
-        case "aedat4":
-            from evmill.inputs.events import aedat4
+        return bag_frames.read_frames(path, stream, wanted)
+    chosen, parts = set(wanted), files_of(path, VIDEO_SUFFIXES)
+    frames = chain.from_iterable(_lazy_frames(part, kind, stream, is_upright) for part in parts)
+    return (pixels() for index, pixels in enumerate(frames) if index in chosen)
 
-            chosen, frames = set(wanted), aedat4.read_frames(path, stream)
-            yield from (pixels for index, (_, _, pixels) in enumerate(frames) if index in chosen)
-        case "hdf5":
-            from evmill.inputs.events import hdf5
 
-            yield from hdf5.read_frames(path, stream, wanted)
-        case "ros":
-            from evmill.inputs.frames import bag_frames
+def _lazy_frames(path: Path, kind: str, stream: str | None, is_upright: bool) -> Iterator[Callable[[], Array | None]]:
+    if kind == "video":
+        from evmill.inputs.frames import video
 
-            yield from bag_frames.read_frames(path, stream, wanted)
+        return video.lazy_frames(path, stream, is_upright)
+    if kind == "hdf5":
+        from evmill.inputs.events import hdf5
+
+        return hdf5.lazy_frames(path, stream)
+    from evmill.inputs.events import aedat4
+
+    return (partial(itemgetter(2), frame) for frame in aedat4.read_frames(path, stream))
 
 
 def _list_video(path: Path, stream: str | None, own: OwnFrames, notes: Notes) -> None:
+    """A further part follows one period after the last frame so far."""
     from evmill.inputs.frames import video
 
     frames = video.list_frames(path, stream)
     start_us = int(frames.t_us[0]) if len(frames.t_us) else 0
-    own.t_us, own.sizes = (frames.t_us - start_us).tolist(), frames.sizes
+    next_us = own.t_us[-1] + frames.period_us if own.t_us else 0
+    own.t_us += (frames.t_us - start_us + next_us).tolist()
+    own.sizes += frames.sizes
     if start_us:
         notes.remark(f"{path}: its first frame lies at {start_us / 1e6:.3f} s on the container's clock.")
     notes.drop(path, frames.lost, "frames", "the packet does not decode")

@@ -4,12 +4,14 @@ import io
 import struct
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 import cv2
 import numpy as np
 from isal import isal_zlib
 
 from evmill.arrays import Array, Size
+from evmill.errors import EvmillError
 from evmill.inputs.containers.deflate import deflated
 from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
 
@@ -87,6 +89,19 @@ def examine(data: bytes) -> Picture | None:
             return None
         size = pixels.shape[1], pixels.shape[0]
     return Picture(size, orientation_of(data))
+
+
+def stated_form(path: Path) -> tuple[Size, bool]:
+    """Gives the size in an image file's header, which is (0, 0) if that is damaged, and whether it is grey."""
+    from PIL import Image
+
+    try:
+        with warnings.catch_warnings(action="ignore"), Image.open(path) as image:
+            return image.size, len(image.getbands()) == 1
+    except Image.DecompressionBombError as error:
+        raise EvmillError(f"{path} is past the limit for a frame: {error}") from None
+    except Exception:  # Pillow raises many kinds
+        return (0, 0), False
 
 
 def orientation_of(data: bytes) -> int:

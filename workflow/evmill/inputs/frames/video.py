@@ -2,9 +2,10 @@
 
 import re
 from bisect import bisect_right, insort
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -30,6 +31,7 @@ class VideoFrames:
     """None for a frame that does not decode, that the decoder had to patch up, or that is built on such a one."""
     lost: int
     """The faults that have no frame's place: before the first frame, or in the container."""
+    period_us: int
 
 
 @dataclass(frozen=True)
@@ -42,6 +44,12 @@ class _Hole:
 def streams(path: Path) -> list[Stream]:
     with _open(path) as container:
         return _streams(container)
+
+
+def stated_size(path: Path, stream: str | None) -> Size:
+    with _open(path) as container:
+        video = _chosen(path, container, stream)
+        return video.width, video.height
 
 
 def list_frames(path: Path, stream: str | None) -> VideoFrames:
@@ -62,17 +70,22 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
         is_avi = container.format.name == "avi"
     if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
         times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
-    return VideoFrames(np.array([round(time_s * 10**6) for time_s in times_s], np.int64), sizes, lost)
+    return VideoFrames(
+        np.array([round(time_s * 10**6) for time_s in times_s], np.int64), sizes, lost, round(period_s * 10**6)
+    )
 
 
-def read_frames(path: Path, stream: str | None, wanted: list[int], is_upright: bool = True) -> Iterator[Array]:
-    """BGR pixels. Decodes in order, since a seek can land on the wrong frame."""
+def lazy_frames(path: Path, stream: str | None, is_upright: bool) -> Iterator[Callable[[], Array]]:
+    """Gives a call for each frame's BGR pixels. It decodes in order, since a seek can land on the wrong frame."""
+
+    def pixels(frame: Any) -> Array:
+        bgr: Array = frame.to_ndarray(format="bgr24")
+        return np.rot90(bgr, round(frame.rotation / 90)) if is_upright else bgr
+
     with _open(path) as container:
-        frames, chosen = _decoded(container, _chosen(path, container, stream)), set(wanted)
-        for index, frame in enumerate(frame for frame in frames if frame is not None):
-            if index in chosen:
-                pixels = frame.to_ndarray(format="bgr24")
-                yield np.rot90(pixels, round(frame.rotation / 90)) if is_upright else pixels
+        for frame in _decoded(container, _chosen(path, container, stream)):
+            if frame is not None:
+                yield partial(pixels, frame)
 
 
 def missing_bytes(path: Path) -> int:

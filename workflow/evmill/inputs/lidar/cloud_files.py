@@ -5,7 +5,6 @@ import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import Literal
 
 import numpy as np
 
@@ -13,18 +12,16 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.lidar.bare_floats import column_names, read_bare_floats
 from evmill.inputs.lidar.pose_containers import arrow_columns
+from evmill.inputs.sniff import signed_format
 from evmill.inputs.text.cells import is_missing, is_number
 from evmill.inputs.text.lines import find_layout, lines_of, number_column
 from evmill.inputs.text.timed_rows import TextTable
 
 Fields = Mapping[str, Array]
 
-MAX_POINTS = 20_000_000
+MAX_POINTS = 2_000_000
 TEXT_SUFFIXES = {".xyz", ".csv", ".txt"}
 _HEADER_BYTES = 1 << 16
-_PCD_START = re.compile(rb"(\s*#[^\n]*\n)*\s*(VERSION[^\n]*\n\s*)?FIELDS ")
-_PLY_TYPES = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
-_PLY_TYPES |= {"float": "f4", "double": "f8"}
 
 
 class DamagedCloudError(EvmillError):
@@ -33,14 +30,10 @@ class DamagedCloudError(EvmillError):
 
 def cloud_format(path: Path) -> str | None:
     """By the first bytes; only bare floats and text go by their suffix."""
-    with path.open("rb") as file:
-        head = file.read(1024)
-    if _PCD_START.match(head):
-        return "pcd"
-    magic = {b"ply\n": "ply", b"ply\r": "ply", b"LASF": "las", b"\x93NUMPY": "numpy", b"PK\x03\x04": "numpy"}
-    magic |= {b"ARROW1": "arrow", b"PAR1": "arrow", b"version https://git-lfs": "pointer"}
-    if kind := next((kind for start, kind in magic.items() if head.startswith(start)), None):
+    if (kind := signed_format(path)) in ("pcd", "ply", "las", "numpy", "feather", "parquet", "a Git LFS pointer"):
         return kind
+    if kind in ("aedat2", "aedat4", "hdf5", "rosbag", "mcap", "sqlite"):
+        return None
     if path.suffix.lower() in TEXT_SUFFIXES:
         return "text"
     return "bare" if path.suffix.lower() == ".bin" else None
@@ -52,13 +45,14 @@ def read_fields(path: Path, columns: Sequence[str] | None, notes: Notes) -> Fiel
         "ply": lambda: _ply(path),
         "las": lambda: _las(path),
         "numpy": lambda: _numpy(path, columns),
-        "arrow": lambda: arrow_columns(path),
+        "feather": lambda: arrow_columns(path),
+        "parquet": lambda: arrow_columns(path),
         "text": lambda: _text(path, columns),
         "bare": lambda: read_bare_floats(path, columns, notes),
     }
     try:
         kind = cloud_format(path)
-        if kind == "pointer":
+        if kind == "a Git LFS pointer":
             raise EvmillError(f"{path} is a Git LFS pointer. Fetch the sweeps with `git lfs pull`.")
         if kind is None:
             raise ValueError("it has no point cloud's header" if path.stat().st_size else "it is empty")
@@ -111,34 +105,17 @@ def _pcd(path: Path, notes: Notes) -> Fields:
 
 
 def _ply(path: Path) -> Fields:
-    data = path.read_bytes()
-    end = re.search(rb"end_header *\r?\n", data[:_HEADER_BYTES])
-    if end is None:
-        raise ValueError("its header has no end")
-    encoding, elements = "", list[tuple[str, int, list[list[str]]]]()
-    for words in (line.split() for line in data[: end.start()].decode(errors="replace").splitlines()):
-        if words[:1] == ["format"]:
-            encoding = words[1]
-        elif words[:1] == ["element"]:
-            elements.append((words[1], int(words[2]), []))
-        elif words[:1] == ["property"]:
-            elements[-1][2].append(words[1:])
-    order: Literal["<", ">"] = ">" if encoding == "binary_big_endian" else "<"
-    body = io.BytesIO(data[end.end() :])
-    for name, count, properties in elements:
-        if any(words[0] == "list" for words in properties):
-            raise EvmillError(f"{path}: its `{name}` has lists, which are not read in or before the vertices.")
-        dtype = np.dtype([(key, np.dtype(_PLY_TYPES.get(kind, kind)).newbyteorder(order)) for kind, key in properties])
-        if encoding == "ascii" and count:
-            rows = np.loadtxt([body.readline() for _ in range(_check_count(path, count))], dtype, ndmin=1)
-        else:
-            block = body.read(_check_count(path, count) * dtype.itemsize)
-            rows = np.frombuffer(block, dtype, len(block) // dtype.itemsize)
-        if len(rows) != count:
-            raise ValueError(f"it has {len(rows):,} of its {count:,} points")
-        if name == "vertex":
-            return _fields_of(rows)
-    raise EvmillError(f"{path} has no vertices, so it is no point cloud.")
+    from trimesh.exchange.ply import load_ply
+
+    with path.open("rb") as file:
+        vertices = load_ply(file, skip_materials=True)["metadata"]["_ply_raw"].get("vertex")
+    if vertices is None:
+        raise EvmillError(f"{path} has no vertices, so it is no point cloud.")
+    count, data = _check_count(path, vertices["length"]), vertices.get("data", {})
+    fields = data if isinstance(data, dict) else _fields_of(data)
+    if any(len(values) != count for values in fields.values()):
+        raise ValueError(f"it lacks some of its {count:,} points")
+    return fields
 
 
 def _las(path: Path) -> Fields:

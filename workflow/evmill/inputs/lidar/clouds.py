@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 
 import numpy as np
@@ -19,14 +19,12 @@ from evmill.inputs.events.source import choose_stream
 from evmill.inputs.lidar import lidar_messages
 from evmill.inputs.lidar.bare_floats import column_names
 from evmill.inputs.lidar.cloud_files import TEXT_SUFFIXES, DamagedCloudError, cloud_format, read_fields
-from evmill.inputs.lidar.lidar_messages import is_capture
 from evmill.inputs.lidar.sweeps import RawSweep, SweepMaker
-from evmill.inputs.sniff import is_bag_folder, sniff
-from evmill.inputs.text.file_names import natural_order, spelled_times
-from evmill.inputs.text.timestamps import check_rising, read_times
+from evmill.inputs.sniff import is_bag, signed_format, sniff
+from evmill.inputs.text.file_times import TimeSource, timed_files
+from evmill.inputs.text.timestamps import check_rising
 from evmill.layout import is_junk
-
-__all__ = ["CLOUD_SUFFIXES", "CloudOptions", "RawSweep", "check_sweeps", "is_capture", "is_cloud", "read_sweeps"]
+from evmill.parts import Located, Parts, files_of, folder_of, names_of, paths_of
 
 CLOUD_SUFFIXES = {".pcd", ".bin", ".npy", ".npz", ".ply", ".las", ".laz", ".feather", ".parquet"}
 _MOST_LOST_SHARE = 0.2
@@ -35,19 +33,16 @@ _CHECKED_SWEEPS = 5
 Loader = Callable[[], RawSweep]
 
 
-@dataclass(frozen=True)
-class CloudOptions:
+@dataclass(frozen=True, kw_only=True)
+class CloudOptions(TimeSource):
     """The `lidar` keys of sequence.yaml that say how to read it."""
 
-    timestamps: Path | None = None
-    time_unit: str | None = None
-    rate_hz: float | None = None
     stream: str | None = None
     columns: list[str] | None = None
     stamp: str | None = None
 
 
-def read_sweeps(path: Path, options: CloudOptions, notes: Notes) -> Iterator[RawSweep]:
+def read_sweeps(path: Located, options: CloudOptions, notes: Notes) -> Iterator[RawSweep]:
     """Times rise strictly. A damaged sweep is dropped and counted; if many are, the first one's fault is raised."""
     faults: list[EvmillError] = []
     count, last_us = 0, None
@@ -70,7 +65,7 @@ def read_sweeps(path: Path, options: CloudOptions, notes: Notes) -> Iterator[Raw
         notes.drop(path, len(faults), "sweeps", f"they cannot be read. The first: {str(faults[0]).rstrip('.')}")
 
 
-def check_sweeps(path: Path, options: CloudOptions, notes: Notes) -> None:
+def check_sweeps(path: Located, options: CloudOptions, notes: Notes) -> None:
     """Raises what `read_sweeps` would raise for the times or for all sweeps alike, and reads only the first."""
     faults = []
     for load in islice(_loaders(path, options, notes, _CHECKED_SWEEPS), _CHECKED_SWEEPS):
@@ -89,7 +84,7 @@ def read_cloud(path: Path, t_us: int = 0, columns: list[str] | None = None, note
 
 def is_cloud(path: Path) -> bool:
     """Whether a file holds one sweep. Arrays and tables count only if they have coordinates that are no pixels."""
-    if not path.is_file() or (kind := cloud_format(path)) in (None, "text", "pointer"):
+    if not path.is_file() or (kind := cloud_format(path)) in (None, "text", "a Git LFS pointer"):
         return False
     if kind in ("pcd", "ply", "las"):
         return True
@@ -110,14 +105,16 @@ def _bare_names(path: Path) -> list[str] | None:
     return column_names(shape[1]) if len(shape) == 2 and 4 < shape[1] <= 10 else None
 
 
-def _loaders(path: Path, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
+def _loaders(path: Located, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
     """With a `limit`, a bag is read no further than so many sweeps."""
-    if path.is_dir() and not is_bag_folder(path):
-        return _folder(path, options, notes)
-    if is_capture(path):
-        lidar_messages.check_capture(path)
-        return _capture(path, notes)
-    if path.is_file() and cloud_format(path) in ("pcd", "ply", "las", "bare", "numpy"):
+    if is_bag(path):
+        return _bag(path, options, notes, limit)
+    first = paths_of(path)[0]
+    if first.is_file() and signed_format(first) in ("pcap", "pcapng"):
+        return chain.from_iterable(_capture(capture, notes) for capture in files_of(path))
+    if first.is_dir() or isinstance(path, Parts):
+        return _files(path, options, notes)
+    if cloud_format(path) in ("pcd", "ply", "las", "bare", "numpy"):
         raise EvmillError(f"{path} is one sweep. Point `lidar: {{path: ...}}` at the folder that holds them all.")
     if sniff(path) != "ros":
         hint = " M3ED's hold Ouster packets, which ouster-sdk can save as PCD files." if sniff(path) == "hdf5" else ""
@@ -133,64 +130,38 @@ def _from_file(maker: SweepMaker, path: Path, t_us: int | None, columns: list[st
     return maker.make(str(path), t_us, read_fields(path, columns, maker.notes))
 
 
-def _folder(folder: Path, options: CloudOptions, notes: Notes) -> Iterator[Loader]:
-    names, t_us = _timed_names(folder, _sweep_names(folder, options, notes), options, notes)
-    if t_us is None:
+def _files(place: Located, options: CloudOptions, notes: Notes) -> Iterator[Loader]:
+    folder, names = folder_of(place), _sweep_names(place, options, notes)
+    timed = timed_files(place, names, options.listed("lidar", notes), options, "lidar", notes)
+    if timed is None:
         maker = SweepMaker(folder, notes)
         _check_own_times(maker, [folder / name for name in names], options.columns)
         return (partial(_from_file, maker, folder / name, None, options.columns) for name in names)
+    t_us = timed.times.t_us[timed.rows]
     rows = rising_rows(t_us)
     if len(t_us) - len(rows) > max(_MOST_LOST_SHARE * len(t_us), 1):
-        check_rising(options.timestamps or folder, t_us)
-    notes.drop(options.timestamps or folder, len(t_us) - len(rows), "sweeps", "the time repeats or lies out of order")
+        check_rising(options.timestamps or place, t_us)
+    notes.drop(options.timestamps or place, len(t_us) - len(rows), "sweeps", "the time repeats or lies out of order")
     maker = SweepMaker(folder, notes, _period_us(t_us[rows]), options.stamp)
-    return (partial(_from_file, maker, folder / names[row], int(t_us[row]), options.columns) for row in rows)
+    return (partial(_from_file, maker, folder / timed.names[row], int(t_us[row]), options.columns) for row in rows)
 
 
-def _sweep_names(folder: Path, options: CloudOptions, notes: Notes) -> list[str]:
-    """The files of the commonest kind."""
-    files = [path for path in folder.iterdir() if path.is_file() and not is_junk(path.name)]
-    files = [path for path in files if not (options.timestamps and path.name == options.timestamps.name)]
-    kinds = Counter(path.suffix.lower() for path in files)
+def _sweep_names(place: Located, options: CloudOptions, notes: Notes) -> list[str]:
+    """Gives the files of the commonest kind."""
+    folder, lists = folder_of(place), paths_of(options.timestamps) if options.timestamps else []
+    files = [path for named in paths_of(place) for path in (named.iterdir() if named.is_dir() else [named])]
+    kinds = Counter(path.suffix.lower() for path in files if path.is_file() and not is_junk(path.name))
+    kinds -= Counter(path.suffix.lower() for path in lists if path in files)
     usable = sorted(CLOUD_SUFFIXES & set(kinds)) or sorted(TEXT_SUFFIXES & set(kinds))
     if not usable:
         raise EvmillError(
-            f"{folder} holds no sweeps: no PCD, PLY, LAS, .bin, NumPy, Feather or text files. Check "
+            f"{place} holds no sweeps: no PCD, PLY, LAS, .bin, NumPy, Feather or text files. Check "
             "`lidar: {path: ...}`."
         )
     suffix = max(usable, key=kinds.__getitem__)
     for other in sorted(set(kinds) - {suffix}):
-        notes.leave_out(folder, f"the files *{other}", f"the sweeps are the {suffix} files", kinds[other])
-    return natural_order([path.name for path in files if path.suffix.lower() == suffix])
-
-
-def _timed_names(folder: Path, names: list[str], options: CloudOptions, notes: Notes) -> tuple[list[str], Array | None]:
-    if options.rate_hz and not options.timestamps:
-        return names, np.rint(_numbers(names) * 1e6 / options.rate_hz).astype(np.int64)
-    if not options.timestamps:
-        return names, spelled_times(folder, names, "lidar", options.time_unit, notes)
-    listed = read_times(options.timestamps, "lidar", options.time_unit, notes, must_rise=False)
-    present = set(names)
-    if listed.files and (rows := [row for row, name in enumerate(listed.files) if name in present]):
-        notes.drop(options.timestamps, len(listed.files) - len(rows), "sweeps", "the file is missing")
-        notes.drop(folder, len(present - set(listed.files)), "sweeps", f"{options.timestamps.name} gives no time")
-        return [listed.files[row] for row in rows], listed.t_us[rows]
-    if len(listed.t_us) == len(names):
-        return names, listed.t_us
-    if (numbers := _numbers(names))[-1] + 1 == len(listed.t_us):
-        notes.drop(options.timestamps, len(listed.t_us) - len(names), "sweeps", "the file is missing")
-        return names, listed.t_us[numbers]
-    raise EvmillError(f"{folder} has {len(names):,} sweeps, but {options.timestamps} has {len(listed.t_us):,} times.")
-
-
-def _numbers(names: list[str]) -> Array:
-    """Each file's place from the first, counting the gaps in names that number the files."""
-    stems = [name.partition(".")[0] for name in names]
-    if len(stems) > 2 and all(stem.isdecimal() and len(stem) < 12 for stem in stems):
-        numbers = np.array([int(stem) for stem in stems])
-        if np.median(np.diff(numbers)) == 1 and np.diff(numbers).min() > 0:
-            return numbers - numbers[0]
-    return np.arange(len(names))
+        notes.leave_out(place, f"the files *{other}", f"the sweeps are the {suffix} files", kinds[other])
+    return [name for name in names_of(place, [suffix]) if folder / name not in lists]
 
 
 def _check_own_times(maker: SweepMaker, paths: list[Path], columns: list[str] | None) -> None:
@@ -211,6 +182,7 @@ def _velodyne(place: str, stamp_s: float, table: Array) -> RawSweep:
 def _capture(path: Path, notes: Notes) -> Iterator[Loader]:
     import velodyne_decoder
 
+    lidar_messages.check_capture(path)
     number = 0
     try:
         for number, (stamp, table) in enumerate(velodyne_decoder.read_pcap(str(path)), 1):
@@ -221,7 +193,7 @@ def _capture(path: Path, notes: Notes) -> Iterator[Loader]:
         notes.leave_out(path, f"all after sweep {number:,}", f"the capture is cut or damaged there ({error})")
 
 
-def _bag(path: Path, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
+def _bag(path: Located, options: CloudOptions, notes: Notes, limit: int | None) -> Iterator[Loader]:
     from evmill.inputs.bags.ros_bag import Bag
     from evmill.inputs.bags.ros_messages import header_stamp_ns
 

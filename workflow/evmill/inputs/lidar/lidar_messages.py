@@ -15,6 +15,8 @@ from evmill.inputs.bags.message_types import (
     LIVOX_SCANS,
     OLD_POINT_CLOUD,
 )
+from evmill.inputs.sniff import signed_format
+from evmill.parts import Located
 
 if TYPE_CHECKING:
     from evmill.inputs.bags.ros_bag import Bag
@@ -27,8 +29,6 @@ _CONVERSIONS = {
     "Livox": "Replay them through Livox's driver, and record its CustomMsg or PointCloud2 topic",
 }
 
-_PCAP_MAGIC = (b"\xd4\xc3\xb2\xa1", b"\xa1\xb2\xc3\xd4", b"\x4d\x3c\xb2\xa1", b"\xa1\xb2\x3c\x4d")
-_PCAPNG_MAGIC = b"\x0a\x0d\x0d\x0a"
 _POINT_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 _LIVOX_POINT = np.dtype(
     [
@@ -39,7 +39,7 @@ _LIVOX_POINT = np.dtype(
 )
 
 
-def undecoded(path: Path, maker: str, where: str = "") -> EvmillError:
+def undecoded(path: Located, maker: str, where: str = "") -> EvmillError:
     return EvmillError(f"{path} holds {maker} packets{where}, which evmill does not decode. {_CONVERSIONS[maker]}.")
 
 
@@ -89,18 +89,10 @@ class VelodyneScans:
         return stamp.host, table
 
 
-def is_capture(path: Path) -> bool:
-    if not path.is_file():
-        return False
-    with path.open("rb") as file:
-        return file.read(4) in (*_PCAP_MAGIC, _PCAPNG_MAGIC)
-
-
 def check_capture(path: Path) -> None:
     """Refuses a capture that is not a Velodyne's, and says what it is."""
-    with path.open("rb") as file:
-        if file.read(4) == _PCAPNG_MAGIC:
-            raise EvmillError(f"{path} is a pcapng capture. Convert it with `editcap -F pcap {path.name} lidar.pcap`.")
+    if signed_format(path) == "pcapng":
+        raise EvmillError(f"{path} is a pcapng capture. Convert it with `editcap -F pcap {path.name} lidar.pcap`.")
     makers = Counter(maker for packet in islice(_udp_packets(path), 500) if (maker := _maker(*packet)))
     if not makers:
         raise EvmillError(f"{path}: its first packets are no LiDAR's that evmill knows. It decodes Velodyne's.")

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from evmill.arrays import Array
 from evmill.errors import Notes
 from evmill.inputs.text.cells import name_words
 from evmill.inputs.text.units import MICROSECONDS, unit_in_name
+from evmill.parts import Located
 
 _TIME_WORDS = {"t", "ts", "time", "times", "timestamp", "timestamps", "stamp", "stamps", "gpstime", "dt"}
 _SPLIT = re.compile(r"(.*?)(?:nsecs?|nanosec|ns)")
@@ -44,7 +44,7 @@ class PointTimes:
 
 
 def find_point_times(
-    source: Path, fields: Mapping[str, Array], is_point: Array, period_us: int | None, notes: Notes
+    source: Located, fields: Mapping[str, Array], is_point: Array, period_us: int | None, notes: Notes
 ) -> PointTimes | None:
     """`is_point` marks the real returns: drivers fill the other rows with any time."""
     period_us = period_us or _USUAL_PERIOD_US

@@ -10,37 +10,25 @@ from evmill.errors import EvmillError, Notes
 from evmill.inputs.bags.message_types import POSE_TYPES
 from evmill.inputs.events.source import choose_stream
 from evmill.inputs.lidar.pose_tables import PoseColumns, named_columns
+from evmill.inputs.sniff import is_bag, sniff
 from evmill.inputs.text.units import periodic_time_unit, to_microseconds, unit_in_name
+from evmill.parts import Located, files_of
 
-_MAGIC = {
-    b"ARROW1": "arrow",
-    b"PAR1": "arrow",
-    b"\x93NUMPY": "numpy",
-    b"\x89HDF": "hdf5",
-    b"#ROSBAG": "ros",
-    b"\x89MCAP": "ros",
-    b"SQLite format 3": "ros",
-}
 _MATRIX = PoseColumns("matrix", list(range(12)))
 
 
-def container_of(path: Path) -> str | None:
-    """One of arrow, hdf5, numpy and ros, or None."""
-    if path.is_dir():
-        return "ros"
-    try:
-        with path.open("rb") as file:
-            head = file.read(16)
-    except OSError as error:
-        raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
-    return next((kind for magic, kind in _MAGIC.items() if head.startswith(magic)), None)
+def read_container(located: Located, stream: str | None, notes: Notes) -> tuple[Array | None, Array]:
+    """Gives the times, if the files have them, and the poses, which are NaN where a row is none."""
+    if is_bag(located):
+        return _topic(located, stream, notes)
+    times_us, poses = zip(*(_part(path, stream, notes) for path in files_of(located)), strict=True)
+    return None if any(t_us is None for t_us in times_us) else np.concatenate(times_us), np.concatenate(poses)
 
 
-def read_container(path: Path, stream: str | None, notes: Notes) -> tuple[Array | None, Array]:
-    """Times, if the file has them, and poses, which are NaN where a row is none."""
+def _part(path: Path, stream: str | None, notes: Notes) -> tuple[Array | None, Array]:
     try:
-        match container_of(path):
-            case "arrow":
+        match sniff(path):
+            case "parquet" | "feather":
                 return _table(path, notes)
             case "numpy":
                 return None, _matrices(path, np.load(path, allow_pickle=False))
@@ -55,9 +43,7 @@ def arrow_columns(path: Path) -> dict[str, Array]:
     """The columns of a Feather or Parquet file."""
     from pyarrow import feather, parquet
 
-    with path.open("rb") as file:
-        is_parquet = file.read(4) == b"PAR1"
-    table = (parquet if is_parquet else feather).read_table(path)
+    table = (parquet if sniff(path) == "parquet" else feather).read_table(path)
     return {name: table[name].to_numpy() for name in table.column_names}
 
 
@@ -94,7 +80,7 @@ def _m3ed(path: Path) -> tuple[Array, Array]:
     return t_us, poses
 
 
-def _topic(path: Path, stream: str | None, notes: Notes) -> tuple[Array, Array]:
+def _topic(path: Located, stream: str | None, notes: Notes) -> tuple[Array, Array]:
     from evmill.inputs.bags.ros_bag import Bag
     from evmill.inputs.bags.stamps import usable_times
 

@@ -1,7 +1,6 @@
 """Trajectories as the public datasets write them: text, Feather or Parquet, NumPy, M3ED's HDF5, or a bag's topic."""
 
 from collections.abc import Callable
-from pathlib import Path
 
 import numpy as np
 from scipy.spatial.transform import Rotation
@@ -9,12 +8,14 @@ from scipy.spatial.transform import Rotation
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.bags.stamps import rising_rows
-from evmill.inputs.lidar.pose_containers import container_of, read_container
+from evmill.inputs.lidar.pose_containers import read_container
 from evmill.inputs.lidar.pose_tables import PoseColumns, named_columns, usual_columns
+from evmill.inputs.sniff import sniff
 from evmill.inputs.text.cells import is_date, name_words
 from evmill.inputs.text.lines import find_layout, lines_of, number_column
 from evmill.inputs.text.timed_rows import MOST_DAMAGED_SHARE, TextTable
 from evmill.inputs.text.units import MICROSECONDS, to_microseconds, unit_in_name
+from evmill.parts import Located
 
 Judge = Callable[[Array, Array], float]
 """From times and poses, the share from 0 to 1 to which they make the sweeps line up."""
@@ -26,7 +27,7 @@ _KNOWN = (
 _CLEAR_GAIN = 0.05
 
 
-def is_pose_file(path: Path) -> bool:
+def is_pose_file(path: Located) -> bool:
     """Whether a text file's first rows are poses."""
     try:
         layout = find_layout(path)
@@ -39,13 +40,13 @@ def is_pose_file(path: Path) -> bool:
 
 
 def read_poses(
-    path: Path, sweep_times_us: Array, notes: Notes, stream: str | None = None, judge: Judge | None = None
+    path: Located, sweep_times_us: Array, notes: Notes, stream: str | None = None, judge: Judge | None = None
 ) -> tuple[Array, Array]:
     """Rising times and `world_T_sensor`. Rows without times take the sweeps'.
 
     Where no header orders a quaternion, `judge` decides whether w comes last, as in TUM's files, or first.
     """
-    if container_of(path):
+    if sniff(path) != "text":
         t_us, poses = read_container(path, stream, notes)
         return _sound(path, _sweep_times(path, len(poses), sweep_times_us) if t_us is None else t_us, poses, notes)
     table = TextTable.read(path, notes)
@@ -128,7 +129,7 @@ def _numbers_sweeps(times: Array, sweeps: int) -> bool:
     return bool(is_counted and times.min() >= 0 and sweeps / 2 <= times.max() < sweeps)
 
 
-def _unit(path: Path, times: Array, sweep_times_us: Array, notes: Notes) -> str:
+def _unit(path: Located, times: Array, sweep_times_us: Array, notes: Notes) -> str:
     """TUM's seconds, unless another unit makes the poses span the sweeps better."""
     start_us, end_us = float(sweep_times_us[0]), float(sweep_times_us[-1]) + 1
     step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
@@ -158,7 +159,7 @@ def _slots(sweep_times_us: Array) -> Array:
     return sweep_times_us[0] + np.rint(since_first_us).astype(np.int64)
 
 
-def _sweep_times(path: Path, count: int, sweep_times_us: Array) -> Array:
+def _sweep_times(path: Located, count: int, sweep_times_us: Array) -> Array:
     """A sweep that was dropped still has its row."""
     for t_us in (sweep_times_us, _slots(sweep_times_us)):
         if len(t_us) == count:
@@ -169,7 +170,7 @@ def _sweep_times(path: Path, count: int, sweep_times_us: Array) -> Array:
     )
 
 
-def _sound(path: Path, t_us: Array, poses: Array, notes: Notes) -> tuple[Array, Array]:
+def _sound(path: Located, t_us: Array, poses: Array, notes: Notes) -> tuple[Array, Array]:
     """Without the rows that are no poses, and those whose time repeats or lies out of order."""
     is_pose = np.isfinite(poses).all(axis=(1, 2))
     if is_pose.sum() < max(len(poses) / 2, 1):

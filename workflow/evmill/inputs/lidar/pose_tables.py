@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.inputs.text.cells import name_words
-from evmill.inputs.text.timed_rows import time_places
+from evmill.inputs.text.time_columns import headed_time_places
 
 _TURNING = {"q", "qx", "qy", "qz", "qw", "quat", "quaternion", "orientation", "ori", "rot", "rotation"}
 _NOT_POSE = {"v", "vel", "velocity", "twist", "linear", "angular", "b", "bias", "a", "acc", "cov", "covariance", "std"}
@@ -64,12 +64,12 @@ def named_columns(names: tuple[str, ...], table: Array) -> PoseColumns | None:
     quaternion = places([place({axis, f"q{axis}"}, True) for axis in "xyzw"])
     angles = places([place({angle}, False) for angle in ("roll", "pitch", "yaw")])
     if position and quaternion:
-        return PoseColumns("quaternion", position + quaternion, time_places(names))
+        return PoseColumns("quaternion", position + quaternion, headed_time_places(names))
     if position and angles:
         in_degrees = re.search("deg|°", names[angles[0]].lower()) or (np.abs(table[:, angles]) > 2.1 * np.pi).any()
         is_stated = "rad" in names[angles[0]].lower()
         return PoseColumns(
-            "degrees" if in_degrees and not is_stated else "radians", position + angles, time_places(names)
+            "degrees" if in_degrees and not is_stated else "radians", position + angles, headed_time_places(names)
         )
     return None
 

@@ -1,45 +1,47 @@
 """IMU and GNSS tables as text. Columns keep their names; those that are recognised are added in SI units."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.events.source import GNSS_COLUMNS, IMU_COLUMNS, Columns
+from evmill.inputs.imu_units import in_si_units
 from evmill.inputs.text.cells import is_missing, is_number, name_words
 from evmill.inputs.text.lines import find_layout, number_column
-from evmill.inputs.text.timed_rows import TextTable, time_places
+from evmill.inputs.text.time_columns import Column, headed_time_places, time_places
+from evmill.inputs.text.timed_rows import TextTable
+from evmill.parts import Located
 
-GRAVITY_M_S2 = 9.80665
-_FASTEST_TURN_RAD_S = 35.0  # 2,000 degrees a second, the range of the usual gyroscopes
 _NOT_READINGS = {"covariance", "cov", "bias", "b", "std", "sigma", "error", "err", "orientation", "mag"}
 _ACCELEROMETER = r"a|acc|accel|acceleration|accelerometer"
 _GYROSCOPE = r"g|w|gyr|gyro|gyroscope|omega|angular|ang"
 _POSITION = (r"lat|latitude", r"lon|long|lng|longitude", r"alt|altitude|height|elevation")
 
 
-def table_kind(path: Path) -> str | None:
+def table_kind(path: Located) -> str | None:
     """`imu` or `gnss`, if a text file's header says so."""
     try:
         names = find_layout(path).names or ()
     except EvmillError:
         return None
-    if not time_places(names):
+    if not headed_time_places(names):
         return None
     if _imu_names(names):
         return "imu"
     return "gnss" if len(_gnss_names(names)) >= 2 else None
 
 
-def read_sensor_table(path: Path, section: str, unit: str | None, notes: Notes) -> Columns:
+def read_sensor_table(
+    path: Located, section: str, unit: str | None, notes: Notes, column: Column | None = None
+) -> Columns:
     table = TextTable.read(path, notes)
     layout = table.layout
     names = [name or f"column_{i}" for i, name in enumerate(layout.names or ("",) * layout.width)]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise EvmillError(f"{path}: two columns are named {repeated[0]}. Rename one.")
-    places = time_places(layout.names) or [0]
+    places = time_places(path, tuple(names), table.rows, column) or [0]
     table = table.keep(table.has_time(places), "rows", f"a time and {layout.width - len(places)} values", notes)
     columns = {"t_us": table.times_us(places, section, unit, notes)}
     readings = _imu_names(tuple(names)) if section == "imu" else _gnss_names(tuple(names))
@@ -68,7 +70,7 @@ def _column(table: TextTable, place: int, name: str, is_reading: bool, notes: No
     return table.numbers(place)
 
 
-def _without_strays(path: Path, columns: Columns, notes: Notes) -> Columns:
+def _without_strays(path: Located, columns: Columns, notes: Notes) -> Columns:
     """Drops the few rows whose time lies far from all others, as a receiver writes before its first fix."""
     t_us = columns["t_us"]
     if len(t_us) < 10:
@@ -104,7 +106,7 @@ def _is_reading(words: set[str], sensor: str, axis: str) -> bool:
     return is_joined or (axis in words and any(re.fullmatch(sensor, word) for word in words))
 
 
-def _imu_columns(path: Path, columns: Columns, notes: Notes) -> Columns:
+def _imu_columns(path: Located, columns: Columns, notes: Notes) -> Columns:
     names = _imu_names(tuple(columns))
     if not names:
         notes.remark(
@@ -112,32 +114,8 @@ def _imu_columns(path: Path, columns: Columns, notes: Notes) -> Columns:
             f"{', '.join(IMU_COLUMNS)}."
         )
         return {}
-    forces, turns = (np.column_stack([columns[name] for name in part]).astype(float) for part in (names[:3], names[3:]))
-    if not (np.isfinite(forces).all(axis=1).any() and np.isfinite(turns).any()):
-        return {}
-    # Gravity tells the accelerometer's unit, whatever the header says.
-    strength = float(np.nanmedian(np.linalg.norm(forces, axis=1)))
-    scales = {"m/s²": 1.0, "g": GRAVITY_M_S2, "mg": GRAVITY_M_S2 / 1000}
-    unit = next((unit for unit, scale in scales.items() if 0.8 < strength * scale / GRAVITY_M_S2 < 1.5), None)
-    if unit is None:
-        notes.omitted(f"{path}: its accelerations are about {strength:.3g}, which is not gravity in m/s², g or mg.")
-        return {}
-    if unit != "m/s²":
-        notes.remark(f"{path}: its accelerations are about {strength:.3g}, so they are read as {unit}.")
-    readings = np.hstack([forces * scales[unit], turns * _radians_per_unit(path, names[3], turns, notes)])
-    return dict(zip(IMU_COLUMNS, readings.T, strict=True))
-
-
-def _radians_per_unit(path: Path, name: str, turns: Array, notes: Notes) -> float:
-    if re.search(r"deg|dps|°", name, re.IGNORECASE):
-        return np.pi / 180
-    if re.search(r"rad|angular_velocity", name, re.IGNORECASE):
-        return 1.0
-    is_degrees = np.nanquantile(np.abs(turns), 0.999) > _FASTEST_TURN_RAD_S / 2
-    unit = "deg/s" if is_degrees else "rad/s"
-    say = notes.holds if is_degrees else notes.unchecked  # in rad/s the numbers stay as they are
-    say(f"{path}: `{name}` states no unit; read as {unit}. Head it `gx_rad_s` or `gx_deg_s` to say which.")
-    return np.pi / 180 if is_degrees else 1.0
+    readings = in_si_units(path, np.column_stack([columns[name] for name in names]), names[3], notes)
+    return {} if readings is None else dict(zip(IMU_COLUMNS, readings.T, strict=True))
 
 
 def _gnss_names(names: tuple[str, ...]) -> list[str]:
@@ -152,7 +130,7 @@ def _gnss_names(names: tuple[str, ...]) -> list[str]:
     return found
 
 
-def _gnss_columns(path: Path, columns: Columns, notes: Notes) -> Columns:
+def _gnss_columns(path: Located, columns: Columns, notes: Notes) -> Columns:
     names = _gnss_names(tuple(columns))
     if len(names) < 2:
         return {}

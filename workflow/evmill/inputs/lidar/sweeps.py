@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 
 import numpy as np
 
@@ -11,6 +10,7 @@ from evmill.arrays import Array
 from evmill.errors import Notes
 from evmill.inputs.lidar.cloud_files import DamagedCloudError
 from evmill.inputs.lidar.point_times import find_point_times, is_time_field
+from evmill.parts import Located
 
 _INTENSITY_FIELDS = ("intensity", "intensities", "reflectivity", "reflectance", "remission", "signal", "i")
 _VELOVIEW_AXES = {f"points_m_xyz:{place}": axis for place, axis in enumerate("xyz")}
@@ -28,7 +28,7 @@ class RawSweep:
 
 @dataclass(frozen=True)
 class SweepMaker:
-    source: Path
+    source: Located
     """The folder or bag, under whose name the notes of all its sweeps add up."""
     notes: Notes
     period_us: int | None = None

@@ -11,6 +11,8 @@ from evmill.inputs.recordings.items import Item
 from evmill.inputs.recordings.stated import OFF
 from evmill.inputs.recordings.survey import Survey
 from evmill.inputs.recordings.time_lists import frame_times, has_times
+from evmill.inputs.sniff import IMAGE_SUFFIXES
+from evmill.parts import files_of
 
 Draft = dict[str, Any]
 Thing = TypeVar("Thing")
@@ -56,10 +58,14 @@ def section(stated: Draft, key: str) -> Draft | None:
     value = stated.get(key)
     if isinstance(value, dict):
         given = {name: item for name, item in value.items() if item is not None}
-        return given | {name: str(given[name]) for name in ("path", "stream") if name in given}
+        return given | {name: _as_text(given[name]) for name in ("path", "stream") if name in given}
     if value is not None and value in OFF:
         return None
     return {"path": value} if isinstance(value, str) else {}
+
+
+def _as_text(value: object) -> str | list[str]:
+    return [str(entry) for entry in value] if isinstance(value, list) and value else str(value)
 
 
 def sources_in(items: Iterable[Item], role: str, wanted: str | None = None) -> list[Source]:
@@ -103,7 +109,8 @@ def draft_cameras(survey: Survey, stated: Draft) -> Draft:
 def _side(survey: Survey, sources: dict[str, Source], stated: Draft) -> Draft:
     draft = {role: source.draft() for role, source in sources.items()}
     wish = section(stated, "frames") or {}
-    frames, is_timed = sources.get("frames"), bool(wish.keys() & {"timestamps", "rate_hz"})
+    frames = sources.get("frames")
+    is_timed = bool(wish.keys() & {"timestamps", "rate_hz"}) or wish.get("times") == "event_files"
     if frames and not is_timed and (frames.stream is None or "path" in wish):
         draft["frames"] |= frame_times(survey, frames.item, frames.side)
     return draft
@@ -188,10 +195,9 @@ def _looks_photographed(survey: Survey, folder: Item) -> bool:
     """Tells `traffic_flow` from maps of flow, depth or classes, which have 16 bits or few values."""
     import numpy as np
 
-    from evmill.inputs.frames import frame_files, images
+    from evmill.inputs.frames import images
 
-    path = survey.folder / folder.path
-    pixels = images.decode((path / frame_files.image_names(path)[0]).read_bytes())
+    pixels = images.decode(files_of(survey.folder / folder.path, IMAGE_SUFFIXES)[0].read_bytes())
     return pixels is not None and pixels.dtype == np.uint8 and len(np.unique(pixels)) > 64
 
 
@@ -213,4 +219,6 @@ def _one(survey: Survey, role: str, offered: list[Source], events: Source | None
     )
     if all(item.kind == "bag" for item in items):
         message += f" If they are parts of one recording, with pauses between them, `{role}: {{path: .}}` joins them."
+    else:
+        message += f" If they are parts of one recording, name them in a list or by a pattern, as in `{role}: [a, b]`."
     raise EvmillError(message)

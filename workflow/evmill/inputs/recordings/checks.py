@@ -12,11 +12,15 @@ from evmill.errors import EvmillError, Notes
 from evmill.inputs.containers.streams import choose
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import Found
-from evmill.inputs.frames.frame_files import NoTimesError, list_folder
+from evmill.inputs.frames import images
+from evmill.inputs.frames.frame_files import NoTimesError, check_frame_size, list_images
+from evmill.inputs.frames.frame_sources import frame_kind
+from evmill.inputs.frames.pixel_values import check_mosaic
 from evmill.inputs.recordings.items import streams_of
-from evmill.inputs.recordings.recording import Recording, event_options
+from evmill.inputs.recordings.recording import Recording, event_options, sweep_reading
 from evmill.inputs.recordings.survey import Memory, Survey, signature
-from evmill.inputs.sniff import bag_files, plugin_suffix, sniff
+from evmill.inputs.sniff import BAG_SUFFIXES, IMAGE_SUFFIXES, VIDEO_SUFFIXES, plugin_suffix, sniff
+from evmill.parts import Located, files_of, paths_of
 
 _ANY_IMAGE_SIZE = (640, 480)
 _WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Feather", "Prophesee DAT")
@@ -27,13 +31,13 @@ def check_sources(recording: Recording, survey: Survey, memory: Memory, settings
     manifest = recording.manifest
     settings = manifest.model_dump_json(exclude_defaults=True, exclude={"tags"})
 
-    def once(title: str, check: Callable[[Notes], object], *names: str | None) -> None:
+    def once(title: str, check: Callable[[Notes], object], *names: str | list[str] | None) -> None:
         def run() -> dict[str, object]:
             check(notes := Notes())
             return notes.as_dict()
 
-        paths = [path for name in names if (path := recording.locate(name))]
-        paths += [part for path in paths if path.is_dir() for part in bag_files(path)]
+        paths = [path for name in names if name for path in paths_of(recording.stream(name))]
+        paths += [part for path in paths if path.is_dir() for part in files_of(path, BAG_SUFFIXES)]
         key = f"check of {title} {hashlib.sha256(os.fsencode(signature(paths) + settings)).hexdigest()}"
         recording.notes.merge(Notes.from_dict(memory.remembered(key, run)))
 
@@ -56,7 +60,7 @@ def check_sources(recording: Recording, survey: Survey, memory: Memory, settings
 
 
 def _check_events(recording: Recording, side: Cameras, settings_file: Path, notes: Notes) -> None:
-    path = recording.locate(side.events.path) if side.events else None
+    path = recording.stream(side.events.path) if side.events else None
     if side.events is None or path is None or plugin_suffix(path):
         return  # a plug-in's code runs in jobs alone
     source = EventFile(path, event_options(side.events), Found(notes=notes))
@@ -78,49 +82,64 @@ def _check_events(recording: Recording, side: Cameras, settings_file: Path, note
 
 def size_may_be_stated_elsewhere(recording: Recording, side: Cameras) -> bool:
     """In the calibration, or by frames that share the events' pixels."""
-    is_davis_text = side.frames is not None and (side.frames.timestamps or "").lower() == "images.txt"
+    is_davis_text = side.frames is not None and str(side.frames.timestamps).lower() == "images.txt"
     return is_davis_text or bool(recording.manifest.calibration.model_dump(exclude_defaults=True))
 
 
 def _check_frames(recording: Recording, side: Cameras, survey: Survey, notes: Notes) -> None:
-    path = recording.locate(side.frames.path) if side.frames else None
+    path = recording.stream(side.frames.path) if side.frames else None
     if side.frames is None or path is None:
         return
-    item, options = survey.at(side.frames.path or "."), recording.frame_options(side.frames)
+    item, options = survey.at(side.frames.path or "."), recording.frame_options(side)
     if item.fault:
         raise EvmillError(item.fault)
-    if item.kind in ("images", "files"):
+    kind = frame_kind(path)
+    if kind == "video":
+        from evmill.inputs.frames.video import stated_size
+
+        check_frame_size(path, stated_size(files_of(path, VIDEO_SUFFIXES)[0], options.stream))
+    elif kind == "images":
+        _check_one_image(path, options.bayer)
         try:
-            list_folder(path, options, notes)
+            list_images(path, options, notes)
         except NoTimesError:
             if recording.manifest.sync.method != "trigger":
                 raise
     elif item.kind in ("bag", "container"):
         stream = choose(path, item.streams, "frames", options.stream)
         if item.kind == "bag":
-            from evmill.inputs.frames.bag_frames import list_images
+            from evmill.inputs.frames import bag_frames
 
-            next(list_images(path, stream.name))
+            check_frame_size(path, next(bag_frames.list_images(path, stream.name))[2] or (0, 0))
+
+
+def _check_one_image(path: Located, bayer: str | None) -> None:
+    if not (files := files_of(path, IMAGE_SUFFIXES)):
+        return
+    middle = files[len(files) // 2]
+    size, is_grey = images.stated_form(middle)
+    check_frame_size(path, size)
+    if is_grey and (pixels := images.decode(middle.read_bytes())) is not None:
+        check_mosaic(path, pixels, bayer)
 
 
 def check_lidar(recording: Recording, notes: Notes) -> None:
     from evmill.inputs.lidar.clouds import CloudOptions, check_sweeps
 
-    if (lidar := recording.manifest.lidar) and (path := recording.locate(lidar.path)):
-        reading = lidar.model_dump(include={"time_unit", "rate_hz", "stream", "columns", "stamp"})
-        check_sweeps(path, CloudOptions(recording.locate(lidar.timestamps), **reading), notes)
+    if (lidar := recording.manifest.lidar) and (path := recording.stream(lidar.path)):
+        check_sweeps(path, CloudOptions(timestamps=recording.stream(lidar.timestamps), **sweep_reading(lidar)), notes)
 
 
 def check_table(recording: Recording, role: str, notes: Notes) -> None:
     from evmill.inputs.lidar.sensor_tables import read_sensor_table
 
     table = getattr(recording.manifest, role)
-    if not table or not (path := recording.locate(table.path)):
+    if not table or not (path := recording.stream(table.path)):
         return
     if sniff(path) == "ros":
         choose(path, streams_of(path), role, table.stream)
     else:
-        read_sensor_table(path, role, table.time_unit, notes)
+        read_sensor_table(path, role, table.time_unit, notes, table.time_column)
 
 
 def check_labels(recording: Recording, notes: Notes) -> int:

@@ -7,12 +7,14 @@ from evmill.config.manifest import Manifest
 from evmill.config.simulation import Simulation
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.checks import check_sources
+from evmill.inputs.recordings.downloads import with_download_settings
 from evmill.inputs.recordings.layouts import draft_manifest
 from evmill.inputs.recordings.recording import Recording
 from evmill.inputs.recordings.stated import OFF, Stated, read_stated
 from evmill.inputs.recordings.survey import Memory, Survey
 from evmill.inputs.recordings.unused import name_unused
 from evmill.layout import BUILD
+from evmill.parts import paths_of
 
 _PATH_KEYS = ("path", "timestamps", "exposures", "poses", "reference_depth")
 _SEARCHED = {"events": "event recording", "frames": "frames", "lidar": "LiDAR sweeps"}
@@ -31,10 +33,11 @@ def describe(name: str, folder: Path, hashes: Memory) -> Recording:
 def understand(name: str, survey: Survey, stated: Stated) -> Recording:
     """Decides which file is which sensor's, without checking what the files hold."""
     folder = survey.folder
-    manifest = stated.validated(_merge(draft_manifest(survey, stated.content), stated.content))
+    content = with_download_settings(survey, stated.content)
+    manifest = stated.validated(_merge(draft_manifest(survey, content), content))
     recording = Recording(name, folder, manifest)
     for key, named in _named_paths(manifest.model_dump(exclude_none=True), ()):
-        if not (recording.locate(named) or folder).exists():
+        if not all(path.exists() for path in paths_of(recording.stream(named))):
             raise EvmillError(
                 f"{stated.file_of(*key)}: `{'.'.join(key)}` names {named}, which is not in {folder}. "
                 f"Mend the path, or fetch it with `evmill pull {name} --raw`."
@@ -101,6 +104,6 @@ def _named_paths(content: dict[str, Any], parents: tuple[str, ...]) -> list[tupl
     for key, value in content.items():
         if isinstance(value, dict) and key != "tags":
             paths += _named_paths(value, (*parents, key))
-        elif isinstance(value, str) and (key in _PATH_KEYS or parents[-1:] == ("mask",)):
-            paths.append(((*parents, key), value))
+        elif key in _PATH_KEYS or (isinstance(value, str) and parents[-1:] == ("mask",)):
+            paths += [((*parents, key), name) for name in ([value] if isinstance(value, str) else value)]
     return paths

@@ -9,19 +9,22 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.config.manifest import Cameras, EventSource, FrameSource, Manifest
+from evmill.config.manifest import Cameras, EventSource, Manifest
 from evmill.errors import EvmillError, Notes
 from evmill.events.order import Repairs, ordered
 from evmill.inputs.containers.streams import candidates, choose
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import Found
-from evmill.inputs.frames.frame_files import FrameReader, NoTimesError, image_names, list_frames
+from evmill.inputs.frames.frame_files import NoTimesError, list_frames
+from evmill.inputs.frames.reader import FrameReader
 from evmill.inputs.recordings.checks import check_labels, check_lidar, check_table, size_may_be_stated_elsewhere
 from evmill.inputs.recordings.discovery import understand
 from evmill.inputs.recordings.recording import Recording, event_options
 from evmill.inputs.recordings.stated import read_stated
 from evmill.inputs.recordings.survey import SENSOR_ROLES, NoMemory, Survey
 from evmill.inputs.recordings.unused import name_unused
+from evmill.inputs.sniff import IMAGE_SUFFIXES
+from evmill.parts import Located, files_of
 
 Summary = dict[str, Any]
 _KINDS = {
@@ -94,17 +97,17 @@ def _sensors(recording: Recording, notes: Notes) -> Summary:
 
 def _cameras(recording: Recording, side: Cameras, notes: Notes) -> Summary:
     summary: Summary = {}
-    if side.events and (path := recording.locate(side.events.path)):
+    if side.events and (path := recording.stream(side.events.path)):
         summary |= _events(path, side.events, notes)
         if summary["events"]["size"] is None and not size_may_be_stated_elsewhere(recording, side):
             mend = "A build needs `events: {size: [width, height]}` in sequence.yaml."
             notes.warn(f"{path} states no sensor size. {mend}")
-    if side.frames and (path := recording.locate(side.frames.path)):
-        summary["frames"] = _frames(recording, path, side.frames, notes)
+    if side.frames and (path := recording.stream(side.frames.path)):
+        summary["frames"] = _frames(recording, path, side, notes)
     return summary
 
 
-def _events(path: Path, stated: EventSource, notes: Notes) -> Summary:
+def _events(path: Located, stated: EventSource, notes: Notes) -> Summary:
     source, repairs = EventFile(path, event_options(stated), Found(notes=notes)), Repairs()
     try:
         counts = _counted(ordered(path, source, round(stated.max_gap_s * 1e6), repairs, stated.keep_good_part))
@@ -131,14 +134,14 @@ def _counted(chunks: Iterable[Events]) -> Summary:
     return {"count": count, "positive": positive} | _span(times, count)
 
 
-def _frames(recording: Recording, path: Path, stated: FrameSource, notes: Notes) -> Summary:
-    options = recording.frame_options(stated)
+def _frames(recording: Recording, path: Located, side: Cameras, notes: Notes) -> Summary:
+    options = recording.frame_options(side)
     try:
         frames = list_frames(path, options, notes)
     except NoTimesError as error:
         if recording.manifest.sync.method != "trigger":
             notes.warn(str(error))
-        return {"count": len(image_names(path))}
+        return {"count": len(files_of(path, IMAGE_SUFFIXES))}
     reader = FrameReader(path, options, frames)
     next(reader.read(frames.frame[:1]))
     summary = {

@@ -10,13 +10,19 @@ from typing import Any
 import numpy as np
 
 from evmill.errors import EvmillError, Notes
+from evmill.events.order import MAX_REVERSAL_US
 from evmill.inputs.containers.streams import MissingStreamError, Stream, words_of
-from evmill.inputs.events.event_files import EventFile
+from evmill.inputs.events.event_files import EventFile, common_options
 from evmill.inputs.events.source import EventOptions
 from evmill.inputs.sniff import sniff
 from evmill.inputs.text.lines import Layout, find_layout, is_number, lines_of
 from evmill.inputs.text.timestamps import read_times
+from evmill.parts import Located, Parts, paths_of
 
+SEAM_US = 5_000_000
+"""The parts of one recording meet within this."""
+_TIMES_ONLY = EventOptions(subpixels=32)
+"""Any coordinates of 16 bits then fit a sensor, so that only the times are judged."""
 _PROBED_ROWS = 2000
 _MOST_TEXT_BYTES = 64 << 20
 _MARKUP_SUFFIXES = {".yaml", ".yml", ".json", ".xml"}
@@ -36,6 +42,8 @@ class Item:
     count: int = 0
     """Its files, frames or rows."""
     streams: tuple[Stream, ...] = ()
+    span: int | None = None
+    """The number of files that a numbered series would have without its gaps."""
     fault: str = ""
     """Why it cannot be read, as a whole message."""
     span_ns: tuple[int, int] = (0, 0)
@@ -70,17 +78,17 @@ class Item:
 
 
 def probe(path: Path, name: str) -> Item:
-    """Of a file, or of a folder of a bag's parts. `name` becomes the item's path."""
+    """Judges a file, or a folder of a bag's parts. `name` becomes the item's path."""
     from evmill.inputs.lidar.clouds import CLOUD_SUFFIXES, is_cloud
 
-    if path.suffix.lower() in CLOUD_SUFFIXES - {".npy", ".npz"} and not _is_recording(path) and is_cloud(path):
+    if path.suffix.lower() in CLOUD_SUFFIXES - {".npy", ".npz"} and is_cloud(path):
         return Item(name, "sweep")
     item = Item(name, "unknown")
     try:
         match kind := sniff(path):
             case "ros":
                 item = replace(item, kind="bag")
-                return _bag(path, item)
+                return probe_bag(path, item)
             case "aedat4" | "hdf5" | "video":
                 item = replace(item, kind="video" if kind == "video" else "container")
                 streams = tuple(streams_of(path))
@@ -103,20 +111,26 @@ def probe(path: Path, name: str) -> Item:
         return replace(item, fault=str(error))
 
 
-def _is_recording(path: Path) -> bool:
+def continue_each_other(first: Path, second: Path) -> bool:
+    """Tells whether the events of one small file go on in the next."""
+    if first.stat().st_size > _MOST_TEXT_BYTES:
+        return False
     try:
-        return sniff(path) in ("aedat2", "aedat4", "hdf5", "ros")
-    except EvmillError:
+        options = common_options(Parts((first, second)), _TIMES_ONLY, Notes())
+        end_us = max(int(chunk.t[-1]) for chunk in EventFile(first, options))
+        return -MAX_REVERSAL_US <= int(next(iter(EventFile(second, options))).t[0]) - end_us <= SEAM_US
+    except (EvmillError, ValueError, StopIteration):
         return False
 
 
-def _bag(path: Path, item: Item) -> Item:
+def probe_bag(path: Located, item: Item) -> Item:
     from evmill.inputs.bags.ros_bag import Bag
     from evmill.inputs.calibration.rig_files import states_lidar_mount
 
     bag = Bag(path)
     span_ns = (bag.parts[0].start_ns, max(part.end_ns for part in bag.parts)) if bag.parts else (0, 0)
-    has_mount = {"lidar", "calibration"} <= {stream.role for stream in bag.streams} and states_lidar_mount(path)
+    has_mount = {"lidar", "calibration"} <= {stream.role for stream in bag.streams}
+    has_mount = has_mount and states_lidar_mount(paths_of(path)[0])
     return replace(item, streams=tuple(bag.streams), span_ns=span_ns, has_mount=has_mount)
 
 
@@ -198,8 +212,9 @@ def _shows_labels(path: Path) -> bool:
         return _LABEL_SIGNS.search(file.read(1 << 16)) is not None
 
 
-def streams_of(path: Path) -> list[Stream]:
+def streams_of(path: Located) -> list[Stream]:
     """Empty for a format that holds one stream."""
+    first = paths_of(path)[0]
     match sniff(path):
         case "ros":
             from evmill.inputs.bags.ros_bag import Bag
@@ -208,14 +223,14 @@ def streams_of(path: Path) -> list[Stream]:
         case "aedat4":
             from evmill.inputs.containers.aedat4_file import Aedat4File
 
-            return Aedat4File(path).streams
+            return Aedat4File(first).streams
         case "hdf5":
             from evmill.inputs.containers import hdf5_file
 
-            with hdf5_file.opened(path) as file:
+            with hdf5_file.opened(first) as file:
                 return hdf5_file.streams(file)
         case "video":
             from evmill.inputs.frames import video
 
-            return video.streams(path)
+            return video.streams(first)
     return []

@@ -3,13 +3,15 @@
 import os
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import overload
+from typing import Any, overload
 
-from evmill.config.manifest import EventSource, FrameSource, Manifest
+from evmill.config.lidar_sources import LidarSource
+from evmill.config.manifest import Cameras, EventSource, FrameSource, Manifest
 from evmill.config.simulation import Simulation
 from evmill.errors import Notes
 from evmill.inputs.events.source import EventOptions
 from evmill.inputs.frames.frame_files import FrameOptions
+from evmill.parts import Located, locate
 
 
 @dataclass(frozen=True)
@@ -36,11 +38,40 @@ class Recording:
         """A path of the manifest, as seen from the project's root."""
         return None if path is None else Path(os.path.normpath(self.folder / path.replace("\\", "/")))
 
-    def frame_options(self, source: FrameSource) -> FrameOptions:
-        settings = source.model_dump(exclude={"path", "timestamps", "exposures", "flip", "turn"})
-        return FrameOptions(self.locate(source.timestamps), self.locate(source.exposures), **settings)
+    @overload
+    def stream(self, path: str | list[str]) -> Located: ...
+    @overload
+    def stream(self, path: None) -> None: ...
+    def stream(self, path: str | list[str] | None) -> Located | None:
+        """Like `locate`, for a sensor's path, which may also be a pattern or a list."""
+        return None if path is None else locate(self.folder, path)
+
+    def frame_options(self, side: Cameras) -> FrameOptions:
+        assert side.frames
+        files = self.stream(side.frames.timestamps), self.stream(side.frames.exposures)
+        events = self.stream(side.events.path) if side.events else None
+        return frame_options(side.frames, *files, side.events, events)
 
 
 def event_options(source: EventSource) -> EventOptions:
     columns = tuple(source.columns) if source.columns else None
     return EventOptions(**source.model_dump(exclude={"path", "max_gap_s", "columns", "flip", "turn"}), columns=columns)
+
+
+def frame_options(
+    source: FrameSource,
+    timestamps: Located | None,
+    exposures: Located | None,
+    events: EventSource | None,
+    event_files: Located | None,
+) -> FrameOptions:
+    settings = source.model_dump(exclude={"path", "timestamps", "exposures", "flip", "turn"})
+    if source.times == "event_files" and events and event_files:
+        settings["event_files"] = event_files, event_options(events)
+    return FrameOptions(timestamps=timestamps, exposures=exposures, **settings)
+
+
+def sweep_reading(source: LidarSource) -> dict[str, Any]:
+    """Gives the settings that say how to read the sweeps, without those that name files."""
+    keys = {"time_unit", "time_column", "rate_hz", "keep_good_part", "stream", "columns", "stamp"}
+    return source.model_dump(include=keys)

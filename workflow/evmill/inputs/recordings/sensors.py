@@ -16,7 +16,7 @@ _OTHER_BODIES = {"cam", "camera", "imu", "body", "vehicle", "ego", "gnss", "gps"
 
 
 def draft_sensors(survey: Survey, stated: Draft, cameras: Draft) -> Draft:
-    calibration = _calibration(survey, section(stated, "calibration"))
+    calibration = calibration_of(survey, stated)
     draft: Draft = {"calibration": {"path": calibration}}
     if (wish := section(stated, "lidar")) is not None and (lidar := _lidar(survey, wish, calibration)):
         draft["lidar"] = lidar
@@ -27,7 +27,8 @@ def draft_sensors(survey: Survey, stated: Draft, cameras: Draft) -> Draft:
     return draft
 
 
-def _calibration(survey: Survey, wish: Draft | None) -> str | None:
+def calibration_of(survey: Survey, stated: Draft) -> str | None:
+    wish = section(stated, "calibration")
     if wish is None or wish.get("path") in ("identity", "targetless"):
         return None
     if "path" in wish:

@@ -52,8 +52,19 @@ def read_stated(name: str, folder: Path) -> Stated:
         files[decided] = read_mapping(decided)
     content: Content = {}
     for stated in files.values():
-        content = overlaid(Manifest, content, stated)
+        content = overlaid(Manifest, content, _with_lists_as_paths(stated))
     return Stated(files, content)
+
+
+def _with_lists_as_paths(content: Content) -> Content:
+    """Spells `events: [a, b]` out as `events: {path: [a, b]}`."""
+    spelt = dict(content)
+    for key, value in content.items():
+        if key in ("events", "frames", "lidar", "imu", "gnss") and isinstance(value, list):
+            spelt[key] = {"path": value}
+        elif key == "right" and isinstance(value, dict):
+            spelt[key] = _with_lists_as_paths(value)
+    return spelt
 
 
 def project_file(name: str, folder: Path) -> Path | None:

@@ -9,15 +9,15 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any, Protocol
 
-from evmill.inputs.recordings.items import Item, probe
-from evmill.inputs.sniff import IMAGE_SUFFIXES, bag_files, is_bag_folder, plugin_suffix
+from evmill.inputs.recordings.items import SEAM_US, Item, continue_each_other, probe, probe_bag
+from evmill.inputs.sniff import BAG_SUFFIXES, IMAGE_SUFFIXES, is_bag, plugin_suffix
+from evmill.inputs.text.file_times import file_numbers
 from evmill.layout import is_junk
+from evmill.parts import Located, files_of, folder_of, locate, names_of, natural_order, paths_of
 
 SENSOR_ROLES = ("events", "frames", "lidar")
 _DEEPEST = 4
 _MOST_PROBED_ALIKE = 12
-_SEAM_NS = 5 * 10**9
-"""The parts of a split bag meet within this."""
 _OWN_FILES = re.compile(r"[Ss]equence\.ya?ml|.*\.dvc")
 
 
@@ -38,6 +38,11 @@ def signature(paths: Iterable[Path]) -> str:
     return " ".join(f"{path} {s.st_size} {s.st_mtime_ns} {s.st_ctime_ns} {s.st_ino}" for path, s in statuses)
 
 
+def _series(place: str, kind: str, names: list[str]) -> Item:
+    numbers = file_numbers(names)
+    return Item(place, kind, len(names), span=int(numbers[-1] - numbers[0]) + 1)
+
+
 class Survey:
     def __init__(self, folder: Path, memory: Memory, claimed: Iterable[str] = (), only: str | None = None) -> None:
         """`claimed` files are passed over. With `only`, the survey is of that one file of the folder."""
@@ -53,20 +58,34 @@ class Survey:
         """The files of a split bag; of anything else, itself."""
         return self._parts.get(item, [item])
 
-    def at(self, name: str) -> Item:
-        """What a path of the manifest names, wherever it lies."""
-        name = os.path.normpath(name.replace("\\", "/"))
-        path = self.folder / name
-        if path.is_dir() and not is_bag_folder(path):
-            images = sum(Path(file).suffix.lower() in IMAGE_SUFFIXES for file in os.listdir(path) if not is_junk(file))
-            return Item(name, "images" if images else "files", images)
-        if not path.exists():
+    def at(self, named: str | list[str]) -> Item:
+        """Gives what a path of the manifest names, wherever it lies. Chosen parts go by the first one's name."""
+        path = locate(self.folder, named)
+        name = os.path.relpath(paths_of(path)[0], self.folder)
+        if not all(part.exists() for part in paths_of(path)):
             return Item(name, "unknown")
-        if plugin_suffix(path):
+        if is_bag(path) or (isinstance(path, Path) and path.is_file()):
+            return self._probed(path, name)
+        place = os.path.relpath(folder_of(path), self.folder)
+        images = names_of(path, IMAGE_SUFFIXES)
+        if images and Path(images[0]).suffix.lower() in IMAGE_SUFFIXES:
+            return _series(place, "images", images)
+        if isinstance(path, Path):
+            return Item(name, "files")
+        first = self.at(name)
+        if first.kind == "video":
+            return replace(first, count=sum(self._probed(part, name).count for part in files_of(path)))
+        return _series(place, "sweeps", names_of(path)) if first.kind == "sweep" else first
+
+    def _probed(self, path: Located, name: str) -> Item:
+        if plugin_suffix(path) and not is_bag(path):
             return Item(name, "events")
-        files = [path, *bag_files(path), *path.glob("metadata.yaml")] if path.is_dir() else [path]
-        known = self._memory.remembered(f"item {signature(files)}", lambda: probe(path, name).as_json())
-        return replace(Item.from_json(known), path=name)
+
+        def probed() -> dict[str, Any]:
+            return (probe(path, name) if isinstance(path, Path) else probe_bag(path, Item(name, "bag"))).as_json()
+
+        files = [*paths_of(path), *files_of(path, {*BAG_SUFFIXES, ".yaml"})]
+        return replace(Item.from_json(self._memory.remembered(f"item {signature(files)}", probed)), path=name)
 
     def states_mount(self, name: str) -> bool:
         from evmill.inputs.calibration.rig_files import calibration_files, states_lidar_mount
@@ -84,9 +103,9 @@ class Survey:
         files = [entry.name for entry in entries if not entry.is_dir() and not _OWN_FILES.fullmatch(entry.name)]
         claimed = {path.name for path in self._claimed if path.parent == Path(place)}
         files = [name for name in files if name not in claimed]
-        if "metadata.yaml" in files and is_bag_folder(folder):
+        if "metadata.yaml" in files and is_bag(folder):
             yield self.at(place)
-            parts = {"metadata.yaml", *(path.name for path in bag_files(folder))}
+            parts = {"metadata.yaml", *(path.name for path in files_of(folder, BAG_SUFFIXES))}
             files = [name for name in files if name not in parts and not name.endswith((".zstd", "-wal", "-shm"))]
         alike: dict[str, list[str]] = defaultdict(list)
         for name in files:
@@ -99,17 +118,31 @@ class Survey:
             yield from self._walk(inner, depth + 1) if depth < _DEEPEST else [Item(inner, "unknown")]
 
     def _alike(self, place: str, suffix: str, names: list[str]) -> list[Item]:
-        """Images and sweeps count as their folder. Of many other files with one suffix, the first speaks for all."""
+        """A series of files counts as one item. Of many other files with one suffix, the first speaks for all."""
+        names = natural_order(names)
         paths = [os.path.normpath(f"{place}/{name}") for name in names]
         is_a_series = len(names) > 1 or place != "."
         if suffix == "image":
-            return [Item(place, "images", len(names)) if is_a_series else Item(paths[0], "image")]
+            return [_series(place, "images", names) if is_a_series else Item(paths[0], "image")]
         first = self.at(paths[0])
         if first.kind == "sweep" and is_a_series and self.at(paths[-1]).kind == "sweep":
-            return [Item(place, "sweeps", len(names))]
-        if len(names) > _MOST_PROBED_ALIKE and first.kind != "bag" and len({re.sub(r"\d", "", n) for n in names}) == 1:
-            return [Item(os.path.normpath(f"{place}/*{suffix}"), "files", len(names))]
+            return [_series(place, "sweeps", names)]
+        if first.kind != "bag" and len(names) > 1 and len({re.sub(r"\d", "", name) for name in names}) == 1:
+            pattern = os.path.normpath(f"{place}/*{suffix}")
+            if self._are_event_parts(first, paths):
+                is_alone = place != "." and files_of(self.folder / place)[0].name == names[0]
+                return [Item(place if is_alone else pattern, "events", len(names))]
+            if len(names) > _MOST_PROBED_ALIKE:
+                return [Item(pattern, "files", len(names))]
         return [self.at(path) for path in paths]
+
+    def _are_event_parts(self, first: Item, paths: list[str]) -> bool:
+        """Judges by the two in the middle, since the first may be empty."""
+        if first.kind not in ("events", "table", "container") or plugin_suffix(self.folder / first.path):
+            return False
+        middle = (len(paths) - 1) // 2
+        pair = [self.folder / path for path in paths[middle : middle + 2]]
+        return bool(self._memory.remembered(f"parts {signature(pair)}", lambda: continue_each_other(*pair)))
 
     def _with_parts_joined(self, place: str, items: list[Item]) -> list[Item]:
         """Bags that continue each other's topics are one recording, which their folder stands for."""
@@ -120,7 +153,7 @@ class Survey:
                 spans[topic].append(bag.span_ns)
         seams_ns = [later[0] - earlier[1] for parts in spans.values() for earlier, later in pairwise(parts)]
         overlaps = any(later[0] == earlier[0] for parts in spans.values() for earlier, later in pairwise(parts))
-        if not seams_ns or overlaps or max(map(abs, seams_ns)) > _SEAM_NS or not is_bag_folder(self.folder / place):
+        if not seams_ns or overlaps or max(map(abs, seams_ns)) > 1000 * SEAM_US or not is_bag(self.folder / place):
             return items
         joined = self.at(place)
         self._parts[joined] = bags

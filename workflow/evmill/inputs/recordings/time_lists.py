@@ -7,8 +7,9 @@ from contextlib import suppress
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.recordings.items import Item
 from evmill.inputs.recordings.survey import Survey
-from evmill.inputs.text.timestamps import natural_order, times_from_names
+from evmill.inputs.text.file_names import spelled_times
 from evmill.layout import is_junk
+from evmill.parts import natural_order
 
 TIME_KINDS = ("times", "image times", "spans")
 _TABLE_SUFFIXES = {".txt", ".csv", ".tsv"}
@@ -67,7 +68,7 @@ def are_named_by_time(survey: Survey, series: Item) -> bool:
         [name for name in os.listdir(folder) if not is_junk(name) and name[-4:] not in _TABLE_SUFFIXES]
     )
     with suppress(EvmillError):
-        return times_from_names(folder, names[:100], "frames", None, Notes()) is not None
+        return spelled_times(folder, names[:100], "frames", None, Notes()) is not None
     return False
 
 
@@ -87,7 +88,7 @@ def _lists_near(survey: Survey, series: Item) -> list[Item]:
 def _fits(times: Item, series: Item) -> bool:
     if series.kind == "video" and not series.count:
         return times.words == series.words
-    return times.count == series.count or (times.kind == "image times" and series.kind == "images")
+    return times.count in (series.count, series.span) or (times.kind == "image times" and series.kind == "images")
 
 
 def _narrowed(lists: list[Item], series: Item) -> list[Item]:

@@ -14,9 +14,11 @@ from evmill.inputs.containers.streams import Stream, candidates, companions
 from evmill.inputs.lidar.clouds import CLOUD_SUFFIXES
 from evmill.inputs.recordings.items import Item
 from evmill.inputs.recordings.survey import Survey
+from evmill.parts import files_of, locate, paths_of
 
 _FOLDER = "the sequence's folder"
 _MOST_NAMED_ALIKE = 2
+_SERIES = {"frames": "images", "lidar": "sweeps"}
 _PAPERWORK = re.compile(
     r"(readme|licen[cs]e|copying|notes?|changelog|citation)(\W.*)?|.*\.(md|pdf|bias|tmp_index)", re.I
 )
@@ -61,23 +63,21 @@ _STREAM_REASONS = {
 def name_unused(survey: Survey, manifest: Manifest, notes: Notes) -> None:
     """Names are relative to the sequence's folder, so they outlast a renaming."""
     streams = _used_streams(survey, manifest)
-    whole = {_plain(path) for path in _whole_paths(survey, manifest)}
+    whole = {name for path in _whole_paths(survey, manifest) for name in _names(survey, path)}
+    parts = {name for role, source in _sensors(manifest) for name in _part_names(survey, role, source.path or ".")}
+    read = {*streams, *parts}
     for path, used in streams.items():
         if used:
             _name_streams(survey.at(path), used, notes)
     items = [part for item in survey.items for part in ([item] if item.path in streams else survey.parts_of(item))]
-    unused = [
-        item
-        for item in items
-        if not _is_read(item, manifest, set(streams)) and whole.isdisjoint(_with_parents(item.path))
-    ]
+    unused = [item for item in items if not _is_read(item, survey, read) and whole.isdisjoint(_with_parents(item.path))]
     _name_files(unused, notes)
 
 
 def _name_streams(item: Item, used: set[Stream], notes: Notes) -> None:
     noun = {"bag": "topic", "video": "track"}.get(item.kind, "stream")
     for stream in item.streams:
-        if stream not in used:
+        if (stream.name, stream.role) not in {(own.name, own.role) for own in used}:
             kind = f" of type {stream.kind}" if stream.kind else ""
             is_quiet = stream.role == "log" or stream.kind == "audio"
             source = _FOLDER if item.path == "." else item.path
@@ -85,17 +85,35 @@ def _name_streams(item: Item, used: set[Stream], notes: Notes) -> None:
             notes.leave_out(source, f"{noun} {stream.title}{kind}", why, stream.count, quiet=is_quiet)
 
 
-def _is_read(item: Item, manifest: Manifest, sources: set[str]) -> bool:
-    lidar = _plain(manifest.lidar.path) if manifest.lidar else None
-    if item.kind == "images":
-        return any(
-            side and side.frames and _plain(side.frames.path) == item.path for side in (manifest, manifest.right)
-        )
-    if item.kind == "sweeps":
-        return item.path == lidar
-    if item.kind == "bag" and item.parent in sources:
-        return True
-    return item.path in sources or (item.parent == lidar and item.suffix in CLOUD_SUFFIXES)
+def _is_read(item: Item, survey: Survey, sources: set[str]) -> bool:
+    if item.kind in ("images", "sweeps"):
+        return f"{item.kind} {item.path}" in sources
+    if "*" in item.path or (item.kind == "events" and item.count):
+        return not sources.isdisjoint(_part_names(survey, "events", item.path))
+    is_beside_sweeps = f"sweeps {item.parent}" in sources and item.suffix in CLOUD_SUFFIXES
+    return item.path in sources or is_beside_sweeps or (item.kind == "bag" and item.parent in sources)
+
+
+def _sensors(manifest: Manifest) -> list[tuple[str, Any]]:
+    sensors: list[tuple[str, Any]] = [("lidar", manifest.lidar), ("imu", manifest.imu), ("gnss", manifest.gnss)]
+    for side in filter(None, (manifest, manifest.right)):
+        sensors += [("events", side.events), ("frames", side.frames)]
+    return [(role, source) for role, source in sensors if source]
+
+
+def _names(survey: Survey, named: str | list[str]) -> list[str]:
+    return [os.path.relpath(path, survey.folder) for path in paths_of(locate(survey.folder, named))]
+
+
+def _part_names(survey: Survey, role: str, named: str | list[str]) -> set[str]:
+    """Gives the files of a stream. Images and sweeps count as their folders, with their kind in front."""
+    located, item = locate(survey.folder, named), survey.at(named)
+    if role in _SERIES and item.kind in ("images", "sweeps", "files"):
+        folders = {path if path.is_dir() else path.parent for path in paths_of(located)}
+        series = {f"{_SERIES[role]} {os.path.relpath(folder, survey.folder)}" for folder in folders}
+        if item.kind != "files" or role == "lidar":
+            return series
+    return {os.path.relpath(path, survey.folder) for path in files_of(located)}
 
 
 def _with_parents(path: str) -> list[str]:
@@ -104,13 +122,8 @@ def _with_parents(path: str) -> list[str]:
 
 def _used_streams(survey: Survey, manifest: Manifest) -> dict[str, set[Stream]]:
     """By the path of every sensor's source."""
-    sensors: list[tuple[str, Any]] = [("lidar", manifest.lidar), ("imu", manifest.imu), ("gnss", manifest.gnss)]
-    for side in filter(None, (manifest, manifest.right)):
-        sensors += [("events", side.events), ("frames", side.frames)]
     used: dict[str, set[Stream]] = defaultdict(set)
-    for role, source in sensors:
-        if source is None:
-            continue
+    for role, source in _sensors(manifest):
         item = survey.at(source.path or ".")
         chosen = candidates(item.streams, role, source.stream)[:1]
         used[item.path].update(chosen)
@@ -140,7 +153,7 @@ def _describes(calibration: Stream, streams: set[Stream]) -> bool:
     )
 
 
-def _whole_paths(survey: Survey, manifest: Manifest) -> Iterator[str]:
+def _whole_paths(survey: Survey, manifest: Manifest) -> Iterator[str | list[str]]:
     """Files, and folders with all below them."""
     for side in filter(None, (manifest, manifest.right)):
         yield from filter(None, (side.frames.timestamps, side.frames.exposures) if side.frames else ())

@@ -1,4 +1,4 @@
-"""The order of numbered files, and the times or dates that their names spell."""
+"""The times or dates that files' names spell."""
 
 import re
 from pathlib import Path
@@ -9,6 +9,7 @@ from evmill.arrays import Array
 from evmill.errors import Notes
 from evmill.inputs.text.lines import number_column
 from evmill.inputs.text.units import is_unix_time, periodic_time_unit, to_microseconds
+from evmill.parts import Located
 
 _DATE = re.compile(
     r"(?<!\d)(20\d\d)[-_.]?(0\d|1[012])[-_.]?([0-3]\d)(?:[-_T ]| at |_T|__)?"
@@ -19,18 +20,7 @@ _NUMBER = re.compile(r"\d+(?:\.\d+)?")
 _LEAST_TIME_STEP = 200
 
 
-def natural_order(names: list[str]) -> list[str]:
-    """2.png before 10.png, and 0.25.png before 0.5.png."""
-
-    def key(name: str) -> list[object]:
-        parts = re.split(r"([0-9]+(?:\.[0-9]+)?)", Path(name).stem.lower())
-        numbers = [(int(whole), fraction) for whole, _, fraction in (part.partition(".") for part in parts[1::2])]
-        return [piece for pair in zip(parts[::2], [*numbers, (-1, "")], strict=True) for piece in pair]
-
-    return sorted(sorted(names), key=key)
-
-
-def spelled_times(folder: Path, names: list[str], section: str, unit: str | None, notes: Notes) -> Array | None:
+def spelled_times(folder: Located, names: list[str], section: str, unit: str | None, notes: Notes) -> Array | None:
     """The time in each name, in µs; None if the names only number the files."""
     stems = [Path(name).stem for name in names]
     if (t_us := _dates(stems)) is not None:
@@ -65,7 +55,7 @@ def _dates(stems: list[str]) -> Array | None:
     return None if is_too_coarse or is_label else t_us
 
 
-def _time_numbers(folder: Path, stems: list[str], is_stated: bool) -> Array | None:
+def _time_numbers(folder: Located, stems: list[str], is_stated: bool) -> Array | None:
     """Of the numbers in the names, the one that changes like a time."""
     splits = [match for stem in stems if (match := _SPLIT_SECONDS.search(stem))]
     if len(splits) == len(stems) > 1 and np.median(np.diff([int(match[2]) for match in splits])) != 1:

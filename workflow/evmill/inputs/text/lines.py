@@ -6,12 +6,11 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import islice
-from pathlib import Path
 
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.decoding import encoding_of, last_lines, lines_of, open_text
+from evmill.decoding import last_lines, lines_of
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.text.cells import (
     DATE,
@@ -25,18 +24,7 @@ from evmill.inputs.text.cells import (
     thousands_mark,
     ungrouped,
 )
-
-__all__ = [
-    "Layout",
-    "Rows",
-    "encoding_of",
-    "find_layout",
-    "is_number",
-    "lines_of",
-    "number_column",
-    "open_text",
-    "rows_of",
-]
+from evmill.parts import Located
 
 Rows = list[tuple[int, list[str]]]
 """Each row's line number and cells."""
@@ -112,7 +100,7 @@ def _with_point(cell: str) -> str:
     return pointed if is_number(pointed) and not cell.endswith(",") else cell
 
 
-def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None, may_group: bool = False) -> Layout:
+def find_layout(path: Located, one_column: bool = False, notes: Notes | None = None, may_group: bool = False) -> Layout:
     """A damaged first row counts as a row, for the reader to drop or refuse like any other.
 
     With `one_column`, a comma is a decimal comma whatever the lines look like. Titles and totals are named in `notes`;
@@ -152,7 +140,7 @@ def find_layout(path: Path, one_column: bool = False, notes: Notes | None = None
 
 
 def _dialect(
-    path: Path, head: list[str], delimiters: tuple[str | None, ...], thousands: str | None = None
+    path: Located, head: list[str], delimiters: tuple[str | None, ...], thousands: str | None = None
 ) -> tuple[Layout, Callable[[list[str]], bool]]:
     """The delimiter that gives the most rows, and the test for such a row."""
     split = {
@@ -235,7 +223,7 @@ def _is_size(cells: list[str]) -> bool:
     return len(cells) == 2 and all(map(str.isdecimal, cells))
 
 
-def _footer(path: Path, layout: Layout) -> tuple[str, ...]:
+def _footer(path: Located, layout: Layout) -> tuple[str, ...]:
     footer = []
     for line in reversed(last_lines(path)):
         if not (cells := layout.cells(line)):
@@ -250,7 +238,7 @@ def _footer(path: Path, layout: Layout) -> tuple[str, ...]:
     return tuple(footer)
 
 
-def rows_of(path: Path, layout: Layout, lines: list[str], first_line: int) -> Iterator[tuple[int, list[str]]]:
+def rows_of(path: Located, layout: Layout, lines: list[str], first_line: int) -> Iterator[tuple[int, list[str]]]:
     """Line number and cells of each row among `lines`, the first of which has the index `first_line`."""
     for number, line in enumerate(lines, first_line + 1):
         if cells := layout.row(line):
@@ -262,7 +250,7 @@ def rows_of(path: Path, layout: Layout, lines: list[str], first_line: int) -> It
             yield number, cells
 
 
-def number_column(path: Path, rows: Rows, place: int) -> Array:
+def number_column(path: Located, rows: Rows, place: int) -> Array:
     """int64 if every cell is whole, so that nanosecond times stay exact; else float64."""
     cells = [row[place] for _, row in rows]
     if all(_INTEGER.fullmatch(cell) and abs(int(cell)) < 2**63 for cell in cells):

@@ -1,12 +1,12 @@
 """Units of time in files that do not state one. A unit is inferred only where one alone fits."""
 
 import re
-from pathlib import Path
 
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
+from evmill.parts import Located
 
 MICROSECONDS = {"s": 1e6, "ms": 1e3, "us": 1.0, "ns": 1e-3}
 _SPELLINGS = {
@@ -28,7 +28,7 @@ def unit_in_name(name: str) -> str | None:
     return next((unit for unit, pattern in _SPELLINGS.items() for word in words if re.fullmatch(pattern, word)), None)
 
 
-def to_microseconds(path: Path, values: Array, unit: str) -> Array:
+def to_microseconds(path: Located, values: Array, unit: str) -> Array:
     """Exact for integers; floats are rounded to the nearest microsecond."""
     if unit == _TICKS:
         return (values.astype(np.int64) + 5) // 10
@@ -44,7 +44,7 @@ def to_microseconds(path: Path, values: Array, unit: str) -> Array:
     return (values + 500) // 1000 if unit == "ns" else values * int(factor)
 
 
-def event_time_unit(path: Path, times: Array, notes: Notes) -> str:
+def event_time_unit(path: Located, times: Array, notes: Notes) -> str:
     """The unit of a file's event times, from the first of them."""
     times = times[np.isfinite(times)]
     if not len(times):
@@ -69,7 +69,7 @@ def event_time_unit(path: Path, times: Array, notes: Notes) -> str:
     return unit
 
 
-def periodic_time_unit(path: Path, section: str, times: Array, notes: Notes) -> str:
+def periodic_time_unit(path: Located, section: str, times: Array, notes: Notes) -> str:
     """The unit of a list of frame or sample times: the documented µs, unless only another unit fits their rate."""
     step = float(np.median(np.abs(np.diff(times)))) if len(times) > 1 else 0.0
     if times.dtype.kind == "i" and _UNIX_TIME_US[0] < np.median(times) / 10 < _UNIX_TIME_US[1]:
@@ -119,7 +119,7 @@ def _has_fractions(values: Array, tolerance: float) -> bool:
     return values.dtype.kind == "f" and bool((np.abs(values - np.rint(values)) > tolerance).any())
 
 
-def _ambiguous(path: Path, section: str, times: Array, units: str) -> EvmillError:
+def _ambiguous(path: Located, section: str, times: Array, units: str) -> EvmillError:
     return EvmillError(
         f"{path}: times that run from {times[0]} to {times[-1]} could be in {units}. "
         f"Set `{section}: {{time_unit: ...}}` in sequence.yaml."

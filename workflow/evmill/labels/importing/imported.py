@@ -92,8 +92,14 @@ def classified(
         notes.stop(
             "classes",
             f"{found.path} names no classes, and datasets with this sensor number them differently. Set `classes` "
-            "(--classes for a review) to their names, or to 1mpx for Prophesee's table.",
+            "(--classes for a review) to their names, or to 1mpx or etram.",
         )
+    if found.has_public_classes:
+        foreign = Counter(box.label for box in boxes if box.label.lower() not in lookup)
+        for label, count in sorted(foreign.items()):
+            why = "`labels.classes` in params.yaml lacks it, so they are regions to ignore"
+            notes.leave_out(found.path, f"the boxes of {label}", why, count)
+        boxes = [box._replace(role="ignored") if box.label in foreign else box for box in boxes]
     objects = [box._replace(label=dataset_class(box, lookup)) for box in boxes if box.role == "object"]
     regions = [box._replace(label=lookup.get(box.label.lower(), "")) for box in boxes if box.role != "object"]
     if regions:

@@ -10,10 +10,10 @@ import pandas as pd
 from evmill.arrays import Size
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.boxes.records import ImageKey, frame_in_name
-from evmill.inputs.text.timestamps import natural_order
 from evmill.outputs.evaluation import sides
 from evmill.outputs.evaluation.mot_rules import BENCHMARKS, likely_benchmark, scored_boxes
 from evmill.outputs.evaluation.sides import Side, is_project
+from evmill.parts import natural_order
 
 Frames = dict[ImageKey, int]
 

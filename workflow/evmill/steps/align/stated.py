@@ -5,8 +5,10 @@ from pathlib import Path
 from typing import Self
 
 from evmill.inputs.calibration.recorded import container_kind
-from evmill.inputs.calibration.rig_files import ROLES, calibration_files
+from evmill.inputs.calibration.rig_files import calibration_files
+from evmill.inputs.calibration.roles import ROLES
 from evmill.inputs.recordings.discovery import Recording
+from evmill.parts import paths_of
 from evmill.steps.scopes import Pair
 
 
@@ -49,7 +51,7 @@ def recorded_sources(recording: Recording) -> tuple[dict[str, Path], dict[str, s
         sources |= {"right_frame_camera": manifest.right.frames, "right_event_camera": manifest.right.events}
     paths, streams = {}, {}
     for role, source in sources.items():
-        if source and (path := recording.locate(source.path)) and container_kind(path):
+        if source and source.path and (path := paths_of(recording.stream(source.path))[0]) and container_kind(path):
             paths[role], streams[role] = path, source.stream
     return paths, streams
 
@@ -60,7 +62,7 @@ def shares_pixels(view: Pair) -> str:
     if not events or not frames or stated.method in ("targetless", "checkerboard"):
         return "never"
     # events.txt with images.txt is the layout of the DAVIS datasets.
-    is_text_pair = (events.path or "").endswith(".txt") and (frames.timestamps or "").lower() == "images.txt"
+    is_text_pair = str(events.path).endswith(".txt") and str(frames.timestamps).lower() == "images.txt"
     if stated.method == "identity" or (is_text_pair and events.size is None and stated.path is None):
         return "always"
     return "davis" if is_text_pair or view.in_one_file else "never"

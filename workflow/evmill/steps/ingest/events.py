@@ -25,7 +25,8 @@ from evmill.inputs.calibration.rig_files import calibration_files, stated_event_
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import Found, join_columns
 from evmill.inputs.recordings.recording import event_options
-from evmill.inputs.sniff import plugin_suffix
+from evmill.inputs.sniff import head_of, is_bag, plugin_suffix, signed_format
+from evmill.parts import Located, files_of
 from evmill.plugins import READERS
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.ingest.masks import MaskSettings, mask_of
@@ -35,7 +36,7 @@ from evmill.threads import read_ahead
 
 class Settings(MaskSettings):
     source: EventSource
-    path: Path
+    path: Located
     size_from_frames: bool = False
     calibration: list[Path] = []
     """Where else the sensor's size may stand, and under which role and name."""
@@ -46,7 +47,8 @@ class Settings(MaskSettings):
 
     @classmethod
     def of(cls, view: Pair) -> Self | None:
-        source, path = view.cameras.events, view.events_path
+        source = view.cameras.events
+        path = view.recording.stream(source.path) if source else None
         mask = mask_of(view, "events")
         if source is None or path is None:
             return None
@@ -100,7 +102,7 @@ class _Cutter:
         return "its `trim` and `mask` leave no event. Widen them in sequence.yaml."
 
 
-@step(Pair, version=4)
+@step(Pair, version=5)
 def events(
     frames: Annotated[Frames | None, When(lambda settings: settings.size_from_frames)],
     left: Annotated[
@@ -161,12 +163,12 @@ def _manifest(view: str) -> str:
     return f"data/raw/{view.partition('@')[0]}/sequence.yaml"
 
 
-def _states_size(path: Path) -> bool:
-    if path.is_dir():
+def _states_size(path: Located) -> bool:
+    if is_bag(path):
         return True
-    with path.open("rb") as file:
-        head = file.read(2048)
-    return head.startswith((b"#!AER", b"#ROSBAG", b"\x89MCAP", b"SQLite")) or b"width=" in head or b"% geometry" in head
+    first = files_of(path)[0]
+    is_container = signed_format(first) in ("aedat2", "aedat4", "rosbag", "mcap", "sqlite")
+    return is_container or any(key in head_of(first) for key in (b"width=", b"% geometry"))
 
 
 def _size(settings: Settings, frames: Frames | None, notes: Notes) -> Size | None:

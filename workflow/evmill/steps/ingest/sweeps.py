@@ -1,7 +1,6 @@
 """Stores a sequence's LiDAR sweeps in one format, with each point's time."""
 
 from collections import Counter
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -15,7 +14,10 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError, Notes
-from evmill.inputs.lidar.clouds import CloudOptions, RawSweep, read_sweeps
+from evmill.inputs.lidar.clouds import CloudOptions, read_sweeps
+from evmill.inputs.lidar.sweeps import RawSweep
+from evmill.inputs.recordings.recording import sweep_reading
+from evmill.parts import Located
 from evmill.steps.ingest.hidden_points import Cuts, MaskedDirections
 from evmill.steps.scopes import Sequence
 
@@ -25,8 +27,8 @@ _FARTHEST_M = 2000
 
 
 class Settings(StepSettings):
-    path: Path
-    timestamps: Path | None
+    path: Located
+    timestamps: Located | None
     reading: dict[str, Any]
     metres_per_unit: float
     min_range_m: float
@@ -41,14 +43,14 @@ class Settings(StepSettings):
         return cls.taking(
             source,
             sequence.params.lidar,
-            path=sequence.recording.locate(source.path),
-            timestamps=sequence.recording.locate(source.timestamps),
-            reading=source.model_dump(include={"time_unit", "rate_hz", "stream", "columns", "stamp"}),
+            path=sequence.recording.stream(source.path),
+            timestamps=sequence.recording.stream(source.timestamps),
+            reading=sweep_reading(source),
             cut_on_clock=source.clock if has_mask or sequence.manifest.trim != Trim() else None,
         )
 
 
-@step(Sequence, version=4)
+@step(Sequence, version=5)
 def sweeps(
     sides: Annotated[
         dict[str, Cuts], At(lambda sequence: sequence.views), When(lambda settings: settings.cut_on_clock)
@@ -60,7 +62,7 @@ def sweeps(
     kept_us = sides[task.name].span_us(settings.cut_on_clock) if settings.cut_on_clock else None
     masks = [MaskedDirections(side) for side in sides.values()]
     recorded_us: list[int] = []
-    options = CloudOptions(settings.timestamps, **settings.reading)
+    options = CloudOptions(timestamps=settings.timestamps, **settings.reading)
     times_us: list[int] = []
     counts = Counter(points=0, invalid_points=0, too_near=0, empty_sweeps=0, timed_sweeps=0)
     implausible: list[tuple[str, float]] = []
@@ -123,7 +125,7 @@ def _store(writer: SweepWriter, sweep: RawSweep, points: Array, kept: Array, cou
     counts.update(points=int(kept.sum()), timed_sweeps=int(sweep.delay_us.any()))
 
 
-def _check_units(path: Path, implausible: list[tuple[str, float]], sound: int, notes: Notes) -> None:
+def _check_units(path: Located, implausible: list[tuple[str, float]], sound: int, notes: Notes) -> None:
     """A few such sweeps are a hand over the sensor. Many mean another unit, or points in the world's frame."""
     if len(implausible) > sound / 4:
         place, median_m = implausible[0]
@@ -135,7 +137,7 @@ def _check_units(path: Path, implausible: list[tuple[str, float]], sound: int, n
     notes.drop(path, len(implausible), "sweeps", f"the median range is below {near_m:g} m or above {far_m:g} m")
 
 
-def _report(path: Path, counts: Counter[str], notes: Notes) -> None:
+def _report(path: Located, counts: Counter[str], notes: Notes) -> None:
     notes.drop(path, counts["empty_sweeps"], "sweeps", f"fewer than {_LEAST_POINTS} points are valid")
     notes.drop(path, counts["invalid_points"], "points", "the position is NaN, zero or absurdly far", quiet=True)
     notes.drop(path, counts["too_near"], "points", "the range is below `lidar.min_range_m`", quiet=True)

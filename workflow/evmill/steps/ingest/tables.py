@@ -1,6 +1,5 @@
 """IMU and GNSS tables, on the event clock like the samples."""
 
-from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
@@ -19,14 +18,15 @@ from evmill.geometry.rig import Calibration
 from evmill.inputs.events.source import Columns
 from evmill.inputs.lidar.sensor_tables import read_sensor_table
 from evmill.inputs.sniff import sniff
+from evmill.parts import Located
 from evmill.steps.scopes import View
 
 _CONTAINERS = (".aedat4", ".bag", ".mcap", ".db3", ".h5", ".hdf5", "")
 
 
 class Settings(StepSettings):
-    files: dict[str, Path]
-    """By sensor, like `sources`."""
+    imu: Located | None = None
+    gnss: Located | None = None
     sources: dict[str, Table]
     one_file: bool
 
@@ -38,11 +38,11 @@ class Settings(StepSettings):
         may_hold_some = events is not None and (events.is_dir() or events.suffix.lower() in _CONTAINERS)
         if view.is_right or not (sources or may_hold_some):
             return None
-        files: dict[str, Any] = {name: view.recording.locate(source.path) for name, source in sources.items()}
-        return cls(files=files, sources=sources, one_file=view.in_one_file)
+        files: dict[str, Any] = {name: view.recording.stream(source.path) for name, source in sources.items()}
+        return cls(**files, sources=sources, one_file=view.in_one_file)
 
 
-@step(View, version=2)
+@step(View, version=3)
 def tables(
     events: StoredEvents | None,
     samples: Samples,
@@ -56,8 +56,9 @@ def tables(
     gnss = Clock(**timing["gnss"]) if timing.get("gnss") else None
     clocks = {"events": Clock(), "frames": Clock(**timing["clock"]), "gnss": gnss or Clock()}
     for name in ("imu", "gnss"):
+        path: Located = getattr(settings, name)
         if source := settings.sources.get(name):
-            table = _read(settings.files[name], name, source, task.notes)
+            table = _read(path, name, source, task.notes)
             clock = clocks[source.clock]
         elif events and getattr(events, name).exists():
             table, host_offset_us = getattr(events, name).read(), events.info.read()["host_offset_us"]
@@ -69,13 +70,9 @@ def tables(
         shift_us = _imu_shift_us(rig.calibration.read(), clock is clocks["frames"], task.notes) if name == "imu" else 0
         t_us = clock.to_events(table["t_us"] + shift_us)
         if fault := _misses_samples(t_us, samples_us):
-            if source and sniff(settings.files[name]) != "ros":
-                raise EvmillError(
-                    f"{settings.files[name]}: {fault}. Set its `clock` and `time_unit` under `{name}` in sequence.yaml."
-                )
-            task.notes.leave_out(
-                settings.files.get(name, "The event recording"), f"its {name} stream", fault, len(t_us)
-            )
+            if source and sniff(path) != "ros":
+                raise EvmillError(f"{path}: {fault}. Set its `clock` and `time_unit` under `{name}` in sequence.yaml.")
+            task.notes.leave_out(path or "The event recording", f"its {name} stream", fault, len(t_us))
             continue
         table |= {"t_us": t_us} | ({"gnss_t_us": gnss.from_events(t_us)} if gnss else {})
         order = np.argsort(t_us, kind="stable")
@@ -85,7 +82,7 @@ def tables(
             getattr(out, name).write({key: column[order] for key, column in table.items()})
 
 
-def _read(path: Path, name: str, source: Table, notes: Notes) -> Columns | None:
+def _read(path: Located, name: str, source: Table, notes: Notes) -> Columns | None:
     kind = sniff(path)
     if kind == "ros":
         from evmill.inputs.events.bag_tables import read_table
@@ -93,7 +90,7 @@ def _read(path: Path, name: str, source: Table, notes: Notes) -> Columns | None:
         return read_table(path, name, source.stream, notes)
     if kind != "text":
         raise EvmillError(f"{path} is no text table and no bag. Save it as CSV, with a header and a column of times.")
-    return read_sensor_table(path, name, source.time_unit, notes)
+    return read_sensor_table(path, name, source.time_unit, notes, source.time_column)
 
 
 def _imu_shift_us(rig: Calibration, is_on_frame_clock: bool, notes: Notes) -> int:

@@ -42,11 +42,11 @@ class Settings(StepSettings):
             path=path,
             files=label_files(path),
             classes=list(view.params.labels.classes.items()),
-            video=Path(frames.path).stem if frames and frames.path else None,
+            video=Path(frames.path).stem if frames and isinstance(frames.path, str) else None,
         )
 
 
-@step(View, version=2)
+@step(View, version=3)
 def imported_labels(
     events: StoredEvents | None,
     frames: Frames | None,

@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from itertools import pairwise
-from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -26,6 +25,7 @@ from evmill.lidar.poses.levelling import Levelled
 from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.odometry import agreement
 from evmill.lidar.poses.path import Course, Drive, adjusted, checked, odometry
+from evmill.parts import Located
 from evmill.steps.lidar.clouds import open_drive
 from evmill.steps.lidar.imu import read_imu
 from evmill.steps.lidar.placement import lidar_clock
@@ -36,7 +36,7 @@ _GOOD_SHARE_OF_LIMIT = 0.3
 
 
 class Settings(StepSettings):
-    path: Path | None
+    path: Located | None
     poses_of: str
     poses_stream: str | None
     clock: str
@@ -49,7 +49,7 @@ class Settings(StepSettings):
         source = sequence.manifest.lidar
         if source is None:
             return None
-        return cls.taking(source, sequence.params.lidar, path=sequence.recording.locate(source.poses))
+        return cls.taking(source, sequence.params.lidar, path=sequence.recording.stream(source.poses))
 
 
 @dataclass(frozen=True)
@@ -119,7 +119,7 @@ def poses(
 
 
 def _from_file(
-    path: Path, drive: Drive, stamps_us: Array, rig: RigCalibration | None, settings: Settings, task: Task
+    path: Located, drive: Drive, stamps_us: Array, rig: RigCalibration | None, settings: Settings, task: Task
 ) -> Trajectory:
     posed_T_lidar = rig.calibration.read().frame_T_lidar if rig else np.eye(4)
     if posed_T_lidar is None:
