@@ -47,6 +47,7 @@ labels:
   detector: auto               # yolo | onnx | huggingface | motion | none; auto goes by weights or model, else motion
   weights:                     # path of a .pt or .onnx file, or the name of an Ultralytics model
   model:                       # or a Hugging Face detector's name or folder, such as facebook/detr-resnet-50
+  masks:                       # outlines from facebook/sam2.1-hiera-tiny, or from Ultralytics' -seg weights
   names: []                    # an ONNX file's classes in its order, if it does not name them
   confidence: auto             # 0.6 with the offline tracker, else the papers' 0.8
   classes:                     # the dataset's classes, each with the detector's other names for it
@@ -59,7 +60,7 @@ labels:
     trailer: []
   image_size: auto             # the network's input; auto goes up from 640 while that finds more objects
   tiles: auto                  # across the frame, for small objects; auto tries them where image_size is auto
-  device: cpu                  # or cuda for any free GPU, or one such as cuda:0
+  device: auto                 # a GPU if there is one | cpu | cuda for any free GPU | one such as cuda:0
   batch: 8
   stride: 1                    # detect in every nth frame; tracks fill the rest
   policy: tracks               # tracks | threshold (the papers': each box by its own confidence)
@@ -131,7 +132,7 @@ exports: [openlabel, yolo]
 baselines:                     # for `evmill baseline NAME`; a plain build trains nothing
   size: small                  # small (trains on two cores) | paper
   steps:                       # of training; by default, what suits the size
-  device: cpu
+  device: auto
   workers: 0                   # processes that load data
   seed: 0
   split: test                  # the one that is scored; choose settings on val

@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 os.environ |= {"DVC_NO_ANALYTICS": "1", "YOLO_OFFLINE": "1", "AWS_EC2_METADATA_DISABLED": "true"}
+os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import pytest

@@ -5,11 +5,11 @@ from evmill.labels.detectors.blobs import event_clusters
 from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
 from evmill.labels.movement import FLOW_DTYPE, decide_moving
-from evmill.labels.policy import Policy, Timeline, label_detections
+from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.quality import unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot, track_sort
-from support.labelling import fusion_scores, moving_flag_results, policy_scores
+from support.labelling import fusion_scores, moving_flag_results, policy_of, policy_scores
 
 
 def track(frames, scores, label="car", x=10, y=10, speed=4, **more):
@@ -35,7 +35,7 @@ def timeline(count, stride=1):
 def test_a_track_keeps_its_weak_boxes_votes_its_class_and_fills_its_gap(tracker):
     car = track([0, 1, 2, 3, 6, 7], [0.3, 0.9, 0.85, 0.4, 0.6, 0.2], ["car", "car", "truck", "car", "car", "car"])
     boxes, _ = label_detections(
-        join([car, track([2, 3, 4], [0.5, 0.95, 0.5], y=200)]), timeline(8), Policy(tracker=tracker)
+        join([car, track([2, 3, 4], [0.5, 0.95, 0.5], y=200)]), timeline(8), policy_of(tracker=tracker)
     )
     assert (set(boxes["label"]), boxes["track_id"].nunique()) == ({"car"}, 1)
     assert boxes["x"].tolist() == pytest.approx([10 + 4 * frame for frame in range(8)])
@@ -44,9 +44,9 @@ def test_a_track_keeps_its_weak_boxes_votes_its_class_and_fills_its_gap(tracker)
 
 def test_the_papers_threshold_and_the_frames_that_a_stride_skips():
     detections = track([0, 2, 4], [0.9, 0.5, 0.9])
-    boxes, labelled = label_detections(detections, timeline(5, 2), Policy(policy="threshold"))
+    boxes, labelled = label_detections(detections, timeline(5, 2), policy_of(policy="threshold", confidence=0.8))
     assert (boxes["frame"].tolist(), labelled.tolist()) == ([0, 4], [True, False, True, False, True])
-    boxes, labelled = label_detections(detections, timeline(5, 2), Policy())
+    boxes, labelled = label_detections(detections, timeline(5, 2), policy_of(tracker="emot"))
     assert (boxes["frame"].tolist(), labelled.all()) == ([0, 1, 2, 3, 4], True)
 
 

@@ -10,11 +10,12 @@ import pytest
 
 import evmill
 from support.marked import marks_in, save_marked
+from support.objects import sam
 from support.team import found
 
-FEATURES = ["trim", "mask", "anonymise", "stereo", "lidar", "windows", "corrections", "plain_dvc"]
+FEATURES = ["trim", "mask", "anonymise", "stereo", "lidar", "windows", "corrections", "plain_dvc", "masks"]
 """Each project also has every export, both publications and `get`."""
-EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "dsec", "dsec-mod", "cosec", "prophesee"]
+EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "dsec", "dsec-mod", "cosec", "prophesee", "kitti"]
 
 
 def choices(seed):
@@ -40,6 +41,9 @@ def assert_boxes_lie_on_their_object(project, has_windows):
     for sample in sequence:
         (box,) = sample.boxes.itertuples()
         assert_on_the_square(sample.rgb[..., ::-1], box.x + 0.5, box.y + 0.5, box.w, box.h)
+        if sample.instances is not None:
+            columns = np.nonzero(sample.instances == box.track_id)[1]
+            assert columns.mean() == pytest.approx(box.x + box.w / 2, abs=1)
     coco = project.built / "exports" / "coco"
     content = json.loads(next(coco.glob("*train*.json")).read_text())
     files = {image["id"]: image["file_name"] for image in content["images"]}
@@ -80,6 +84,7 @@ def test_nothing_hidden_leaves(tmp_path, monkeypatch, features):
         triplets={"image_format": "png"},
         splits={"sequences": {"a": "train"}},
         anonymise=is_anonymised,
+        labels={"masks": sam() if "masks" in features else None},
     )
     project.run("dvc", "remote", "add", "raw", tmp_path / "private")
     save_marked(project.raw / "a", 0, **{name: name in features for name in ("trim", "mask", "stereo", "lidar")})

@@ -1,6 +1,5 @@
 """Measures of the label policies, on simulated truth seen through a degraded detector."""
 
-from dataclasses import fields
 from functools import cache
 
 import cv2
@@ -72,7 +71,7 @@ def rates(pairs):
 
 def policy_of(**settings):
     """As params.yaml would give it."""
-    return Policy(**Labels(**settings).model_dump(include={field.name for field in fields(Policy)}))
+    return Policy.of(Labels(**settings))
 
 
 def policy_scores(seeds, **policy):
@@ -94,7 +93,7 @@ def fusion_scores(seeds):
         )
         results["rgb"].append((truth, rgb[rgb["confidence"] >= 0.3]))
         for fusion in ("slf", "stlf"):
-            results[fusion].append((truth, label_by_fusion(rgb, event, timeline, Policy(fusion=fusion))))
+            results[fusion].append((truth, label_by_fusion(rgb, event, timeline, policy_of(fusion=fusion))))
     return {name: rates(pairs) for name, pairs in results.items()}
 
 
@@ -109,6 +108,7 @@ def moving_flag_results(seed, seconds=2.0, **more):
     if not more.get("drives"):
         events = Events.join([part for _, part, _ in rig.events()])
         events = events[verdicts_of(events, SIZE) == 0]
+    open_shares = np.ones(len(boxes))
     flow, support = np.zeros(len(boxes), movement.FLOW_DTYPE), np.zeros(len(boxes))
     for frame, rows in rows_by_frame(boxes).items():
         other = frame + 2 if frame + 2 < len(frames) else frame - 2
@@ -116,7 +116,12 @@ def moving_flag_results(seed, seconds=2.0, **more):
         flow[rows] = movement.flow_evidence(places, frames[frame], frames[other], 0.08, rig.calibration.frame_camera.K)
         fired = grey(events.between(t_us - 10_000, t_us + 10_000), SIZE) != NO_EVENT
         support[rows] = movement.event_support(places, fired)
-    return truth["moving"].to_numpy(), movement.decide_moving(boxes.assign(event_support=support), flow)
+        open_shares[rows] = movement.open_shares(places, SIZE)
+    decided, t_us = np.zeros(len(boxes), bool), boxes["t_us"].to_numpy()
+    for rows in boxes.groupby("track_id").indices.values():
+        evidence = boxes[BOX].to_numpy()[rows], flow[rows], support[rows], open_shares[rows]
+        decided[rows] = movement.moves_in_pictures(t_us[rows], *evidence)
+    return truth["moving"].to_numpy(), decided
 
 
 def audit_coverage(pairs, count, draws):

@@ -10,6 +10,7 @@ RESULTS = {
         "shutter",
         "parallax",
         "labels",
+        "instances",
         "unshared_labels",
         "splits",
         "events",

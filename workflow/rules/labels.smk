@@ -161,6 +161,10 @@ rule labels:
         event_detections=STEP.reads("event_detections"),
         imported_labels=STEP.reads("imported_labels"),
         shutter=STEP.reads("shutter"),
+        sweeps=STEP.reads("sweeps"),
+        poses=STEP.reads("poses"),
+        movers=STEP.reads("movers"),
+        lidar_calibration=STEP.reads("lidar_calibration"),
     output:
         stamp=STEP.stamp("labels"),
     log:
@@ -171,6 +175,28 @@ rule labels:
     resources:
         mem_mb=STEP.memory(1000),
         runtime=240,
+    shell:
+        STEP.command
+
+
+rule instances:
+    """Outlines each boxed object, with a network in some frames and along its track in the others."""
+    input:
+        labels=STEP.reads("labels"),
+        samples=STEP.reads("samples"),
+        triplets=STEP.reads("triplets"),
+        checks=EARLY_CHECKS,
+    output:
+        stamp=STEP.stamp("instances"),
+    log:
+        STEP.log("instances"),
+    benchmark:
+        STEP.benchmark("instances")
+    threads: STEP.threads(4)
+    resources:
+        mem_mb=STEP.memory(6000),
+        runtime=720,
+        gpu=STEP.gpus,
     shell:
         STEP.command
 

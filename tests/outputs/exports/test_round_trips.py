@@ -20,9 +20,9 @@ from evmill.dataset.sequence import Sequence
 from evmill.errors import Notes
 from evmill.inputs.boxes.box_files import read_boxes
 from evmill.inputs.lidar import dense_maps
+from evmill.labels.classes import class_lookup
 from evmill.labels.importing.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
-from evmill.labels.tracks import class_lookup
 from evmill.outputs.exports.view import Choice, View
 from evmill.outputs.exports.writers import writer_of
 from support.project import Project, random_events, save_events

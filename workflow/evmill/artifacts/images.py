@@ -44,6 +44,9 @@ class GridFrames(Triplets):
 
     part = "rgb"
 
+    def bgr(self, row: int) -> Array:
+        return cv2.imdecode(np.frombuffer(self.table.cell(row, "rgb"), np.uint8), cv2.IMREAD_COLOR)
+
     def grey(self, row: int) -> Array:
         return cv2.imdecode(np.frombuffer(self.table.cell(row, "rgb"), np.uint8), cv2.IMREAD_GRAYSCALE)
 

@@ -23,7 +23,7 @@ class ImportedLabels(Artifact):
         self.info.write({"seen_by": imported.seen_by})
 
     def read(self) -> Imported:
-        texts = {"label": object, "source": object}
+        texts = {"label": object, "source": object, "attributes": object}
         boxes, ignored = (pd.DataFrame(file.read()).astype(texts) for file in (self.boxes, self.ignored))
         covered = np.asarray(self.covered.read()["covered"], bool)
         return Imported(boxes, ignored, covered, self.info.read()["seen_by"])

@@ -7,6 +7,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Json, Table
+from evmill.geometry.cuboids import CUBOID
 
 Found = tuple[Array, Array, Sequence[str]]
 """One frame's boxes, scores and class names."""
@@ -45,6 +46,8 @@ class EventDetections(Detections):
 class Labels(Artifact):
     is_private = False
     boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "confidence", "moving")
+    boxes_3d = Table("boxes_3d.parquet", "frame", "t_us", "track_id", "label", *CUBOID)
+    """It is there only if the sequence has a LiDAR."""
     frames = Table("frames.parquet", "frame", "t_us", "labelled", "reviewed", "flags")
     info = Json("info.json", "classes")
     proposals = Table("proposals.parquet", *boxes.columns)
@@ -53,6 +56,14 @@ class Labels(Artifact):
     """Regions that are neither object nor background. It is there only if there are any."""
     unsure = Table("unsure.parquet", *ignored.columns)
     """More such regions, which no person drew: motion without a box, and doubtful detections."""
+
+
+class Instances(Artifact):
+    """Each box's mask on the grid, in COCO's run-length code. A frame's rows go from far to near."""
+
+    is_private = False
+    masks = Table("masks.parquet", "frame", "t_us", "track_id", "rle")
+    info = Json("info.json", "key_frames", "masks")
 
 
 class UnsharedLabels(Artifact):

@@ -29,16 +29,8 @@ class Training:
         return self.rate * min(0.1 + 20 * share, 0.51 + 0.49 * math.cos(math.pi * share))
 
 
-def check_device(device: str) -> None:
-    if device not in ("cpu", "mps") and not torch.cuda.is_available():
-        raise EvmillError(
-            f"params.yaml asks for the device {device}, but torch sees no GPU. Set `baselines.device: cpu`."
-        )
-
-
 def train(model: Any, batches: Any, training: Training, checkpoint: Path, progress: Callable[[float], None]) -> None:
     """`model.loss(inputs, objects)` is minimised; by default with AdamW, a warm-up and a cosine decay."""
-    check_device(training.device)
     model.to(training.device, memory_format=torch.channels_last).train()
     optimiser, first = (
         torch.optim.AdamW(model.parameters(), training.rate, weight_decay=0 if training.in_steps else 0.02),

@@ -10,7 +10,6 @@ import numpy as np
 from evmill.artifacts.dataset import Baseline
 from evmill.baselines.data import labelled_runs
 from evmill.baselines.results import scores_of, write_predictions
-from evmill.baselines.training import check_device
 from evmill.baselines.yolo import input_size, train_yolo
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
@@ -23,7 +22,6 @@ def run(dataset: Dataset, params: dict[str, Any], weights: Path | None, out: Bas
     choice = Choice("yolo", params["images"], params["labels"])
     cameras = ("event", "frame") if params["images"] == "fused" else ("event",)
     training, test = (labelled_runs(dataset, choice, split, cameras) for split in ("train", params["split"]))
-    check_device(params["device"])
     trained = train_yolo(training, dataset.classes, params, weights, task.scratch, task.threads, task.progress)
     shutil.copyfile(trained, out.weights.path)
     network = Network(

@@ -14,6 +14,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
 from evmill.arrays import Array, Size
+from evmill.geometry.optical_flow import track
 from evmill.geometry.transforms import map_points, resizing
 
 _HIT_OR_MISS = (
@@ -108,12 +109,12 @@ def _beyond_shake(previous: Array, current: Array) -> Array:
     points = cv2.goodFeaturesToTrack(current, 800, 0.01, 7)
     if points is None:
         return np.ones(current.shape, bool)
-    tracked, found, _ = cv2.calcOpticalFlowPyrLK(current, previous, points, None)
-    lengths = np.linalg.norm(tracked - points, axis=-1)[found > 0]
+    flows, is_tracked = track(current, previous, points[:, 0], window_px=21)
+    lengths = np.linalg.norm(flows[is_tracked], axis=1)
     if not len(lengths) or np.median(lengths) < _SHAKE_MARGIN_PX:
         return np.ones(current.shape, bool)
     mask = np.zeros(current.shape, np.uint8)
-    for x, y in points[found > 0][lengths >= np.median(lengths) + _SHAKE_MARGIN_PX].astype(int).tolist():
+    for x, y in points[is_tracked, 0][lengths >= np.median(lengths) + _SHAKE_MARGIN_PX].astype(int).tolist():
         cv2.circle(mask, (x, y), current.shape[1] // 30, 1, -1)
     return mask > 0
 

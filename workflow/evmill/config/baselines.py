@@ -4,14 +4,14 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from evmill.config.fields import Milliseconds, Text
+from evmill.config.fields import Device, Milliseconds, Text
 from evmill.config.schema import Section
 
 
 class Baselines(Section):
     size: Literal["small", "paper"] = "small"
     steps: Annotated[int, Field(ge=1)] | None = None
-    device: Text = "cpu"
+    device: Device = "auto"
     workers: Annotated[int, Field(ge=0, le=64)] = 0
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
     split: Literal["val", "test"] = "test"

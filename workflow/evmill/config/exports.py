@@ -34,6 +34,7 @@ FORMAT_OPTIONS = {
     "tumtraf": (),
     "mot": _OPTIONS,
     "emot": _OPTIONS,
+    "kitti": ("images", "labels"),
     "dsec": ("labels",),
     "dsec-mod": (),
     "cosec": (),

@@ -1,5 +1,6 @@
 """Kinds of value that several settings take."""
 
+import re
 from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, StrictInt
@@ -28,6 +29,18 @@ def _named(name: str) -> str:
         raise ValueError(str(error)) from None
 
 
+def _device(value: Any) -> Any:
+    """Gives the one spelling of a device: auto, cpu, mps, cuda, or numbered GPUs as in cuda:0 or cuda:0,1."""
+    text = ",".join(map(str, value)) if isinstance(value, list) else str(value)
+    text = re.sub(r"\s", "", text.lower())
+    if text in ("auto", "cpu", "mps"):
+        return text
+    if not re.fullmatch(r"((cuda|gpu):?\d*|\d+)(,((cuda|gpu):?)?\d+)*", text):
+        raise ValueError(f"{str(value)[:40]!r} is no device. Give auto, cpu, mps, cuda, or one GPU as in cuda:0.")
+    numbers = re.findall(r"\d+", text)
+    return f"cuda:{','.join(numbers)}" if numbers else "cuda"
+
+
 def distinct(values: list[Any]) -> list[Any]:
     names = [getattr(value, "folder", value) for value in values]
     if repeated := [name for name in names if names.count(name) > 1]:
@@ -36,5 +49,6 @@ def distinct(values: list[Any]) -> list[Any]:
 
 
 Name = Annotated[Text, AfterValidator(_named)]
+Device = Annotated[str, BeforeValidator(_device)]
 LISTED = BeforeValidator(lambda value: value if isinstance(value, list | tuple) else [] if value is None else [value])
 DISTINCT = AfterValidator(distinct)

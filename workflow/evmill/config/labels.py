@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from evmill import plugins
-from evmill.config.fields import LISTED, Share, Text
+from evmill.config.fields import LISTED, Device, Share, Text
 from evmill.config.schema import Section
 
 Flag = Literal[
@@ -37,6 +37,7 @@ class Labels(Section):
     detector: Annotated[Text, AfterValidator(_known_detector)] = "auto"
     weights: Text | None = None
     model: Text | None = None
+    masks: Text | None = None
     names: Annotated[list[Text], LISTED] = []
     confidence: Annotated[Annotated[float, Field(ge=0.05, le=1)] | None, AUTO] = None
     classes: Annotated[dict[Text, Annotated[list[Text], LISTED]], BeforeValidator(_class_map), Field(min_length=1)] = {
@@ -45,7 +46,7 @@ class Labels(Section):
     }
     image_size: Annotated[Annotated[int, Field(ge=32, le=4096, multiple_of=32)] | None, AUTO] = None
     tiles: Annotated[Annotated[int, Field(ge=1, le=8)] | None, AUTO] = None
-    device: Text = "cpu"
+    device: Device = "auto"
     batch: Annotated[int, Field(ge=1, le=512)] = 8
     stride: Annotated[int, Field(ge=1, le=100)] = 1
     policy: Literal["tracks", "threshold"] = "tracks"

@@ -16,15 +16,17 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
+from evmill.artifacts.files import Table
 from evmill.artifacts.frame_moves import FrameMoves, Shutter
 from evmill.artifacts.images import Triplets
-from evmill.artifacts.labels import Labels, UnsharedLabels
+from evmill.artifacts.labels import Instances, Labels, UnsharedLabels
 from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.artifacts.storage.tables import ImageTable, read_table
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
+from evmill.geometry.transforms import pixel_grid
 from evmill.inputs.frames import images
 from evmill.inputs.lidar import dense_maps
 from evmill.json_files import read_json
@@ -86,6 +88,16 @@ class Sequence:
         return pd.DataFrame(self.stored(Labels).boxes.read()) if unshared is None else unshared
 
     @cached_property
+    def boxes_3d(self) -> pd.DataFrame:
+        """The 3D boxes that a LiDAR shows, in the grid camera's axes. `frame` and `track_id` lead to the 2D box."""
+        return self._of_own_boxes(Labels.name, Labels.boxes_3d)
+
+    @cached_property
+    def masks(self) -> pd.DataFrame:
+        """Each box's mask as `rle`, COCO's run-length code. It is empty without `labels.masks`."""
+        return self._of_own_boxes(Instances.name, Instances.masks)
+
+    @cached_property
     def ignored(self) -> pd.DataFrame:
         """Regions that are neither object nor background. A `label` of "" stands for any class.
 
@@ -113,9 +125,25 @@ class Sequence:
     def gnss(self) -> pd.DataFrame | None:
         return self._optional_table("tables", "gnss")
 
-    def events(self, start_us: int, end_us: int, filtered: bool = True) -> Array:
-        """The events of [start, end) in the sensor's raw pixels, with the fields of `evmill.read_events`."""
-        return self.event_store(filtered).window(start_us, end_us).records()
+    def events(self, start_us: int, end_us: int, filtered: bool = True, tracks: bool = False) -> Array:
+        """Gives the events of [start, end) in the sensor's raw pixels, with the fields of `evmill.read_events`.
+
+        With `tracks`, each also has the `track_id` of the object on which it lies, or -1.
+        """
+        events = self.event_store(filtered).window(start_us, end_us)
+        if not tracks:
+            return events.records()
+        if Instances.name not in self.folders:
+            raise EvmillError(
+                f"The sequence {self.name} has no masks, so its events have no tracks. Set `labels.masks`."
+            )
+        from numpy.lib.recfunctions import append_fields
+
+        from evmill.labels.masks.event_tracks import event_tracks
+
+        places, size = self._events_on_grid[events.y, events.x], self.calibration.grid_size
+        track_ids = event_tracks(events.t, places, self._samples["t_us"], self.boxes, self.masks, size)
+        return np.asarray(append_fields(events.records(), "track_id", track_ids, usemask=False))
 
     def event_store(self, filtered: bool = True) -> Any:
         if "events" not in self.folders:
@@ -176,10 +204,23 @@ class Sequence:
     def _samples(self) -> dict[str, Array]:
         return self.stored(Samples).table.read()
 
+    @cached_property
+    def _events_on_grid(self) -> Array:
+        """For each pixel of the event sensor, its place on the grid."""
+        places = self.calibration.event_to_grid(pixel_grid(self.calibration.base_camera.size))
+        return np.nan_to_num(places, nan=-1e6).astype(np.float32)
+
     def _has(self, step: str, name: str) -> bool:
         if step not in self.folders:
             return False
         return (self.folders[step] / f"{name}.parquet").exists() or f"{name}.parquet" in self.file_names(step)
+
+    def _of_own_boxes(self, step: str, file: Table) -> pd.DataFrame:
+        """Reads a table about boxes, without the rows of those that are withheld."""
+        table = self._optional_table(step, file.name.removesuffix(".parquet"))
+        if table is None:
+            return self.boxes.iloc[:0].reindex(columns=file.columns)
+        return table.merge(self.boxes[["frame", "track_id"]])
 
     def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
         return self.table(step, name) if self._has(step, name) else None
@@ -232,14 +273,26 @@ class Sample:
 
     @property
     def boxes(self) -> pd.DataFrame:
-        first, last = self.sequence.boxes["frame"].searchsorted([self.frame, self.frame + 1])
-        return self.sequence.boxes.iloc[first:last]
+        return _at_frame(self.sequence.boxes, self.frame)
 
     @property
     def ignored(self) -> pd.DataFrame:
         """The regions that are neither object nor background."""
-        first, last = self.sequence.ignored["frame"].searchsorted([self.frame, self.frame + 1])
-        return self.sequence.ignored.iloc[first:last]
+        return _at_frame(self.sequence.ignored, self.frame)
+
+    @property
+    def boxes_3d(self) -> pd.DataFrame:
+        return _at_frame(self.sequence.boxes_3d, self.frame)
+
+    @cached_property
+    def instances(self) -> Array | None:
+        """int32: each pixel's `track_id`, or -1."""
+        if Instances.name not in self.sequence.folders:
+            return None
+        from evmill.labels.masks.coding import painted
+
+        masks = _at_frame(self.sequence.masks, self.frame)
+        return painted(masks["track_id"], masks["rle"], self.sequence.calibration.grid_size)
 
     @property
     def labelled(self) -> bool:
@@ -319,6 +372,11 @@ class Sample:
     def _flow(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
         data = "flow" in self.sequence.folders and self.sequence.image_table("flow").cell(self.index, direction)
         return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE) if data else (None, None)
+
+
+def _at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
+    first, last = table["frame"].searchsorted([frame, frame + 1])
+    return table.iloc[first:last]
 
 
 def _pixels(data: bytes) -> Array:

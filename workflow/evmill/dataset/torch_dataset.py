@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import torch
 
 from evmill.arrays import Array, Size
@@ -15,10 +16,11 @@ from evmill.dataset.sequence import Sample, Sequence
 from evmill.errors import EvmillError
 from evmill.events.representations import NO_EVENT
 from evmill.geometry.boxes import covered_by
+from evmill.geometry.cuboids import CUBOID
 
 _PICTURES = ("rgb", "fused")
 _FLOWS = ("flow_px", "backward_flow_px")
-_DENSE_LABELS = (*_FLOWS, "depth_m", "occluded", "moving", "velocity_m_s")
+_DENSE_LABELS = (*_FLOWS, "depth_m", "occluded", "moving", "velocity_m_s", "instances")
 _OWN_FIELDS = (*_PICTURES, *_DENSE_LABELS, "event_image", "mask")
 
 
@@ -27,6 +29,7 @@ class SampleDataset(torch.utils.data.Dataset):
     (left, top, width, height), `classes` and `track_ids`.
 
     Regions to ignore are blank in its pictures. With `ignored` among the fields they stay, and it has their boxes.
+    The field `boxes_3d` has each box's centre, length, width, height and yaw, which are NaN where it has none.
 
     With `clip`, an item is that many consecutive samples: tensors gain a first axis, and the rest become lists.
     A clip never spans two splits, or a frame that is missing, unlabelled, excluded or filtered out.
@@ -119,13 +122,15 @@ class SampleDataset(torch.utils.data.Dataset):
             boxes["ignored"] = ignored
         elif len(ignored) and self._has_labels:
             blank = covered_by(ignored, grid_size) & ~covered_by(boxes["boxes"], grid_size)
-        for field in (field for field in self._fields if field != "ignored"):
+        for field in (field for field in self._fields if field not in ("ignored", "boxes_3d")):
             planes = self._planes(sample, field, blank)
             item[field] = torch.from_numpy(np.array(planes, np.int32 if planes.dtype == np.uint16 else None, order="C"))
         for name, own in boxes.items():
             item[name] = torch.tensor(
                 resize_boxes(own, grid_size, self._size) if self._size else own, dtype=torch.float32
             )
+        if "boxes_3d" in self._fields:
+            item["boxes_3d"] = torch.tensor(objects.boxes_3d[rows])
         item["classes"] = torch.tensor(objects.classes[rows])
         item["track_ids"] = torch.tensor(objects.track_ids[rows])
         return item
@@ -166,6 +171,7 @@ class _Objects:
     """A sequence's boxes as arrays, since slicing a data frame takes longer than decoding a small image."""
 
     boxes: Array
+    boxes_3d: Array
     classes: Array
     track_ids: Array
     starts: Array
@@ -179,8 +185,11 @@ class _Objects:
         if only_moving:
             table = table[table["moving"]]
         frames, own_frames = sequence.frames["frame"].to_numpy(), table["frame"].to_numpy()
+        keys = ["frame", "track_id"]
+        placed = sequence.boxes_3d.set_index(keys)
         return cls(
             boxes=table[["x", "y", "w", "h"]].to_numpy(np.float64),
+            boxes_3d=placed.reindex(pd.MultiIndex.from_frame(table[keys]))[CUBOID[:7]].to_numpy(np.float32),
             classes=np.array([classes.index(label) for label in table["label"]], np.int64),
             track_ids=table["track_id"].to_numpy(np.int64),
             starts=np.searchsorted(own_frames, frames, "left"),
@@ -228,7 +237,7 @@ class Streams(torch.utils.data.Sampler):
 
 def collate(items: list[dict[str, Any]]) -> dict[str, Any]:
     """For a DataLoader's `collate_fn`: stacks the images, and leaves the objects as lists."""
-    ragged = ("sequence", "frame", "t_us", "boxes", "ignored", "classes", "track_ids", "is_first")
+    ragged = ("sequence", "frame", "t_us", "boxes", "boxes_3d", "ignored", "classes", "track_ids", "is_first")
     batch = {key: [item[key] for item in items] for key in items[0]}
     for key, values in batch.items():
         if key not in ragged and len({value.shape for value in values}) > 1:

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Self, TypeVar
 from pydantic import BaseModel, ConfigDict
 
 from evmill.engine.code import source_digest
+from evmill.engine.gpus import listed_gpus
 
 _RESOURCE, _MOVABLE = "resource", "movable"
 Value = TypeVar("Value")
@@ -51,6 +52,8 @@ class StepSettings(BaseModel):
     def gpu(self) -> str | None:
         """The `device` setting, where there is one and it names a GPU."""
         device = str(getattr(self, "device", "cpu"))
+        if device == "auto":
+            return "cuda" if listed_gpus() else None
         return None if device in ("cpu", "mps") else device
 
     def declared_files(self) -> Iterator[tuple[str, Path, bool]]:

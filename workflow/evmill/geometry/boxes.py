@@ -5,6 +5,7 @@ Pixel centres lie on integers, so a box that covers a whole image starts at (-0.
 
 from collections.abc import Callable
 
+import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
@@ -64,3 +65,15 @@ def covered_by(boxes: Array, size: Size) -> Array:
     for box in boxes:
         area[pixel_slices(box)] = True
     return area
+
+
+def unsuppressed(boxes: Array, scores: Array, least_iou: float, classes: Array | None = None) -> Array:
+    """Gives the rows of the best boxes, by falling score. A box goes if a better one of its class overlaps this much."""
+    classes = np.zeros(len(boxes), np.int32) if classes is None else classes.astype(np.int32)
+    if not len(boxes):
+        return np.empty(0, np.int64)
+    # OpenCV wants boxes of positive area and scores above 0, and breaks ties by the order.
+    ranks = np.empty(len(boxes), np.float32)
+    ranks[np.argsort(-scores, kind="stable")] = np.arange(len(boxes), 0, -1)
+    shifted = np.hstack([boxes[:, :2] - boxes[:, :2].min(axis=0), np.maximum(boxes[:, 2:], 1e-6)])
+    return np.array(cv2.dnn.NMSBoxesBatched(shifted.astype(np.float64), ranks, classes, 0, least_iou), np.int64)

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import clip, corners, map_boxes, pixel_slices
+from evmill.geometry.boxes import areas, clip, corners, map_boxes, pixel_slices
 from evmill.geometry.rig import Calibration
 from evmill.labels.table import BOX, FRAME_BOX
 
@@ -37,6 +37,8 @@ def clipped(table: pd.DataFrame, calibration: Calibration) -> pd.DataFrame:
     within = clip(whole, calibration.grid_size)
     is_clipped = np.abs(within - whole).max(axis=1, initial=0) > 1
     table[BOX] = within.round(2)
+    cut_share = np.where(is_clipped, 1 - areas(within) / areas(whole), np.nan)
+    table["truncation"] = table["truncation"].fillna(pd.Series(cut_share))
     if camera := calibration.frame_camera:
         in_frame = table[FRAME_BOX].to_numpy()
         spans = corners(in_frame)

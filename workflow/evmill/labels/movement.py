@@ -1,31 +1,40 @@
 """Whether a boxed object moves: by optical flow, as in TUMTraf Event, and by the events that it causes."""
 
 import numpy as np
-import pandas as pd
 
-from evmill.arrays import Array
-from evmill.geometry.boxes import areas, centres, corners, overlaps, pixel_slices
+from evmill.arrays import Array, Size
+from evmill.geometry.boxes import areas, centres, corners, pixel_slices
 from evmill.geometry.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.labels.detectors.blobs import background_share
 from evmill.labels.ego_motion import fit_ego_motion
-from evmill.labels.table import BOX, rows_by_frame
+from evmill.labels.visibility import far_to_near, open_parts
 
 BASELINE_US = 80_000
 """Flow is measured over about this time."""
 LEAST_SUPPORT = 0.004
+"""A moving object makes at least this share of its box's pixels fire."""
 
-_LEAST_SPEED = 0.04  # box sizes a second
-_MARGIN_PX = 6  # half a Lucas-Kanade window
+_LEAST_SPEED = 0.04
+"""Flow under this many box sizes a second is the sway of something that stands."""
+_MARGIN_PX = 6
+"""Half a Lucas-Kanade window: flow nearer than this to another box is mixed with that one's."""
 _MOVING_SHARE = 0.35
+"""An object moves if this share of its probes does. The others fall on the background between its limbs."""
 _VOTE_REACH_US = 400_000
-_UPRIGHT = 1.6  # height over width
+"""The frames this near in time vote together."""
+_UPRIGHT = 1.6
+"""A box that is this many times as tall as wide is taken for a person's."""
 _STANDING_REACH_US = 700_000
-_STANDING_SPEED = 0.1  # heights a second
-# The paces of still objects. A kerb makes one seem faster, and a vehicle reaches back from its foot and seems slower.
-_STILL_UPRIGHT, _STILL_WIDE = (0.92, 1.12), (0.65, 1.35)
+_STANDING_SPEED = 0.1
+"""A person stands if their box goes under this many heights a second, over that reach. A walker goes about 0.8."""
+_STILL_UPRIGHT = (0.92, 1.12)
+_STILL_WIDE = (0.65, 1.35)
+"""The paces of still objects. A kerb makes one seem faster, and a vehicle reaches back from its foot and seems slower."""
 _PROBES = np.array([(u, v) for u in np.linspace(0.15, 0.85, 6) for v in np.linspace(0.15, 0.85, 6)])
 _INNER_PROBES = np.array([(u, v) for u in np.linspace(0.3, 0.7, 4) for v in np.linspace(0.15, 0.7, 9)])
+"""Where flow is measured, in shares of a box's sides. Before a travelling camera, they keep off the background."""
 _DARK_LEVEL = 60
+"""A frame with a lower mean grey level is brightened, since its gradients are too weak to follow."""
 _BRIGHTENED = (255 * np.sqrt(np.arange(256) / 255)).astype(np.uint8)
 
 FLOW_DTYPE = np.dtype([("vote", float), ("camera_travels", bool), ("pace", float), ("pace_weight", float)])
@@ -67,9 +76,14 @@ def _tracked(
     boxes: Array, pattern: Array, scenery: Array, grey: Array, other: Array, window_px: int
 ) -> tuple[Array, Array, Array]:
     """The points that could be followed, their flows, and the box of each; -1 for the scenery."""
-    probes = (boxes[:, None, :2] + boxes[:, None, 2:] * pattern).reshape(-1, 2)
+    probes = boxes[:, None, :2] + boxes[:, None, 2:] * pattern
+    is_visible = np.zeros(probes.shape[:2], bool)
+    for row, is_open in open_parts(boxes, grey.shape[::-1], far_to_near(boxes), _MARGIN_PX):
+        if is_open.size:
+            columns, rows = (pattern * is_open.shape[::-1]).astype(int).T
+            is_visible[row] = is_open[rows, columns]
+    probes, is_visible = probes.reshape(-1, 2), is_visible.ravel()
     owners = np.repeat(np.arange(len(boxes)), len(pattern))
-    is_visible = ~(_covers(boxes, probes) & _in_front(boxes)[:, owners]).any(axis=0)
     points = np.vstack([probes[is_visible], scenery])
     owners = np.append(owners[is_visible], np.full(len(scenery), -1))
     flows, is_tracked = track(grey, other, points, window_px)
@@ -77,41 +91,39 @@ def _tracked(
 
 
 def event_support(boxes: Array, fired: Array) -> Array:
-    """The share of each box's pixels that fired, beyond the noise. Parts behind a nearer box do not count."""
-    noise, in_front = background_share(fired), _in_front(boxes)
-    support = np.zeros(len(boxes))
-    for index, box in enumerate(boxes):
-        rows, columns = pixel_slices(box)
-        part = fired[rows, columns]
-        is_open = np.ones(part.shape, bool)
-        for nearer in boxes[in_front[:, index]]:
-            is_open[pixel_slices(nearer - np.array([columns.start + 2, rows.start + 2, -4, -4]))] = False
-        if part.size:
-            support[index] = max((part[is_open] if is_open.mean() > 0.15 else part).mean() - noise, 0)
+    """Gives the share of each box's pixels that fired, beyond the noise. Parts behind a nearer box do not count."""
+    noise, support = background_share(fired), np.zeros(len(boxes))
+    for row, is_open in open_parts(boxes, fired.shape[::-1], far_to_near(boxes), 2):
+        if (part := fired[pixel_slices(boxes[row])]).size:
+            support[row] = max((part[is_open] if is_open.mean() > 0.15 else part).mean() - noise, 0)
     return support
 
 
-def decide_moving(table: pd.DataFrame, flow: Array) -> Array:
-    """Pools each track's evidence over a short time, which outlasts a passing occlusion but follows a stop."""
-    support = np.nan_to_num(table["event_support"].to_numpy(), nan=LEAST_SUPPORT)
-    from_events = np.clip(np.log(np.maximum(support, 1e-4) / LEAST_SUPPORT), -1, 1) * ~flow["camera_travels"]
+def open_shares(boxes: Array, size: Size) -> Array:
+    """Gives how much of each of a frame's boxes is well clear of nearer ones."""
+    shares = np.ones(len(boxes))
+    for row, is_open in open_parts(boxes, size, far_to_near(boxes), _MARGIN_PX) if len(boxes) > 1 else ():
+        shares[row] = is_open.mean() if is_open.size else 1
+    return shares
+
+
+def moves_in_pictures(t_us: Array, boxes: Array, flow: Array, support: Array, open_shares: Array) -> Array:
+    """Pools a track's flow and events over a short time, which outlasts a passing occlusion but follows a stop."""
+    support = np.nan_to_num(support, nan=LEAST_SUPPORT)
+    travels = flow["camera_travels"]
+    from_events = np.clip(np.log(np.maximum(support, 1e-4) / LEAST_SUPPORT), -1, 1) * ~travels
     # Events also come from shadows and passers-by, so their absence says more than their presence.
-    evidence = flow["vote"] + from_events * np.where(from_events > 0, 0.2 * _open_shares(table) ** 2, 0.4)
-    t_us, boxes, moving = table["t_us"].to_numpy(), table[BOX].to_numpy(), np.zeros(len(table), bool)
-    for rows in table.groupby("track_id").indices.values():
-        travels = flow["camera_travels"][rows]
-        moving[rows] = _pooled(t_us[rows], evidence[rows], _VOTE_REACH_US * (3 if travels.any() else 1)) > 0
-        is_upright = bool(np.median(boxes[rows, 3] / boxes[rows, 2]) > _UPRIGHT)
-        if travels.any():
-            is_near_travel = _pooled(t_us[rows], travels - 0.5, _VOTE_REACH_US, whole_share=0) > 0
-            moving[rows] |= is_near_travel & _has_own_pace(t_us[rows], flow[rows], is_upright)
-        else:
-            moving[rows] &= ~(is_upright & _stays_put(t_us[rows], boxes[rows]))
-    return moving
+    evidence = flow["vote"] + from_events * np.where(from_events > 0, 0.2 * open_shares**2, 0.4)
+    moving = pooled(t_us, evidence, _VOTE_REACH_US * (3 if travels.any() else 1)) > 0
+    is_upright = bool(np.median(boxes[:, 3] / boxes[:, 2]) > _UPRIGHT)
+    if not travels.any():
+        return np.asarray(moving & ~(is_upright & _stays_put(t_us, boxes)))
+    is_near_travel = pooled(t_us, travels - 0.5, _VOTE_REACH_US, whole_share=0) > 0
+    return np.asarray(moving | (is_near_travel & _has_own_pace(t_us, flow, is_upright)))
 
 
-def _pooled(t_us: Array, values: Array, reach_us: int, whole_share: float = 0.2) -> Array:
-    """The mean around each time. Where the object is hidden for longer, the rest of its track tips the scale."""
+def pooled(t_us: Array, values: Array, reach_us: int, whole_share: float = 0.2) -> Array:
+    """Gives the mean around each time. Where the object is hidden for longer, the rest of its track tips the scale."""
     totals = np.concatenate([[0], np.cumsum(values)])
     first, last = np.searchsorted(t_us, [t_us - reach_us, t_us + reach_us + 1])
     return np.asarray((totals[last] - totals[first]) / (last - first) + whole_share * totals[-1] / len(values))
@@ -121,8 +133,8 @@ def _has_own_pace(t_us: Array, flow: Array, is_upright: bool) -> Array:
     """Whether the median pace lies outside what a still object shows. One frame is too noisy to tell a walker."""
     slowest, fastest = _STILL_UPRIGHT if is_upright else _STILL_WIDE
     weights, reach_us = flow["pace_weight"], 3 * _VOTE_REACH_US
-    is_slower = _pooled(t_us, weights * np.sign(slowest - flow["pace"]), reach_us) > 0
-    is_faster = _pooled(t_us, weights * np.sign(flow["pace"] - fastest), reach_us) > 0
+    is_slower = pooled(t_us, weights * np.sign(slowest - flow["pace"]), reach_us) > 0
+    is_faster = pooled(t_us, weights * np.sign(flow["pace"] - fastest), reach_us) > 0
     return np.asarray(is_slower | is_faster)
 
 
@@ -137,15 +149,6 @@ def _stays_put(t_us: Array, boxes: Array) -> Array:
     # Going away from the camera moves a box far less than going across does.
     speed = np.linalg.norm(change[:, :3] * [1, 2.5, 2.5], axis=1) / span_s / boxes[:, 3]
     return np.asarray((speed < _STANDING_SPEED) & (span_s > _STANDING_REACH_US / 2.5e6) & (middle > first))
-
-
-def _open_shares(table: pd.DataFrame) -> Array:
-    """How much of each box is clear of nearer ones."""
-    boxes, shares = table[BOX].to_numpy(), np.ones(len(table))
-    for rows in rows_by_frame(table).values():
-        grown = boxes[rows] + _MARGIN_PX * np.array([-1, -1, 2, 2])
-        shares[rows] -= (overlaps(grown, boxes[rows]) * _in_front(boxes[rows])).sum(axis=0) / areas(boxes[rows])
-    return shares.clip(0)
 
 
 def _while_travelling(boxes: Array, points: Array, flows: Array, owners: Array, K: Array, rows: int) -> Array:

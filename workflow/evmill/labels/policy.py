@@ -1,11 +1,12 @@
 """From detections to labels, by the settings of params.yaml."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
+from evmill.config.labels import Labels
 from evmill.labels.fusion import simple_late_fusion, trustworthy
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.offline.labeller import offline_tracks
@@ -17,18 +18,24 @@ _HIGH_SCORE = 0.5
 
 @dataclass(frozen=True)
 class Policy:
-    confidence: float = 0.8
-    policy: str = "tracks"
-    tracker: str = "emot"
-    confident_frames: int = 2
-    weak_confidence: float = 0.15
-    max_gap_ms: float = 300
-    event_confidence: float = 0.3
-    fusion: str = "none"
-    fusion_confidence: float = 0.3
-    fusion_distance_px: float = 50
-    fusion_event_weight: float = 0.4
-    fusion_trust: float = 0.77
+    """The settings under `labels` that turn detections into labels."""
+
+    confidence: float
+    policy: str
+    tracker: str
+    confident_frames: int
+    weak_confidence: float
+    max_gap_ms: float
+    event_confidence: float
+    fusion: str
+    fusion_confidence: float
+    fusion_distance_px: float
+    fusion_event_weight: float
+    fusion_trust: float
+
+    @staticmethod
+    def of(settings: Labels) -> "Policy":
+        return Policy(**{field.name: getattr(settings, field.name) for field in fields(Policy)})
 
 
 @dataclass(frozen=True)

@@ -22,6 +22,8 @@ _COLUMNS: dict[str, tuple[Any, Any]] = {
     "source": (object, "detected"),
     "clipped": (bool, False),
     "event_support": (np.float64, np.nan),
+    **dict.fromkeys(("truncation", "occlusion", "distance_m", "speed_m_s"), (np.float64, np.nan)),
+    "attributes": (object, ""),
     **dict.fromkeys(FRAME_BOX, (np.float64, np.nan)),
 }
 

@@ -1,35 +1,23 @@
 """Labels from detections: by threshold, as in the papers, or by whole tracks."""
 
-from collections.abc import Sequence
-
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import iou
-from evmill.labels.detectors.blobs import CLASSLESS
+from evmill.geometry.boxes import unsuppressed
 from evmill.labels.table import BOX, FRAME_BOX, box_table, join, rows_by_frame
 from evmill.labels.tracking import track_emot, track_sort
 
 _SAME_OBJECT_IOU = 0.7
 
 
-def class_lookup(classes: Sequence[tuple[str, Sequence[str]]]) -> dict[str, str]:
-    """From a detector's lower-case names to the dataset's classes."""
-    lookup = {CLASSLESS: CLASSLESS} | {name.lower(): name for name, _ in classes}
-    return lookup | {alias.lower(): name for name, aliases in classes for alias in aliases}
-
-
 def without_doubles(detections: pd.DataFrame) -> pd.DataFrame:
     """A detector may box one object twice, as car and as truck. The better score stays."""
     boxes, scores = detections[BOX].to_numpy(), detections["confidence"].to_numpy()
-    kept = np.ones(len(detections), bool)
+    is_kept = np.zeros(len(detections), bool)
     for rows in rows_by_frame(detections).values():
-        rows = rows[np.argsort(-scores[rows], kind="stable")]
-        same = iou(boxes[rows], boxes[rows]) > _SAME_OBJECT_IOU
-        for rank, row in enumerate(rows):
-            kept[row] = not (same[rank, :rank] & kept[rows[:rank]]).any()
-    return detections[kept].reset_index(drop=True)
+        is_kept[rows[unsuppressed(boxes[rows], scores[rows], _SAME_OBJECT_IOU)]] = True
+    return detections[is_kept].reset_index(drop=True)
 
 
 def with_track_ids(detections: pd.DataFrame, examined: Array, tracker: str, patience: int, high: float) -> pd.DataFrame:
@@ -71,7 +59,10 @@ def between_boxes(tracked: pd.DataFrame, frames: Array, t_us: Array, max_gap_us:
     share = (t_us[places] - times[before]) / (times[before + 1] - times[before])
     filled = ordered.iloc[before + (share > 0.5)].reset_index(drop=True)
     values, scores = ordered[BOX + FRAME_BOX].to_numpy(), ordered["confidence"].to_numpy()
-    filled[BOX + FRAME_BOX] = values[before] + share[:, None] * (values[before + 1] - values[before])
+    # In steady motion the inverse of a box's height changes evenly, and not the height itself.
+    earlier_px, later_px = values[before, 3], values[before + 1, 3]
+    along = share * earlier_px / np.maximum(share * earlier_px + (1 - share) * later_px, 1e-9)
+    filled[BOX + FRAME_BOX] = values[before] + along[:, None] * (values[before + 1] - values[before])
     confidence = np.minimum(scores[before], scores[before + 1])
     return filled.assign(frame=frames[places], t_us=t_us[places], confidence=confidence, source="interpolated")
 

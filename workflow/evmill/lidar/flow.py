@@ -7,6 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.geometry.camera import Camera
+from evmill.geometry.optical_flow import track
 from evmill.geometry.transforms import inside, move_points
 from evmill.lidar.depth import FRONT_SCALE, DepthMap, distances_m, hidden_beyond
 
@@ -76,12 +77,12 @@ def against_images(flow: FlowLabels, grey: Array, other: Array) -> dict[str, flo
     scores = {"warped": np.abs(there[0] - here).mean(), "unwarped": np.abs(other[rows, columns] - here).mean()}
     best = np.argsort(-cv2.cornerMinEigenVal(grey, 7)[rows, columns], kind="stable")[: len(rows) // 4]
     best = best[:: len(best) // 300 + 1]
-    tracked, found, _ = cv2.calcOpticalFlowPyrLK(grey, other, points[best], None, winSize=(15, 15), maxLevel=4)
-    seen = (tracked - points[best])[found.ravel() > 0]
-    if len(seen) < 20 or _spanned_area(points[best][found.ravel() > 0]) < _LEAST_SPREAD * _spanned_area(points):
+    flows, is_tracked = track(grey, other, points[best], window_px=15, levels=4)
+    seen = flows[is_tracked]
+    if len(seen) < 20 or _spanned_area(points[best][is_tracked]) < _LEAST_SPREAD * _spanned_area(points):
         return None
     scores["tracked_px"] = np.median(np.linalg.norm(seen, axis=1))
-    scores["disagreement_px"] = np.median(np.linalg.norm(seen - labels[best][found.ravel() > 0], axis=1))
+    scores["disagreement_px"] = np.median(np.linalg.norm(seen - labels[best][is_tracked], axis=1))
     return {name: float(value) for name, value in scores.items()}
 
 

@@ -20,6 +20,7 @@ def wanted_weights(params: Params, for_baseline: bool) -> dict[str, str]:
     wanted = {
         "labels.weights": labels.weights if labels.detector in ("yolo", "onnx") else None,
         "labels.model": labels.model if labels.detector == "huggingface" else None,
+        "labels.masks": labels.masks,
         "labels.event_weights": labels.event_weights if labels.event_detector == "yolo" else None,
         "lidar.reference_weights": lidar.reference_weights if lidar.reference in ("auto", "model") else None,
         "lidar.night_weights": lidar.night_weights if lidar.night_fusion != "never" else None,
@@ -61,8 +62,8 @@ def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytic
 
 def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """Finds a file of weights. An Ultralytics model that is given by its name is fetched once, into weights/."""
-    if setting == "labels.model":
-        return _find_model(value, may_fetch) / _MODEL_CONFIG
+    if setting == "labels.model" or (setting == "labels.masks" and not value.endswith((".pt", ".onnx"))):
+        return _find_model(setting, value, may_fetch) / _MODEL_CONFIG
     if value.endswith(".onnx") and (
         setting.startswith("lidar.") or setting in ("labels.weights", "anonymise.face_weights")
     ):
@@ -91,21 +92,21 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     )
 
 
-def _find_model(value: str, may_fetch: bool) -> Path:
+def _find_model(setting: str, value: str, may_fetch: bool) -> Path:
     """Finds a model's folder. One that is given by its name on Hugging Face is fetched once, into weights/."""
-    need_models(f"{PARAMS}: `labels.model`", ("torch", "transformers"), "huggingface")
+    need_models(f"{PARAMS}: `{setting}`", ("torch", "transformers"), "huggingface")
     path, fetched = Path(value).expanduser(), WEIGHTS / value.replace("/", "--")
     for folder in (path, WEIGHTS / path, fetched):
         if any(not pointer.with_suffix("").exists() for pointer in folder.glob("*.dvc")):
-            raise EvmillError(f"{PARAMS}: `labels.model` names {value}, which is not all here. Run `evmill pull`.")
+            raise EvmillError(f"{PARAMS}: `{setting}` names {value}, which is not all here. Run `evmill pull`.")
         if (folder / _MODEL_CONFIG).is_file():
             return folder
     if path.exists() or not may_fetch or not re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", value) or path.parent.is_dir():
         raise EvmillError(
-            f"{PARAMS}: `labels.model` names {value}, where there is no {_MODEL_CONFIG}. Give a model's folder, or a "
-            "name such as facebook/detr-resnet-50, which `evmill build` fetches."
+            f"{PARAMS}: `{setting}` names {value}, where there is no {_MODEL_CONFIG}. Give a model's folder, or a "
+            "name on Hugging Face, which `evmill build` fetches."
         )
     from evmill.labels.detectors.huggingface import fetch_model
 
-    fetch_model(value, fetched)
+    fetch_model(setting, value, fetched)
     return fetched

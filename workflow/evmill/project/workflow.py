@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from snakemake.exceptions import WorkflowError
 
-from evmill.engine.execution.gpus import ON_CLUSTER
+from evmill.engine.gpus import ON_CLUSTER
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, SCHEDULE, SCHEDULED, shipped
 from evmill.project.directives import Directives

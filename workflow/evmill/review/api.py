@@ -12,9 +12,9 @@ from evmill.arrays import Array
 from evmill.dataset.reader import open_dataset
 from evmill.errors import EvmillError
 from evmill.inputs.frames.images import encode
+from evmill.labels.classes import class_lookup
 from evmill.labels.flags import FLAGS
 from evmill.labels.reviewing.audit import AUDIT, audit_summary
-from evmill.labels.tracks import class_lookup
 from evmill.project.plan import make_plan
 from evmill.review.auditing import Auditor
 from evmill.review.doubts import ranked_tracks

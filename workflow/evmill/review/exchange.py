@@ -19,12 +19,12 @@ from evmill.errors import EvmillError, Notes
 from evmill.geometry.boxes import map_boxes
 from evmill.inputs.boxes.box_files import FORMATS, SUFFIXES, read_boxes
 from evmill.inputs.boxes.records import BoxFile, FileBox
+from evmill.labels.classes import class_lookup
 from evmill.labels.importing import numbering
 from evmill.labels.importing.imported import classified, with_tracks
 from evmill.labels.importing.numbering import REVIEW_NAME, Matches, Recorded
 from evmill.labels.importing.pixels import at_size, is_outside, likely_view, view_sizes
 from evmill.labels.importing.timing import at_samples
-from evmill.labels.tracks import class_lookup
 from evmill.layout import BUILD
 from evmill.review.raw_view import RawView
 from evmill.review.review_export import REGION, ReviewExport, write_export

@@ -13,11 +13,11 @@ from importlib import import_module
 from pathlib import Path
 
 from evmill.artifacts.base import JobNotes
-from evmill.engine.execution.gpus import own_gpu
 from evmill.engine.execution.guard import only_declared
 from evmill.engine.execution.libraries import importing
 from evmill.engine.execution.requests import JobRequest, read_call
 from evmill.engine.files import output_files, raw_signature, sha256
+from evmill.engine.gpus import own_gpu
 from evmill.engine.hashes import digest_of
 from evmill.engine.stamps import read_stamp, restamp, stamps_in, swap_in, write_stamp
 from evmill.engine.task import Task
@@ -92,7 +92,9 @@ def _build(request: JobRequest, read: dict[str, str], partial: Path, threads: in
     if "task" in inspect.signature(call.function).parameters:
         arguments["task"] = task
     with only_declared([partial, *request.readable], request.files):
+        started_s = time.process_time()
         call.function(**arguments)
+    print(f"It took {time.process_time() - started_s:.2f} s of CPU.")
     if cause := _changed_input(request):
         raise EvmillError(cause)
     outputs = {name: sha256(partial / name) for name in output_files(partial)}

@@ -9,10 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
-from evmill.engine.execution.gpus import usable_gpus
 from evmill.engine.execution.requests import STATES
 from evmill.engine.execution.schedule import describe, write_schedule
 from evmill.engine.execution.snakemake_process import LOG, SnakemakeProcess
+from evmill.engine.gpus import usable_gpus
 from evmill.engine.jobs import Job
 from evmill.engine.staleness import Stale
 from evmill.engine.stamps import undate, withdraw

@@ -12,8 +12,8 @@ from typing import Any
 from evmill import __version__
 from evmill.artifacts.base import JobNotes
 from evmill.engine.code import evmill_digest, libraries_of
-from evmill.engine.execution.gpus import named_gpus
 from evmill.engine.execution.requests import REQUESTS, STATES, Call, JobRequest, write_request
+from evmill.engine.gpus import named_gpus
 from evmill.engine.jobs import Job
 from evmill.engine.staleness import Stale
 from evmill.engine.stamps import read_stamp

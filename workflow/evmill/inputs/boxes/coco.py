@@ -7,6 +7,7 @@ from typing import Any
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.class_tables import ClassTable
 from evmill.inputs.boxes.records import (
+    DERIVED,
     Box,
     BoxFile,
     FileBox,
@@ -15,6 +16,7 @@ from evmill.inputs.boxes.records import (
     Role,
     around,
     from_corner,
+    further_fields,
     image_name,
     is_set,
     stated_flag,
@@ -45,8 +47,9 @@ def read_coco(files: dict[Path, Any], found: BoxFile, table: ClassTable) -> None
                 found.images[image] = _bare_image(place, image_id)
             label = table.name(place, float(category)) if table.names and not names else names.get(category, category)
             fields = entry | _attributes(entry)
-            unused |= {key for key, value in fields.items() if key not in _KNOWN and is_set(value)}
-            _add_box(found, place, image, label, fields)
+            attributes, others = further_fields(fields, _KNOWN | DERIVED)
+            unused |= others
+            _add_box(found, FileBox(place, image, -1, label, (0, 0, 0, 0), attributes=attributes), fields)
     found.leave_out_fields(unused)
 
 
@@ -110,11 +113,11 @@ def _attributes(entry: dict[str, Any]) -> dict[str, Any]:
     return attributes if isinstance(attributes, dict) else {}
 
 
-def _add_box(found: BoxFile, place: str, image: ImageKey, label: str, fields: dict[str, Any]) -> None:
+def _add_box(found: BoxFile, entry: FileBox, fields: dict[str, Any]) -> None:
     if is_set(fields.get("outside")):
         found.notes.drop(found.path, 1, "boxes", "`outside` says that the object has left the image", quiet=True)
         return
-    box = _box(found, place, fields)
+    box = _box(found, entry.place, fields)
     if degrees := float(fields.get("rotation") or 0):
         box = turned(box, math.radians(degrees))
         found.notes.repair(found.path, 1, "boxes", "one with a `rotation` became the upright box around it")
@@ -126,7 +129,8 @@ def _add_box(found: BoxFile, place: str, image: ImageKey, label: str, fields: di
     track = found.track_number(_first(fields, _TRACK_KEYS, None))
     score, area = float(_first(fields, _SCORE_KEYS, 1)), fields.get("area")
     moving = stated_flag(fields.get("moving"))
-    found.add(FileBox(place, image, track, label, box, score, moving, role, None if area is None else float(area)))
+    entry = entry._replace(track_id=track, box=box, confidence=score, moving=moving, role=role)
+    found.add(entry._replace(area=None if area is None else float(area)))
 
 
 def _box(found: BoxFile, place: str, fields: dict[str, Any]) -> Box:

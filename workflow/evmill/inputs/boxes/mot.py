@@ -14,8 +14,8 @@ from evmill.inputs.text.cells import name_words
 from evmill.inputs.text.lines import Layout, find_layout, lines_of, rows_of
 
 _HEADINGS = [{"frame"}, {"id", "track"}, {"left", "x"}, {"top", "y"}, {"width", "w"}, {"height", "h"}]
-_HEADINGS += [{"conf", "confidence", "score", "flag"}, {"class", "label", "category", "cls"}]
-_SCORE, _CLASS = 6, 7
+_HEADINGS += [{"conf", "confidence", "score", "flag"}, {"class", "label", "category", "cls"}, {"visibility"}]
+_SCORE, _CLASS, _VISIBILITY = 6, 7, 8
 _MOST_FRAMES = 10**7
 
 
@@ -41,10 +41,11 @@ def read_mot(path: Path, classes: Classes, origin: int | None) -> BoxFile:
     table = _table(found, classes, companion, rows[:, _CLASS])
     found.categories = table.names
     track_classes = companion.track_classes if companion and classes is None else {}
+    has_visibility = len(np.unique(rows[:, _VISIBILITY])) > 1
     only_class = _only_class(found, table, rows[:, _CLASS])
     # Among flags, 0 marks a box to ignore. Among scores it is only the lowest one.
     has_flags = np.isin(rows[:, _SCORE], (-1, 0, 1)).all() and (rows[:, _SCORE].any() or path.stem == "gt")
-    for place, (frame, track, *box, score, kind) in zip(places, rows.tolist(), strict=True):
+    for place, (frame, track, *box, score, kind, visibility) in zip(places, rows.tolist(), strict=True):
         if not (0 <= frame < 1e9 and frame.is_integer() and track.is_integer()):
             raise EvmillError(f"{place}: frame {frame:g}, id {track:g}; both must be whole, and frames count from 1.")
         is_ignored = has_flags and score == 0
@@ -55,6 +56,8 @@ def read_mot(path: Path, classes: Classes, origin: int | None) -> BoxFile:
         image = int(frame) - 1
         found.images.setdefault(image, FileImage(place, number=int(frame), size=size))
         entry = FileBox(place, image, max(int(track), -1), label, from_corner(box, found.origin))
+        if 0 <= visibility <= 1 and has_visibility:
+            entry = entry._replace(attributes={"occlusion": round(1 - visibility, 3)})
         found.add(entry._replace(confidence=1.0 if score == -1 else score, role="ignored" if is_ignored else "object"))
     return found
 
@@ -72,11 +75,11 @@ def _only_class(found: BoxFile, table: ClassTable, numbers: Array) -> str:
 
 
 def _rows(found: BoxFile) -> tuple[list[str], Array]:
-    """Each row's place, and its eight values, with -1 for one that the file lacks."""
+    """Each row's place, and its nine values, with -1 for one that the file lacks."""
     path, lines = found.path, list(lines_of(found.path))
     filled = [line for line in lines if Layout(None).cells(line)]
     if not filled or (len(filled) == 1 and {"frame", "id"} <= name_words(filled[0])):
-        return [], np.empty((0, 8))
+        return [], np.empty((0, 9))
     layout = find_layout(path, notes=found.notes)
     if layout.width < 6:
         raise EvmillError(
@@ -92,12 +95,13 @@ def _rows(found: BoxFile) -> tuple[list[str], Array]:
     ]
     varied = [i for i in range(layout.width) if i not in order and len({cells[i] for _, cells in numbered}) > 1]
     found.leave_out_fields(_column_name(layout, column) for column in varied)
-    return places, np.array(rows, np.float64).reshape(-1, 8)
+    return places, np.array(rows, np.float64).reshape(-1, 9)
 
 
 def _usual_order(rows: list[list[str]]) -> list[int | None]:
     width = len(rows[0])
     order = [column if column < width else None for column in range(8)]
+    order.append(_VISIBILITY if width == 9 else None)
     # MOT15's ten columns end in a point of the world, where others put a class and two small numbers.
     if width == 10 and not all(re.fullmatch(r"(-1|\d+)(\.0*)?", row[_CLASS]) for row in rows):
         order[_CLASS] = None
@@ -120,7 +124,7 @@ def _named_order(path: Path, names: tuple[str, ...]) -> list[int | None]:
 def _column_name(layout: Layout, column: int) -> str:
     if layout.names:
         return layout.names[column]
-    return "visibility" if (column, layout.width) == (8, 9) else f"in column {column + 1}"
+    return f"in column {column + 1}"
 
 
 def is_from_cvat(path: Path) -> bool:

@@ -8,6 +8,7 @@ from typing import Any
 from evmill.arrays import Size
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.records import (
+    DERIVED,
     Box,
     BoxFile,
     FileBox,
@@ -16,6 +17,7 @@ from evmill.inputs.boxes.records import (
     Role,
     around,
     from_centre,
+    further_fields,
     image_name,
     is_set,
     stated_flag,
@@ -27,7 +29,6 @@ _SHAPES = ("bbox", "rbbox", "poly2d")
 _VALUES = ("num", "text", "boolean", "vec")
 _KNOWN = {"confidence", "score", "moving", "track_id", "crowd", "iscrowd", "ignore", "exact", "sensor_id"}
 _KNOWN |= {"class"}  # of a region
-_KNOWN |= {"clipped", "source", "provenance"}  # evmill works these out again
 
 
 def read_openlabel(files: dict[Path, Any], found: BoxFile, camera: str | None) -> None:
@@ -96,7 +97,8 @@ def _add_object(
     for kind, shape in shapes:
         fields = _values(objects.get(uid, {}).get("object_data", {})) | _values(data)
         fields |= _values(shape.get("attributes", {}))
-        unused |= {name for name, value in fields.items() if name not in _KNOWN and is_set(value)}
+        attributes, others = further_fields(fields, _KNOWN | DERIVED)
+        unused |= others
         box = _box(found, kind, shape, fields.get("exact"))
         if box is None:
             continue
@@ -106,7 +108,7 @@ def _add_object(
         track = -1 if is_region else found.track_number(fields.get("track_id", uid if uid in objects else None))
         score, moving = float(fields.get("confidence", fields.get("score", 1))), stated_flag(fields.get("moving"))
         name = str(fields.get("class", "")) if is_region else label
-        found.add(FileBox(place, image, track, name, box, score, moving, role))
+        found.add(FileBox(place, image, track, name, box, score, moving, role, attributes=attributes))
     return unused
 
 

@@ -7,7 +7,7 @@ import json
 import math
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path, PurePosixPath
 from typing import Any, Literal, NamedTuple
@@ -29,6 +29,10 @@ Role = Literal["object", "ignored", "crowd"]
 """An `ignored` box is one object that is not to be learnt or scored. A `crowd` is a region that may hold any number."""
 
 
+DERIVED = {"clipped", "source", "provenance", "distance_m", "speed_m_s"}
+"""Fields of evmill's own exports that a build works out again."""
+
+
 class FileBox(NamedTuple):
     place: str
     """File and line, for messages."""
@@ -43,6 +47,8 @@ class FileBox(NamedTuple):
     role: Role = "object"
     area: float | None = None
     """COCO's, which may be that of a mask."""
+    attributes: Mapping[str, Any] = {}
+    """The file's further fields, by name."""
 
 
 class FileImage(NamedTuple):
@@ -103,7 +109,7 @@ class BoxFile:
     def leave_out_fields(self, names: Iterable[str]) -> None:
         if listed := sorted(names):
             what = f"{'fields' if len(listed) > 1 else 'field'} {', '.join(listed[:20])}"
-            self.notes.leave_out(self.path, what, "evmill keeps a box's place, class, track, score and movement")
+            self.notes.leave_out(self.path, what, "evmill keeps a box and its plain attributes")
 
     @property
     def parts(self) -> list[str]:
@@ -152,6 +158,14 @@ def is_set(value: Any) -> bool:
     if isinstance(value, str):
         return value.strip().lower() not in ("", "0", "0.0", "false", "no", "none", "__undefined__")
     return bool(value)
+
+
+def further_fields(fields: Mapping[str, Any], known: Container[str]) -> tuple[dict[str, Any], set[str]]:
+    """Gives a box's other plain values, which are kept, and the names of those that say something and are not plain."""
+    others = {name: value for name, value in fields.items() if name not in known and value is not None}
+    plain = {name: value for name, value in others.items() if isinstance(value, bool | int | float | str)}
+    plain = {name: value for name, value in plain.items() if not isinstance(value, float) or math.isfinite(value)}
+    return plain, {name for name, value in others.items() if name not in plain and is_set(value)}
 
 
 def stated_flag(value: Any) -> bool | None:

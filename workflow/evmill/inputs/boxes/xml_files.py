@@ -17,6 +17,7 @@ from evmill.inputs.boxes.records import (
     Role,
     around,
     from_corner,
+    further_fields,
     image_name,
     is_set,
     stated_flag,
@@ -128,8 +129,9 @@ def _add(found: BoxFile, box: FileBox, fields: dict[str, str | None]) -> set[str
         role = "crowd"
     track = box.track_id if box.track_id >= 0 else found.track_number(fields.get("track_id"))
     score, moving = float(fields.get("score") or 1), stated_flag(fields.get("moving"))
-    found.add(box._replace(track_id=track, confidence=score, moving=moving, role=role))
-    return {name for name, value in fields.items() if name not in _KNOWN and is_set(value)}
+    attributes, unused = further_fields(fields, _KNOWN)
+    found.add(box._replace(track_id=track, confidence=score, moving=moving, role=role, attributes=attributes))
+    return unused
 
 
 def _text(element: Element, key: str) -> str:

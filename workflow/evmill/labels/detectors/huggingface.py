@@ -9,12 +9,13 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
+from evmill.labels.detectors.devices import torch_device
 from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
 
-_FILES = ["config.json", "preprocessor_config.json", "*.safetensors", "*.safetensors.index.json"]
+_FILES = ["config.json", "*processor_config.json", "*.safetensors", "*.safetensors.index.json"]
 
 
-def fetch_model(name: str, folder: Path) -> None:
+def fetch_model(setting: str, name: str, folder: Path) -> None:
     """Copies a model's settings and weights from the hub. No code and no pickle is taken."""
     import shutil
 
@@ -29,7 +30,7 @@ def fetch_model(name: str, folder: Path) -> None:
         partial.rename(folder)
     except Exception as error:  # the hub's client raises many kinds
         raise EvmillError(
-            f"params.yaml: `labels.weights` names {name}, which is no folder here and could not be fetched from "
+            f"params.yaml: `{setting}` names {name}, which is no folder here and could not be fetched from "
             f"Hugging Face ({' '.join(str(error).split())[:200]}). Check the name, or give a model's folder."
         ) from None
     finally:
@@ -43,8 +44,7 @@ class HuggingFaceDetector:
         import torch
         import transformers
 
-        if device not in ("cpu", "mps") and not torch.cuda.is_available():
-            raise EvmillError(f"params.yaml asks for the device {device}, but torch sees no GPU. Set `device: cpu`.")
+        device = torch_device(device)
         transformers.logging.set_verbosity_error()
         transformers.logging.disable_progress_bar()
         torch.set_num_threads(threads)
@@ -60,7 +60,7 @@ class HuggingFaceDetector:
             raise EvmillError(f"{folder} cannot be loaded as an object detector: {str(error)[:300]}") from None
         if missing := sorted(loading["missing_keys"]):
             raise EvmillError(f"{folder} lacks {len(missing):,} of its detector's weights, such as {missing[0]}.")
-        self._model, self._device = model.to(device).eval(), device
+        self._model, self._device = model.to(device, torch.float32).eval(), device
         self.names = {int(number): str(name) for number, name in config.id2label.items()}
         own = dict(self._processor.size)
         self._size = {key: value for key, value in own.items() if value}

@@ -1,7 +1,6 @@
 """The detector that needs no weights: what differs from the empty scene before a fixed camera. It claims no class."""
 
 from collections.abc import Iterator
-from itertools import pairwise
 
 import cv2
 import numpy as np
@@ -13,16 +12,35 @@ MOTION_SIDE = 480
 """Frames are shrunk to this longest side."""
 
 _BACKGROUND_FRAMES = 25
+"""The empty scene is made of this many frames, spread over a stretch."""
 _PERIODS = 5
+"""A stretch is also cut into this many parts, since an object that waits is absent from some."""
+_BLEND_SHARE = 0.4
+"""A colour of the scene is a blend if it shows in under this share as many frames as the most frequent colour."""
+_LEAST_RETURNS = 2
+"""The road's colour comes back at least this often in a stretch."""
 _MOST_FOREGROUND = 0.45
+"""Where a greater share of a frame differs from the scene, the light or the view has changed."""
 _GHOST_EDGES = 0.8
+"""Of two pictures, one holds an object if the other has under this share of its edges along the outline."""
 _FAINT_SHARE = 0.27
+"""Pixels under this share of their object's contrast are its soft shadow or its reflection."""
 _VALLEY_SHARE = 0.55
+"""A group may be cut where it narrows to this share of its parts."""
 _UPRIGHT = 1.5
+"""A person is at least this many times as tall as wide."""
+_VEHICLE_SHAPES = (0.95, 2.0)
+"""The widths of a vehicle that comes or goes, in its heights. A roof or half a person lies outside them."""
+_VEHICLE_FILL = 0.45
+"""A vehicle fills at least this share of its box, and a pair of legs does not."""
 _SPLITS = 6
+"""A group is cut at most this many times over, which bounds the work."""
 _LEAST_FILL = 0.3
+"""One wide object fills at least this share of its box."""
 _LEAST_NEW = 0.6
+"""This share of an object's pixels has colours that the scene has nowhere near them."""
 _LEAST_STIR = 0.25
+"""This share of a moving object's pixels changes within two frames."""
 
 Place = tuple[slice, slice]
 
@@ -49,6 +67,7 @@ class MotionDetector:
         periods = [_median(part) for part in np.array_split(stack, min(_PERIODS, len(stack)))]
         for other in (*periods, stack[0], stack[-1], *([] if self._scene is None else [self._scene])):
             scene = _emptier(scene, _exposed_like(other, scene), threshold)
+        scene = _without_blends(scene, stack, threshold)
         self._scene, edges = scene, _edges(scene)
         for index, frame in enumerate(frames):
             neighbour = frames[index - 2 if index >= 2 else min(index + 2, len(frames) - 1)]
@@ -97,7 +116,7 @@ def _figures(solid: Array, contrast: Array) -> Iterator[tuple[Place, Array]]:
     for place, whole in _groups(solid, 3, least_pixels):
         # Soft shadows, reflections and a video's ringing are faint beside the object that causes them.
         strong = whole & (contrast[place] > _FAINT_SHARE * np.percentile(contrast[place][whole], 75))
-        for figure in _side_by_side(strong, _SPLITS):
+        for figure in [figure for row in _in_a_queue(strong, _SPLITS) for figure in _side_by_side(row, _SPLITS)]:
             _, _, w, h = cv2.boundingRect(figure.view(np.uint8))
             if figure.sum() >= least_pixels and (figure.sum() >= _LEAST_FILL * w * h or h > w):
                 yield place, figure
@@ -111,18 +130,42 @@ def _figures(solid: Array, contrast: Array) -> Iterator[tuple[Place, Array]]:
 
 def _side_by_side(mask: Array, splits: int) -> list[Array]:
     """Cuts a group at the thin place between upright figures. The parts of a vehicle would not be upright."""
+    parts = [part for side in _halves(mask) for part in _side_by_side(side, splits - 1)] if splits else []
+    return parts if sum(part.sum() for part in parts if _is_upright(part)) > 0.6 * mask.sum() else [mask]
+
+
+def _in_a_queue(mask: Array, splits: int) -> list[Array]:
+    """Cuts a group at the thin places between vehicles that follow each other up the picture, or drive abreast."""
+    if not splits:
+        return [mask]
+    for halves in ([half.T.copy() for half in _halves(mask.T)], _halves(mask)):
+        parts = [part for half in halves for part in _in_a_queue(half, splits - 1)]
+        if sum(part.sum() for part in parts if _is_like_a_vehicle(part)) > 0.9 * mask.sum():
+            return parts
+    return [mask]
+
+
+def _halves(mask: Array) -> list[Array]:
+    """Gives the parts left and right of a group's thinnest place, or none if it has no waist."""
     heights = np.convolve(mask.sum(axis=0), [0.25, 0.5, 0.25], "same")
     lower_peak = np.minimum(np.maximum.accumulate(heights), np.maximum.accumulate(heights[::-1])[::-1])
     depths = np.where(lower_peak > 0.35 * heights.max(), heights / np.maximum(lower_peak, 1e-9), 1)
     cut = int(depths.argmin())
-    if not splits or depths[cut] > _VALLEY_SHARE:
-        return [mask]
-    columns = np.arange(mask.shape[1])
-    sides = [mask & (columns >= first) & (columns < last) for first, last in pairwise((0, cut, len(columns)))]
-    parts = [part for side in sides for part in _side_by_side(side, splits - 1)]
-    extents = [cv2.boundingRect(part.view(np.uint8))[2:] for part in parts]
-    upright = sum(part.sum() for part, (w, h) in zip(parts, extents, strict=True) if h >= _UPRIGHT * w)
-    return parts if upright > 0.6 * mask.sum() else [mask]
+    if depths[cut] > _VALLEY_SHARE:
+        return []
+    is_left = np.arange(mask.shape[1]) < cut
+    return [mask & is_left, mask & ~is_left]
+
+
+def _is_upright(mask: Array) -> bool:
+    _, _, width, height = cv2.boundingRect(mask.view(np.uint8))
+    return height >= _UPRIGHT * width
+
+
+def _is_like_a_vehicle(mask: Array) -> bool:
+    _, _, width, height = cv2.boundingRect(mask.view(np.uint8))
+    narrowest, widest = _VEHICLE_SHAPES
+    return bool(narrowest * height <= width <= widest * height and mask.sum() >= _VEHICLE_FILL * width * height)
 
 
 def _groups(mask: Array, reach: int, least_pixels: float) -> Iterator[tuple[Place, Array]]:
@@ -150,6 +193,23 @@ def _shadow(frame: Array, scene: Array, differs: Array) -> Array:
 def _exposed_like(image: Array, model: Array) -> Array:
     gain = float(np.median((model[::8, ::8, 1] + 8.0) / (image[::8, ::8, 1] + 8.0)))
     return image if abs(gain - 1) < 0.02 else cv2.convertScaleAbs(image, alpha=gain)
+
+
+def _without_blends(scene: Array, stack: Array, threshold: float) -> Array:
+    """Puts a pixel's most frequent colour where the scene has a blend of passing things, which hardly a frame shows.
+
+    In a busy lane the road shows less than half of the time. It keeps coming back, which someone who waits does not.
+    """
+
+    def shown(picture: Array) -> Array:
+        return np.array([_strongest(cv2.absdiff(picture, frame)) <= threshold / 2 for frame in stack])
+
+    votes = np.array([shown(frame).sum(axis=0, dtype=np.uint8) for frame in stack])
+    commonest = np.take_along_axis(stack, votes.argmax(axis=0)[None, ..., None], axis=0)[0]
+    is_shown = shown(commonest)
+    returns = (is_shown[1:] & ~is_shown[:-1]).sum(axis=0)
+    is_blend = (shown(scene).sum(axis=0) < _BLEND_SHARE * votes.max(axis=0)) & (returns >= _LEAST_RETURNS)
+    return np.where(is_blend[..., None], commonest, scene)
 
 
 def _median(stack: Array) -> Array:

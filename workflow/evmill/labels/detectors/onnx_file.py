@@ -1,29 +1,24 @@
 """Detectors in ONNX files, run by onnxruntime alone.
 
-The kind is told from the outputs: YOLO's one table, DETR's `logits` and `pred_boxes`, or torchvision's `boxes`,
+The kind is told from the outputs: YOLO's or RT-DETR's one table, DETR's `logits` and `pred_boxes`, or torchvision's `boxes`,
 `labels` and `scores`.
 """
 
 import ast
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
-from evmill.geometry.boxes import from_corners
-from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found, suppressed
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
+from evmill.labels.detectors.tables import Canvas, Decoded, from_centres, rtdetr_table, yolo_table
 
 _IMAGENET_MEAN, _IMAGENET_STD = np.array([0.485, 0.456, 0.406]), np.array([0.229, 0.224, 0.225])
-_STRIDE, _PADDING = 32, 114
-_NMS_IOU, _MOST_CANDIDATES = 0.7, 3000
-
-Decoded = tuple[Array, Array, Array]
-"""Corners in the input's pixels, scores and class numbers."""
+_LARGEST_SHARE = 2
+"""A sure box whose numbers are all below this is given in shares of the image, and not in pixels."""
 
 
 class OnnxDetector:
@@ -41,33 +36,33 @@ class OnnxDetector:
             )
         self._fixed = (shape[-1], shape[-2]) if all(isinstance(side, int) for side in shape[-2:]) else None
         self.sides = [max(self._fixed)] if self._fixed else [1333] if self._is_detr else [640, 960, 1280]
-        self.names = dict(enumerate(names)) or _stated_names(path, self._session.get_modelmeta().custom_metadata_map)
+        metadata = self._session.get_modelmeta().custom_metadata_map
+        self.names = dict(enumerate(names)) or _stated_names(path, metadata)
+        self._is_rtdetr = "rtdetr" in f"{metadata.get('head')} {metadata.get('description')}".lower().replace("-", "")
+        if (task := metadata.get("task", "detect")) not in ("detect", "segment"):
+            raise EvmillError(f"{path} is a model for the task `{task}`, but `detect` is needed.")
 
     def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:
+        side = side or self.sides[0]
+        fixed = self._fixed or ((side, side) if self._is_rtdetr else None)
         for image in images:
-            size = np.array(image.shape[1::-1])
-            canvas, scaled, offset = self._canvas(image, side or self.sides[0])
-            spans, scores, numbers = self._decode(self._run(canvas), np.array(canvas.shape[1::-1]))
-            rows = np.flatnonzero(scores >= LEAST_CONFIDENCE)
-            rows = rows[np.argsort(-scores[rows], kind="stable")[:_MOST_CANDIDATES]]
-            if unknown := set(numbers[rows].tolist()) - self.names.keys():
-                raise EvmillError(f"{self._path} finds class {max(unknown)}, which `labels.names` does not list.")
-            spans = ((spans[rows] - np.tile(offset, 2)) * np.tile(size / scaled, 2)).clip(0, np.tile(size, 2))
-            names = [self.names[number] for number in numbers[rows].tolist()]
-            yield suppressed(from_corners(spans - 0.5), scores[rows].astype(np.float64), names, _NMS_IOU)
+            canvas = Canvas.of(image, side, fixed, self._is_detr or self._is_rtdetr)
+            yield canvas.found(self._checked(self._decode(self._run(canvas.pixels), canvas.size)), self.names)
 
-    def _canvas(self, image: Array, side: int) -> tuple[Array, Array, Array]:
-        """The network's input, and the image's size and place in it. YOLO is trained with borders, DETR without."""
-        size = np.array(image.shape[1::-1])
-        scaled = np.maximum(np.round(size * (np.array(self._fixed or (side, side)) / size).min()), 1).astype(int)
-        if self._is_detr:
-            scaled = whole = np.array(self._fixed or scaled)
-        else:
-            whole = np.array(self._fixed or [_STRIDE * math.ceil(length / _STRIDE) for length in scaled])
-        left, top = offset = (whole - scaled) // 2
-        canvas = np.full((whole[1], whole[0], 3), _PADDING, np.uint8)
-        canvas[top : top + scaled[1], left : left + scaled[0]] = cv2.resize(image, scaled.tolist())
-        return canvas, scaled, offset
+    def _checked(self, decoded: Decoded) -> Decoded:
+        """Refuses a table that only has the shape of a known one."""
+        spans, scores, numbers = decoded
+        is_likely = scores >= LEAST_CONFIDENCE
+        if unknown := set(numbers[is_likely].tolist()) - self.names.keys():
+            raise EvmillError(f"{self._path} finds class {max(unknown)}, which `labels.names` does not list.")
+        sure = spans[scores >= 0.3]
+        are_boxes = not len(sure) or (sure.max() > _LARGEST_SHARE and (sure[:, 2:] >= sure[:, :2]).all())
+        if not are_boxes or scores.max(initial=0) > 1.001:
+            raise EvmillError(
+                f"{self._path} gives rows that are no boxes in pixels with scores from 0 to 1, so its layout is "
+                "unknown. Use its original weights, or wrap it as a plug-in's detector."
+            )
+        return decoded
 
     def _run(self, canvas: Array) -> dict[str, Array]:
         pixels = canvas[..., ::-1] / np.float32(255)
@@ -96,34 +91,20 @@ class OnnxDetector:
                 )
             odds = np.exp(logits - logits.max(axis=1, keepdims=True))
             scores = odds[:, :-1] / odds.sum(axis=1, keepdims=True)
-            return _from_centres(outputs["pred_boxes"][0] * np.tile(size, 2)), scores.max(axis=1), scores.argmax(axis=1)
+            return from_centres(outputs["pred_boxes"][0] * np.tile(size, 2)), scores.max(axis=1), scores.argmax(axis=1)
         if {"boxes", "labels", "scores"} <= outputs.keys():
             return outputs["boxes"].reshape(-1, 4), outputs["scores"].ravel(), outputs["labels"].ravel().astype(int)
         first, *others = outputs.values()
         masks = others[0].shape[1] if others and others[0].ndim == 4 else 0
-        if first.ndim == 3 and (decoded := _yolo_table(first[0].astype(np.float64), len(self.names), masks)):
-            return decoded
+        if first.ndim == 3:
+            count = len(self.names)
+            decoded = rtdetr_table(first[0], count, size) if self._is_rtdetr else yolo_table(first[0], count, masks)
+            if decoded:
+                return decoded
         shapes = ", ".join(f"{name} {values.shape}" for name, values in outputs.items())
         raise EvmillError(
             f"{self._path} gives {shapes}, no known layout for {len(self.names)} classes. Check `labels.names`."
         )
-
-
-def _yolo_table(table: Array, classes: int, masks: int) -> Decoded | None:
-    rows, columns = table.shape
-    if rows == 4 + classes + masks and columns > rows:  # YOLOv8 and later: one column for each candidate
-        scores = table[4 : 4 + classes]
-        return _from_centres(table[:4].T), scores.max(axis=0), scores.argmax(axis=0)
-    if columns == 6 + masks and (table[:, 5] == table[:, 5].round()).all():  # exported with its suppression
-        return table[:, :4], table[:, 4], table[:, 5].astype(int)
-    if columns == 5 + classes + masks:  # YOLOv5 and v7, with a score for being an object at all
-        scores = table[:, 5 : 5 + classes] * table[:, 4:5]
-        return _from_centres(table[:, :4]), scores.max(axis=1), scores.argmax(axis=1)
-    return None
-
-
-def _from_centres(boxes: Array) -> Array:
-    return np.hstack([boxes[:, :2] - boxes[:, 2:] / 2, boxes[:, :2] + boxes[:, 2:] / 2])
 
 
 def _open(path: Path, threads: int, device: str) -> Any:
@@ -133,12 +114,13 @@ def _open(path: Path, threads: int, device: str) -> Any:
     options = onnxruntime.SessionOptions()
     options.intra_op_num_threads, options.log_severity_level = threads, 3
     providers: list[Any] = ["CPUExecutionProvider"]
-    if device != "cpu":
-        if "CUDAExecutionProvider" not in onnxruntime.get_available_providers():
+    has_gpu = "CUDAExecutionProvider" in onnxruntime.get_available_providers()
+    if device != "cpu" and (has_gpu or device != "auto"):
+        if not has_gpu:
             raise EvmillError(
                 f"params.yaml asks for the device {device}, but onnxruntime has no GPU. Set `device: cpu`."
             )
-        number = device.rpartition(":")[2]
+        number = device.partition(":")[2].partition(",")[0]
         providers.insert(0, ("CUDAExecutionProvider", {"device_id": int(number) if number.isdecimal() else 0}))
     try:
         return onnxruntime.InferenceSession(path, options, providers=providers)

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.geometry.boxes import corners, iou
+from evmill.geometry.boxes import corners, unsuppressed
 
 Found = tuple[Array, Array, list[str]]
 """One image's boxes, scores and class names."""
@@ -99,12 +99,9 @@ def tile_places(size: Size, tiles: int) -> list[Array]:
 
 
 def suppressed(boxes: Array, scores: Array, names: Sequence[str], least_iou: float) -> Found:
-    """Of boxes of one class that overlap this much, the best."""
-    left, kinds, kept = np.argsort(-scores, kind="stable"), np.array(names, object), []
-    while len(left):
-        best, left = left[0], left[1:]
-        kept.append(best)
-        left = left[(kinds[left] != kinds[best]) | (iou(boxes[[best]], boxes[left])[0] < least_iou)]
+    """Keeps the best of the boxes of one class that overlap this much."""
+    kinds = np.array(names, object)
+    kept = unsuppressed(boxes, scores, least_iou, np.unique(np.array(names, str), return_inverse=True)[1])
     return boxes[kept], scores[kept], kinds[kept].tolist()
 
 

@@ -1,5 +1,6 @@
 """Holds a label file against a sequence: each image must be one of its frames, each class one of the dataset's."""
 
+import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -162,6 +163,18 @@ def _inside(found: BoxFile, boxes: list[FileBox], size: Size, notes: Notes) -> l
     return inside
 
 
+def _share(box: FileBox, name: str) -> float:
+    """Gives an attribute that is a share from 0 to 1. Whole numbers may be levels, as KITTI's are."""
+    value = box.attributes.get(name)
+    return value if isinstance(value, float) and 0 <= value <= 1 else np.nan
+
+
+def _attributes(box: FileBox) -> str:
+    shares = {name for name in ("truncation", "occlusion") if not np.isnan(_share(box, name))}
+    others = {name: value for name, value in box.attributes.items() if name not in shares}
+    return json.dumps(others, sort_keys=True, ensure_ascii=False) if others else ""
+
+
 def _on_grid(boxes: list[FileBox], view: str, calibration: Calibration, recorded: Recorded) -> pd.DataFrame:
     own = np.array([box.box for box in boxes], np.float64).reshape(-1, 4)
     on_grid = to_grid(calibration, view, own)
@@ -173,6 +186,9 @@ def _on_grid(boxes: list[FileBox], view: str, calibration: Calibration, recorded
         label=[box.label for box in boxes],
         confidence=[box.confidence for box in boxes],
         source="imported",
+        truncation=[_share(box, "truncation") for box in boxes],
+        occlusion=[_share(box, "occlusion") for box in boxes],
+        attributes=[_attributes(box) for box in boxes],
         **named(BOX, on_grid),
         **(named(FRAME_BOX, own) if view == "frame" else {}),
     )

@@ -6,19 +6,31 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import areas, centres, overlaps
+from evmill.geometry.boxes import areas, centres, corners, overlaps
 from evmill.labels.offline.candidates import Candidates, Footage, candidates_of, is_redundant
 from evmill.labels.offline.linking import Hint, Track, extended, joined, tracklets
+from evmill.labels.smoothing import local_lines
 from evmill.labels.table import BOX, FRAME_BOX, join
 
-# Shares of the confidence that a track must reach: to start one, on average, and for one that travels.
-_SEED_SHARE, _MEAN_SHARE, _TRAVELLING_SHARE = 0.4, 0.65, 0.75
+_SEED_SHARE = 0.4
+"""A box may start a track from this share of the confidence on."""
+_MEAN_SHARE = 0.65
+"""A track's mean score must reach this share of what its best boxes need."""
+_TRAVELLING_SHARE = 0.75
 _TRAVEL_SIZES = 1.0
-_SURE_SCORE = 0.85
+"""A track that travels this many box sizes needs only that share of the confidence, since false boxes stay put."""
 _LEAST_S = 0.25
+_SURE_SCORE = 0.85
+"""A shorter track is taken for a ghost, unless its mean score reaches this."""
 _MOST_INSIDE = 0.6
-_SMOOTH_PLACE_S, _SMOOTH_SIZE_S = 0.12, 0.5
+"""A track is a part of another object if this share of its boxes lies in better ones."""
+_SMOOTH_PLACE_S = 0.12
+_SMOOTH_SIZE_S = 0.5
+"""Standard deviations of the smoothing. Places jolt with the camera, and sizes do not."""
 _MOST_CHANGE = 0.2
+"""Smoothing changes a box of the score 0.8 by at most this share of its sides."""
+_LEAST_IOU = (0.45, 0.7), (0.3, 0.92)
+"""Scores, and the IoU that a smoothed box keeps with a detection of that score."""
 
 
 def offline_tracks(
@@ -113,26 +125,29 @@ def _without_parts(found: Candidates, tracks: list[Track]) -> list[Track]:
 
 
 def _smoothed(found: Candidates, track: Track) -> Array:
-    """Confident boxes weigh most and move least, so that a real jolt is kept and a half-hidden box is mended."""
+    """Smooths a track in the terms in which steady motion is a straight line: all divided by the box's height.
+
+    Confident boxes weigh most and move least, so that a real jolt is kept and a half-hidden box is mended.
+    """
     boxes, scores, t_s = found.boxes[track], found.scores[track], found.seconds(track)
-    own = np.hstack([centres(boxes), boxes[:, 2:]])
+    heights = boxes[:, 3:]
     weights = scores**3
-    place = _local_lines(t_s, own[:, :2], weights, _SMOOTH_PLACE_S)
-    sides = _local_lines(t_s, own[:, 2:], weights, _SMOOTH_SIZE_S)
+    inverse_height, aspect = local_lines(
+        t_s, np.hstack([1 / heights, boxes[:, 2:3] / heights]), weights, _SMOOTH_SIZE_S
+    ).T
+    near = local_lines(t_s, np.hstack([centres(boxes), np.ones_like(heights)]) / heights, weights, _SMOOTH_PLACE_S)
+    place = near[:, :2] / np.maximum(near[:, 2:], 1e-9)
+    sides = np.column_stack([aspect, np.ones(len(aspect))]) / np.maximum(inverse_height, 1e-9)[:, None]
+    own = np.hstack([centres(boxes), boxes[:, 2:]])
     limit = np.tile(boxes[:, 2:], 2) * np.minimum(_MOST_CHANGE * (0.2 + 4 * (1 - scores)), 0.5)[:, None]
     place, sides = np.hsplit(own + np.clip(np.hstack([place, sides]) - own, -limit, limit), 2)
-    return np.hstack([place - sides / 2, sides])
+    return _held_near(boxes, np.hstack([place - sides / 2, sides]), np.interp(scores, *_LEAST_IOU))
 
 
-def _local_lines(t_s: Array, values: Array, weights: Array, sigma_s: float) -> Array:
-    """At each time, the value of a line fitted to its neighbours. Steady motion comes through unchanged."""
-    reach = min(int((np.searchsorted(t_s, t_s + 3 * sigma_s) - np.arange(len(t_s))).max()), 40)
-    near = np.arange(len(t_s))[:, None] + np.arange(-reach, reach + 1)
-    is_there, near = (near >= 0) & (near < len(t_s)), near.clip(0, len(t_s) - 1)
-    offsets_s = t_s[near] - t_s[:, None]
-    kernel = is_there * weights[near] * np.exp(-0.5 * (offsets_s / sigma_s) ** 2)
-    kernel /= kernel.sum(axis=1, keepdims=True)
-    mean_s = (kernel * offsets_s).sum(axis=1, keepdims=True)
-    spread = (kernel * (offsets_s - mean_s) ** 2).sum(axis=1, keepdims=True)
-    kernel = kernel * (1 - mean_s * (offsets_s - mean_s) / (spread + 1e-12))
-    return np.asarray((kernel[..., None] * values[near]).sum(axis=1))
+def _held_near(boxes: Array, moved: Array, least_iou: Array) -> Array:
+    """Takes each moved box back towards its detection until the two overlap enough."""
+    for _ in range(3):
+        shared = np.prod(np.minimum(corners(boxes), corners(moved))[:, 2:] - np.maximum(boxes, moved)[:, :2], axis=1)
+        loss = 1 - shared / (areas(boxes) + areas(moved) - shared)
+        moved = boxes + (moved - boxes) * np.minimum((1 - least_iou) / np.maximum(loss, 1e-9), 1)[:, None]
+    return moved

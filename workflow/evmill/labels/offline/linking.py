@@ -13,18 +13,26 @@ Track = Array
 Hint = Callable[[int], Array | None]
 """A candidate's velocity in pixels a second, if it can be measured."""
 
-_SAFE_IOU, _SAFE_MARGIN, _SAFE_LOG_SIZE = 0.45, 0.2, 0.25
+_SAFE_IOU = 0.45
+_SAFE_MARGIN = 0.2
+"""Boxes of neighbouring frames are surely one object at that IoU, if every other partner's is this much lower."""
+_SAFE_LOG_SIZE = 0.25
+"""The logarithm of their sizes must not differ by more, or one is a part of the other."""
 _END_S = 0.8
-# Lengths are in units of the box's size, the root of its area.
+"""A track's speed at its end is fitted over this time, about one stride."""
 _PLACE_NOISE = 0.12
+_SIZE_NOISE = 0.15
+"""How a detector's boxes scatter. Lengths are in units of the box's size, the root of its area."""
 _SPEED_PRIOR = 2.0
 _ACCELERATION = 0.35
-_SIZE_NOISE = 0.15
+"""The standard deviations of an unknown speed, in sizes a second, and of its change in a second."""
 _COLOUR_WEIGHT = 25.0
 _OTHER_CLASS_COST = 2.0
 _MOST_COST = 8.0
+"""The cost of a join adds its surprise in motion, a change of colour times its weight, and a change of class."""
 _WEAK_IOU = 0.55
 _WEAK_PATIENCE_S = 0.25
+"""A track goes on through weak boxes that overlap its forecast this much, until there is none for this long."""
 
 
 def tracklets(found: Candidates, usable: Array) -> list[Track]:

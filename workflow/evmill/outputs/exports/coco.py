@@ -8,8 +8,9 @@ import pandas as pd
 
 from evmill.dataset.splits import SPLITS
 from evmill.json_files import dump_json
+from evmill.labels.masks.coding import area, as_coco
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, provenance, write
+from evmill.outputs.exports.view import View, attributes_of, provenance, write
 
 Image = dict[str, Any]
 """An entry of COCO's `images` without ids and file, and under `boxes` its annotations without ids."""
@@ -28,13 +29,24 @@ def _boxes(view: View, frame: int) -> list[dict[str, Any]]:
         place = {"bbox": [box.left, box.top, box.w, box.h], "area": round(box.w * box.h, 2)}
         return place | {"iscrowd": is_crowd, "label": box.label}
 
+    def outline(box: Any) -> dict[str, Any]:
+        if (rle := view.masks.get((frame, box.track_id))) is None:
+            return {}
+        return {"segmentation": as_coco(rle, view.size), "area": area(rle, view.size)}
+
     objects = [
         shape(box, 0)
+        | outline(box)
         | {"track_id": box.track_id, "conf": round(box.confidence, 4), "moving": bool(box.moving)}
-        | {"provenance": provenance(box.source)}
+        | {"provenance": provenance(box.source), "attributes": attributes_of(box)}
         for box in view.boxes_by_frame[frame]
     ]
-    return objects + [shape(region, 1) | {"track_id": -1} for region in view.regions_by_frame[frame]]
+    annotations = objects + [shape(region, 1) | {"track_id": -1} for region in view.regions_by_frame[frame]]
+    for entry in annotations if view.masks else ():  # pycocotools scores masks only if every annotation has one
+        left, top, width, height = entry["bbox"]
+        corners = [left, top, left + width, top, left + width, top + height, left, top + height]
+        entry.setdefault("segmentation", [[round(value, 2) for value in corners]])
+    return annotations
 
 
 class CocoFile:

@@ -15,7 +15,7 @@ from evmill.outputs.exports.index import Index, Summary
 from evmill.outputs.exports.view import Run, View, track_classes, write
 
 # The seventh value is no score: TrackEval ignores a box unless it is 1.
-_TARGET, _DISTRACTOR = "1,1,1", "0,8,1"
+_TARGET, _DISTRACTOR = "1,1", "0,8,1"
 
 
 def write_sequence(view: View, out: Path) -> Summary:
@@ -54,7 +54,7 @@ def _write_truth(view: View, run: Run, label: str | None, folder: Path) -> None:
     for number, frame in enumerate(frames, 1):
         boxes = [box for box in view.boxes_by_frame[frame] if label in (None, box.label)]
         regions = [region for region in view.regions_by_frame[frame] if label is None or region.label in (label, "")]
-        rows += [_row(number, box.track_id, box, _TARGET) for box in boxes]
+        rows += [_row(number, box.track_id, box, f"{_TARGET},{1 - box.occlusion:.3g}") for box in boxes]
         rows += [_row(number, track, region, _DISTRACTOR) for track, region in enumerate(regions, spare_id)]
     write(folder / "gt" / "gt.txt", "".join(rows))
     rate_hz = 1e6 / run.frames["t_us"].diff().median() if len(frames) > 1 else 1

@@ -6,11 +6,12 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from evmill.geometry.cuboids import rotation_of
 from evmill.inputs.boxes.openlabel import DONT_CARE
 from evmill.json_files import dump_json
 from evmill.outputs.exports.blanking import mask_png
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, provenance, write
+from evmill.outputs.exports.view import View, attributes_of, provenance, write
 
 _REGIONS_UID = "-1"
 
@@ -19,12 +20,12 @@ def write_sequence(view: View, out: Path) -> Summary:
     view.write_images(out / "images", view.stored_images(view.labelled))
     uids, frames = _uids(view), {}
     for frame, t_us in zip(view.labelled["frame"].tolist(), view.labelled["t_us"].tolist(), strict=True):
-        shapes = {uids[box.track_id, box.label]: [_bbox(box)] for box in view.boxes_by_frame[frame]}
+        shapes = {uids[box.track_id, box.label]: _shapes(view, box) for box in view.boxes_by_frame[frame]}
         if regions := view.regions_by_frame[frame]:
-            shapes[_REGIONS_UID] = [_region(number, region) for number, region in enumerate(regions)]
+            shapes[_REGIONS_UID] = {"bbox": [_region(number, region) for number, region in enumerate(regions)]}
         frames[str(frame)] = {
             "frame_properties": {"timestamp": t_us, "streams": {"camera": {"uri": f"images/{view.image_name(frame)}"}}},
-            "objects": {uid: {"object_data": {"bbox": boxes}} for uid, boxes in shapes.items()},
+            "objects": {uid: {"object_data": data} for uid, data in shapes.items()},
         }
     spans: dict[str, list[int]] = {}
     for frame, entry in frames.items():
@@ -37,6 +38,8 @@ def write_sequence(view: View, out: Path) -> Summary:
     }
     content = {"metadata": _metadata(view), "streams": {"camera": _camera(view, out)}, "objects": objects}
     content |= {"frames": frames, "frame_intervals": _intervals(map(int, frames))}
+    if view.boxes_3d:
+        content["coordinate_systems"] = {"camera": {"type": "sensor_cs", "parent": "", "children": []}}
     write(out / "labels.json", dump_json({"openlabel": content}, None))
     return view.summary()
 
@@ -97,13 +100,21 @@ def _camera(view: View, out: Path) -> dict[str, Any]:
     return {"type": "camera", "description": description, "stream_properties": properties}
 
 
-def _bbox(box: Any) -> dict[str, Any]:
-    listed = attributes(
-        num={"confidence": round(box.confidence, 4), "track_id": box.track_id},
-        boolean={"moving": bool(box.moving), "clipped": bool(box.clipped)},
-        text={"source": box.source, "provenance": provenance(box.source)},
-    )
-    return {"name": "box", "val": centred(box), "attributes": listed}
+def _shapes(view: View, box: Any) -> dict[str, Any]:
+    values = attributes_of(box) | {"confidence": round(box.confidence, 4), "track_id": box.track_id}
+    values |= {"moving": bool(box.moving), "clipped": bool(box.clipped)}
+    values |= {"source": box.source, "provenance": provenance(box.source)}
+    kinds: dict[str, dict[str, Any]] = {"num": {}, "boolean": {}, "text": {}}
+    for name, value in values.items():
+        kinds[{bool: "boolean", str: "text"}.get(type(value), "num")][name] = value
+    shapes = {"bbox": [{"name": "box", "val": centred(box), "attributes": attributes(**kinds)}]}
+    if cuboid := view.boxes_3d.get((box.frame, box.track_id)):
+        from scipy.spatial.transform import Rotation
+
+        turn = Rotation.from_matrix(rotation_of(cuboid)).as_quat().round(6).tolist()
+        numbers = [cuboid.x_m, cuboid.y_m, cuboid.z_m, *turn, cuboid.length_m, cuboid.width_m, cuboid.height_m]
+        shapes["cuboid"] = [{"name": "cuboid", "val": numbers, "coordinate_system": "camera"}]
+    return shapes
 
 
 def _region(number: int, region: Any) -> dict[str, Any]:

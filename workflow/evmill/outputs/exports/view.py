@@ -1,5 +1,7 @@
 """What an export takes from a sequence: one kind of image, and one set of labels."""
 
+import json
+import math
 import os
 import shutil
 from collections import Counter
@@ -94,6 +96,18 @@ class View:
         for box in self.boxes.itertuples(index=False):
             grouped[box.frame].append(box)
         return grouped
+
+    @cached_property
+    def masks(self) -> dict[tuple[int, int], str]:
+        """The run-length codes by frame and track. Fixed windows have none."""
+        masks = self.sequence.masks[:0] if self.choice.window_ms else self.sequence.masks
+        return {(mask.frame, mask.track_id): mask.rle for mask in masks.itertuples()}
+
+    @cached_property
+    def boxes_3d(self) -> dict[tuple[int, int], Any]:
+        """By frame and track. Fixed windows have none."""
+        boxes = self.sequence.boxes_3d[:0] if self.choice.window_ms else self.sequence.boxes_3d
+        return {(box.frame, box.track_id): box for box in boxes.itertuples()}
 
     @cached_property
     def regions_by_frame(self) -> dict[int, list[Any]]:
@@ -237,6 +251,13 @@ def recoded(data: bytes, suffix: str) -> bytes:
 
 def provenance(source: str) -> str:
     return {"corrected": "reviewed", "imported": "imported"}.get(source, "model-labelled")
+
+
+def attributes_of(box: Any) -> dict[str, Any]:
+    """Gives a box's imported attributes, and what is known of its truncation, occlusion, distance and speed."""
+    measured = {name: getattr(box, name) for name in ("truncation", "occlusion", "distance_m", "speed_m_s")}
+    known = {name: value for name, value in measured.items() if not math.isnan(value)}
+    return dict(json.loads(box.attributes or "{}")) | known
 
 
 def track_classes(boxes: pd.DataFrame) -> dict[str, str]:

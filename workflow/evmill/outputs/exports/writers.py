@@ -33,6 +33,7 @@ class Writer:
     has_one_image: bool = False
     """It holds one image for each sample, of the kind that `images` names."""
     needs_labels: bool = True
+    needs_masks: bool = False
     needs_events: bool = False
     needs_dense: bool = False
     """Depth, flow and the LiDAR's calibration."""
@@ -78,11 +79,12 @@ class Writer:
 
 BUILT_IN = {
     "openlabel": Writer("openlabel", by_sequence=True, has_one_image=True),
-    "yolo": Writer("yolo", by_sequence=True, has_one_image=True),
-    "coco": Writer("coco", by_sequence=True, has_one_image=True),
+    "yolo": Writer("yolo", by_sequence=True, needs_masks=True, has_one_image=True),
+    "coco": Writer("coco", by_sequence=True, needs_masks=True, has_one_image=True),
     "tumtraf": Writer("tumtraf", needs_tags=True),
     "mot": Writer("mot", has_one_image=True),
     "emot": Writer("mot", has_one_image=True),
+    "kitti": Writer("kitti", has_one_image=True, has_right=False, needs_dense=True),
     "dsec": Writer("dsec", cameras=("event",), needs_labels=False, needs_events=True, needs_dense=True),
     "dsec-mod": Writer("dsec_mod", cameras=("event", "frame"), has_right=False, needs_events=True),
     "cosec": Writer(

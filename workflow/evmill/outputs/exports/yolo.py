@@ -1,10 +1,12 @@
 """Ultralytics' layout: images and labels by sequence, a list of images for each split, and data.yaml."""
 
 from pathlib import Path
+from typing import Any
 
 from evmill.config.yaml_file import write_mapping
 from evmill.dataset.splits import SPLITS
 from evmill.inputs.boxes.companion import Companion, companion_path
+from evmill.labels.masks.coding import decode, polygon
 from evmill.outputs.exports.index import Index, Summary
 from evmill.outputs.exports.view import View, write
 
@@ -19,12 +21,21 @@ def write_sequence(view: View, out: Path) -> Summary:
 
 
 def label_text(view: View, frame: int) -> str:
-    (width, height), classes = view.size, view.sequence.classes
-    return "".join(
-        f"{classes.index(box.label)} {(box.left + box.w / 2) / width:.6f} {(box.top + box.h / 2) / height:.6f} "
-        f"{box.w / width:.6f} {box.h / height:.6f}\n"
-        for box in view.boxes_by_frame[frame]
-    )
+    """With masks, every row is an outline, since Ultralytics takes no mix. It gets its boxes from those."""
+    rows = []
+    for box in view.boxes_by_frame[frame]:
+        points = _outline(view, box) if view.masks else [(box.left + box.w / 2, box.top + box.h / 2), (box.w, box.h)]
+        shares = (f"{x / view.size[0]:.6f} {y / view.size[1]:.6f}" for x, y in points)
+        rows.append(f"{view.sequence.classes.index(box.label)} {' '.join(shares)}\n")
+    return "".join(rows)
+
+
+def _outline(view: View, box: Any) -> Any:
+    rle = view.masks.get((box.frame, box.track_id))
+    if rle is not None and len(points := polygon(decode(rle, view.size))) > 3:
+        return points
+    right, bottom = box.left + box.w, box.top + box.h
+    return [(box.left, box.top), (right, box.top), (right, bottom), (box.left, bottom)]
 
 
 def write_index(index: Index, out: Path) -> None:

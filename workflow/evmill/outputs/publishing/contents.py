@@ -73,6 +73,9 @@ def files_of(view: Sequence, scratch: Path) -> Iterator[File]:
     yield File("labels", "mask.png", view.file("triplets", "mask.png"))
     if "anonymised" in view.folders:
         yield File("labels", "blurred.csv", as_csv(view.table("anonymised", "regions")))
+    for name, table in (("boxes_3d", view.boxes_3d), ("masks", view.masks)):
+        if len(table):
+            yield File("labels", f"{name}.csv", as_csv(table))
     if "events" in view.folders:
         yield File("events", "events.h5", view.file("events", "events.h5"))
         yield File("events", "verdicts.h5", view.file("filter", "verdicts.h5"))

@@ -66,6 +66,8 @@ def _of_sample(name: str, sample: Sample, store: Any) -> Entities:
         if column in triplets.columns:
             yield f"{name}/{entity}", _encoded(triplets.cell(sample.index, column))
     yield f"{name}/boxes", _boxes(sample)
+    if (tracks := sample.instances) is not None:
+        yield f"{name}/instances", rr.SegmentationImage(np.where(tracks < 0, 0, tracks % 65535 + 1).astype(np.uint16))
     if store is not None:
         before_us = view[sample.index - 1].t_us if sample.index else store.start_us
         start_us = max(before_us, sample.t_us - _EVENTS_SPAN_US)
@@ -125,7 +127,7 @@ def _blueprint(views: dict[str, Sequence], scene: Scene | None) -> Any:
     for name, view in views.items():
         width, height = view.calibration.grid_size
         has = {"frame": bool(view.calibration.frame_camera), "event_image": bool(view.calibration.event_camera)}
-        has |= {entity: entity in view.folders for entity in ("events", "depth", "flow")}
+        has |= {entity: entity in view.folders for entity in ("events", "instances", "depth", "flow")}
         for entity in (entity for entity, is_there in has.items() if is_there):
             title = entity.replace("_", " ") if name == "camera" else f"{name} {entity.replace('_', ' ')}"
             panels.append(

@@ -10,6 +10,7 @@ from evmill.arrays import Array
 from evmill.artifacts.lidar import Depth, Poses, Sweeps, poses_in
 from evmill.calibration.pulses import Clock
 from evmill.dataset.sequence import Sequence
+from evmill.geometry.cuboids import EDGES, corners_of
 from evmill.outputs.report.previews import depth_colours
 
 _MOST_POINTS = 60_000
@@ -38,6 +39,9 @@ class Scene:
         if self._cameras["stretch"][row] >= 0:
             pose = self._world_T_grid[row]
             yield "world/pose", rr.Transform3D(translation=pose[:3, 3] - self._origin_m, mat3x3=pose[:3, :3])
+            boxes = list(self._sequence[row].boxes_3d.itertuples())
+            edges = [corners_of(box)[list(edge)] for box in boxes for edge in EDGES]
+            yield "world/pose/boxes", rr.LineStrips3D(edges, colors=(255, 220, 0))
 
     def sweeps(self, rows: range) -> Iterator[tuple[int, Iterator[tuple[str, Any]]]]:
         """Those that have a pose, each at its time on the event clock."""

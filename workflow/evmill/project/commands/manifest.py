@@ -24,7 +24,7 @@ from evmill.versioning.releases.tags import last_release
 from evmill.versioning.sources import State
 from evmill.versioning.workspace import Workspace
 
-_CONTENT = ("events", "triplets", "event_images", "representations", "tables", "depth", "flow")
+_CONTENT = ("events", "triplets", "event_images", "representations", "tables", "instances", "depth", "flow")
 
 
 def finished_plan(workspace: Workspace) -> Plan:

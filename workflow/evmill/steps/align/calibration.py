@@ -28,7 +28,7 @@ _PAIRS = 8
 _DAVIS_SIZES = {(240, 180), (346, 260)}
 
 
-@step(Rig, version=6)
+@step(Rig, version=7)
 def calibration(
     sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)],
     sources: Annotated[dict[str, Source], At(lambda rig: rig.sources), When(lambda settings: settings.is_measured)],

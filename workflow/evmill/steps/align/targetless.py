@@ -157,7 +157,7 @@ class _Fitter:
             if len(frames) < 3:
                 continue
             fired = evidence.events.undistort(cv2.add(*counts(store.window(t_us - 5000, t_us), store.size))) > 0
-            instances = network.instance_masks(frames[-1]) if network else []
+            instances = network.instances(frames[-1])[1] if network else []
             edges = clusters.frame_edges([grey(frame) for frame in frames], instances)
             edges &= resized_mask(evidence.frame_visible, edges.shape[::-1])
             yield clusters.Instant(fired, edges)

@@ -1,13 +1,14 @@
 """TUMTraf Event's Table VI: the RGB detector, the event detector, and early and late fusion, on all test objects."""
 
 from dataclasses import replace
-from typing import Annotated, Any, Self
+from typing import Annotated, Self
 
 import numpy as np
 import pandas as pd
 
 from evmill.artifacts.dataset import Baseline, DatasetIndex
 from evmill.artifacts.labels import Detections
+from evmill.config.labels import Labels
 from evmill.dataset.reader import open_built
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
@@ -65,8 +66,7 @@ def baseline_table(
     from evmill.baselines.data import labelled_runs
     from evmill.baselines.results import Predictions, scores_of, write_predictions
 
-    options: dict[str, Any] = settings.fusion
-    policy = Policy(**options)
+    policy = Policy.of(Labels.model_validate(settings.fusion | {"tracker": "emot"}))
     methods: dict[str, Predictions] = {name: [] for name in ("RGB", *_TRAINED, "SLF", "STLF")}
     for view, part in labelled_runs(open_built(index), Choice("table"), settings.split, ("event", "frame")):
         found = {"RGB": _rgb(detections.get(view.name), view, part, settings, task)}

@@ -10,6 +10,7 @@ from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
+from evmill.labels.detectors.devices import torch_device
 from evmill.steps.scopes import BaselineRun
 
 YOLO = {"event-yolo": ("event", "moving"), "fused-yolo": ("fused", "all"), "fused-yolo-moving": ("fused", "moving")}
@@ -41,7 +42,7 @@ class Settings(StepSettings):
 
     @property
     def options(self) -> dict[str, Any]:
-        return self.training | {"device": self.device, "workers": self.workers}
+        return self.training | {"device": torch_device(self.device), "workers": self.workers}
 
 
 class YoloSettings(Settings):

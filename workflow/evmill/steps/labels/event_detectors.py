@@ -34,7 +34,7 @@ class YoloSettings(NetworkSettings):
         return cls.taking(view.params.labels, weights=view.dataset.weights["labels.event_weights"])
 
 
-@step(View, version=1)
+@step(View, version=2)
 def detect_event_yolo(
     samples: Samples, images: GridEvents, settings: YoloSettings, out: EventDetections, task: Task
 ) -> None:

@@ -9,17 +9,22 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.engine.task import Task
+from evmill.geometry.cuboids import CUBOID
 from evmill.geometry.optical_flow import camera_moves
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre
 from evmill.labels import movement, quality
 from evmill.labels.exposure import exposure_flags
+from evmill.labels.objects.points import Sighting, Viewpoint
+from evmill.labels.records import TrackRecord
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
+from evmill.labels.visibility import occlusions
 
 
 @dataclass(frozen=True)
 class Findings:
     boxes: pd.DataFrame
+    boxes_3d: pd.DataFrame
     flags: list[list[str]]
     unsure: pd.DataFrame
     """The places where an object may lack its box."""
@@ -37,6 +42,9 @@ class Examiner:
     """By a sample's position."""
     fired_at: Callable[[int], Array] | None
     """By its time."""
+    sightings: list[Sighting | None]
+    views: list[Viewpoint | None]
+    """For each box, what the LiDAR saw."""
 
     def examine(self, boxes: pd.DataFrame, doubtful: pd.DataFrame, is_model_labelled: Array, task: Task) -> Findings:
         t_us, nothing = self.samples["t_us"], np.empty(0, np.int64)
@@ -44,6 +52,7 @@ class Examiner:
         places, doubts = boxes[BOX].to_numpy(), doubtful[BOX].to_numpy()
         stated = boxes["stated_moving"].to_numpy(np.float64)
         support, flow = np.full(len(boxes), np.nan), np.zeros(len(boxes), movement.FLOW_DTYPE)
+        open_shares = np.ones(len(boxes))
         flags, verdicts, moving_frames, motions = [], [], [], []
         is_unsure = np.zeros(len(doubtful), bool)
         for row, frame in enumerate(task.counting(self.samples["frame"].tolist(), len(t_us))):
@@ -54,6 +63,7 @@ class Examiner:
                 support[rows] = movement.event_support(places[rows], fired)
             if np.isnan(stated[rows]).any():
                 flow[rows] = self._flow(row, places[rows])
+                open_shares[rows] = movement.open_shares(places[rows], self.calibration.grid_size)
             if is_model_labelled[row]:
                 motion = self._unlabelled_motion(row, fired, places[rows])
                 verdicts.append(None if motion is None else len(motion) > 0)
@@ -66,8 +76,7 @@ class Examiner:
                 if is_unsure[own_doubts].any():
                     names.append("doubtful_label")
             flags.append(names)
-        boxes = boxes.assign(event_support=support.round(4))
-        boxes["moving"] = np.where(np.isnan(stated), movement.decide_moving(boxes, flow), stated > 0)
+        boxes, boxes_3d = self._described(boxes.assign(event_support=support.round(4)), flow, open_shares)
         is_unsupported = boxes["moving"] & (boxes["event_support"] == 0) & (boxes["source"] != "corrected")
         for row in np.searchsorted(self.samples["frame"], boxes.loc[is_unsupported, "frame"].unique()):
             flags[row].append("unsupported_label")
@@ -75,7 +84,26 @@ class Examiner:
         is_told = len(judged) > len(verdicts) / 2
         t_of = t_us[np.searchsorted(self.samples["frame"], moving_frames)]
         unsure = join([box_table(frame=moving_frames, t_us=t_of, **named(BOX, np.array(motions))), doubtful[is_unsure]])
-        return Findings(boxes, flags, unsure, round(float(np.mean(judged)), 4) if is_told else None)
+        return Findings(boxes, boxes_3d, flags, unsure, round(float(np.mean(judged)), 4) if is_told else None)
+
+    def _described(self, boxes: pd.DataFrame, flow: Array, open_shares: Array) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """Fills in what each track's record says of its boxes. A file's own truncation and occlusion stay."""
+        size, cuboids = self.calibration.grid_size, np.full((len(boxes), len(CUBOID)), np.nan)
+        columns = {name: np.zeros(len(boxes)) for name in ("moving", "truncation", "distance_m", "speed_m_s")}
+        for rows in boxes.groupby("track_id").indices.values():
+            lidar = [self.sightings[row] for row in rows], [self.views[row] for row in rows]
+            own, cuboids[rows] = TrackRecord(boxes.iloc[rows], flow[rows], open_shares[rows], *lidar).described(size)
+            for name, values in own.items():
+                columns[name][rows] = values
+        estimated = pd.Series(columns.pop("truncation"), boxes.index)
+        boxes = boxes.assign(**columns).astype({"moving": bool})
+        boxes["truncation"] = boxes["truncation"].fillna(estimated).fillna(0)
+        boxes["occlusion"] = boxes["occlusion"].fillna(pd.Series(occlusions(boxes, size), boxes.index))
+        boxes = boxes.round(dict.fromkeys(("truncation", "occlusion", "distance_m", "speed_m_s"), 3))
+        boxes_3d = boxes[["frame", "t_us", "track_id", "label"]].assign(
+            **dict(zip(CUBOID, cuboids.round(4).T, strict=True))
+        )
+        return boxes, boxes_3d.dropna()
 
     def _sensor_flags(self, row: int) -> list[str]:
         names = exposure_flags(self.exposure["dark_share"][row], self.exposure["bright_share"][row])

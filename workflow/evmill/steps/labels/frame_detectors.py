@@ -72,7 +72,7 @@ class OtherNetworkSettings(FrameNetworkSettings):
         return cls.of_kinds(view, "onnx", "huggingface")
 
 
-@step(View, version=1)
+@step(View, version=2)
 def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
     _detect(
         Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device),
@@ -83,7 +83,7 @@ def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, ta
     )
 
 
-@step(View, version=1)
+@step(View, version=2)
 def detect_network(frames: ShownFrames, settings: OtherNetworkSettings, out: Detections, task: Task) -> None:
     """A detector from an ONNX file or from Hugging Face."""
     if settings.detector == "onnx":
@@ -116,7 +116,7 @@ class MotionSettings(ShownSettings):
         return cls(**_showing(view)) if _detector(view) == "motion" else None
 
 
-@step(View, version=2)
+@step(View, version=3)
 def detect_motion(frames: ShownFrames, settings: MotionSettings, out: Detections, task: Task) -> None:
     """What moves before a fixed camera. It needs no weights, and gives no class and no score."""
     numbers = frames.numbers()

@@ -15,12 +15,12 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.box_files import label_files, read_boxes
+from evmill.labels.classes import class_lookup
 from evmill.labels.grid import is_masked
 from evmill.labels.importing.imported import Options, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 from evmill.labels.importing.pixels import view_sizes
 from evmill.labels.table import BOX
-from evmill.labels.tracks import class_lookup
 from evmill.steps.scopes import View
 
 
@@ -46,7 +46,7 @@ class Settings(StepSettings):
         )
 
 
-@step(View, version=3)
+@step(View, version=4)
 def imported_labels(
     events: StoredEvents | None,
     frames: Frames | None,

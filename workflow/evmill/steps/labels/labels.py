@@ -1,7 +1,7 @@
 """A sequence's labels: boxes on the grid with their tracks and movement, and a verdict on each frame."""
 
 from functools import lru_cache, partial
-from typing import Annotated
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -27,6 +27,7 @@ from evmill.labels.table import box_table, join
 from evmill.labels.tracks import renumbered
 from evmill.steps.labels.examining import Examiner, Findings
 from evmill.steps.labels.fired import fired_pixels
+from evmill.steps.labels.lidar_sightings import PlacedLidar
 from evmill.steps.labels.placing import Placing
 from evmill.steps.labels.proposals import Proposals, proposals_of
 from evmill.steps.labels.reviewed import Reviewed, read_reviewed
@@ -38,7 +39,7 @@ _NOTABLE_SHARE = 0.2
 """From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=2)
+@step(View, version=3)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
@@ -48,6 +49,7 @@ def labels(
     detections: Detections | None,
     event_detections: EventDetections | None,
     imported: ImportedLabels | None,
+    lidar: PlacedLidar | None,
     settings: LabelSettings,
     out: Labels,
     task: Task,
@@ -77,10 +79,14 @@ def labels(
     is_repeat = np.zeros(len(labelled), bool)
     if fired_at and pictures.changes.exists():
         is_repeat = repeated_frames(pictures.changes.read(), table["t_us"], fired_at)
-    examiner = Examiner(table, calibration, pictures.exposure.read(), is_repeat, grey_at, fired_at)
+    nothing: list[Any] = [None] * len(boxes)
+    sighted = lidar.sightings(boxes, samples, settings.lidar_clock or "", task) if lidar else (nothing, nothing)
+    examiner = Examiner(table, calibration, pictures.exposure.read(), is_repeat, grey_at, fired_at, *sighted)
     findings = examiner.examine(boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task)
 
     out.boxes.write(_columns(findings.boxes))
+    if lidar:
+        out.boxes_3d.write({name: findings.boxes_3d[name].to_numpy() for name in out.boxes_3d.columns})
     out.proposals.write(_columns(placing.with_frame_boxes(placing.unmasked(proposed.boxes)), "stated_moving"))
     ignored = proposed.ignored[~proposed.ignored["frame"].isin(whole_frames)]
     ignored = placing.final(join([ignored, reviewed_boxes(review.by_frame, place, ignored=True)]))[0]

@@ -1,6 +1,5 @@
 """What shapes the detections and the labels of one view."""
 
-from dataclasses import fields
 from pathlib import Path
 from typing import Self
 
@@ -31,14 +30,16 @@ class LabelSettings(StepSettings):
     detector: str
     classes: list[tuple[str, list[str]]]
     corrections: Path | None
+    lidar_clock: str | None
 
     @classmethod
     def of(cls, view: View) -> Self:
         labels = view.params.labels
         corrections = CORRECTIONS / f"{view.name}.json"
         return cls(
-            policy=Policy(**{field.name: getattr(labels, field.name) for field in fields(Policy)}),
+            policy=Policy.of(labels),
             detector=labels.detector,
             classes=list(labels.classes.items()),
             corrections=corrections if corrections.exists() else None,
+            lidar_clock=view.manifest.lidar.clock if view.manifest.lidar else None,
         )

@@ -1,5 +1,6 @@
 """A sequence's boxes from each source, on its grid."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,9 +12,12 @@ from evmill.artifacts.labels import Detections, EventDetections
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
+from evmill.labels.classes import class_lookup
 from evmill.labels.grid import to_grid
 from evmill.labels.table import BOX, FRAME_BOX, box_table, named
-from evmill.labels.tracks import class_lookup
+
+_NOTABLE_SCORE = 0.5
+_MOST_NAMED = 12
 
 
 @dataclass
@@ -36,11 +40,17 @@ class LabelSources:
                 "Map them with `labels: {classes: {...}}` in params.yaml."
             )
         labels = np.array([self.lookup.get(name.lower(), "") for name in found["name"]], object)
+        self._name_dropped(found["name"][(labels == "") & (found["confidence"] >= _NOTABLE_SCORE)])
         boxes = np.column_stack([found[key] for key in BOX])
         view = "grid" if isinstance(detections, EventDetections) else "frame"
         table = self._placed(view, boxes, frame=found["frame"], label=labels, confidence=found["confidence"])
         examined = np.isin(self.samples["frame"], detections.examined.read()["frame"])
         return table[table["label"] != ""].reset_index(drop=True), examined
+
+    def _name_dropped(self, names: Array) -> None:
+        if counts := Counter(names.tolist()).most_common(_MOST_NAMED):
+            listed = ", ".join(f"{name} ({count:,})" for name, count in counts)
+            self.task.notes.holds(f"The detector's boxes of {listed} are dropped, since `labels.classes` lacks those.")
 
     def _placed(self, view: str, boxes: Array, **columns: object) -> pd.DataFrame:
         """Boxes of frames that are no samples, and boxes that the lens model cannot place, fall away."""

@@ -24,7 +24,7 @@ class Settings(StepSettings):
         return cls.taking(view.params.event_images) if view.params.event_images.windows_ms else None
 
 
-@step(View, version=2)
+@step(View, version=3)
 def window_labels(
     stored: StoredEvents, samples: Samples, labels: Labels, settings: Settings, out: WindowLabels
 ) -> None:

@@ -9,7 +9,7 @@ import pandas as pd
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.dataset import DatasetIndex, Exported, ExportPart, SequenceSplit
 from evmill.artifacts.images import EventImages, Triplets
-from evmill.artifacts.labels import Labels, UnsharedLabels, WindowLabels
+from evmill.artifacts.labels import Instances, Labels, UnsharedLabels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, LidarCalibration
 from evmill.artifacts.publishing import Anonymised, AnonymisedEvents
 from evmill.artifacts.sensors import SensorTables, StoredEvents, Verdicts
@@ -68,6 +68,7 @@ class Drawn:
     triplets: Triplets
     anonymised: Anonymised | None
     labels: Labels
+    instances: Annotated[Instances | None, When(lambda settings: settings.writer.needs_masks)]
     unshared_labels: UnsharedLabels | None
     splits: Annotated[SequenceSplit | None, When(lambda settings: not settings.writer.by_sequence)]
     event_images: Annotated[EventImages | None, WithWindows]
@@ -81,7 +82,7 @@ class Drawn:
     flow: Annotated[Flow | None, WithDense]
 
 
-@step(ExportedView, version=4)
+@step(ExportedView, version=5)
 def export_sequence(
     drawn: Drawn,
     everything: Annotated[Published | None, When(lambda settings: settings.writer.needs_everything)],

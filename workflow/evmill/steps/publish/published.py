@@ -8,7 +8,7 @@ from evmill.artifacts.base import Artifact
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.frame_moves import Shutter
 from evmill.artifacts.images import EventImages, Representations, Triplets
-from evmill.artifacts.labels import Labels, UnsharedLabels, WindowLabels
+from evmill.artifacts.labels import Instances, Labels, UnsharedLabels, WindowLabels
 from evmill.artifacts.lidar import Depth, Flow, ImuCalibration, LidarCalibration, Poses, Sweeps
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.publishing import Anonymised, AnonymisedEvents, ViewSummary
@@ -24,6 +24,7 @@ class Contents:
     shutter: Shutter | None
     parallax: Parallax | None
     labels: Labels
+    instances: Instances | None
     unshared_labels: UnsharedLabels | None
     splits: SequenceSplit
     events: StoredEvents | None

@@ -8,6 +8,7 @@ import subprocess
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 
 from evmill.layout import STATE
 
@@ -17,14 +18,24 @@ _VISIBLE = "CUDA_VISIBLE_DEVICES"
 _RETRY_S = 0.2
 
 
+def listed_gpus() -> list[str]:
+    """Lists this machine's GPUs by the names that CUDA_VISIBLE_DEVICES takes."""
+    if (stated := os.environ.get(_VISIBLE)) is not None:
+        return [name for name in stated.split(",") if name not in ("", "-1")]
+    return _installed_gpus()
+
+
 def visible_gpus() -> list[str]:
-    """Lists the GPUs by the names that CUDA_VISIBLE_DEVICES takes. A machine that lists none counts as having one."""
-    if stated := os.environ.get(_VISIBLE):
-        return stated.split(",")
-    listed = ""
-    if shutil.which("nvidia-smi"):
-        listed = subprocess.run(["nvidia-smi", "--list-gpus"], capture_output=True, text=True).stdout
-    return re.findall(r"(?m)^GPU (\d+):", listed) or ["0"]
+    """Like `listed_gpus`, but a machine that lists none counts as having one, for a user who asks for it."""
+    return listed_gpus() or ["0"]
+
+
+@cache
+def _installed_gpus() -> list[str]:
+    if not shutil.which("nvidia-smi"):
+        return []
+    listed = subprocess.run(["nvidia-smi", "--list-gpus"], capture_output=True, text=True).stdout
+    return re.findall(r"(?m)^GPU (\d+):", listed)
 
 
 def named_gpus(device: str) -> list[int]:

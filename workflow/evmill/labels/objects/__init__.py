@@ -1,0 +1,1 @@
+"""What a LiDAR adds to a track: its points, its speed and its 3D boxes."""
