@@ -5,6 +5,7 @@ INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --co
 COMPILE := $(BIN)/python -m compileall -q workflow
 
 export DVC_NO_ANALYTICS := 1
+export DENO_NO_UPDATE_CHECK := 1
 
 .PHONY: demo test lint test-long test-slurm benchmark
 
@@ -19,6 +20,8 @@ lint: .venv/all
 	$(BIN)/ruff format --check
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+	$(BIN)/deno lint --quiet
+	$(BIN)/deno fmt --quiet --check
 	$(BIN)/snakefmt --check Snakefile workflow/rules examples
 	$(BIN)/snakemake --lint
 

@@ -7,6 +7,9 @@ dataset:                       # for the report, the dataset card and Croissant
   creator:
   license:
   url:                         # of this project's git repository
+  authors: []                  # each a name, or {name: ..., affiliation: ..., orcid: ...}
+  citation:                    # of the paper, as BibTeX or as text
+  doi:                         # of the dataset
 
 filters:                       # 0 switches one off; the stored events stay unfiltered
   hot_pixel_ratio: 10          # a pixel is hot if it fires this many times as often as its neighbours
@@ -128,6 +131,9 @@ anonymise:                     # blurs faces and plates in the dataset's picture
 # openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
 # With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
 exports: [openlabel, yolo]
+
+publish:
+  withhold: []                 # splits whose labels `evmill publish` keeps back, such as [test]
 
 baselines:                     # for `evmill baseline NAME`; a plain build trains nothing
   size: small                  # small (trains on two cores) | paper

@@ -8,6 +8,7 @@ from evmill.labels.table import BOX, box_table, join, named
 from measuring import scratch, table
 from support import clips
 from support.labelling import audit_coverage, fusion_scores, moving_flag_results, policy_scores
+from support.objects import PLAIN
 from support.project import Project
 from support.recordings import video_frames
 from support.shared import real
@@ -28,7 +29,7 @@ def run():
 
 
 def clips_project(root):
-    project = Project.create(root, labels={"weights": str(real(WEIGHTS))}, exports=[], event_images={"windows_ms": []})
+    project = Project.create(root, labels={"weights": str(real(WEIGHTS))}, **PLAIN)
     for clip, rate_hz in clips.RATES_HZ.items():
         clips.save_with_events(project.raw / clip, [cv2.imread(str(f)) for f in clips.frame_files(clip)], rate_hz)
     clips.save_with_events(project.raw / "crossing", video_frames("video-crossing/ua_detrac.mp4", 0, 100)[0], 25)

@@ -4,7 +4,7 @@ import pytest
 from evmill.labels.detectors.blobs import event_clusters
 from evmill.labels.exposure import exposure_flags, exposure_shares
 from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
-from evmill.labels.movement import FLOW_DTYPE, decide_moving
+from evmill.labels.movement import FLOW_DTYPE, moves_in_pictures
 from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.quality import unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
@@ -113,6 +113,11 @@ def test_on_a_moving_vehicle_walkers_and_traffic_move_and_those_who_wait_stand()
     truth, decided = moving_flag_results(11, drives=True, people_wait=True)
     assert decided[~truth].mean() < 0.07
     assert decided[truth].mean() > 0.93
+
+
+def decide_moving(boxes, flow):
+    t_us, support = boxes["t_us"].to_numpy(), boxes["event_support"].to_numpy()
+    return moves_in_pictures(t_us, boxes[BOX].to_numpy(), flow, support, np.ones(len(boxes)))
 
 
 def test_someone_who_sways_on_the_spot_stands():

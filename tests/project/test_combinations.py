@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 from itertools import combinations
 
 import cv2
@@ -13,7 +14,7 @@ from support.marked import marks_in, save_marked
 from support.objects import sam
 from support.team import found
 
-FEATURES = ["trim", "mask", "anonymise", "stereo", "lidar", "windows", "corrections", "plain_dvc", "masks"]
+FEATURES = ["trim", "mask", "anonymise", "stereo", "lidar", "windows", "corrections", "plain_dvc", "masks", "withhold"]
 """Each project also has every export, both publications and `get`."""
 EXPORTS = ["openlabel", "yolo", "coco", "tumtraf", "mot", "dsec", "dsec-mod", "cosec", "prophesee", "kitti"]
 
@@ -58,6 +59,16 @@ def assert_boxes_lie_on_their_object(project, has_windows):
             assert columns.mean() == pytest.approx(box.x + box.w / 2, abs=2.5)
 
 
+def assert_nothing_withheld_is_in(folder):
+    assert marks_in(folder)["withheld"] == 0
+    dataset = evmill.open_dataset(folder)
+    assert len(dataset.sequence("a").boxes)
+    for view in (view for view in dataset.views() if view.name.startswith("b")):
+        assert [len(table) for table in (view.boxes, view.ignored, view.boxes_3d, view.masks)] == [0] * 4
+        assert (view[0].depth_m, view[0].flow_px, view.gnss) == (None, None, None)
+        assert view[0].rgb.any()
+
+
 def correct(project):
     """Confirms one sample's box as a reviewer would, through the files of `evmill review`."""
     folder = project.root.parent / "review"
@@ -75,19 +86,25 @@ def correct(project):
 )
 def test_nothing_hidden_leaves(tmp_path, monkeypatch, features):
     monkeypatch.setenv("EVMILL_CACHE", str(tmp_path / "cache"))
-    has_windows, is_anonymised = "windows" in features, "anonymise" in features
+    has_windows, is_anonymised, withholds = (name in features for name in ("windows", "anonymise", "withhold"))
     project = found(
         tmp_path,
         exports=[*EXPORTS, *["emot", {"format": "yolo", "window_ms": 20}] * has_windows],
         event_images={"windows_ms": [20] * has_windows},
         representations=["grey"],
         triplets={"image_format": "png"},
-        splits={"sequences": {"a": "train"}},
+        splits={"sequences": {"a": "train"} | ({"b": "test"} if withholds else {})},
+        publish={"withhold": ["test"] * withholds},
         anonymise=is_anonymised,
-        labels={"masks": sam() if "masks" in features else None},
+        labels={"masks": "sam" if "masks" in features else None},
     )
     project.run("dvc", "remote", "add", "raw", tmp_path / "private")
-    save_marked(project.raw / "a", 0, **{name: name in features for name in ("trim", "mask", "stereo", "lidar")})
+    recorded = {name: name in features for name in ("trim", "mask", "stereo", "lidar")}
+    save_marked(project.raw / "a", 0, **recorded)
+    if withholds:
+        save_marked(project.raw / "b", 1, **recorded, is_withheld=True)
+    if "masks" in features:
+        shutil.copytree(sam(), project.root / "weights" / "sam")
     planted = marks_in(project.raw)
     assert (planted["hidden"] > 0, planted["head"] > 0) == (bool({"trim", "mask"} & features), True)
     project.build()
@@ -108,4 +125,8 @@ def test_nothing_hidden_leaves(tmp_path, monkeypatch, features):
     for name in ("huggingface", "archives", "got", "storage"):
         marks = marks_in(tmp_path / name)
         assert (marks["files"] > 20, marks["hidden"], marks["head"] == 0) == (True, 0, is_anonymised), name
+    if withholds:
+        assert marks_in(tmp_path / "storage")["withheld"] > 0
+        for layout in ("huggingface", "archives"):
+            assert_nothing_withheld_is_in(tmp_path / layout)
     assert_boxes_lie_on_their_object(project, has_windows)

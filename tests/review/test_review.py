@@ -89,7 +89,7 @@ def test_corrections_outlast_a_new_calibration_and_a_new_detector(built, tmp_pat
     }
     sequence = project.open().sequence("a")
     shown = sequence[4].boxes[["label", "source", "track_id", "x", "w", "clipped", "moving"]].to_numpy().tolist()
-    assert shown == [["car", "corrected", 1, 21.5, 12, False, True], ["bus", "corrected", 2, 89.5, 6, True, False]]
+    assert shown == [["car", "corrected", 1, 21.5, 12, False, True], ["bus", "corrected", 3, 89.5, 6, True, False]]
     assert (len(sequence[5].boxes), sequence[5].labelled, sequence[6].boxes["track_id"].tolist()) == (0, True, [1])
 
     project.set(labels={"detector": "none"}, calibration={"parallax": "none"})  # which would undo the shift

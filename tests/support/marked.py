@@ -29,18 +29,20 @@ KEPT_US = START_US + 130_000, START_US + 550_000
 MASK = (60, 44, 30, 16)
 """In the events' pixels, which are the grid's."""
 SECRET = 77.125
+WITHHELD = 0.617
+"""The score of boxes, and the intensity of LiDAR points, whose labels are withheld."""
 _GREEN, _MAGENTA = (0, 255, 0), (255, 0, 255)
 _K = np.array([[80, 0, 47.5], [0, 80, 31.5], [0, 0, 1]])
 
 
-def save_marked(folder, seed, *, trim, mask, stereo, lidar):
+def save_marked(folder, seed, *, trim, mask, stereo, lidar, is_withheld=False):
     """Only what is to be hidden gets marks."""
     sides = {side: _save_side(folder, side, seed, trim, mask) for side in ("left", "right")[: 1 + stereo]}
     settings = sides["left"] | ({"right": sides["right"]} if stereo else {}) | ({"trim": TRIM} if trim else {})
     t_us = START_US + np.arange(0, 40_000 * FRAMES, 20_000)
     latitudes = np.where(trim & ~_is_kept(t_us), SECRET, 48.0)
     pd.DataFrame({"t_us": t_us, "latitude": latitudes, "longitude": 11.0}).to_csv(folder / "gnss.csv", index=False)
-    _save_labels(folder, mask)
+    _save_labels(folder, mask, WITHHELD if is_withheld else 1)
     frame_K = [[160, 0, 95.5], [0, 160, 63.5], [0, 0, 1]]
     pair = {"frame_camera": {"size": [192, 128], "K": frame_K}, "event_camera": {"size": list(SIZE), "K": _K.tolist()}}
     pair["event_T_frame"] = np.eye(4).tolist()
@@ -48,13 +50,13 @@ def save_marked(folder, seed, *, trim, mask, stereo, lidar):
     if stereo:
         rig |= {"right": pair, "right_T_left": [[1, 0, 0, -0.01], [0, 1, 0, 0], [0, 0, 1, 0], [0, 0, 0, 1]]}
     if lidar:
-        settings["lidar"] = _save_sweeps(folder, trim, mask)
+        settings["lidar"] = _save_sweeps(folder, trim, mask, WITHHELD if is_withheld else 1)
     (folder / "calibration.yaml").write_text(json.dumps(rig))
     (folder / "sequence.yaml").write_text(yaml.safe_dump(settings | {"labels": "labels.json"}))
 
 
 def marks_in(folder, skipped=()):
-    """Counts the marks by kind: `hidden` for trim and mask, and `head` for anonymising. `files` is what was read."""
+    """Counts the marks by kind: `hidden` for trim and mask, `head` for anonymising, and `withheld`."""
     found = Counter()
     for path in folder.rglob("*"):
         if path.is_file() and not set(skipped) & set(path.parts):
@@ -99,16 +101,17 @@ def _save_side(folder, side, seed, trim, mask):
     return settings | ({"mask": {"events": [list(MASK)], "frames": [[2 * value for value in MASK]]}} if mask else {})
 
 
-def _save_labels(folder, mask):
+def _save_labels(folder, mask, score):
     images = [{"id": row, "file_name": f"{row:06d}.png", "width": 192, "height": 128} for row in range(FRAMES)]
     places = [(row, 1, [2 * int(square_at(20_000 + 40_000 * row)), 40, 24, 24]) for row in range(FRAMES)]
     places += [(row, 2, [130, 92, 24, 24]) for row in range(FRAMES) if mask]
     boxes = [{"image_id": row, "category_id": 1, "track_id": track, "bbox": box} for row, track, box in places]
+    boxes = [box | {"score": score} for box in boxes]
     coco = {"images": images, "annotations": boxes, "categories": [{"id": 1, "name": "pedestrian"}]}
     (folder / "labels.json").write_text(json.dumps(coco))
 
 
-def _save_sweeps(folder, trim, mask):
+def _save_sweeps(folder, trim, mask, intensity):
     """A standing LiDAR before a slanted wall."""
     x, y = (part.ravel() for part in np.meshgrid(np.arange(SIZE[0]), np.arange(SIZE[1])))
     right, down = (x - _K[0, 2]) / _K[0, 0], (y - _K[1, 2]) / _K[1, 1]
@@ -117,7 +120,7 @@ def _save_sweeps(folder, trim, mask):
     (folder / "lidar").mkdir()
     for number, t_us in enumerate(times_us):
         is_hidden = (mask & _in_mask(x, y)) | (trim and not _is_kept(t_us))
-        points = np.column_stack([depth_m, -depth_m * right, -depth_m * down, np.where(is_hidden, SECRET, 1)])
+        points = np.column_stack([depth_m, -depth_m * right, -depth_m * down, np.where(is_hidden, SECRET, intensity)])
         np.save(folder / "lidar" / f"{number:06d}.npy", points.astype(np.float32))
     np.savetxt(folder / "lidar.txt", times_us, fmt="%d")
     heights = np.where(trim & ~_is_kept(times_us) & (np.abs(times_us - np.mean(KEPT_US)) > 270_000), SECRET, 0)
@@ -142,7 +145,8 @@ def _marks(data):
         words = np.frombuffer(data.partition(b"\n\x00\x08")[2], "<u4")[1::2]
         return _in_events(words & 0x3FFF, words >> 14 & 0x3FFF)
     pictures = map(base64.b64decode, re.findall(rb"data:image/jpeg;base64,([\w+/=]+)", data))
-    return sum(map(_in_picture, pictures), Counter(hidden=data.count(str(SECRET).encode())))
+    in_text = Counter(hidden=data.count(str(SECRET).encode()), withheld=data.count(f",{WITHHELD},".encode()))
+    return sum(map(_in_picture, pictures), in_text)
 
 
 def _in_picture(data):
@@ -162,7 +166,12 @@ def _in_table(columns):
     found = Counter()
     for values in columns.values():
         for value in (value.get("bytes") if isinstance(value, dict) else value for value in values):
-            found += _marks(value) if isinstance(value, bytes) else Counter(hidden=int(value == SECRET))
+            if isinstance(value, bytes):
+                found += _marks(value)
+            elif isinstance(value, list):
+                found["withheld"] += str(value).count(f" {WITHHELD},")
+            else:
+                found += Counter(hidden=int(value == SECRET), withheld=int(value == WITHHELD))
     if {"x", "y", "w"} <= columns.keys():
         found["hidden"] += int(_in_mask(np.array(columns["x"]), np.array(columns["y"])).sum())
     return found
@@ -171,7 +180,10 @@ def _in_table(columns):
 def _in_hdf5(file):
     group = file.get("events", file)
     if "intensity" in group:
-        return Counter(files=1, hidden=int((group["intensity"][:] == SECRET).sum()))
+        values = group["intensity"][:]
+        return Counter(
+            files=1, hidden=int((values == SECRET).sum()), withheld=int((abs(values - WITHHELD) < 0.001).sum())
+        )
     return _in_events(group["x"][:], group["y"][:]) if "p" in group else Counter()
 
 

@@ -46,7 +46,7 @@ def footprint_iou(first, second):
 
 
 def cuboid_scores(truth, sequence):
-    """Of the true objects within 40 m: the share that gets a box with an IoU of 0.5, and the share of misses among the given."""
+    """Gives the share of objects within 40 m whose box has an IoU of 0.5, and the share of given boxes that miss it."""
     truth = truth[np.hypot(truth["x_m"], truth["z_m"]) <= 40].reset_index(drop=True)
     boxes, given = sequence.boxes, sequence.boxes_3d.set_index(["frame", "track_id"])
     rows = matching_rows(truth, boxes)

@@ -10,6 +10,8 @@ from pathlib import Path
 from evmill.errors import EvmillError
 
 PARAMS = Path("params.yaml")
+CARD = Path("card.md")
+PUBLISHED_INDEX = "dataset.json"
 RELEASES = Path("releases")
 RAW = Path("data/raw")
 BUILD = Path("data/build")

@@ -41,7 +41,7 @@ def test_real_coco_video_keeps_its_tracks():
     found = read_boxes(real("labels/coco-vid/ann.json"))
     assert (found.boxes[0].track_id, found.boxes[0].image, found.images["image_2"].size) == (1, "image_2", (512, 256))
     assert min(box.track_id for box in found.boxes) >= 0
-    assert "visibility" in said(found)
+    assert "visibility" in found.boxes[0].attributes
 
 
 def test_real_openlabel_has_two_cameras_and_regions_to_ignore():
@@ -76,7 +76,7 @@ def test_real_mot_files_tell_classes_from_world_points():
         ({"bbox": [10, 20, 40, 30], "bbox_mode": 0}, [10, 20, 30, 10], ""),
         ({"bbox": [], "segmentation": [[10, 20, 40, 22, 15, 30]]}, [10, 20, 30, 10], "segmentation"),
         ({"bbox": None, "segmentation": {"size": [4, 4], "counts": [5, 2, 2, 2, 5]}}, [1, 1, 2, 2], "segmentation"),
-        ({"attributes": {"occluded": True, "parked": False}}, [10, 20, 30, 10], "field occluded:"),
+        ({"attributes": {"parts": ["wheel"], "parked": False}}, [10, 20, 30, 10], "field parts:"),
     ],
 )
 def test_coco_shapes(fields, box, words, tmp_path):

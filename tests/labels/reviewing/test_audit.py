@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from evmill.inputs.boxes.audit_file import Audit, AuditedSample, dump_audit
+from evmill.inputs.boxes.audit_file import Audit, AuditedSample, dump_audit, load_audit
 from evmill.inputs.boxes.corrections_file import ReviewedBox
 from evmill.labels.reviewing.audit import audit_summary, count_right, joint_digest, ratio_with_interval
 from support.labelling import interval_coverage
@@ -42,8 +42,8 @@ def test_a_flawless_draw_claims_no_certainty():
 
 
 def test_an_audit_outlasts_a_rename_but_not_other_labels_or_another_sequence(tmp_path):
-    sample = AuditedSample("a", "1", 0, 0, "x", "frame", boxes(("car", 0)), boxes(("car", 0), ("car", 50)))
+    sample = AuditedSample("a", "1", 0, 0, "frame", boxes(("car", 0)), boxes(("car", 0), ("car", 50)))
     (path := tmp_path / "audit.json").write_text(dump_audit(Audit(None, joint_digest("12"), 30, [sample])))
     later = [{"z": "1", "b": "2"}, {"a": "1", "b": "3"}, {"a": "1", "b": "2", "c": "4"}]
-    assert [audit_summary(path, digests).outdated for digests in later] == [False, True, True]
-    assert (audit_summary(path, later[0]).recall, audit_summary(tmp_path / "none.json", {})) == (0.5, None)
+    assert [audit_summary(load_audit(path), digests).outdated for digests in later] == [False, True, True]
+    assert audit_summary(load_audit(path), later[0]).recall == 0.5

@@ -73,7 +73,10 @@ def test_the_earliest_files_apply_by_number_and_what_fits_nothing_is_named(tmp_p
 
 def test_the_file_keeps_every_field_and_names_damage(tmp_path):
     first = Correction(
-        3, "frame", (replace(CAR[0], moving=False, firm=True),), recording(ALL).seen([3])[3], audited="ab"
+        3,
+        "frame",
+        (replace(CAR[0], moving=False, firm=True, was=(1, 2, 3, 4), source="detected", confidence=0.5),),
+        recording(ALL).seen([3])[3],
     )
     second = Correction(3, "event", CAR, None, False, ((1.0, 2.0, 3.0, 4.0),), ((2.0, 2.0, 3.0, 4.0),))
     (path := tmp_path / "a.json").write_text(dump_corrections([first, second]))

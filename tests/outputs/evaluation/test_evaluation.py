@@ -9,7 +9,9 @@ from support.shared import real
 
 
 def evaluate(folder, *arguments):
-    return json.loads(Project(folder).run("evmill", "evaluate", *arguments, "--json"))
+    project = Project(folder)
+    project.run("evmill", "evaluate", *arguments, "--json")
+    return json.loads(project.stdout)
 
 
 def test_tud_campus(tmp_path):

@@ -147,7 +147,7 @@ def test_openlabel_gives_each_box_its_own_class(built):
 
 def test_what_was_never_labelled_is_no_background(built):
     folder = built.exports / "yolo-event/sequences/odd/images"
-    plain, crowded = (cv2.imread(str(folder / name), 0) != 128 for name in ("000001.png", "000002.png"))
+    plain, crowded = (cv2.imread(str(folder / name), 0) != 128 for name in ("odd_000001.png", "odd_000002.png"))
     assert (plain[:, SEEN_PX:].any(), plain[44:60, 4:34].any(), crowded[44:60, 4:34].any()) == (False, True, False)
     assert (built.sequence[1].event_image[:, SEEN_PX:] != 128).any(), "the dataset itself keeps those events"
     mask = cv2.imread(str(built.exports / "openlabel/sequences/odd/mask.png"), 0)

@@ -7,14 +7,19 @@ import subprocess
 import sys
 import tarfile
 
+import av
 import cv2
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
 import pytest
 import yaml
+from torch.utils.data import DataLoader
 
+import evmill
+from evmill.dataset.torch_dataset import SampleDataset, collate
 from evmill.errors import EvmillError
+from evmill.outputs.evaluation.dense import depth_scores, paired_maps
 from evmill.outputs.publishing import shards
 from evmill.outputs.publishing.publish import publish_release
 from support.project import Project
@@ -166,3 +171,42 @@ def test_a_release_without_summaries_is_published(tmp_path):
     assert "2 sequences, 1.3 s, 15 samples and 29 boxes" in (tmp_path / "out/README.md").read_text()
     rows = pq.read_table(tmp_path / "out/data/default/train-00000.parquet")
     assert sum(map(len, rows["boxes"].to_pylist())) == 29
+
+
+@pytest.mark.parametrize("layout", ["huggingface", "archives"])
+def test_a_publication_opens_like_the_project(project, published, layout):
+    ours, theirs = project.open(), evmill.open_dataset(published / layout)
+    for own, public in zip(ours.views(), theirs.views(), strict=True):
+        assert (public.name, public.tags, public.classes) == (own.name, own.tags, own.classes)
+        pd.testing.assert_frame_equal(public.frames, own.frames)
+        pd.testing.assert_frame_equal(public.boxes_3d, own.boxes_3d)
+        for name in ("rgb", "event_image", "mask", "depth_m", "moving", "flow_px", "occluded"):
+            np.testing.assert_array_equal(getattr(public[1], name), getattr(own[1], name))
+        np.testing.assert_array_equal(public[1].representation("voxel_grid"), own[1].representation("voxel_grid"))
+        np.testing.assert_array_equal(public.windows(30)[2], own.windows(30)[2])
+        np.testing.assert_array_equal(public.events(0, 2**60, filtered=False), own.events(0, 2**60, filtered=False))
+    pd.testing.assert_frame_equal(theirs.sequence("a").imu, ours.sequence("a").imu, check_dtype=False)
+    loader = DataLoader(SampleDataset(theirs, "val"), batch_size=4, num_workers=1, collate_fn=collate)
+    assert sum(len(boxes) for batch in loader for boxes in batch["boxes"]) == 11
+
+
+@pytest.mark.parametrize("suffix", ["mp4", "gif", "png", "rrd"])
+def test_a_publication_can_be_viewed(published, tmp_path, suffix):
+    Project(tmp_path).run("evmill", "view", "b", "--from", published / "archives", "--save", f"b.{suffix}")
+    if suffix != "rrd":
+        with av.open(tmp_path / f"b.{suffix}") as film:
+            frames = [(frame.time, frame.to_ndarray(format="rgb24").astype(int)) for frame in film.decode()]
+        assert [time for time, _ in frames] == pytest.approx(np.arange(1 if suffix == "png" else 12) * 0.04)
+        for colour in ((250, 120, 40), (46, 230, 107)):  # the square, and its box
+            assert (np.abs(frames[0][1] - colour).max(axis=2) < 70).sum() > 100
+
+
+def test_depth_and_flow_submissions_must_be_whole(project, tmp_path):
+    ride = project.open().sequence("ride")
+    for sample in ride:
+        np.save(tmp_path / f"ride_{sample.frame:06d}.npy", sample.depth_m * 1.1)
+    assert depth_scores(paired_maps("depth", project.root, tmp_path, split="train"))["abs_rel"] == pytest.approx(0.1)
+    (tmp_path / "ride_000000.npy").rename(tmp_path / "ride_000077.npy")
+    np.save(tmp_path / "ride_000001.npy", np.ones((2, 2)))
+    with pytest.raises(EvmillError, match=r"(?s)Extra.*77.*Missing.*ride_000000.*Malformed.*ride_000001"):
+        depth_scores(paired_maps("depth", project.root, tmp_path))

@@ -9,20 +9,22 @@ import cv2
 import numpy as np
 import pytest
 from markdown_it import MarkdownIt
-from playwright.sync_api import sync_playwright
 
 from evmill.dataset.reader import Dataset, LocalStore
 from evmill.errors import Notes
+from evmill.labels.reviewing.audit import AuditSummary
+from evmill.labels.table import box_table
 from evmill.outputs.report.card import dataset_card
 from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.page import Build, Said, render
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
 from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
+from support import objects
+from support.project import Project
 from support.published import DESCRIPTION, HOSTILE, released_project
-from support.shared import need
-
-QUIET = "--disable-gpu --disable-quic --disable-background-networking --disable-component-update --disable-sync"
+from support.reviewing import chromium
+from support.tiny import save_tiny, square_at
 
 
 @pytest.fixture(scope="module")
@@ -32,9 +34,8 @@ def project(tmp_path_factory):
 
 @pytest.fixture(scope="module")
 def browser():
-    need(path := shutil.which("chromium") or shutil.which("chromium-browser"), "chromium on PATH")
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=path, args=QUIET.split())
+    with chromium() as browser:
+        yield browser
 
 
 @contextmanager
@@ -52,9 +53,10 @@ def opened(browser, path, width=1280):
 def test_the_viewer_steps_and_users_text_stays_text(project, browser):
     with opened(browser, project.built / "report" / "report.html") as page:
         assert page.locator("#verdict h2").inner_text().startswith("Can I train on this? Yes, but")
+        page.locator("#sequence").select_option("a")
         page.locator("#step").fill("3")
-        assert page.locator("#where").inner_text().startswith("frame 5")
-        assert page.locator("#panels rect").count() == 3
+        assert page.locator("#where").inner_text().startswith("a, frame 5")
+        assert page.locator("#panels rect:not(.mark)").count() == 3
         shot = cv2.imdecode(np.frombuffer(page.locator("#panels").screenshot(), np.uint8), cv2.IMREAD_COLOR)
         assert (np.abs(shot.astype(int) - (40, 120, 250)).max(axis=2) < 30).sum() > 1000, "the orange square"
         text = page.evaluate("document.body.textContent.split('const clips')[0]")
@@ -82,7 +84,7 @@ def test_a_thousand_sequences_on_a_phone(project, browser, tmp_path):
         assert page.locator("#shown").inner_text() == "21 to 40 of 1,000"
         page.locator("#order").select_option("warnings")
         assert page.locator(".sequence .name").first.inner_text() == "street-0700"
-        page.locator("#search").fill("street-0999 day")
+        page.locator("#search").fill("street-0999 time: day")
         assert page.locator(".sequence .name").all_inner_texts() == ["street-0999"]
         assert page.locator("#losses + div td").all_inner_texts()[:4] == ["dropped", "frames", "2", "it was cut"]
 
@@ -93,7 +95,10 @@ def test_the_report_and_the_card_need_only_the_summaries(project, tmp_path):
     light, whole = Dataset(LocalStore(tmp_path)), project.open()
     assert render(light, measure(light), Build("t")) == render(whole, measure(whole), Build("t"))
     settings = json.loads((project.root / "releases/v1.0.0/manifest.json").read_bytes())["settings"]
-    card = dataset_card(light, settings["dataset"] | {"version": "v1.0.0"}, settings, {})
+    described = json.loads((project.root / "releases/v1.0.0/croissant.json").read_bytes())
+    card = dataset_card(
+        light, settings["dataset"] | {"version": "v1.0.0", "date": described["datePublished"]}, settings, {}
+    )
     assert card == (project.root / "releases/v1.0.0/README.md").read_text()
 
 
@@ -119,14 +124,14 @@ def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
         assert text in html
 
 
-def verdict(source="imported", **boxes_by_split):
+def verdict(source="imported", audit=None, **boxes_by_split):
     statistics = Statistics(["car", "bus"], {})
     for split, boxes in boxes_by_split.items():
         classes = {name: [count, 0] for name, count in boxes.items()}
         part = {"samples": 10, "labelled": 10, "flagged": 0, "classes": classes, "sizes": [0, 0, 1]}
         row = {"name": split, "tags": {}, "seconds": 1, "samples": 10, "labelled": 10, "labels": {}}
         statistics.add(row | {"has_frames": False, "sources": {source: sum(boxes.values())}, "splits": {split: part}})
-    findings = findings_of(statistics, 0, None)
+    findings = findings_of(statistics, None, audit)
     return answer(findings)[1], " ".join(finding.text for finding in findings)
 
 
@@ -139,6 +144,64 @@ def test_the_verdict():
     assert verdict(train={"car": 500}, val=both, test=both) == unseen
     assert "test split is empty" in verdict(train=both, val=both)[1]
     assert "100% of the boxes are model-labelled" in verdict("detected", train=both, val=both, test=both)[1]
+
+
+@pytest.mark.parametrize(
+    ("precision", "looked_at", "outdated", "expected"),
+    [
+        (0.95, 10, False, "Yes."),
+        (None, 0, False, "Not yet."),
+        (0.95, 9, False, "Not yet."),
+        (0.0, 10, False, "Not yet."),
+        (0.75, 10, False, "Yes, but mind 1 thing."),
+        (0.95, 10, True, "Yes, but mind 1 thing."),
+    ],
+)
+def test_the_verdict_believes_the_audit(precision, looked_at, outdated, expected):
+    both = {"car": 500, "bus": 200}
+    audit = AuditSummary(precision, (0, 1), 0.95, (0, 1), looked_at, 10, 100, None, outdated)
+    assert verdict("detected", audit, train=both, val=both, test=both)[0] == expected
+
+
+def test_a_flag_leads_to_its_worst_sample_with_the_cause_marked(browser, tmp_path):
+    """Frames 7 to 9 are dark."""
+    project = Project.create(tmp_path / "p", **objects.PLAIN)
+    recording = save_tiny(project.raw / "a", frames=16)
+    frames = [frame for frame in range(16) if frame not in (7, 8, 9)]
+    lefts = 2 * square_at(recording.t_us[frames]) - 0.5
+    for frame in (7, 8, 9):
+        cv2.imwrite(str(project.raw / "a" / "frames" / f"{frame}.jpg"), recording.frames[frame] // 40)
+    objects.save_labels(project.raw / "a", box_table(frame=frames, label="car", x=lefts, y=39.5, w=24, h=24), 16)
+    project.describe("a", labels={"path": "labels.json", "view": "frame"})
+    project.build("evmill", "stage", "build")
+    with opened(browser, project.built / "report" / "report.html") as page:
+        assert page.locator("#where").inner_text().startswith("a, frame 7: nearly all of the frame is black")
+        slider = page.locator("#step").bounding_box()
+        page.locator("#step").fill("7")
+        assert page.locator("#step").bounding_box() == slider
+        page.locator(".lanes a[data-flag=dark]").click()
+        assert "a, frame 7" in page.locator("#enlarged-where").inner_text()
+        assert page.locator("#enlarged .mark").count() == 1
+        assert page.locator("#enlarged svg").first.bounding_box()["width"] > 1000
+
+
+def test_going_back_shows_the_pictures_of_the_sequence_that_is_named(project, browser):
+    with opened(browser, project.built / "report" / "report.html") as page:
+        page.locator("#sequence").select_option(index=1)
+        page.goto("data:text/html,elsewhere")
+        page.go_back()
+        page.wait_for_timeout(200)
+        assert page.locator("#where").inner_text().startswith(page.locator("#sequence").input_value() + ",")
+
+
+@pytest.mark.parametrize("scheme", ["light", "dark"])
+def test_the_verdicts_labels_can_be_read(project, browser, scheme):
+    with opened(browser, project.built / "report" / "report.html") as page:
+        page.emulate_media(color_scheme=scheme)
+        shot = page.locator("#verdict li.care > b").first.screenshot()
+    levels = cv2.imdecode(np.frombuffer(shot, np.uint8), cv2.IMREAD_COLOR).reshape(-1, 3) / 255
+    luminance = ((levels + 0.055) / 1.055) ** 2.4 @ [0.0722, 0.7152, 0.2126]
+    assert (luminance.max() + 0.05) / (luminance.min() + 0.05) > 4.5
 
 
 def test_one_is_singular():

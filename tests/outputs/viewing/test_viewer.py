@@ -63,7 +63,7 @@ def test_events_alone_and_refusals(project, tmp_path, monkeypatch):
     assert {"/camera/events", "/camera/event_image"} <= set(streams(tmp_path / "dark.rrd"))
     with pytest.raises(EvmillError, match="no sample in that time"):
         show_sequence(dark, tmp_path / "late.rrd", start_s=60)
-    with pytest.raises(EvmillError, match=r"ends in \.rrd"):
+    with pytest.raises(EvmillError, match=r"or \.rrd"):
         show_sequence(dark, tmp_path / "params.yaml")
     assert "only a, b, dark, ride" in project.run("evmill", "view", "c", "--save", tmp_path / "c.rrd", ok=False)
     for name in ("DISPLAY", "WAYLAND_DISPLAY"):

@@ -56,4 +56,4 @@ class ReportFigures(Artifact):
 
     name = "report"
     is_private = False
-    figures = Json("figures.json", "verdict", "losses", "audit")
+    figures = Json("figures.json", "verdict", "losses", "audit_figures")

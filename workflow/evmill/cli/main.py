@@ -6,7 +6,18 @@ import sys
 import typer
 
 from evmill import __version__
-from evmill.cli import building, checking, publishing, recordings, releasing, reviewing, scoring, sequences, sharing
+from evmill.cli import (
+    building,
+    checking,
+    publishing,
+    recordings,
+    releasing,
+    reviewing,
+    scoring,
+    sequences,
+    sharing,
+    showing,
+)
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
 app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -32,7 +43,7 @@ for _command in (
     building.build,
     checking.status,
     building.baseline,
-    publishing.view,
+    showing.view,
     sharing.pull,
     sharing.push,
     sharing.gc,
@@ -41,6 +52,8 @@ for _command in (
     releasing.verify,
     publishing.publish,
     publishing.get,
+    showing.figures,
+    showing.export,
     sequences.migrate,
 ):
     app.command()(_command)

@@ -1,39 +1,37 @@
-"""publish, get and view."""
+"""publish and get."""
 
 import shlex
-import sys
-import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 from enum import StrEnum
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
-from evmill.cli.printing import warn
-
-_QUIET_S = 15
+from evmill.cli.printing import progress_bar, warn
 
 
 class Layout(StrEnum):
     HUGGINGFACE = "huggingface"
     ARCHIVES = "archives"
+    SCORING = "scoring"
 
 
 def publish(
     version: Annotated[str, typer.Argument(help="A release, such as v1.0.0.")],
     folder: Annotated[Path, typer.Argument(help="A new or empty one.")],
-    layout: Annotated[Layout, typer.Option("--as", help="Parquet shards, or tar files by sequence and kind.")],
+    layout: Annotated[Layout, typer.Option("--as", help="Parquet shards, tar files, or the withheld labels.")],
     raw: Annotated[bool, typer.Option("--raw", help="Add the raw recordings.")] = False,
     unblurred: Annotated[bool, typer.Option("--unblurred", help="Allow --raw for an anonymised release.")] = False,
+    most_files: Annotated[
+        int | None, typer.Option(min=14, help="Join the archives so that there are no more files. Zenodo takes 100.")
+    ] = None,
 ) -> None:
     """Write a release for people who have neither DVC nor evmill. Nothing is uploaded."""
     from evmill.layout import enter_project
     from evmill.outputs.publishing.publish import publish_release
 
     target = enter_project() / folder
-    with _progress() as show:
+    with progress_bar() as show:
         warnings = publish_release(
             Path.cwd(),
             version,
@@ -41,12 +39,17 @@ def publish(
             layout.value,
             raw=raw,
             unblurred=unblurred,
+            most_files=most_files,
             progress=lambda done, total: show(f"{done:,} of {total:,} sequences", done, total),
         )
     warn(warnings)
     quoted = shlex.quote(str(folder))
     if layout is Layout.HUGGINGFACE:
-        print(f"Wrote {version} to {folder}. To upload it:\n  hf upload OWNER/NAME {quoted} . --repo-type dataset")
+        print(f"Wrote {version} to {folder}. To upload it, in the place of all that an earlier release left there:")
+        print(f"  hf upload OWNER/NAME {quoted} . --repo-type dataset --delete '*'")
+    elif layout is Layout.SCORING:
+        print(f"Wrote the withheld labels of {version} to {folder}. Keep it private. To score a submission:")
+        print(f"  evmill evaluate boxes {quoted} SUBMISSION")
     else:
         print(f"Wrote {version} to {folder}. To check a copy of it:\n  cd {quoted} && sha256sum -c SHA256SUMS")
 
@@ -63,7 +66,7 @@ def get(
     from evmill.outputs.publishing.getting import Fetched, Wanted, get_release
     from evmill.outputs.report.wording import counted
 
-    with _progress() as show:
+    with progress_bar() as show:
 
         def progress(state: Fetched) -> None:
             show(f"{state.done:,} of {state.files:,} files, {state.new_bytes / 1e6:,.1f} MB", state.done, state.files)
@@ -78,57 +81,3 @@ def get(
         print(f"The export is in {folder / 'exports' / name}.")
     if not fetched.exports:
         print(f"To read it:\n  evmill.open_dataset({str(folder)!r})")
-
-
-def view(
-    sequence: Annotated[str, typer.Argument(help="Its name.")],
-    save: Annotated[Path | None, typer.Option(metavar="FILE.rrd", help="Write a file, and open no window.")] = None,
-    start: Annotated[float, typer.Option(min=0, help="In seconds from the first sample.")] = 0,
-    seconds: Annotated[float | None, typer.Option(min=0, help="How much to show; by default all.")] = None,
-    source: Annotated[
-        str | None, typer.Option("--from", help="A git URL or a folder; by default this project.")
-    ] = None,
-    rev: Annotated[str | None, typer.Option(metavar="VERSION", help="A release; by default the build.")] = None,
-) -> None:
-    """Show a sequence's events, frames, boxes, depth, flow, LiDAR and poses on one timeline, in Rerun."""
-    from evmill.dataset.reader import open_dataset
-    from evmill.errors import EvmillError
-    from evmill.layout import enter_project
-    from evmill.outputs.viewing.viewer import show_sequence
-
-    target = save and save.absolute()
-    if source is None:
-        enter_project()
-    dataset = open_dataset(source or ".", rev)
-    try:
-        chosen = dataset.sequence(sequence)
-    except KeyError as error:
-        raise EvmillError(error.args[0]) from None
-    with _progress() as show:
-        warnings = show_sequence(
-            chosen, target, start, seconds, lambda done, total: show(f"{done:,} of {total:,} samples", done, total)
-        )
-    warn(warnings)
-    if save:
-        print(f"Wrote {save}. To open it:\n  rerun {shlex.quote(str(save))}")
-
-
-@contextmanager
-def _progress() -> Iterator[Callable[[str, int, int], None]]:
-    """A bar in a terminal, and now and then a line in a log."""
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
-
-    console, spoke = Console(stderr=True), time.monotonic()
-    columns = BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
-    with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
-        task = bars.add_task("Looking", total=None)
-
-        def show(text: str, done: int, total: int) -> None:
-            nonlocal spoke
-            bars.update(task, description=text, completed=done, total=total)
-            if not console.is_terminal and time.monotonic() - spoke > _QUIET_S:
-                spoke = time.monotonic()
-                print(f"... {text}", file=sys.stderr)
-
-        yield show

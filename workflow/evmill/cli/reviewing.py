@@ -23,28 +23,38 @@ def open_(
     audit: Annotated[
         int | None, typer.Option(min=1, help="Check this many random samples, to measure the labels' error.")
     ] = None,
+    yes: Annotated[bool, typer.Option("--yes", help="Enlarge or replace an audit without asking.")] = False,
     port: Annotated[int, typer.Option(min=0, max=65535, help="On 127.0.0.1. By default a free one.")] = 0,
     browser: Annotated[bool, typer.Option(help="Start the browser, where there is a display.")] = True,
 ) -> None:
     """Review boxes on a local page, doubtful tracks first. Each change is saved at once in corrections/."""
+    import numpy as np
+
+    from evmill.inputs.boxes.audit_file import load_audit
+    from evmill.labels.reviewing.audit import AUDIT, audit_summary
     from evmill.layout import enter_project
     from evmill.review.api import ReviewApi
     from evmill.review.server import ReviewServer
 
+    def agrees(question: str) -> bool:
+        if yes or not sys.stdin.isatty():
+            print(question, "Yes." if yes else "No, since nobody can be asked. --yes agrees.")
+            return yes
+        return typer.confirm(question)
+
     enter_project()
-    api = ReviewApi(sequence, audit)
+    api = ReviewApi(sequence, is_audit=audit is not None)
+    if api.auditor and audit:
+        print(api.auditor.begin(sequence, audit, agrees, np.random.default_rng()))
     with ReviewServer(api, port) as server, suppress(KeyboardInterrupt):
-        if api.auditor:
-            how = "Drew" if api.auditor.is_new else "Going on with"
-            print(f"{how} {len(api.auditor.audit.samples):,} random samples, in audit.json.")
         print(f"Review at {server.url}\nChanges are saved at once. Stop with Ctrl+C.", flush=True)
         if browser:
             _start_browser(server.url)
         server.serve_forever()
     with server.lock:  # an edit that is being saved ends first
         print(f"\nChanges saved: {api.edits:,}. Commit them, and build.")
-        if sentence := api.audit_sentence():
-            print(sentence)
+        if api.auditor and (stored := load_audit(AUDIT)):
+            print(audit_summary(stored, api.auditor.digests).sentence())
 
 
 def _start_browser(url: str) -> None:

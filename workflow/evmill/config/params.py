@@ -11,7 +11,7 @@ from evmill.config.fields import DISTINCT, LISTED, Name, distinct
 from evmill.config.images import EventImages, Filters, Representation, Triplets
 from evmill.config.labels import Labels
 from evmill.config.lidar import Lidar
-from evmill.config.publishing import About, Anonymise
+from evmill.config.publishing import About, Anonymise, Publish
 from evmill.config.schema import Section, validated
 from evmill.config.simulation import Simulation
 from evmill.config.splits import Splits
@@ -32,6 +32,7 @@ class Params(Section):
     splits: Splits = Field(default_factory=Splits)
     anonymise: Anonymise = Field(default_factory=Anonymise)
     exports: Annotated[list[Export], LISTED, DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)
+    publish: Publish = Field(default_factory=Publish)
     baselines: Baselines = Field(default_factory=Baselines)
     simulate: dict[Name, Simulation] = {}
     steps: dict[str, dict[str, Any] | None] = {}

@@ -1,12 +1,15 @@
 """What a published dataset says about itself, and what it hides."""
 
 import re
-from typing import Annotated, Any
+from pathlib import Path
+from typing import Annotated, Any, Literal
 
 from pydantic import AfterValidator, Field, model_validator
 
 from evmill.config.fields import LISTED, Text
-from evmill.config.schema import Section
+from evmill.config.schema import Section, validated
+from evmill.config.yaml_file import read_mapping
+from evmill.layout import PARAMS
 
 Classes = Annotated[list[Text], LISTED]
 
@@ -25,12 +28,45 @@ def _without_secret(url: str) -> str:
     return url
 
 
+def _bare_doi(text: str) -> str:
+    doi = re.sub(r"(?i)^(https?://(dx\.)?doi\.org/|doi:\s*)", "", text.strip())
+    if not re.fullmatch(r"10\.\d{4,9}(\.\d+)?/\S+", doi):
+        raise ValueError(f"{text[:60]!r} is no DOI. Give one like 10.5281/zenodo.1234.")
+    return doi
+
+
+def _orcid_address(text: str) -> str:
+    if not (number := re.fullmatch(r"(?:(?:https?://)?orcid\.org/)?((\d{4}-){3}\d{3}[\dX])", text.strip())):
+        raise ValueError(f"{text[:60]!r} is no ORCID. Give one like 0000-0002-1825-0097.")
+    return f"https://orcid.org/{number[1]}"
+
+
+class Author(Section):
+    shorthand = "name"
+    name: Annotated[Text, Field(min_length=1)]
+    affiliation: Text | None = None
+    orcid: Annotated[Text, AfterValidator(_orcid_address)] | None = None
+
+
+class Publish(Section):
+    withhold: Annotated[list[Literal["train", "val", "test"]], LISTED] = []
+
+
+def withheld_in(project: Path) -> list[str]:
+    """Gives the splits that a project's params.yaml withholds now, whatever else is wrong with it."""
+    stated = read_mapping(project / PARAMS).get("publish") if (project / PARAMS).exists() else None
+    return list(validated(Publish, stated or {}, PARAMS).withhold)
+
+
 class About(Section):
     name: Text | None = None
     description: Text | None = None
     creator: Text | None = None
     license: Text | None = None
     url: Annotated[Text, AfterValidator(_without_secret)] | None = None
+    authors: Annotated[list[Author], LISTED] = []
+    citation: Text | None = None
+    doi: Annotated[Text, AfterValidator(_bare_doi)] | None = None
 
 
 class Anonymise(Section):

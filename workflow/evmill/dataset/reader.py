@@ -1,19 +1,16 @@
-"""Opens a built dataset: in a project's folder, or at a revision of its git repository."""
+"""A built dataset: its sequences, classes and splits."""
 
-import warnings
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from os import PathLike
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import pandas as pd
 
 from evmill.artifacts.dataset import DatasetIndex
 from evmill.dataset.sequence import Sequence
-from evmill.errors import EvmillError, EvmillWarning
-from evmill.json_files import read_json
+from evmill.errors import EvmillError
 
 FETCHED = "fetched.json"
 """In a folder of `evmill get`: which release it holds, and which of its sequences."""
@@ -69,6 +66,8 @@ class Dataset:
         self.classes: list[str] = self._index["classes"]
         self.missing: dict[str, str] = self._index["missing"]
         """Sequences of the project that failed to build, and why."""
+        self.withheld: list[str] = []
+        """The splits whose labels a publication keeps back."""
 
     def __repr__(self) -> str:
         return f"<evmill dataset: {len(self.sequences)} sequences>"
@@ -83,7 +82,10 @@ class Dataset:
         if name not in self._index["sequences"]:
             cause = f" It failed to build: {self.missing[name]}" if name in self.missing else ""
             raise KeyError(f"The dataset has no sequence {name!r}, only {', '.join(self.sequences[:20])}.{cause}")
-        entry, right = self._index["sequences"][name], None
+        return self._opened(name, self._index["sequences"][name])
+
+    def _opened(self, name: str, entry: dict[str, Any]) -> Sequence:
+        right = None
         if "right" in entry:
             right = Sequence(f"{name}@right", _Folders(self.store, entry["right"]), entry["tags"])
         return Sequence(name, _Folders(self.store, entry["steps"]), entry["tags"], right)
@@ -105,28 +107,3 @@ class Dataset:
 def open_built(index: DatasetIndex) -> Dataset:
     """The dataset, for a step that takes its index."""
     return Dataset(LocalStore(index.folder.parent))
-
-
-def open_dataset(source: str | PathLike[str] = ".", rev: str | None = None) -> Dataset:
-    """`source` is a project's folder or a git URL. With a URL or a `rev`, files are fetched as they are needed."""
-    path = Path(source)
-    if rev is None and path.is_dir() and not (path / "HEAD").is_file():
-        dataset = _open_folder(path)
-    else:
-        from evmill.dataset.remote import RemoteStore
-
-        dataset = Dataset(RemoteStore(str(source), rev))
-    if dataset.missing:
-        message = f"This dataset is incomplete: {', '.join(dataset.missing)} failed to build."
-        warnings.warn(message, EvmillWarning, stacklevel=2)
-    return dataset
-
-
-def _open_folder(path: Path) -> Dataset:
-    if (path / FETCHED).is_file():
-        fetched = read_json(path / FETCHED)
-        if not fetched["sequences"]:
-            raise EvmillError(f"{path} holds no whole sequence. Run `evmill get` for it without `--export`.")
-        return Dataset(LocalStore(path.resolve()), set(fetched["sequences"]))
-    is_build = (path / DatasetIndex.name).is_dir() and not (path / "data").is_dir()
-    return Dataset(LocalStore((path if is_build else path / "data" / "build").resolve()))

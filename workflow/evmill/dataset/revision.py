@@ -74,6 +74,21 @@ class Revision:
         with self._explained(path), _INDEX_LOCK:
             return sorted(PurePosixPath(name).name for name in self._files().ls(f"/{path}", detail=False))
 
+    def files_below(self, path: str) -> list[str]:
+        with self._explained(path), _INDEX_LOCK:
+            return sorted(name.removeprefix(f"/{path}/") for name in self._files().find(f"/{path}"))
+
+    def fetch_tracked(self, path: str, target: Path) -> None:
+        """Makes `target` a copy of a file, and holds it against the hash that DVC has of it."""
+        from dvc_data.hashfile.hash import file_md5
+
+        self._download(path, target)
+        with self._explained(path), _INDEX_LOCK:
+            info = self._files().info(f"/{path}")
+        for name in ("md5", "md5-dos2unix"):
+            if info.get(name) and file_md5(str(target), name=name) != info[name]:
+                raise EvmillError(f"{path} came damaged from the remote of {self.url}.")
+
     def stamp(self, place: str) -> Stamp:
         folder = f"{BUILD}/{inner_path(place)}"
         names = [name for name in self.names_in(folder) if name.endswith(".done")]

@@ -23,7 +23,8 @@ from evmill.artifacts.labels import Instances, Labels, UnsharedLabels
 from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
-from evmill.artifacts.storage.tables import ImageTable, read_table
+from evmill.artifacts.storage.tables import Cells, ImageTable, read_table
+from evmill.dataset.splits import rows_at
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import pixel_grid
@@ -80,6 +81,13 @@ class Sequence:
         """One row a sample: frame, t_us, exposure_us, labelled, reviewed, flags, and gnss_t_us where it is known."""
         verdicts = self.stored(Labels).frames.read()
         return pd.DataFrame(self._samples | verdicts).drop(columns="missing_events", errors="ignore")
+
+    @cached_property
+    def splits(self) -> pd.Series:
+        """Each sample's split, which is missing for those in none. A right-hand view has that of the same instant."""
+        table, t_us = self.table("splits", "splits"), self.frames["t_us"].to_numpy()
+        rows = rows_at(t_us, table["t_us"].to_numpy(), t_us)
+        return pd.Series(np.append(table["split"].to_numpy(object), [None])[rows], self.frames.index, object)
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
@@ -194,7 +202,7 @@ class Sequence:
     def info(self, step: str) -> dict[str, Any]:
         return read_json(self.folders[step] / "info.json")
 
-    def image_table(self, step: str, name: str | None = None) -> ImageTable:
+    def image_table(self, step: str, name: str | None = None) -> Cells:
         key = step, name or step
         if key not in self._image_tables:
             self._image_tables[key] = ImageTable(self.file(step, f"{key[1]}.parquet"))
@@ -230,7 +238,7 @@ class Sequence:
 class Windows:
     """A list of event images. In its tables, `frame` is the window's index and `t_us` its middle."""
 
-    stored: ImageTable
+    stored: Cells
     frames: pd.DataFrame
     boxes: pd.DataFrame
     ignored: pd.DataFrame
@@ -273,16 +281,16 @@ class Sample:
 
     @property
     def boxes(self) -> pd.DataFrame:
-        return _at_frame(self.sequence.boxes, self.frame)
+        return at_frame(self.sequence.boxes, self.frame)
 
     @property
     def ignored(self) -> pd.DataFrame:
         """The regions that are neither object nor background."""
-        return _at_frame(self.sequence.ignored, self.frame)
+        return at_frame(self.sequence.ignored, self.frame)
 
     @property
     def boxes_3d(self) -> pd.DataFrame:
-        return _at_frame(self.sequence.boxes_3d, self.frame)
+        return at_frame(self.sequence.boxes_3d, self.frame)
 
     @cached_property
     def instances(self) -> Array | None:
@@ -291,7 +299,7 @@ class Sample:
             return None
         from evmill.labels.masks.coding import painted
 
-        masks = _at_frame(self.sequence.masks, self.frame)
+        masks = at_frame(self.sequence.masks, self.frame)
         return painted(masks["track_id"], masks["rle"], self.sequence.calibration.grid_size)
 
     @property
@@ -306,9 +314,8 @@ class Sample:
     @cached_property
     def depth_m(self) -> Array | None:
         """float32 along the optical axis, NaN where unlabelled."""
-        if "depth" not in self.sequence.folders:
-            return None
-        return dense_maps.decode_depth(self.sequence.image_table("depth").cell(self.index, "depth"))
+        data = "depth" in self.sequence.folders and self.sequence.image_table("depth").cell(self.index, "depth")
+        return dense_maps.decode_depth(data) if data else None
 
     @cached_property
     def moving(self) -> Array | None:
@@ -374,7 +381,8 @@ class Sample:
         return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE) if data else (None, None)
 
 
-def _at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
+def at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
+    """Gives the rows of one frame, from a table that is sorted by frame."""
     first, last = table["frame"].searchsorted([frame, frame + 1])
     return table.iloc[first:last]
 

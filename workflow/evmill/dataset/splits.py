@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 
@@ -67,3 +68,17 @@ def run_starts(frames: Array, t_us: Array) -> Array:
     steps_us = np.diff(t_us)
     breaks = (np.diff(frames) != 1) | (steps_us > 1.5 * np.median(steps_us)) if len(steps_us) else steps_us.astype(bool)
     return np.concatenate([[True], breaks])[: len(frames)]
+
+
+def rows_at(wanted_us: Array, t_us: Array, samples_us: Any) -> Array:
+    """Gives the row of each wanted instant in `t_us`, or -1. It may be off by a third of the period of `samples_us`.
+
+    The two sides of a stereo rig share their instants, but need not number their frames alike.
+    """
+    if not len(t_us):
+        return np.full(len(wanted_us), -1)
+    after = np.searchsorted(t_us, wanted_us).clip(max=len(t_us) - 1)
+    before = (after - 1).clip(0)
+    rows = np.where(np.abs(t_us[after] - wanted_us) < np.abs(t_us[before] - wanted_us), after, before)
+    reach_us = np.median(np.diff(samples_us)) / 3 if len(samples_us) > 1 else np.inf
+    return np.where(np.abs(t_us[rows] - wanted_us) <= reach_us, rows, -1)

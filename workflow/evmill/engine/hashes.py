@@ -5,7 +5,7 @@ import json
 import os
 import time
 from collections.abc import Callable, Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from multiprocessing.pool import ThreadPool
 from pathlib import Path
 from typing import Any
@@ -53,6 +53,7 @@ class FileHashes:
         self._facts = Memory("facts")
         self._asked: set[str] = set()
         self._sources: dict[Path, str] = {}
+        self._snapshots: dict[Path, bytes] = {}
         self.changed: set[str] = set()
         """The files that this command found to be new or changed."""
         self.signatures: dict[Path, str] = {}
@@ -91,6 +92,15 @@ class FileHashes:
             digests = {file.removeprefix(str(path)): self.of_file(file) for file in source_files(path)}
             self._sources[path] = digests.get("") or digest_of(digests)
         return self._sources[path]
+
+    def snapshot(self, path: Path) -> bytes:
+        """Reads a file once for this command, so that its hash and its bytes agree whatever happens to it later."""
+        if path not in self._snapshots:
+            self._snapshots[path] = b""
+            with suppress(FileNotFoundError):
+                self._snapshots[path] = path.read_bytes()
+            self._sources[path] = hashlib.sha256(self._snapshots[path]).hexdigest()
+        return self._snapshots[path]
 
     def assume_source(self, path: Path, digest: str) -> None:
         """Takes the recorded digest for a raw file or folder that is not here."""

@@ -62,6 +62,7 @@ class Job:
     files: dict[str, Path]
     signatures: dict[str, str]
     """Of its raw files when they were hashed, so that the job can tell if they have changed since."""
+    snapshots: dict[Path, bytes]
     recipe: dict[str, Any]
     """All that the key hashes."""
     key: str

@@ -64,6 +64,7 @@ class Planner:
 
     def _job(self, step: Step, unit: Unit, settings: StepSettings, arguments: dict[str, Any], wiring: Wiring) -> Job:
         declared = [*settings.declared_files(), *((role, path, False) for role, path in wiring.files.items())]
+        snapshots = {path: self._hashes.snapshot(path) for path in settings.snapshot_paths()}
         identities, signatures = {}, {}
         for role, path, may_move in declared:
             # Notes quote a recording's path, so it counts.
@@ -72,7 +73,8 @@ class Planner:
                 wiring.inputs[role], wiring.parts[role] = maker, ""
             else:
                 identities[role]["sha256"] = self._hashes.of_source(path)
-                signatures[str(path)] = self._hashes.signatures[path]
+                if path not in snapshots:
+                    signatures[str(path)] = self._hashes.signatures[path]
         recipe = {
             "format_version": FORMAT_VERSION,
             "rule": step.name,
@@ -92,6 +94,7 @@ class Planner:
             parts=wiring.parts,
             files={role: path for role, path, _ in declared},
             signatures=signatures,
+            snapshots=snapshots,
             recipe=recipe,
             key=digest_of(recipe)[:20],
         )

@@ -9,13 +9,15 @@ from pydantic import BaseModel, ConfigDict
 from evmill.engine.code import source_digest
 from evmill.engine.gpus import listed_gpus
 
-_RESOURCE, _MOVABLE = "resource", "movable"
+_RESOURCE, _MOVABLE, _SNAPSHOT = "resource", "movable", "snapshot"
 Value = TypeVar("Value")
 
 Resource = Annotated[Value, _RESOURCE]
 """A setting that changes how fast a job runs but not what it makes, such as a batch size. It is in no key."""
 Movable = Annotated[Value, _MOVABLE]
 """Files of which only the content counts, such as weights."""
+Snapshot = Annotated[Value, _SNAPSHOT]
+"""A small file that people may edit while a build runs. `task.snapshots` has its bytes as they were planned."""
 
 
 class StepSettings(BaseModel):
@@ -61,6 +63,10 @@ class StepSettings(BaseModel):
         for name, field in type(self).model_fields.items():
             for role, path in _paths(name, getattr(self, name)):
                 yield role, path, _MOVABLE in field.metadata
+
+    def snapshot_paths(self) -> list[Path]:
+        fields = type(self).model_fields
+        return [path for name in fields if _SNAPSHOT in fields[name].metadata if (path := getattr(self, name))]
 
     def shaping(self) -> dict[str, Any]:
         """The values that enter the key. Mappings hash in sorted order, so where order matters use a list."""

@@ -21,6 +21,8 @@ class Task:
     """Outlives a killed job, for checkpoints. It is removed when the job succeeds."""
     inputs_digest: str = ""
     """Changes when a byte of any input does."""
+    snapshots: dict[Path, bytes] = field(default_factory=dict)
+    """The bytes of the files that its settings declare as a `Snapshot`. A file that has gone has none."""
     progress_file: Path | None = None
     _told_at: float = 0.0
 

@@ -68,7 +68,7 @@ def covered_by(boxes: Array, size: Size) -> Array:
 
 
 def unsuppressed(boxes: Array, scores: Array, least_iou: float, classes: Array | None = None) -> Array:
-    """Gives the rows of the best boxes, by falling score. A box goes if a better one of its class overlaps this much."""
+    """Gives the rows of the best boxes, by falling score. One goes if a better one of its class overlaps this much."""
     classes = np.zeros(len(boxes), np.int32) if classes is None else classes.astype(np.int32)
     if not len(boxes):
         return np.empty(0, np.int64)

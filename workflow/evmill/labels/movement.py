@@ -29,7 +29,7 @@ _STANDING_SPEED = 0.1
 """A person stands if their box goes under this many heights a second, over that reach. A walker goes about 0.8."""
 _STILL_UPRIGHT = (0.92, 1.12)
 _STILL_WIDE = (0.65, 1.35)
-"""The paces of still objects. A kerb makes one seem faster, and a vehicle reaches back from its foot and seems slower."""
+"""The paces of still objects. A kerb makes one seem faster. A vehicle reaches back from its foot, and seems slower."""
 _PROBES = np.array([(u, v) for u in np.linspace(0.15, 0.85, 6) for v in np.linspace(0.15, 0.85, 6)])
 _INNER_PROBES = np.array([(u, v) for u in np.linspace(0.3, 0.7, 4) for v in np.linspace(0.15, 0.7, 9)])
 """Where flow is measured, in shares of a box's sides. Before a travelling camera, they keep off the background."""

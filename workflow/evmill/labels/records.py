@@ -1,4 +1,4 @@
-"""One record for each track, to which frames, events and a LiDAR add what they saw. It says what the object is doing."""
+"""One record for each track, to which frames, events and a LiDAR add what they saw. It says what the object does."""
 
 from dataclasses import dataclass
 
@@ -127,7 +127,7 @@ def _slopes(t_s: Array, places: Array) -> Array:
 
 
 def _in_camera(cuboids: Cuboids, row: int, view: Viewpoint) -> Array:
-    """Gives a `CUBOID`. The yaw turns about the downward axis, from the camera's right, as KITTI's `rotation_y` does."""
+    """Gives a `CUBOID`. The yaw turns about the downward axis from the camera's right, like KITTI's `rotation_y`."""
     turn, heading_rad = view.grid_T_level[:3, :3], cuboids.headings_rad[row]
     up = turn[:, 2]
     right, ahead = level_directions(up)

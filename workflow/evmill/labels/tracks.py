@@ -5,7 +5,7 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import unsuppressed
-from evmill.labels.table import BOX, FRAME_BOX, box_table, join, rows_by_frame
+from evmill.labels.table import BOX, FRAME_BOX, box_table, rows_by_frame
 from evmill.labels.tracking import track_emot, track_sort
 
 _SAME_OBJECT_IOU = 0.7
@@ -67,8 +67,7 @@ def between_boxes(tracked: pd.DataFrame, frames: Array, t_us: Array, max_gap_us:
     return filled.assign(frame=frames[places], t_us=t_us[places], confidence=confidence, source="interpolated")
 
 
-def renumbered(table: pd.DataFrame) -> pd.DataFrame:
-    """Track ids from 1, in order of first appearance."""
-    table = join([table])
-    table = table.assign(track_id=pd.factorize(table["track_id"])[0].astype(np.int64) + 1)
-    return table.sort_values(["frame", "track_id"], kind="stable", ignore_index=True)
+def renumbered(table: pd.DataFrame, first: pd.DataFrame) -> pd.DataFrame:
+    """Numbers the tracks from 1, in the order in which they appear in `first`, and then the others."""
+    order = pd.Index(pd.unique(np.concatenate([first["track_id"], table["track_id"]])))
+    return table.assign(track_id=order.get_indexer(table["track_id"]).astype(np.int64) + 1)

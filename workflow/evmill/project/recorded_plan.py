@@ -30,7 +30,7 @@ from evmill.versioning.workspace import Workspace
 _PLANNED_ANEW = ("splits", "unshared_labels", "summary")
 """Besides exports and plug-ins, the steps whose settings never depend on a raw folder's files."""
 _FREE_PARAMS: dict[str, Any] = {
-    **dict.fromkeys(("dataset", "splits", "exports", "baselines", "simulate", "steps"), True),
+    **dict.fromkeys(("dataset", "splits", "exports", "publish", "baselines", "simulate", "steps"), True),
     "calibration": {"rigs"},
     "labels": {"batch", "exclude"},
 }

@@ -1,47 +1,55 @@
-"""Ranks a sequence's tracks by how likely each is to be wrong."""
+"""Says of each track how likely it is to be wrong, why, and where to look."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from evmill.geometry.boxes import areas, centres
-from evmill.review.edits import Shown
+from evmill.labels.table import BOX
 
-_SHORT_S = 0.6
+_SHORT_S, _SHORT_DOUBT = 0.6, 0.4
+"""A shorter track in mid-recording is often a ghost, or a piece of another."""
+_LEAST_JOLT, _MOST_JOLT = 0.3, 0.6
+"""A box whose step changes by this many of its sizes may have jumped to another object. More adds no doubt."""
 
 
-def ranked_tracks(boxes: Mapping[int, list[Shown]], times_us: Mapping[int, int]) -> list[dict[str, Any]]:
-    """The most doubtful first, each with the reasons and the frame to look at. Checked ones come last."""
-    tracks = defaultdict[int, dict[int, Shown]](dict)
-    for frame, shown_boxes in sorted(boxes.items()):
-        for shown in shown_boxes:
-            tracks[shown.track][frame] = shown
+def described_tracks(boxes: pd.DataFrame, times_us: Mapping[int, int]) -> list[dict[str, Any]]:
+    """Describes the tracks of these boxes, the most doubtful first. Boxes that a person has checked raise no doubt."""
+    boxes = boxes.sort_values(["track_id", "frame"])
+    track_ids, frames, labels = (boxes[name].to_numpy() for name in ("track_id", "frame", "label"))
+    is_open = (boxes["source"] != "corrected").to_numpy()
+    is_filled = (boxes["source"] == "interpolated").to_numpy()
+    scores, places = boxes["confidence"].to_numpy(), boxes[BOX].to_numpy()
+    jolts = np.zeros(len(boxes))
+    jolts[1:-1] = np.linalg.norm(np.diff(centres(places), 2, axis=0), axis=1) / np.sqrt(areas(places[1:-1]))
+    jolts[1:-1] *= (track_ids[:-2] == track_ids[2:]) & is_open[1:-1]
     ends = min(times_us), max(times_us)
-    return sorted((_judged(track, times_us, ends) for track in tracks.values()), key=lambda track: -track["doubt"])
-
-
-def _judged(track: dict[int, Shown], times_us: Mapping[int, int], ends: tuple[int, int]) -> dict[str, Any]:
-    frames, shown = list(track), list(track.values())
-    places, scores = np.array([each.box for each in shown]), np.array([each.confidence for each in shown])
-    filled = [frame for frame, each in track.items() if each.source == "interpolated"]
-    jolts = np.linalg.norm(np.diff(centres(places), 2, axis=0), axis=1) / np.sqrt(areas(places[1:-1]))
-    doubts = [(1 - float(scores.mean()), f"score {scores.mean():.2f}", frames[int(scores.argmin())])]
-    if filled:
-        doubts.append((len(filled) / len(frames), f"{len(filled)} filled in", filled[len(filled) // 2]))
-    if times_us[frames[-1]] - times_us[frames[0]] < _SHORT_S * 1e6 and frames[0] > ends[0] and frames[-1] < ends[1]:
-        doubts.append((0.4, "short", frames[len(frames) // 2]))
-    if jolts.max(initial=0) > 0.3:
-        doubts.append((min(float(jolts.max()), 0.6), "jumps", frames[int(jolts.argmax()) + 1]))
-    is_checked = all(each.source == "corrected" for each in shown)
-    return {
-        "track": shown[0].track,
-        "label": shown[0].label,
-        "first": frames[0],
-        "last": frames[-1],
-        "checked": is_checked,
-        "doubt": -1 if is_checked else round(sum(weight for weight, _, _ in doubts), 3),
-        "why": "checked" if is_checked else ", ".join(reason for _, reason, _ in doubts),
-        "look_at": max(doubts)[2],
-    }
+    described = []
+    for rows in boxes.groupby("track_id").indices.values():
+        first, last, unchecked = int(frames[rows[0]]), int(frames[rows[-1]]), rows[is_open[rows]]
+        doubts = [(-1.0, "checked", rows[0])]
+        if len(unchecked):
+            score = float(scores[unchecked].mean())
+            doubts = [(1 - score, f"score {score:.2f}", unchecked[scores[unchecked].argmin()])]
+            if len(filled := rows[is_filled[rows]]):
+                doubts.append((len(filled) / len(rows), f"{len(filled)} filled in", filled[len(filled) // 2]))
+            if times_us[last] - times_us[first] < _SHORT_S * 1e6 and first > ends[0] and last < ends[1]:
+                doubts.append((_SHORT_DOUBT, "short", unchecked[len(unchecked) // 2]))
+            if (jolt := float(jolts[rows].max())) > _LEAST_JOLT:
+                doubts.append((min(jolt, _MOST_JOLT), "jumps", rows[jolts[rows].argmax()]))
+        described.append(
+            {
+                "track": int(track_ids[rows[0]]),
+                "label": labels[rows[0]],
+                "first": first,
+                "last": last,
+                "boxes": len(rows),
+                "checked": len(rows) - len(unchecked),
+                "doubt": round(sum(weight for weight, _, _ in doubts), 3),
+                "why": ", ".join(reason for _, reason, _ in doubts),
+                "look_at": int(frames[max(doubts)[2]]),
+            }
+        )
+    return sorted(described, key=lambda track: -track["doubt"])

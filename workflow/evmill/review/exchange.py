@@ -13,7 +13,7 @@ from evmill.arrays import Array, Size
 from evmill.artifacts.sensors import StoredEvents
 from evmill.artifacts.storage.tables import read_table
 from evmill.config.params import load_params
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.opening import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, Notes
 from evmill.geometry.boxes import map_boxes

@@ -17,6 +17,7 @@ from evmill.labels.grid import to_grid
 from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
 from evmill.layout import BUILD
 from evmill.project.plan import Plan, make_plan
+from evmill.review.known_frames import KnownFrames
 from evmill.versioning.workspace import Workspace
 
 
@@ -60,13 +61,21 @@ class RawView:
 
     def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
         """Describes the pictures of those frames that this view has."""
-        return self.pictures.seen(np.intersect1d(list(frames), self.pictures.frames).astype(int).tolist())
+        wanted = np.array(list(frames), np.int64)
+        return self.pictures.seen(wanted[np.isin(wanted, self.pictures.frames)].tolist())
+
+    @property
+    def is_stream(self) -> bool:
+        """Whether the frames lie in one file, such as a video, in which jumping about is slow."""
+        return self.view == "frame" and not any(self._reader.frames.files[:1])
 
     @cached_property
     def pictures(self) -> Pictures:
         if self.view == "frame":
             reader = self._raw_frames.open(masked=False)
-            return FramePictures(reader.frames.frame, reader.frames.t_us, reader.frames.files, reader.read)
+            reader.may_seek = True
+            known = KnownFrames(self.sequence.name, self._raw_frames.key)
+            return FramePictures(reader.frames.frame, reader.frames.t_us, reader.frames.files, reader.read, known)
         store, samples = self._unshuffled.event_store(filtered=False), self.sequence.frames
         visible = self._unshuffled.stored(StoredEvents).mask.read()
         return EventPictures(samples["frame"].to_numpy(), samples["t_us"].to_numpy(), store.size, store.window, visible)
@@ -93,7 +102,9 @@ class RawView:
 
     @cached_property
     def _reader(self) -> FrameReader:
-        return self._raw_frames.open()
+        reader = self._raw_frames.open()
+        reader.may_seek = True
+        return reader
 
     @cached_property
     def _raw_frames(self) -> RawFrames:

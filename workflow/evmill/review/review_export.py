@@ -16,6 +16,7 @@ from evmill.inputs.frames import images
 from evmill.json_files import dump_json, read_json
 from evmill.labels.table import BOX, FRAME_BOX, join
 from evmill.layout import STATE, write_atomically
+from evmill.outputs.plain_text import as_lines
 from evmill.review.raw_view import RawView
 
 REGION = "ignored"
@@ -59,7 +60,7 @@ def write_export(raw: RawView, classes: list[str], folder: Path) -> int:
     boxes["category"] = [classes.index(label) + 1 for label in boxes["label"]]
     (folder / "gt").mkdir()
     with zipfile.ZipFile(folder / "cvat.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        for file, text in {"gt/gt.txt": _mot_text(boxes, frames), "gt/labels.txt": "\n".join(classes) + "\n"}.items():
+        for file, text in {"gt/gt.txt": _mot_text(boxes, frames), "gt/labels.txt": as_lines(classes)}.items():
             (folder / file).write_text(text, encoding="utf-8")
             archive.writestr(file, text)
     size = {"width": raw.size[0], "height": raw.size[1]}

@@ -20,15 +20,13 @@ from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 from evmill.review.api import ReviewApi
 from evmill.review.edits import Edit
 
-_MOST_BODY_BYTES = 1 << 16
-_PAGE = {
-    "": ("index.html", "text/html"),
-    "review.css": ("review.css", "text/css"),
-    "review.js": ("review.js", "text/javascript"),
-    "draw.js": ("draw.js", "text/javascript"),
-}
+_MOST_BODY_BYTES = 1 << 21
+_PAGE = {file.name: file for file in files("evmill.review").joinpath("page").iterdir()}
+_MEDIA_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript"}
 _HEADERS = {
-    "Content-Security-Policy": "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "Content-Security-Policy": (
+        "default-src 'self'; img-src 'self' data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'"
+    ),
     "Cross-Origin-Resource-Policy": "same-origin",
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
@@ -55,6 +53,7 @@ class ReviewServer(ThreadingHTTPServer):
 class _Handler(BaseHTTPRequestHandler):
     server: ReviewServer
     timeout = 30
+    disable_nagle_algorithm = True
 
     def do_GET(self) -> None:
         self._answer()
@@ -74,7 +73,7 @@ class _Handler(BaseHTTPRequestHandler):
             self._refuse(HTTPStatus.FORBIDDEN, "Open the address that `evmill review open` printed.")
             return
         try:
-            self._route(route, dict(parse_qsl(address.query)))
+            self._route(route or "index.html", dict(parse_qsl(address.query)))
         except EvmillError as error:
             self._refuse(HTTPStatus.CONFLICT, str(error))
         except (ValidationError, ValueError):
@@ -89,11 +88,12 @@ class _Handler(BaseHTTPRequestHandler):
         edit = self._edit() if self.command == "POST" else None
         with self.server.lock:
             match self.command, route:
-                case "GET", page if page in _PAGE:
-                    file, kind = _PAGE[page]
-                    body, kind = files("evmill.review").joinpath("page", file).read_bytes(), f"{kind}; charset=utf-8"
+                case "GET", file if file in _PAGE:
+                    body, kind = _PAGE[file].read_bytes(), f"{_MEDIA_TYPES[file.rpartition('.')[2]]}; charset=utf-8"
+                case "GET", "revision":
+                    body, kind = _json(api.revision(name))
                 case "GET", "picture":
-                    body, kind = api.picture(name, int(query.get("frame", ""))), "image/jpeg"
+                    body, kind = api.picture(name, int(query.get("frame", "")), query.get("kind", "")), "image/jpeg"
                 case "GET", "overview":
                     body, kind = _json(api.overview())
                 case "GET", "sequence":

@@ -1,175 +1,177 @@
-"""One sequence under review: the model's boxes with the corrections so far. Each edit is stored at once."""
+"""One sequence under review: what its last build labelled, and its corrections as they are on the disk."""
 
-from collections import defaultdict
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+import hashlib
+from dataclasses import replace
 from itertools import count
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.dataset.sequence import Sequence
+from evmill.artifacts.alignment import Samples
+from evmill.artifacts.labels import Labels
+from evmill.dataset.sequence import Sequence, at_frame
+from evmill.engine.files import signature
+from evmill.engine.stamps import stamps_in
 from evmill.errors import EvmillError
-from evmill.geometry.boxes import iou
+from evmill.geometry.boxes import corners, from_corners, iou
 from evmill.inputs.boxes.corrections_file import Box, Correction, ReviewedBox
-from evmill.labels.reviewing.corrections import with_corrections
+from evmill.labels.grid import is_masked, is_on_grid, to_grid
+from evmill.labels.reviewing.corrections import with_track_numbers
 from evmill.labels.reviewing.instants import describe
-from evmill.labels.table import BOX, FRAME_BOX, rows_by_frame
+from evmill.labels.table import BOX, FRAME_BOX
 from evmill.project.plan import Plan
-from evmill.review.edits import Edit, Editor, Frames, Shown
-from evmill.review.store import CorrectionStore, locked, next_track_id
+from evmill.review.boxes import Shown, ShownBoxes, rounded
+from evmill.review.edits import Edit, Editor
+from evmill.review.pictures import PagePictures
+from evmill.review.store import CorrectionStore, next_track_id
 
 _NEAR_IOU = 0.2
+"""A model's box that overlaps a changed one this much is noted as kept, lest it be taken for the changed one."""
+_SAME_BOX_IOU = 0.5
 
-
-@dataclass(frozen=True)
-class _Before:
-    frame: int
-    boxes: Frames
-    corrections: dict[int, Correction | None]
+Corrections = dict[int, Correction | None]
+"""By frame. None stands for a frame without a correction."""
 
 
 class Session:
-    """`lookup` takes lower-case names to the dataset's classes."""
+    """It reads the build's labels once, so that a build may replace them meanwhile. `lookup` is of class names."""
 
-    def __init__(self, sequence: Sequence, lookup: dict[str, str], plan: Plan | None = None) -> None:
+    corrections: dict[int, Correction]
+    boxes: ShownBoxes
+    _unfit: list[Correction]
+
+    def __init__(self, sequence: Sequence, lookup: dict[str, str], plan: Plan) -> None:
         self.sequence, self._lookup = sequence, lookup
+        labels = sequence.stored(Labels)
+        self._stamps = stamps_in(labels.folder)
         self.store = CorrectionStore(sequence, plan)
         self.raw = self.store.view("frame" if sequence.calibration.frame_camera else "event")
-        if not (sequence.folders["labels"] / "proposals.parquet").exists() or not self.raw.is_current:
+        if not labels.proposals.exists() or not self.raw.is_current:
             raise EvmillError(f"The build of {sequence.name} is not up to date. Run `evmill build` first.")
-        self.times_us = dict(zip(sequence.frames["frame"].tolist(), sequence.frames["t_us"].tolist(), strict=True))
-        model = self._in_view(sequence.table("labels", "proposals"))
-        self._model = model[(model["w"] > 0) & (model["h"] > 0)].reset_index(drop=True)
-        self._model_rows, self._model_boxes = rows_by_frame(self._model), self._model[BOX].to_numpy()
+        self.info = labels.info.read()
+        self.frames: list[int] = sequence.frames["frame"].tolist()
+        self.times_us = dict(zip(self.frames, sequence.frames["t_us"].tolist(), strict=True))
+        self.pictures = PagePictures(self.raw)
+        self.built = pd.DataFrame(labels.boxes.read())
+        self.regions = self._regions(labels, "ignored")
+        self.unsure = self._regions(labels, "unsure")
+        self._visible = sequence.stored(Samples).visible()
+        self._model, self._is_shown = self._proposals(labels)
+        self._model_digest = hashlib.sha256(labels.proposals.path.read_bytes()).hexdigest()[:16]
+        if self.is_outdated:
+            raise EvmillError(f"A build is replacing the labels of {sequence.name}. Try again.")
         self._load()
 
-    def edit(self, edit: Edit, audited: str | None = None) -> int:
-        """Returns the frame to show. `audited` is the sample's digest, if it is being audited."""
-        if edit.frame not in self.times_us:
-            raise EvmillError(f"{self.sequence.name} has no sample {edit.frame}.")
+    @property
+    def is_outdated(self) -> bool:
+        """Whether a build has replaced the labels since they were read."""
+        return stamps_in(self.sequence.folders[Labels.name]) != self._stamps
+
+    @property
+    def revision(self) -> str:
+        """Names the boxes as they are now. A build that only applies corrections does not change it."""
+        return f"{self._model_digest}-{self.file_digest}"
+
+    def catch_up(self) -> None:
+        """Reads the corrections again if something else has changed their file."""
+        if self._file_signature() != self._signature:
+            self._load()
+
+    def row(self, frame: int) -> int:
+        if frame not in self.times_us:
+            raise EvmillError(f"{self.sequence.name} has no sample {frame}.")
+        return int(self.sequence.frames["frame"].searchsorted(frame))
+
+    def corrections_after(self, edit: Edit) -> Corrections:
+        """Gives the corrections that an edit would change. It stores nothing."""
+        self.row(edit.frame)
         if edit.label is not None and edit.label not in self._lookup.values():
             raise EvmillError(f"{edit.label} is none of the dataset's classes.")
-        with locked():
-            if self.store.digest != self._digest:
-                self._load()
-                raise EvmillError(f"{self.store.path} was changed elsewhere, and is now shown. Make your change again.")
-            if edit.action == "undo":
-                return self._undo()
-            changed = Editor(self.boxes, self.times_us, self._numbers.__next__, audited is None).apply(edit)
-            is_accepted = edit.action == "accept_frame"
-            new = {frame: self._correction(frame, boxes, is_accepted, audited) for frame, boxes in changed.items()}
-            before = _Before(
-                edit.frame, {f: self.boxes.get(f, []) for f in changed}, {f: self.corrections.get(f) for f in changed}
-            )
-            self._save(changed, {frame: entry if _says_something(entry) else None for frame, entry in new.items()})
-            self._history.append(before)
-        return edit.frame
+        numbers = count(next_track_id([*self.corrections.values(), *self._unfit]))
+        changed = Editor(self.boxes, self.frames, self.times_us, numbers.__next__, self.fitted).apply(edit)
+        new = {frame: self._correction(frame, boxes, edit.action == "accept_frame") for frame, boxes in changed.items()}
+        telling = {frame: own for frame, own in new.items() if own.is_whole or own.boxes or own.removed}
+        return dict.fromkeys(new) | self.store.tied(telling)
 
-    def regions(self, frame: int) -> list[ReviewedBox]:
-        """Those that are neither object nor background. The page shows them, and leaves them as they are."""
+    def save(self, changed: Corrections) -> set[int]:
+        """Stores corrections, and gives the tracks that they change. The page never shows what a full disk has lost."""
+        everything = {frame: own for frame, own in (self.corrections | changed).items() if own}
+        self.store.write([*everything.values(), *self._unfit])
+        self.corrections = everything
+        self._signature, self.file_digest = self._file_signature(), self.store.digest
+        return self.boxes.update(changed)
+
+    def fitted(self, box: Box) -> Box | None:
+        """Cuts a box to the picture. It gives None for a box that the dataset would drop."""
+        spans = np.clip(corners(np.array([box])), -0.5, np.tile(self.raw.size, 2) - 0.5)
+        cut = from_corners(spans).round(2)
+        return rounded(cut[0]) if self._reaches_dataset(cut)[0] else None
+
+    def counted(self, frame: int) -> list[ReviewedBox]:
+        """Gives the classes and boxes that the dataset has in a frame, for an audit."""
+        return [ReviewedBox(-1, shown.label, shown.box) for shown in self.boxes.at(frame) if self.fitted(shown.box)]
+
+    def ignored(self, frame: int) -> list[ReviewedBox]:
+        """Gives the regions that are neither object nor background. The page leaves them as they are."""
         if (correction := self.corrections.get(frame)) and correction.is_whole:
             own = [box for box in correction.boxes if box.ignored]
             return [replace(box, box=self._placed(correction.view, box.box)) for box in own]
-        if not (self.sequence.folders["labels"] / "ignored.parquet").exists():
-            return []
-        table = self.sequence.table("labels", "ignored").query(f"frame == {frame}")
-        places = self.raw.from_grid(table[BOX].to_numpy())
-        return [
-            ReviewedBox(-1, label, _rounded(box), ignored=True)
-            for label, box in zip(table["label"], places, strict=True)
-        ]
+        regions = at_frame(self.regions, frame)
+        places = map(rounded, regions[BOX].to_numpy())
+        return [ReviewedBox(-1, label, box, ignored=True) for label, box in zip(regions["label"], places, strict=True)]
 
     def _load(self) -> None:
-        self._digest, placed = self.store.digest, self.store.read()
-        self.corrections = placed.by_frame
-        self._unfit = [correction for correction, _ in placed.unfit]
+        signature, digest, placed = self._file_signature(), self.store.digest, self.store.read()
+        self._signature, self.file_digest = signature, digest
+        fitting = {frame: own for frame, own in placed.by_frame.items() if frame in self.times_us}
+        self._unfit = [own for own, _ in placed.unfit] + [own for f, own in placed.by_frame.items() if f not in fitting]
         self.unfit = [describe(*unfit) for unfit in placed.unfit]
-        self._history: list[_Before] = []
-        table = with_corrections(self._model, self.corrections, self.raw.place)
-        table = table[table["frame"].isin(self.times_us)]
-        self.boxes: Frames = defaultdict(list)
-        for frame, shown in zip(table["frame"].tolist(), self._shown(table), strict=True):
-            self.boxes[frame].append(shown)
-        taken = np.append(
-            table[["track_id", "review_id"]].to_numpy(int), next_track_id([*self.corrections.values(), *self._unfit])
-        )
-        self._numbers = count(int(taken.max()) + 1)
+        self.corrections = with_track_numbers({frame: replace(own, frame=frame) for frame, own in fitting.items()})
+        self.boxes = ShownBoxes(self._model, self._is_shown, self.raw.place, self._lookup)
+        self.boxes.update(self.corrections)
 
-    def _shown(self, table: pd.DataFrame) -> Iterator[Shown]:
-        built = self._in_view(self.sequence.boxes)
-        places, moving, rows_of = built[BOX].to_numpy(), built["moving"].tolist(), rows_by_frame(built)
-        measured: dict[int, bool] = {}
-        own = table[BOX].to_numpy()
-        for frame, rows in rows_by_frame(table).items():
-            if frame in rows_of:
-                overlap = iou(own[rows], places[rows_of[frame]])
-                found = zip(rows.tolist(), rows_of[frame][overlap.argmax(axis=1)], overlap.max(axis=1), strict=True)
-                measured |= {row: moving[other] for row, other, share in found if share > 0.5}
-        for index, row in enumerate(table.itertuples()):
-            stated = None if np.isnan(row.stated_moving) else bool(row.stated_moving)
-            yield Shown(
-                int(row.track_id),
-                self._lookup.get(row.label.lower(), row.label),
-                _rounded(own[index]),
-                row.confidence,
-                row.source,
-                measured.get(index) if stated is None else stated,
-                stated,
-                int(row.review_id),
-                bool(row.firm),
-            )
+    def _file_signature(self) -> str | None:
+        return signature(self.store.path.stat()) if self.store.path.exists() else None
 
-    def _correction(self, frame: int, boxes: list[Shown], is_accepted: bool, audited: str | None) -> Correction:
-        old = self.corrections.get(frame) or Correction(frame, self.raw.view, (), is_whole=False)
-        own = [
-            ReviewedBox(s.review_id, s.label, s.box, s.stated_moving, s.firm) for s in boxes if s.source == "corrected"
-        ]
-        seen, audited = old.seen if old.view == self.raw.view else None, old.audited or audited
+    def _proposals(self, labels: Labels) -> tuple[pd.DataFrame, Array]:
+        """Gives the model's boxes in the page's pixels, and which of them reach the dataset."""
+        model = pd.DataFrame(labels.proposals.read())
+        is_on = is_on_grid(model[BOX].to_numpy(), self.sequence.calibration)
+        places = model[FRAME_BOX].to_numpy() if self.raw.view == "frame" else self.raw.from_grid(model[BOX].to_numpy())
+        model[BOX] = np.nan_to_num(places).round(2)
+        return model, is_on & (model["w"] > 0).to_numpy() & (model["h"] > 0).to_numpy()
+
+    def _regions(self, labels: Labels, name: str) -> pd.DataFrame:
+        file = getattr(labels, name)
+        table = pd.DataFrame(file.read()) if file.exists() else self.built[list(file.columns)][:0].copy()
+        table[BOX] = self.raw.from_grid(table[BOX].to_numpy())
+        return table.dropna()
+
+    def _reaches_dataset(self, boxes: Array) -> Array:
+        calibration = self.sequence.calibration
+        places = to_grid(calibration, self.raw.view, boxes)
+        return np.asarray(is_on_grid(places, calibration) & ~is_masked(np.nan_to_num(places), self._visible))
+
+    def _correction(self, frame: int, boxes: list[Shown], is_accepted: bool) -> Correction:
+        view = self.raw.view
+        old = self.corrections.get(frame) or Correction(frame, view, (), is_whole=False)
+        seen = old.seen if old.view == view else None
+        own = tuple(shown.stored() for shown in boxes if shown.review_id is not None)
         if is_accepted or old.is_whole:
-            return Correction(frame, self.raw.view, (*own, *self.regions(frame)), seen, audited=audited)
-        standing = [shown.box for shown in boxes if shown.source != "corrected"]
-        model = [_rounded(box) for box in self._model_boxes[self._model_rows.get(frame, [])]]
+            return Correction(frame, view, (*own, *self.ignored(frame)), seen)
+        standing = [shown.box for shown in boxes if shown.review_id is None]
+        model = [box for box in self.boxes.model_boxes(frame) if min(box[2:]) > 0]
         removed = [box for box in model if box not in standing]
         # An earlier detector's false box stays deleted, in case a later one finds it again.
         earlier = [self._placed(old.view, box) for box in old.removed]
-        removed += [box for box in earlier if _overlap(box, model) < 0.5]
+        removed += [box for box in earlier if _overlap(box, model) < _SAME_BOX_IOU]
         changed = [*removed, *(box.box for box in own)]
         kept = [box for box in standing if _overlap(box, changed) > _NEAR_IOU]
-        return Correction(frame, self.raw.view, tuple(own), seen, False, tuple(removed), tuple(kept), audited)
-
-    def _undo(self) -> int:
-        if not self._history:
-            raise EvmillError("There is nothing to undo.")
-        before = self._history[-1]
-        self._save(before.boxes, before.corrections)
-        return self._history.pop().frame
-
-    def _save(self, boxes: Frames, corrections: dict[int, Any]) -> None:
-        """The file first, so that the page never shows what a full disk has lost."""
-        everything = self.store.tied({f: entry for f, entry in (self.corrections | corrections).items() if entry})
-        self.store.write([*everything.values(), *self._unfit])
-        self.corrections, self._digest = everything, self.store.digest
-        self.boxes.update(boxes)
-
-    def _in_view(self, table: pd.DataFrame) -> pd.DataFrame:
-        table = table.copy()
-        in_frame = self.raw.view == "frame"
-        table[BOX] = (table[FRAME_BOX].to_numpy() if in_frame else self.raw.from_grid(table[BOX].to_numpy())).round(2)
-        return table
+        return Correction(frame, view, own, seen, is_whole=False, removed=tuple(removed), kept=tuple(kept))
 
     def _placed(self, view: str, box: Box) -> Box:
-        return _rounded(self.raw.place(view, np.array([box]))[0])
-
-
-def _says_something(correction: Correction) -> bool:
-    return bool(correction.is_whole or correction.boxes or correction.removed)
-
-
-def _rounded(box: Array) -> Box:
-    return tuple(box.round(2).tolist())
+        return rounded(self.raw.place(view, np.array([box]))[0])
 
 
 def _overlap(box: Box, others: list[Box]) -> float:

@@ -10,7 +10,7 @@ from typing import Any
 
 from filelock import FileLock
 
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.opening import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.corrections_file import (
@@ -130,6 +130,8 @@ def _anchor(name: str) -> int:
 
 def _with_ids_from(first: int, corrections: list[Correction]) -> Iterator[Correction]:
     """Two reviews may use one id for different objects. The model's tracks tie together those that are the same."""
+    given = sorted({box.track_id for correction in corrections for box in correction.boxes if box.track_id >= 0})
+    numbers = {track_id: number for number, track_id in enumerate(given, first)}
     for correction in corrections:
-        boxes = [replace(box, track_id=box.track_id + first) if box.track_id >= 0 else box for box in correction.boxes]
+        boxes = [replace(box, track_id=numbers.get(box.track_id, -1)) for box in correction.boxes]
         yield replace(correction, boxes=tuple(boxes))

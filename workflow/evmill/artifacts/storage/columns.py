@@ -5,7 +5,7 @@ The chunks are packed and unpacked here. The filter that h5py loads has no AVX2,
 
 from functools import lru_cache
 from pathlib import Path
-from typing import Final
+from typing import IO, Final
 
 import blosc
 import h5py
@@ -32,9 +32,9 @@ def new_file(path: Path) -> h5py.File:
     return file
 
 
-def open_file(path: Path) -> h5py.File:
+def open_file(path: Path | IO[bytes]) -> h5py.File:
     file = with_small_cache(h5py.File(path, "r", locking=False))
-    check_version(path, file.attrs.get("evmill_format_version"))
+    check_version(Path(file.filename), file.attrs.get("evmill_format_version"))
     return file
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 import h5py
 import numpy as np
@@ -37,11 +38,13 @@ class EventWriter:
         self._index += (self.count + np.searchsorted(t, np.arange(self._next_ms, last_ms + 1) * 1000)).tobytes()
         self._next_ms, self.count = last_ms + 1, self.count + len(events)
 
-    def finish(self, size: Size) -> None:
+    def finish(self, size: Size, end_us: int = 0) -> None:
+        """With `end_us`, the index of milliseconds goes on to that time, through a quiet end."""
         for column in self._columns.values():
             column.finish()
         # DSEC's own reader needs an entry past the last event.
-        index = np.append(np.frombuffer(self._index, np.int64), self.count).astype(np.uint64)
+        quiet_ms = max((end_us - (self.offset_us or 0)) // 1000 + 1 - self._next_ms, 0) if end_us else 0
+        index = np.append(np.frombuffer(self._index, np.int64), [self.count] * (quiet_ms + 1)).astype(np.uint64)
         self._file.create_dataset("ms_to_idx", data=index, track_times=False)
         self._file.create_dataset("t_offset", data=np.int64(self.offset_us or 0), track_times=False)
         self._file.attrs["width"], self._file.attrs["height"] = size
@@ -59,7 +62,7 @@ class EventWriter:
 class EventStore:
     """Stored events by time. With `verdicts`, only those that passed the filters."""
 
-    def __init__(self, path: Path, verdicts: Path | None = None) -> None:
+    def __init__(self, path: Path | IO[bytes], verdicts: Path | IO[bytes] | None = None) -> None:
         file = open_file(path)
         self._columns = [StoredColumn(file["events"][name]) for name in "txyp"]
         self._removed_by = StoredColumn(open_file(verdicts)["removed_by"]) if verdicts else None

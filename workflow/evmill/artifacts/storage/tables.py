@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from types import TracebackType
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 import pyarrow as pa
@@ -69,6 +69,18 @@ class ImageTableWriter:
         if error is None:
             self._flush()
         self._writer.close()
+
+
+class Cells(Protocol):
+    """Encoded images by row and column. An empty one stands for none."""
+
+    columns: list[str]
+
+    def __len__(self) -> int: ...
+
+    def cell(self, row: int, column: str) -> Any: ...
+
+    def cells(self, column: str, rows: Iterable[int] | None = None) -> Iterator[Any]: ...
 
 
 class ImageTable:

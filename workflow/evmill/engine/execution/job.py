@@ -88,6 +88,7 @@ def _build(request: JobRequest, read: dict[str, str], partial: Path, threads: in
     with importing():
         import_module(request.module)
     call = read_call(request.key)
+    task.snapshots = call.snapshots
     arguments = call.arguments | {"out": call.output(partial)}
     if "task" in inspect.signature(call.function).parameters:
         arguments["task"] = task

@@ -63,6 +63,7 @@ class Call:
     function: Callable[..., None]
     arguments: dict[str, Any]
     output: type
+    snapshots: dict[Path, bytes]
 
 
 def write_request(request: JobRequest, call: Call) -> None:

@@ -43,7 +43,7 @@ def write_schedule(schedule: Schedule, scheduled: Mapping[Job, Stale]) -> None:
         arguments = dict(job.arguments)
         if "settings" in inspect.signature(job.step.function).parameters:
             arguments["settings"] = job.settings
-        write_request(_request(job, stale), Call(job.step.function, arguments, job.step.output))
+        write_request(_request(job, stale), Call(job.step.function, arguments, job.step.output, job.snapshots))
     write_atomically(SCHEDULE, json.dumps(schedule))
 
 

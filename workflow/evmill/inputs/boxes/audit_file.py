@@ -17,7 +17,6 @@ class AuditedSample:
     """Finds the sequence again under another name."""
     frame: int
     t_us: int
-    digest: str
     view: str
     labels: list[ReviewedBox]
     """As they were when the sample was drawn. No correction changes them."""
@@ -30,16 +29,20 @@ class Audit:
     only: str | None
     """The sequence that was drawn from, if not the whole dataset."""
     digest: str
-    """Of all labels that were drawn from."""
+    """Identifies the model's labels of the sequences that were drawn from. Corrections do not change it."""
     population: int
     samples: list[AuditedSample]
 
 
 def load_audit(path: Path) -> Audit | None:
-    if not path.exists():
+    return parse_audit(path.read_bytes(), path) if path.exists() else None
+
+
+def parse_audit(data: bytes, path: Path) -> Audit | None:
+    if not data:
         return None
     try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        content = json.loads(data)
         check_version(path, content.pop("format_version"))
         return Audit(**content | {"samples": [_sample(entry) for entry in content["samples"]]})
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -55,5 +58,5 @@ def dump_audit(audit: Audit) -> str:
 def _sample(entry: dict[str, Any]) -> AuditedSample:
     labels = [ReviewedBox.from_json(box) for box in entry["labels"]]
     truth = None if entry["truth"] is None else [ReviewedBox.from_json(box) for box in entry["truth"]]
-    fields: dict[str, Any] = entry | {"labels": labels, "truth": truth}
-    return AuditedSample(**fields)
+    place = entry["sequence"], entry["sequence_digest"], entry["frame"], entry["t_us"], entry["view"]
+    return AuditedSample(*place, labels, truth)

@@ -9,6 +9,7 @@ import json
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
@@ -52,6 +53,13 @@ class ReviewedBox:
     """A person said where this track begins and ends, so it is never joined to another firm one."""
     ignored: bool = False
     """A region that is neither object nor background."""
+    source: str = "corrected"
+    confidence: float = 1.0
+    """A box that only went along with an edit of its track, unseen, keeps the source and the score that it had."""
+    was: Box | None = None
+    """The model's box whose place it takes. That ties it to its track, however far it was moved."""
+    apart: bool = False
+    """It takes the id of no model's track: it is of a new object, or was split off or joined to another track."""
 
     def as_json(self) -> dict[str, Any]:
         content: dict[str, Any] = {"track_id": self.track_id, "label": self.label, "box": self.box}
@@ -61,15 +69,30 @@ class ReviewedBox:
             content["firm"] = True
         if self.ignored:
             content["ignored"] = True
+        if self.source != "corrected":
+            content |= {"source": self.source, "confidence": self.confidence}
+        if self.was:
+            content["was"] = self.was
+        if self.apart:
+            content["apart"] = True
         return content
 
     @classmethod
     def from_json(cls, content: dict[str, Any]) -> Self:
         if not isinstance(content["label"], str) or not isinstance(content["track_id"], int):
             raise ValueError("a box needs a class name and a whole track_id")
-        moving = None if content.get("moving") is None else bool(content["moving"])
-        firm, ignored = bool(content.get("firm")), bool(content.get("ignored"))
-        return cls(content["track_id"], content["label"], _box(content["box"]), moving, firm, ignored)
+        return cls(
+            content["track_id"],
+            content["label"],
+            _box(content["box"]),
+            moving=None if content.get("moving") is None else bool(content["moving"]),
+            firm=bool(content.get("firm")),
+            ignored=bool(content.get("ignored")),
+            source=str(content.get("source", "corrected")),
+            confidence=float(content.get("confidence", 1)),
+            was=_box(content["was"]) if "was" in content else None,
+            apart=bool(content.get("apart")),
+        )
 
 
 @dataclass(frozen=True)
@@ -85,16 +108,27 @@ class Correction:
     """The model's boxes that were deleted or replaced."""
     kept: tuple[Box, ...] = ()
     """The model's boxes that lay near the changed ones, and must not be taken for them."""
-    audited: str | None = None
-    """The digest of the sample's labels before an audit corrected them."""
+
+    @property
+    def objects(self) -> list[ReviewedBox]:
+        return [box for box in self.boxes if not box.ignored]
+
+    @cached_property
+    def line(self) -> str:
+        """Its entry in the file. That is kept, since every edit writes the whole file."""
+        return json.dumps(_entry(self), ensure_ascii=False)
 
 
 def load_corrections(path: Path) -> list[Correction]:
-    """Empty if there is no such file."""
-    if not path.exists():
+    """Gives a file's corrections, or none if there is no such file."""
+    return parse_corrections(path.read_bytes(), path) if path.exists() else []
+
+
+def parse_corrections(data: bytes, path: Path) -> list[Correction]:
+    if not data:
         return []
     try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"), object_pairs_hook=_keeping_repeats)
+        content = json.loads(data, object_pairs_hook=_keeping_repeats)
         check_version(path, content["format_version"])
         return [_correction(int(key.rstrip("+")), entry) for key, entry in content["frames"].items()]
     except (KeyError, TypeError, ValueError, AttributeError) as error:
@@ -105,13 +139,17 @@ def load_corrections(path: Path) -> list[Correction]:
 
 def dump_corrections(corrections: Iterable[Correction]) -> str:
     ordered = sorted(corrections, key=lambda correction: correction.frame)
-    entries = _keeping_repeats([(str(correction.frame), _entry(correction)) for correction in ordered])
-    lines = [f'"{key}": {json.dumps(entry, ensure_ascii=False)}' for key, entry in entries.items()]
+    entries = _keeping_repeats([(str(correction.frame), correction.line) for correction in ordered])
+    lines = [f'"{key}": {line}' for key, line in entries.items()]
     return f'{{"format_version": {FORMAT_VERSION}, "frames": {{\n' + ",\n".join(lines) + "\n}}\n"
 
 
 def file_digest(path: Path) -> str | None:
-    return hashlib.sha256(path.read_bytes()).hexdigest()[:16] if path.exists() else None
+    return short_digest(path.read_bytes() if path.exists() else b"")
+
+
+def short_digest(data: bytes) -> str | None:
+    return hashlib.sha256(data).hexdigest()[:16] if data else None
 
 
 def _keeping_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
@@ -136,7 +174,6 @@ def _correction(frame: int, entry: dict[str, Any]) -> Correction:
         is_whole,
         tuple(map(_box, entry.get("removed", ()))),
         tuple(map(_box, entry.get("kept", ()))),
-        entry.get("audited"),
     )
 
 
@@ -147,8 +184,6 @@ def _entry(correction: Correction) -> dict[str, Any]:
         entry["boxes"] = boxes
     else:
         entry |= {"added": boxes, "removed": correction.removed, "kept": correction.kept}
-    if correction.audited:
-        entry["audited"] = correction.audited
     if correction.seen:
         entry["seen"] = correction.seen.as_json()
     return entry

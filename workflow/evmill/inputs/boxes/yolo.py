@@ -8,8 +8,18 @@ from typing import NamedTuple
 from evmill.arrays import Size
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.class_tables import LIST_NAMES, Classes, class_table
-from evmill.inputs.boxes.companion import read_companion
-from evmill.inputs.boxes.records import Box, BoxFile, FileBox, FileImage, around, from_centre, image_name, numbers_in
+from evmill.inputs.boxes.companion import companion_path, read_companion
+from evmill.inputs.boxes.records import (
+    Box,
+    BoxFile,
+    FileBox,
+    FileImage,
+    around,
+    frame_in_name,
+    from_centre,
+    image_name,
+    numbers_in,
+)
 from evmill.inputs.sniff import IMAGE_SUFFIXES
 from evmill.inputs.text.lines import Layout, lines_of
 from evmill.layout import is_junk
@@ -44,16 +54,19 @@ def read_yolo(path: Path, classes: Classes, size: Size | None) -> BoxFile:
         raise EvmillError(f"{path}: YOLO boxes are fractions of the image, whose size is not known here. Give --size.")
     found = BoxFile("yolo", path, is_relative=True, view=companion.view if companion else None)
     files, listed = _label_files(found)
-    times_us = {f"{number:06d}": t_us for number, t_us in companion.images} if companion else {}
+    times_us = dict(companion.images) if companion else {}
     names = {file: image_name(file.stem) for file in files}
-    has_parts = len(set(names.values())) < len(names)
+    exported = {file.parent for file in files if companion_path(file.parent).is_file()}
+    has_parts = len(set(names.values())) < len(names) or len(exported) > 1
     rows = []
     for file, name in names.items():
         part = "/".join(step for step in file.parent.relative_to(folder).parts if step != "labels") if has_parts else ""
         key = f"{part}/{name}" if part else name
         if key in found.images:
             raise EvmillError(f"{file} and {found.images[key].place} label the same image. Remove one of them.")
-        found.images[key] = FileImage(str(file), name, size=size, t_us=times_us.get(name), part=part)
+        found.images[key] = FileImage(
+            str(file), name, size=size, t_us=times_us.get(frame_in_name(name) or 0), part=part
+        )
         rows += _rows(file, key)
     if not has_parts:  # a listed image without a file is background
         for name, place in listed.items():

@@ -99,17 +99,25 @@ def check_bag_clock(path: Located, t_us: Array, recorded_us: Array, notes: Notes
 
 
 def stored_frames(
-    path: Located, stream: str | None, wanted: list[int], is_upright: bool
+    path: Located, stream: str | None, wanted: list[int], is_upright: bool, may_seek: bool = False
 ) -> Iterator[Array | bytes | None]:
-    """Pixels, or the bytes of an encoded image; None for a damaged frame."""
+    """Gives pixels, or the bytes of an encoded image; None for a damaged frame."""
     kind = frame_kind(path)
     if kind == "ros":
         from evmill.inputs.frames import bag_frames
 
         return bag_frames.read_frames(path, stream, wanted)
     chosen, parts = set(wanted), files_of(path, VIDEO_SUFFIXES)
-    frames = chain.from_iterable(_lazy_frames(part, kind, stream, is_upright) for part in parts)
-    return (pixels() for index, pixels in enumerate(frames) if index in chosen)
+    first = 0
+    frames: Iterator[Callable[[], Array | None]]
+    if may_seek and wanted and kind == "video" and len(parts) == 1:
+        from evmill.inputs.frames import video
+
+        first = wanted[0]
+        frames = video.lazy_frames(parts[0], stream, is_upright, first)
+    else:
+        frames = chain.from_iterable(_lazy_frames(part, kind, stream, is_upright) for part in parts)
+    return (pixels() for index, pixels in enumerate(frames, first) if index in chosen)
 
 
 def _lazy_frames(path: Path, kind: str, stream: str | None, is_upright: bool) -> Iterator[Callable[[], Array | None]]:

@@ -32,6 +32,8 @@ class FrameReader:
         self._visible = None if visible is None else cache(lambda size: resized_mask(visible, size)[..., None])
         self.path, self.frames, self.size = path, frames, size
         self._options, self._is_upright = options, options.orientation != "stored"
+        self.may_seek = False
+        """Whether a video may be entered in the middle. A build decodes in order, which defines the frames' numbers."""
         self._files = dict(zip(frames.frame.tolist(), frames.files, strict=True))
 
     def read(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
@@ -102,4 +104,4 @@ class FrameReader:
     def _stored(self, wanted: list[int]) -> Iterator[Array | bytes | None]:
         if any(self.frames.files[:1]):
             return ((self._folder / self._files[index]).read_bytes() for index in wanted)
-        return stored_frames(self.path, self._options.stream, wanted, self._is_upright)
+        return stored_frames(self.path, self._options.stream, wanted, self._is_upright, self.may_seek)

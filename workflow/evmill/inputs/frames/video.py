@@ -5,7 +5,8 @@ from bisect import bisect_right, insort
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
+from itertools import dropwhile, islice
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -21,6 +22,8 @@ _FAULT = re.compile(
     r"error while decoding|error at mb|slice overlaps|damaged|crc mismatch|outside the valid range", re.IGNORECASE
 )
 """FFmpeg's words for damaged pixels. It also logs harmless things as errors, such as a camera's odd metadata."""
+_SEEK_LEAD = 16
+"""A seek aims this many frames early, since a frame shown just before a key frame may be stored after it."""
 
 
 @dataclass(frozen=True)
@@ -75,17 +78,41 @@ def list_frames(path: Path, stream: str | None) -> VideoFrames:
     )
 
 
-def lazy_frames(path: Path, stream: str | None, is_upright: bool) -> Iterator[Callable[[], Array]]:
-    """Gives a call for each frame's BGR pixels. It decodes in order, since a seek can land on the wrong frame."""
+def lazy_frames(path: Path, stream: str | None, is_upright: bool, first: int = 0) -> Iterator[Callable[[], Array]]:
+    """Gives a call for each frame's BGR pixels, from number `first` on. It seeks only where that is safe."""
 
     def pixels(frame: Any) -> Array:
         bgr: Array = frame.to_ndarray(format="bgr24")
         return np.rot90(bgr, round(frame.rotation / 90)) if is_upright else bgr
 
+    stamps = _frame_stamps(path, stream, path.stat().st_mtime_ns) if first else []
     with _open(path) as container:
-        for frame in _decoded(container, _chosen(path, container, stream)):
-            if frame is not None:
-                yield partial(pixels, frame)
+        video = _chosen(path, container, stream)
+        frames: Iterator[Any] = (frame for frame in _decoded(container, video) if frame is not None)
+        if first < len(stamps):
+            container.seek(stamps[max(first - _SEEK_LEAD, 0)], stream=video)
+            frames = dropwhile(lambda frame: frame.pts < stamps[first], frames)
+        else:
+            frames = islice(frames, first, None)
+        for frame in frames:
+            yield partial(pixels, frame)
+
+
+@lru_cache(4)
+def _frame_stamps(path: Path, stream: str | None, changed_ns: int) -> list[int]:
+    """Gives each frame's time stamp if every packet is one shown frame, and otherwise none. It decodes nothing."""
+    with _open(path) as container:
+        if not {"mp4", "matroska"} & set(container.format.name.split(",")):
+            return []
+        stamps: list[int] = []
+        for packet in container.demux(_chosen(path, container, stream)):
+            if not packet.size:
+                continue
+            if packet.pts is None or packet.is_discard or not (stamps or packet.is_keyframe):
+                return []
+            stamps.append(packet.pts)
+    ordered = sorted(set(stamps))
+    return ordered if len(ordered) == len(stamps) and ordered[:1] == stamps[:1] else []
 
 
 def missing_bytes(path: Path) -> int:

@@ -1,7 +1,7 @@
 """Detectors in ONNX files, run by onnxruntime alone.
 
-The kind is told from the outputs: YOLO's or RT-DETR's one table, DETR's `logits` and `pred_boxes`, or torchvision's `boxes`,
-`labels` and `scores`.
+The kind is told from the outputs: YOLO's or RT-DETR's one table, DETR's `logits` and `pred_boxes`, or torchvision's
+`boxes`, `labels` and `scores`.
 """
 
 import ast

@@ -17,7 +17,7 @@ _REACH_PERIODS = 1.0
 def event_tracks(
     t_us: Array, places: Array, samples_us: Array, boxes: pd.DataFrame, masks: pd.DataFrame, size: Size
 ) -> Array:
-    """Takes rising times and places on the grid. Each event meets the nearest sample's masks, moved with their boxes."""
+    """Takes rising times and places on the grid. An event meets the nearest sample's masks, moved with the boxes."""
     tracks = np.full(len(t_us), -1, np.int32)
     if not len(t_us):
         return tracks

@@ -121,7 +121,7 @@ class SweepInView:
         shown = np.minimum(pixels.max(axis=0), spans[2:]) - np.maximum(pixels.min(axis=0), spans[:2])
         across, down = np.clip(shown / box[2:], 0.01, 1)
         nearest = points[np.argsort(np.linalg.norm(points[:, :2], axis=1))[len(points) // 10]] + self.view.place
-        metre_px = np.linalg.norm(np.diff(self.view.project(np.array([nearest, nearest + [0, 0, 1]])), axis=0))
+        metre_px = np.linalg.norm(np.diff(self.view.project(np.array([nearest, nearest + np.eye(3)[2]])), axis=0))
         height_m, spread = (_ANY_HEIGHT_M, _ANY_HEIGHT_SPREAD) if usual_m is None else (usual_m[2], _HEIGHT_SPREAD)
         excess = np.log(box[3] / np.nan_to_num(metre_px, nan=1e-3) / height_m)
         if cut_sides(box[None], self.view.camera.size)[0, 1::2].any():

@@ -29,7 +29,7 @@ _SMOOTH_SIZE_S = 0.5
 """Standard deviations of the smoothing. Places jolt with the camera, and sizes do not."""
 _MOST_CHANGE = 0.2
 """Smoothing changes a box of the score 0.8 by at most this share of its sides."""
-_LEAST_IOU = (0.45, 0.7), (0.3, 0.92)
+_LEAST_IOU = (0.45, 0.7), (0.3, 0.91)
 """Scores, and the IoU that a smoothed box keeps with a detection of that score."""
 
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import iou
-from evmill.inputs.boxes.audit_file import Audit, load_audit
+from evmill.inputs.boxes.audit_file import Audit
 from evmill.inputs.boxes.corrections_file import ReviewedBox
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.table import BOX, FRAME_BOX, rows_by_frame
@@ -54,11 +54,8 @@ class AuditSummary:
         return text
 
 
-def audit_summary(path: Path, digests: Mapping[str, str | None]) -> AuditSummary | None:
-    """`digests` has each view's `digest` from its labels' info. None if there is no audit."""
-    audit = load_audit(path)
-    if audit is None:
-        return None
+def audit_summary(audit: Audit, digests: Mapping[str, str | None]) -> AuditSummary:
+    """Works out an audit's figures. `digests` has each view's `digest` from its labels' info."""
     counts = [count_right(sample.labels, sample.truth) for sample in audit.samples if sample.truth is not None]
     right, given, true = np.array(counts, float).reshape(-1, 3).T
     return AuditSummary(
@@ -111,18 +108,16 @@ def ratio_with_interval(hits: Array, totals: Array) -> tuple[float | None, tuple
     return round(float(share), 4), (round(float(low), 4), round(float(high), 4))
 
 
-def sample_digests(boxes: pd.DataFrame, frames: Array) -> dict[int, str]:
-    """Of each sample's classes and boxes. Those in the raw frame count where there are any: the grid may be moved."""
-    in_frame, labels, rows_of = boxes[FRAME_BOX].to_numpy(float), boxes["label"].to_numpy(), rows_by_frame(boxes)
+def labels_digest(boxes: pd.DataFrame, frames: Array) -> str:
+    """Hashes the classes and boxes of these samples. Those in the raw frame count, if any, since the grid may move."""
+    in_frame = boxes[FRAME_BOX].to_numpy(float)
     places = np.where(np.isnan(in_frame), boxes[BOX].to_numpy(float), in_frame).round().astype(int).tolist()
-    return {
-        frame: _digest(sorted(f"{labels[row]} {places[row]}" for row in rows_of.get(frame, ())))
-        for frame in frames.tolist()
-    }
-
-
-def sequence_digest(by_frame: Mapping[int, str]) -> str:
-    return _digest(f"{frame} {digest}" for frame, digest in sorted(by_frame.items()))
+    labels, rows_of = boxes["label"].to_numpy(), rows_by_frame(boxes)
+    lines = []
+    for frame in frames.tolist():
+        sample = sorted(f"{labels[row]} {places[row]}" for row in rows_of.get(frame, ()))
+        lines.append(f"{frame} {_digest(sample)}")
+    return _digest(lines)
 
 
 def joint_digest(digests: Iterable[str | None]) -> str:

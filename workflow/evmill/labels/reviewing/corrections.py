@@ -1,100 +1,186 @@
-"""Puts reviewed boxes in the place of the model's."""
+"""Puts reviewed boxes in the place of the model's. The build and the review page both do it here, and so agree."""
 
 from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from itertools import count
 
 import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import iou
-from evmill.inputs.boxes.corrections_file import Correction
+from evmill.inputs.boxes.corrections_file import Box, Correction, ReviewedBox
 from evmill.labels.table import BOX, FRAME_BOX, box_table, join, named, rows_by_frame
 from evmill.labels.tracking import assign
 
-SAME_TRACK_IOU = 0.3
+_SAME_TRACK_IOU = 0.3
+"""A reviewed box goes on with the track of a replaced one that it overlaps this much."""
 _SAME_BOX_IOU = 0.5
+"""A model's box is the one that a person deleted or changed, if they overlap this much. Detectors may have changed."""
+_NO_ROWS = np.empty(0, np.int64)
 
 Placer = Callable[[str, Array], Array]
 """Takes boxes from the raw pixels of a view to where the model's lie."""
 
 
-def with_corrections(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
-    """The model's boxes that stand, and the reviewer's, which keep their own number as `review_id`."""
-    is_replaced = replaced_rows(model, corrections, place)
-    corrected = reviewed_boxes(corrections, place)
-    ids = _track_ids(corrected, model[is_replaced], model[~is_replaced])
-    standing = model[~is_replaced].assign(review_id=-1, firm=False)
-    return join([standing, corrected.assign(track_id=ids)])
+@dataclass(frozen=True)
+class Reviewed:
+    """A reviewed object in one frame."""
+
+    stored: ReviewedBox
+    view: str
+    place: Array
+    """Its box, in the pixels of the model's."""
+    model_row: int | None
+    """The model's box whose place it takes."""
 
 
-def replaced_rows(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> Array:
-    """A frame that was reviewed whole loses all its boxes; any other, those that were deleted or drawn anew."""
-    is_replaced, boxes, rows_of = np.zeros(len(model), bool), model[BOX].to_numpy(), rows_by_frame(model)
-    for frame in corrections.keys() & rows_of.keys():
-        correction, rows = corrections[frame], rows_of[frame]
-        if correction.is_whole:
-            is_replaced[rows] = True
-            continue
-        changed = [*correction.removed, *(box.box for box in correction.boxes if not box.ignored)]
-        known = place(correction.view, np.array([*changed, *correction.kept]).reshape(-1, 4))
-        overlap = np.nan_to_num(iou(boxes[rows], known))
+class CorrectedBoxes:
+    """A model's boxes under corrections, which can be set one frame at a time."""
+
+    def __init__(self, model: pd.DataFrame, place: Placer) -> None:
+        self.model = model
+        self.is_replaced = np.zeros(len(model), bool)
+        self.reviewed: dict[int, list[Reviewed]] = {}
+        """By frame."""
+        self.frames_of = defaultdict[int, set[int]](set)
+        """The frames of each reviewed track, by the reviewer's own number for it."""
+        self._place = place
+        self._boxes = model[BOX].to_numpy()
+        self._frames = model["frame"].to_numpy()
+        self._track_ids = model["track_id"].to_numpy()
+        self._frame_rows = rows_by_frame(model)
+        self._track_rows = model.groupby("track_id").indices
+        self._meetings = Counter[tuple[int, int]]()
+        self._firm_boxes = Counter[int]()
+
+    def set(self, frame: int, correction: Correction | None) -> None:
+        """Replaces a frame's correction. Each of its objects must have a track number."""
+        self._tally(frame, self.reviewed.pop(frame, []), -1)
+        rows = self.frame_rows(frame)
+        self.is_replaced[rows] = False
+        if correction is None:
+            return
+        replaced = rows if correction.is_whole else self._changed_rows(rows, correction)
+        self.is_replaced[replaced] = True
+        objects = correction.objects
+        places = self._placed(correction, [box.box for box in objects])
+        origins = self._placed(correction, [box.was or box.box for box in objects])
+        may_meet = np.array([bool(box.was) or not box.apart for box in objects], bool)
+        overlap = np.nan_to_num(iou(origins, self._boxes[replaced])) * may_meet[:, None]
+        model_rows = {number: int(replaced[column]) for number, column in assign(overlap, _SAME_TRACK_IOU)}
+        self.reviewed[frame] = [
+            Reviewed(box, correction.view, places[number], model_rows.get(number))
+            for number, box in enumerate(objects)
+            if np.isfinite(places[number]).all()
+        ]
+        self._tally(frame, self.reviewed[frame], 1)
+
+    def frame_rows(self, frame: int) -> Array:
+        """Gives the rows of the model's boxes in a frame, replaced or not."""
+        return self._frame_rows.get(frame, _NO_ROWS)
+
+    def standing_rows(self, track_id: int) -> Array:
+        """Gives the rows of a model's track that no correction has replaced."""
+        rows = self._track_rows.get(track_id, _NO_ROWS)
+        return np.asarray(rows[~self.is_replaced[rows]])
+
+    def track_ids(self) -> dict[int, int]:
+        """Gives the dataset's id of each reviewed track.
+
+        It takes that of the model's track which it meets most, and so runs on through the frames that nobody reviewed.
+        One that meets none gets an id past the model's.
+        """
+        taken: dict[int, set[int]] = {}
+        held_firmly = set()
+        links: dict[int, int] = {}
+        for (ours, theirs), _ in sorted((+self._meetings).items(), key=lambda item: (-item[1], item[0])):
+            if theirs not in taken:
+                taken[theirs] = set(self._frames[self.standing_rows(theirs)].tolist())
+            is_firm = self._firm_boxes[ours] > 0
+            if ours in links or self.frames_of[ours] & taken[theirs] or (is_firm and theirs in held_firmly):
+                continue
+            links[ours] = theirs
+            taken[theirs] |= self.frames_of[ours]
+            if is_firm:
+                held_firmly.add(theirs)
+        first_free = int(self._track_ids.max(initial=0)) + 1
+        return {ours: links.get(ours, first_free + ours) for ours, frames in self.frames_of.items() if frames}
+
+    def table(self) -> pd.DataFrame:
+        """Gives the model's boxes that stand, and the reviewed ones. Those lack their times, which the caller knows."""
+        entries = [(frame, own) for frame, objects in sorted(self.reviewed.items()) for own in objects]
+        track_ids, attributes = self.track_ids(), self.model["attributes"].to_numpy()
+        reviewed = _as_table(entries).assign(
+            track_id=np.array([track_ids[own.stored.track_id] for _, own in entries], np.int64),
+            attributes=["" if own.model_row is None else attributes[own.model_row] for _, own in entries],
+        )
+        return join([self.model[~self.is_replaced], reviewed])
+
+    def _changed_rows(self, rows: Array, correction: Correction) -> Array:
+        """Gives the rows of the boxes that a person deleted or drew anew."""
+        changed = [*correction.removed, *(box.box for box in correction.objects if not (box.was or box.apart))]
+        overlap = np.nan_to_num(iou(self._boxes[rows], self._placed(correction, [*changed, *correction.kept])))
         overlap[:, len(changed) :] *= 1.001  # a box that was drawn exactly over a kept one does not replace it
-        for row, column in assign(overlap, _SAME_BOX_IOU):
-            is_replaced[rows[row]] = column < len(changed)
-    return is_replaced
+        return rows[[row for row, column in assign(overlap, _SAME_BOX_IOU) if column < len(changed)]]
+
+    def _placed(self, correction: Correction, boxes: list[Box]) -> Array:
+        return self._place(correction.view, np.array(boxes, np.float64).reshape(-1, 4))
+
+    def _tally(self, frame: int, objects: list[Reviewed], sign: int) -> None:
+        for own in objects:
+            number = own.stored.track_id
+            (self.frames_of[number].add if sign > 0 else self.frames_of[number].discard)(frame)
+            self._firm_boxes[number] += sign * own.stored.firm
+            if own.model_row is not None and not own.stored.apart:
+                self._meetings[number, int(self._track_ids[own.model_row])] += sign
 
 
-def reviewed_boxes(corrections: Mapping[int, Correction], place: Placer, ignored: bool = False) -> pd.DataFrame:
-    """The objects, or else the `ignored` regions. They lack their times, which the caller knows."""
-    entries = [(frame, entry.view, box) for frame, entry in sorted(corrections.items()) for box in entry.boxes]
-    entries = [(frame, view, box) for frame, view, box in entries if box.ignored == ignored]
-    boxes = [box for _, _, box in entries]
-    raw, views = np.array([box.box for box in boxes]).reshape(-1, 4), np.array([view for _, view, _ in entries], str)
-    placed = np.empty_like(raw)
-    for view in set(views.tolist()):
-        placed[views == view] = place(view, raw[views == view])
-    ids = np.array([box.track_id for box in boxes], np.int64)
-    untracked = ids < 0
+def with_corrections(model: pd.DataFrame, corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
+    """Gives the model's boxes that stand, and the reviewer's. The model's tracks keep their ids."""
+    boxes = CorrectedBoxes(model, place)
+    for frame, correction in with_track_numbers(corrections).items():
+        boxes.set(frame, correction)
+    return boxes.table()
+
+
+def with_track_numbers(corrections: Mapping[int, Correction]) -> dict[int, Correction]:
+    """Makes each object without a track number a track of its own."""
+    highest = max((box.track_id for correction in corrections.values() for box in correction.boxes), default=0)
+    numbers = count(max(highest, 0) + 1)
+    numbered = dict(sorted(corrections.items()))
+    for frame, correction in numbered.items():
+        if any(box.track_id < 0 for box in correction.objects):
+            boxes = [
+                replace(box, track_id=next(numbers)) if box.track_id < 0 and not box.ignored else box
+                for box in correction.boxes
+            ]
+            numbered[frame] = replace(correction, boxes=tuple(boxes))
+    return numbered
+
+
+def reviewed_regions(corrections: Mapping[int, Correction], place: Placer) -> pd.DataFrame:
+    """Gives the regions that a person marked as neither object nor background."""
+    entries = [
+        (frame, Reviewed(box, correction.view, place(correction.view, np.array([box.box]))[0], None))
+        for frame, correction in sorted(corrections.items())
+        for box in correction.boxes
+        if box.ignored
+    ]
+    return _as_table([(frame, own) for frame, own in entries if np.isfinite(own.place).all()])
+
+
+def _as_table(entries: list[tuple[int, Reviewed]]) -> pd.DataFrame:
+    stored = [own.stored for _, own in entries]
+    in_frames = [own.stored.box if own.view == "frame" else (np.nan,) * 4 for _, own in entries]
     table = box_table(
-        frame=[frame for frame, _, _ in entries],
-        track_id=np.where(untracked, ids.max(initial=0) + np.cumsum(untracked), ids),
-        label=[box.label for box in boxes],
-        source="corrected",
-        **named(BOX, placed),
-        **named(FRAME_BOX, np.where((views == "frame")[:, None], raw, np.nan)),
+        frame=[frame for frame, _ in entries],
+        track_id=[box.track_id for box in stored],
+        label=[box.label for box in stored],
+        source=[box.source for box in stored],
+        confidence=[box.confidence for box in stored],
+        **named(BOX, np.array([own.place for _, own in entries])),
+        **named(FRAME_BOX, np.array(in_frames)),
     )
-    stated = np.array([np.nan if box.moving is None else box.moving for box in boxes], np.float64)
-    table = table.assign(stated_moving=stated, review_id=ids, firm=np.array([box.firm for box in boxes], bool))
-    return table[np.isfinite(placed).all(axis=1)].reset_index(drop=True)
-
-
-def _track_ids(corrected: pd.DataFrame, replaced: pd.DataFrame, standing: pd.DataFrame) -> Array:
-    """The model's ids change with the detector, so each reviewed track takes the id of the model track that it overlaps
-    most. That way a track runs on through the frames that nobody reviewed."""
-    ours, theirs = corrected["track_id"].to_numpy(), replaced["track_id"].to_numpy()
-    our_boxes, their_boxes, their_rows = corrected[BOX].to_numpy(), replaced[BOX].to_numpy(), rows_by_frame(replaced)
-    meetings = Counter[tuple[int, int]]()
-    for frame, rows in rows_by_frame(corrected).items():
-        others = their_rows.get(frame, np.empty(0, int))
-        pairs = assign(iou(our_boxes[rows], their_boxes[others]), SAME_TRACK_IOU)
-        meetings.update((ours[rows[row]], theirs[others[column]]) for row, column in pairs)
-    frames_of, taken = _frames_by_track(corrected), _frames_by_track(standing[standing["track_id"].isin(theirs)])
-    firm, held_firmly = set(ours[corrected["firm"].to_numpy()]), set()
-    links: dict[int, int] = {}
-    for (our_id, their_id), _ in meetings.most_common():
-        if our_id in links or frames_of[our_id] & taken[their_id] or (our_id in firm and their_id in held_firmly):
-            continue
-        links[our_id] = their_id
-        taken[their_id] |= frames_of[our_id]
-        if our_id in firm:
-            held_firmly.add(their_id)
-    fresh = max(theirs.max(initial=0), standing["track_id"].to_numpy().max(initial=0)) + 1
-    return np.array([links.get(number, fresh + number) for number in ours], np.int64)
-
-
-def _frames_by_track(table: pd.DataFrame) -> defaultdict[int, set[int]]:
-    frames = defaultdict[int, set[int]](set)
-    for number, frame in zip(table["track_id"].tolist(), table["frame"].tolist(), strict=True):
-        frames[number].add(frame)
-    return frames
+    return table.assign(stated_moving=np.array([box.moving for box in stored], np.float64))

@@ -28,15 +28,16 @@ class FramePictures:
     t_us: Array
     files: Sequence[str]
     read: Callable[[list[int]], Iterator[Array]]
-    _known: dict[int, Seen] = field(default_factory=dict)
+    known: dict[int, Seen] = field(default_factory=dict)
+    """The frames that have been read."""
 
     def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
         wanted = set(frames)
-        unread = sorted(wanted - self._known.keys())
+        unread = sorted(frame for frame in wanted if frame not in self.known)
         for frame, pixels in zip(unread, self.read(unread) if unread else (), strict=True):
             row = int(np.searchsorted(self.frames, frame))
-            self._known[frame] = _seen(int(self.t_us[row]), str(self.files[row]), pixels)
-        return {frame: self._known[frame] for frame in wanted}
+            self.known[frame] = _seen(int(self.t_us[row]), str(self.files[row]), pixels)
+        return {frame: self.known[frame] for frame in wanted}
 
     def find(self, corrections: Mapping[int, Seen], stated: Mapping[int, int]) -> dict[int, int]:
         """For each key, the frame that shows what was seen, if one does. `stated` is the number that it had."""

@@ -9,20 +9,70 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.opening import is_dataset, open_dataset
+from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.box_files import frame_in_name
+from evmill.inputs.boxes.yolo import files_below
 from evmill.inputs.lidar import dense_maps
 from evmill.layout import is_junk
-from evmill.outputs.evaluation.sides import is_project
+from evmill.outputs.evaluation.submissions import Scored, open_truth
 
 Maps = dict[tuple[str, int | str], Callable[[], Array | None]]
 """Loaders by sequence and frame."""
 
 
-def paired_maps(kind: str, truth: Path, result: Path, scale: int = 64) -> Iterator[tuple[Array, Array]]:
-    truths, results = _maps(kind, truth, scale), _maps(kind, result, scale)
+def paired_maps(
+    kind: str, truth: Path, result: Path, scale: int = 64, split: str | None = None, rev: str | None = None
+) -> Iterator[tuple[Array, Array]]:
+    """Gives each true map of depth or flow with the result's. `rev` names a release of the truth."""
+    dataset = open_truth(truth, split, rev)
+    if split and not dataset:
+        raise EvmillError("--split needs a project or a publication as the truth.")
+    if dataset and (files := _submitted_files(Scored(dataset, split), result)):
+        return _submitted_maps(kind, Scored(dataset, split), result, files, scale)
+    truths = _dataset_maps(kind, dataset, split) if dataset else _maps(kind, truth, scale)
+    return _paired(kind, truths, _maps(kind, result, scale), (truth, result))
+
+
+def _submitted_files(scored: Scored, path: Path) -> dict[Path, tuple[str, int] | None]:
+    """Gives the sample of each file that is called `<sequence>_<frame>` or `<sequence>/<frame>`, if any is."""
+    files = files_below(path, (".png", ".npy")) if path.is_dir() and not is_dataset(path) else []
+    samples = {
+        file: scored.sample_named(file.stem) or scored.sample_named(f"{file.parent.name}_{file.stem}") for file in files
+    }
+    return samples if any(samples.values()) else {}
+
+
+def _submitted_maps(
+    kind: str, scored: Scored, path: Path, files: dict[Path, tuple[str, int] | None], scale: int
+) -> Iterator[tuple[Array, Array]]:
+    """Ends by refusing the submission, unless it has one whole map for each sample that has labels."""
+    by_sample: dict[tuple[str, int | str], Path] = {}
+    for file, sample in files.items():
+        if sample is None or by_sample.setdefault(sample, file) != file:
+            scored.faults.append(f"Extra: {file} names no sample, or one that has a file already.")
+    for (name, frame), load in _dataset_maps(kind, scored.dataset, scored.split).items():
+        if (ours := load()) is None or np.isnan(ours).all():
+            continue
+        if (name, frame) not in by_sample:
+            scored.faults.append(f"Missing: there is no file for {name}_{frame:06d}.")
+            continue
+        try:
+            theirs = _file(kind, by_sample[name, frame], scale)
+        except EvmillError as error:
+            scored.faults.append(f"Malformed: {error}")
+            continue
+        if theirs.shape != ours.shape:
+            scored.faults.append(f"Malformed: {by_sample[name, frame]} is not {ours.shape[1]}x{ours.shape[0]}.")
+            continue
+        yield ours, theirs
+    scored.refuse_if_faulty(path)
+
+
+def _paired(kind: str, truths: Maps, results: Maps, paths: tuple[Path, Path]) -> Iterator[tuple[Array, Array]]:
+    truth, result = paths
     if len(truths) == len(results) == 1:
         results = dict(zip(truths, results.values(), strict=True))
     if len({name for name, _ in truths}) == len({name for name, _ in results}) == 1:
@@ -85,10 +135,8 @@ def _means(sums: Counter[str], *names: str) -> dict[str, Any]:
 def _maps(kind: str, path: Path, scale: int) -> Maps:
     if not path.exists():
         raise EvmillError(f"{path} does not exist.")
-    if is_project(path):
-        dataset = open_dataset(path)
-        sequences = [s for s in map(dataset.sequence, dataset.sequences) if kind in s.folders]
-        return {(s.name, sample.frame): partial(_stored, kind, s, sample.index) for s in sequences for sample in s}
+    if is_dataset(path):
+        return _dataset_maps(kind, open_dataset(path), None)
     # Beside a plain folder of maps, the simulator's <sequence>/truth/<kind> is understood.
     folders = {found.parents[1].name: found for found in sorted(path.glob(f"*/truth/{kind}"))} or {"": path}
     maps: Maps = {}
@@ -104,6 +152,15 @@ def _maps(kind: str, path: Path, scale: int) -> Maps:
             (name, (number or 0) if is_numbered else file.stem): partial(_file, kind, file, scale)
             for file, number in numbers.items()
         }
+    return maps
+
+
+def _dataset_maps(kind: str, dataset: Dataset, split: str | None) -> Maps:
+    maps: Maps = {}
+    for sequence in map(dataset.sequence, dataset.sequences):
+        for sample in sequence if kind in sequence.folders else ():
+            if split is None or sequence.splits[sample.index] == split:
+                maps[sequence.name, sample.frame] = partial(_stored, kind, sequence, sample.index)
     return maps
 
 

@@ -8,11 +8,14 @@ from typing import Any
 import pandas as pd
 
 from evmill.arrays import Size
+from evmill.dataset.opening import is_dataset, open_dataset
+from evmill.dataset.reader import Dataset
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.boxes.records import ImageKey, frame_in_name
 from evmill.outputs.evaluation import sides
 from evmill.outputs.evaluation.mot_rules import BENCHMARKS, likely_benchmark, scored_boxes
-from evmill.outputs.evaluation.sides import Side, is_project
+from evmill.outputs.evaluation.sides import COLUMNS, Side
+from evmill.outputs.evaluation.submissions import Scored, Submission, open_truth, read_submission
 from evmill.parts import natural_order
 
 Frames = dict[ImageKey, int]
@@ -40,17 +43,22 @@ def load_pairs(
     split: str | None = None,
     size: Size | None = None,
     benchmark: str | None = None,
+    rev: str | None = None,
 ) -> list[Pair]:
-    if split and not (is_project(truth) or is_project(result)):
+    """Lines a result up with the truth. With `rev`, the truth is that release of a project."""
+    dataset = open_truth(truth, split, rev)
+    if split and not (dataset or is_dataset(result)):
         raise EvmillError("--split needs a project as the truth or the result.")
     if benchmark not in (None, *BENCHMARKS):
         raise EvmillError(f"--benchmark is {benchmark}, but must be one of {', '.join(BENCHMARKS)}.")
-    truths, results = _load(truth, result, split, size, notes)
+    truths, results = _load(truth, dataset, result, split, size, notes)
     if len(truths) == len(results) == 1:
         results = dict(zip(truths, results.values(), strict=True))
     names = [name for name in truths if name in results]
     if not names:
         raise EvmillError(f"{truth} has the sequences {', '.join(list(truths)[:5])}, and {result} has none of them.")
+    if dataset and (lacking := [name for name, side in truths.items() if name not in results and len(side.boxes)]):
+        raise EvmillError(f"{result} was not scored, since it lacks {', '.join(lacking)}. --split scores one split.")
     if lacking := sorted(set(truths) ^ set(results)):
         notes.warn(f"Only one side has {', '.join(lacking[:10])}; they are not scored.")
     if truths[names[0]].format != "mot":
@@ -72,9 +80,14 @@ def by_tag(score: Callable[[list[Pair]], dict[str, Any]], pairs: list[Pair]) -> 
 
 
 def _load(
-    truth: Path, result: Path, split: str | None, size: Size | None, notes: Notes
+    truth: Path, dataset: Dataset | None, result: Path, split: str | None, size: Size | None, notes: Notes
 ) -> tuple[dict[str, Side], dict[str, Side]]:
-    listed = [{} if is_project(path) else sides.sequence_files(path, size) for path in (truth, result)]
+    if dataset and not is_dataset(result) and (found := read_submission(Scored(dataset, split), result, notes)):
+        return _submitted_sides(dataset, split, found)
+    listed = [
+        {} if dataset else sides.sequence_files(truth, size),
+        {} if is_dataset(result) else sides.sequence_files(result, size),
+    ]
     are_mot = all(files and all(map(sides.is_mot, files.values())) for files in listed)
     ours, theirs = (sides.read_files(files, size, are_mot, notes) for files in listed)
     if len(ours) == len(theirs) == 1:
@@ -82,9 +95,20 @@ def _load(
         if true_file.format == result_file.format == "coco":
             theirs = {name: sides.in_truths_ids(result_file, true_file)}
     return (
-        sides.file_sides(ours) if ours else sides.project_sides(truth, split),
-        sides.file_sides(theirs) if theirs else sides.project_sides(result, split),
+        sides.dataset_sides(dataset, split) if dataset else sides.file_sides(ours),
+        sides.file_sides(theirs) if theirs else sides.dataset_sides(open_dataset(result), split),
     )
+
+
+def _submitted_sides(dataset: Dataset, split: str | None, found: Submission) -> tuple[dict[str, Side], dict[str, Side]]:
+    merged = {label.lower(): name.lower() for label, name in found.merged.items()}
+    boxes = found.boxes.assign(label=found.boxes["label"].astype(object).map(str.lower), role="object")
+    rows_of = boxes.groupby("view").indices
+    truths, results = {}, {}
+    for name, side in sides.dataset_sides(dataset, split, found.views).items():
+        truths[name] = replace(side, boxes=side.boxes.assign(label=side.boxes["label"].replace(merged)))
+        results[name] = replace(side, boxes=boxes.iloc[rows_of.get(name, [])].reindex(columns=COLUMNS))
+    return truths, results
 
 
 def _pair(

@@ -1,12 +1,13 @@
 """One side of a comparison: the boxes of a project, a label file or a folder of them, by sequence."""
 
+from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import pandas as pd
 
 from evmill.arrays import Size
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.boxes.box_files import read_boxes
@@ -36,19 +37,17 @@ class Side:
         return self.file.format if self.file else "project"
 
 
-def is_project(path: Path) -> bool:
-    return (path / "data" / "build").is_dir() or (path / "dataset" / "index.json").is_file()
-
-
-def project_sides(path: Path, split: str | None) -> dict[str, Side]:
-    dataset, sides = open_dataset(path), {}
-    for sequence in map(dataset.sequence, dataset.sequences):
-        frames, splits = sequence.frames, dataset.splits
-        rows = splits[(splits["sequence"] == sequence.name) & (splits["split"] == split)] if split else frames
+def dataset_sides(dataset: Dataset, split: str | None, names: Collection[str] = ()) -> dict[str, Side]:
+    """Gives each sequence that has samples in the split, and the right-hand views among `names`."""
+    sides = {}
+    for view in (view for view in dataset.views() if "@" not in view.name or view.name in names):
+        frames = view.frames
+        chosen = frames["frame"][view.splits == split] if split else frames["frame"]
         instants = zip(frames["frame"].tolist(), frames["t_us"].tolist(), strict=True)
-        images: dict[ImageKey, FileImage] = {f: FileImage(sequence.name, number=f, t_us=t_us) for f, t_us in instants}
+        images: dict[ImageKey, FileImage] = {f: FileImage(view.name, number=f, t_us=t_us) for f, t_us in instants}
         labelled = set(frames["frame"][frames["labelled"]])
-        sides[sequence.name] = Side(_project_boxes(sequence), images, labelled, None, sequence.tags, set(rows["frame"]))
+        if len(chosen):
+            sides[view.name] = Side(_project_boxes(view), images, labelled, None, view.tags, set(chosen))
     return sides
 
 

@@ -10,7 +10,7 @@ from evmill.dataset.splits import SPLITS
 from evmill.json_files import dump_json
 from evmill.labels.masks.coding import area, as_coco
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, attributes_of, provenance, write
+from evmill.outputs.exports.view import View, attributes_of, image_stem, provenance, write
 
 Image = dict[str, Any]
 """An entry of COCO's `images` without ids and file, and under `boxes` its annotations without ids."""
@@ -94,7 +94,7 @@ def write_index(index: Index, out: Path) -> None:
     files = {split: CocoFile(index.classes) for split in SPLITS}
     for name, summary, split, places in index.split_images():
         images = [summary["images"][place] for place in places]
-        paths = (f"sequences/{name}/images/{image['frame']:06d}{summary['suffix']}" for image in images)
+        paths = (f"sequences/{name}/images/{image_stem(name, image['frame'])}{summary['suffix']}" for image in images)
         files[split].add_video(name, images, paths)
     for split, file in files.items():
         write(out / f"{split}.json", file.text())

@@ -30,6 +30,7 @@ from evmill.outputs.exports.raw_events import (
     write_dsec_events,
 )
 from evmill.outputs.exports.view import Run, View, link, recoded, write
+from evmill.outputs.plain_text import as_lines
 
 _TRACKS = "object_detections/left/tracks.npy"
 _AS_EXPORTED = "as_exported.yaml"
@@ -53,7 +54,7 @@ def write_sequence(view: View, out: Path) -> Summary:
 
 
 def write_index(index: Index, out: Path) -> None:
-    write(out / "classes.txt", _lines(class_numbers(index.classes, "dsec")[0]))
+    write(out / "classes.txt", as_lines(class_numbers(index.classes, "dsec")[0]))
     lists: dict[str, list[str]] = {split: [] for split in SPLITS}
     for name, summary in index.summaries.items():
         if name.endswith("@right"):
@@ -78,7 +79,7 @@ def _write_sensors(view: View, run: Run, folder: Path) -> None:
 
 def _write_left(view: View, run: Run, folder: Path) -> str | None:
     """Returns the name of the folder that the loader is to open, if there is one."""
-    write(folder / "images" / "timestamps.txt", _lines(run.frames["t_us"]))
+    write(folder / "images" / "timestamps.txt", as_lines(run.frames["t_us"]))
     (folder / "calibration").mkdir()
     write_calibration(folder / "calibration" / "calibration.yaml", view.sequence.calibration)
     if "depth" in view.sequence.folders:
@@ -100,7 +101,7 @@ def _write_left(view: View, run: Run, folder: Path) -> str | None:
         write_dsec_events(view, run, apart / "events" / "left", erase)
     else:
         link(folder / "events" / "left" / "events.h5", apart / "events" / "left" / "events.h5")
-    write(apart / "images" / "timestamps.txt", _lines(labelled["t_us"]))
+    write(apart / "images" / "timestamps.txt", as_lines(labelled["t_us"]))
     _write_detections(view, run, apart)
     _write_distorted(view, labelled, apart, folder / "images" / "left" / "rectified")
     return apart.name
@@ -108,7 +109,7 @@ def _write_left(view: View, run: Run, folder: Path) -> str | None:
 
 def _write_detections(view: View, run: Run, folder: Path) -> None:
     write_box_records(view, run, "dsec", folder / _TRACKS)
-    write((folder / _TRACKS).with_name("timestamps.txt"), _lines(run.frames["t_us"][run.frames["labelled"]]))
+    write((folder / _TRACKS).with_name("timestamps.txt"), as_lines(run.frames["t_us"][run.frames["labelled"]]))
     if (area := labelled_sensor_area(view)) is not None:
         write((folder / _TRACKS).with_name("mask.png"), mask_png(area))
         view.notes.omitted(
@@ -150,9 +151,11 @@ def _write_dense(view: View, run: Run, folder: Path) -> None:
                 write(folder / "flow" / direction / f"{number:06d}.png", data)
                 spans[direction].append(f"{sample.t_us}, {times_us[other]}")
     for direction, lines in spans.items():
-        write(folder / "flow" / f"{direction}_timestamps.txt", _lines(["# from_timestamp_us, to_timestamp_us", *lines]))
+        write(
+            folder / "flow" / f"{direction}_timestamps.txt", as_lines(["# from_timestamp_us, to_timestamp_us", *lines])
+        )
     if rectification:
-        write(folder / "disparity" / "timestamps.txt", _lines(times_us))
+        write(folder / "disparity" / "timestamps.txt", as_lines(times_us))
     else:
         view.notes.remark("DSEC keeps depth as disparity, which needs a stereo rig, so this export has none.")
 
@@ -179,7 +182,3 @@ def _describe(folder: Path, calibration: Calibration, classes: list[str]) -> Non
     if (folder / _TRACKS).exists():
         content["labels"] = {"path": _TRACKS, "classes": classes}
     write_mapping(folder / "sequence.yaml", content)
-
-
-def _lines(values: Any) -> str:
-    return "".join(f"{value}\n" for value in values)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evmill.arrays import Array
+from evmill.dataset.splits import rows_at
 from evmill.json_files import read_json
 from evmill.outputs.exports.writers import SUMMARY
 
@@ -43,17 +43,3 @@ class Index:
                 found = [split_of.get(samples[row]) if row >= 0 else None for row in rows.tolist()]
                 for split in sorted(set(filter(None, found))):
                     yield name, summary, split, [place for place, own in enumerate(found) if own == split]
-
-
-def rows_at(wanted_us: Array, t_us: Array, samples_us: Any) -> Array:
-    """Where each wanted instant stands in `t_us`, or -1. `samples_us` gives the period, of which it may be a third off.
-
-    The two sides of a stereo rig share their instants, but need not number their frames alike.
-    """
-    if not len(t_us):
-        return np.full(len(wanted_us), -1)
-    after = np.searchsorted(t_us, wanted_us).clip(max=len(t_us) - 1)
-    before = (after - 1).clip(0)
-    rows = np.where(np.abs(t_us[after] - wanted_us) < np.abs(t_us[before] - wanted_us), after, before)
-    reach_us = np.median(np.diff(samples_us)) / 3 if len(samples_us) > 1 else np.inf
-    return np.where(np.abs(t_us[rows] - wanted_us) <= reach_us, rows, -1)

@@ -24,7 +24,7 @@ def write_sequence(view: View, out: Path) -> Summary:
     for run in view.runs():
         name = f"{run.name}@right" if view.side == "right" else run.name
         for number, data in enumerate(view.images(run.frames, marks_regions=True), 1):
-            write(out / f"all-{run.split}" / name / "img1" / view.image_name(number), data)
+            write(out / f"all-{run.split}" / name / "img1" / f"{number:06d}{view.suffix}", data)
         _write_truth(view, run, None, out / f"all-{run.split}" / name)
         for label in sorted(set(view.boxes["label"][view.boxes["frame"].isin(run.frames["frame"])])):
             _write_truth(view, run, label, out / f"only_{_plain(label)}-{run.split}" / name)

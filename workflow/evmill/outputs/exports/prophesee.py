@@ -23,19 +23,20 @@ from evmill.outputs.exports.raw_events import (
     write_box_records,
 )
 from evmill.outputs.exports.view import Run, View, write
+from evmill.outputs.plain_text import as_lines
 
 _GEN1_ROWS = 240
 _LONGEST_GAP_US = 1_100_000  # Gen1 itself has boxes at 1 to 4 Hz
+_RVT_START_US = 100_000  # it takes no earlier box
 _LONGEST_RUN_US = 3_600_000_000  # a DAT file's clock ends after 71 minutes
 
 
 def write_sequence(view: View, out: Path) -> Summary:
-    # Prophesee's tools tell Gen1 by its height.
-    table = "gen1" if view.sequence.calibration.base_camera.size[1] == _GEN1_ROWS else "1mpx"
+    table = class_table_of(view)
     area = labelled_sensor_area(view)
-    for run in (piece for whole in view.runs(_LONGEST_GAP_US) for piece in _pieces(whole)):
-        if not view.boxes["frame"].isin(run.frames["frame"]).any():
-            why = "their run has no box, and RVT stops at such a file"
+    for run in exported_runs(view):
+        if not _suits_rvt(view, run, area):
+            why = "their run has no events, or boxes at under two instants from 0.1 s on, and RVT stops at such a file"
             view.notes.drop(view.sequence.name, len(run.frames), "samples", why)
             continue
         folder = out / run.split
@@ -50,13 +51,29 @@ def write_sequence(view: View, out: Path) -> Summary:
     return {"table": table}
 
 
+def class_table_of(view: View) -> str:
+    """Prophesee's tools tell Gen1 by its height."""
+    return "gen1" if view.sequence.calibration.base_camera.size[1] == _GEN1_ROWS else "1mpx"
+
+
+def exported_runs(view: View) -> list[Run]:
+    return [piece for whole in view.runs(_LONGEST_GAP_US) for piece in _pieces(whole)]
+
+
 def write_index(index: Index, out: Path) -> None:
     """RVT wants all three folders, and DVC keeps no empty one."""
     tables = sorted({summary["table"] for summary in index.summaries.values()}) or ["1mpx"]
     for table in tables:
-        text = "".join(f"{name}\n" for name in class_numbers(index.classes, table)[0])
+        text = as_lines(class_numbers(index.classes, table)[0])
         for folder in (out, *(out / split for split in SPLITS)):
             write(folder / ("classes.txt" if len(tables) == 1 else f"classes_{table}.txt"), text)
+
+
+def _suits_rvt(view: View, run: Run, area: Array | None) -> bool:
+    t_us = view.boxes["t_us"][view.boxes["frame"].isin(run.frames["frame"])].unique()
+    if len(t_us) < 2 or t_us.max() - span_us(run)[0] < _RVT_START_US:
+        return False
+    return any(len(events) if area is None else area[events.y, events.x].any() for events in run_events(view, run))
 
 
 def _pieces(run: Run) -> Iterator[Run]:

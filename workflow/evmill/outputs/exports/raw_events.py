@@ -111,7 +111,7 @@ def write_dsec_events(view: View, run: Run, folder: Path, erase: RegionEraser | 
         writer = EventWriter(file, offset_us=span_us(run)[0])
         for events in run_events(view, run):
             writer.append(erase(events) if erase else events)
-        writer.finish(calibration.base_camera.size)
+        writer.finish(calibration.base_camera.size, span_us(run)[1])
     with new_file(folder / "rectify_map.h5") as file:
         file.create_dataset("rectify_map", data=rectify_map(view), compression="gzip", track_times=False)
 

@@ -15,15 +15,15 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array, Size
-from evmill.artifacts.storage.tables import ImageTable
-from evmill.dataset.sequence import Sequence
-from evmill.dataset.splits import run_starts
+from evmill.artifacts.storage.tables import Cells
+from evmill.dataset.sequence import Sequence, Windows
+from evmill.dataset.splits import rows_at, run_starts
 from evmill.errors import Notes
 from evmill.geometry.boxes import covered_by
 from evmill.inputs.boxes.records import EDGE
 from evmill.inputs.frames import images
 from evmill.outputs.exports import blanking
-from evmill.outputs.exports.index import Summary, rows_at
+from evmill.outputs.exports.index import Summary
 
 _COLUMNS = {"fused": "fused", "event": "event_image", "rgb": "rgb"}
 _EVENT_COLUMNS = ("image", "event_image")
@@ -61,33 +61,39 @@ class View:
         return self.sequence.calibration.grid_size
 
     @cached_property
-    def _source(self) -> tuple[ImageTable, str, pd.DataFrame, pd.DataFrame]:
-        sequence = self.sequence
+    def _windows(self) -> Windows:
+        assert self.choice.window_ms
+        return self.sequence.windows(self.choice.window_ms)
+
+    @cached_property
+    def _source(self) -> tuple[Cells, str]:
+        """The table of images, and its column."""
         if self.choice.window_ms:
-            windows = sequence.windows(self.choice.window_ms)
-            return windows.stored, "image", windows.frames, windows.boxes
-        table, column = sequence.image_table("triplets"), _COLUMNS[self.choice.images]
-        frames = sequence.frames.assign(sample=sequence.frames["frame"])
-        return table, column if column in table.columns else table.columns[-1], frames, sequence.boxes
+            return self._windows.stored, "image"
+        table, column = self.sequence.image_table("triplets"), _COLUMNS[self.choice.images]
+        return table, column if column in table.columns else table.columns[-1]
 
     @property
     def image_kind(self) -> str:
         """Gives the kind of image that was chosen, or for a sequence with one camera the kind that it has."""
         return "event" if self._source[1] in _EVENT_COLUMNS else self._source[1]
 
-    @property
+    @cached_property
     def frames(self) -> pd.DataFrame:
         """All of them. The index is the position in the table of images."""
-        return self._source[2]
+        if self.choice.window_ms:
+            return self._windows.frames
+        return self.sequence.frames.assign(sample=self.sequence.frames["frame"])
 
     @property
     def labelled(self) -> pd.DataFrame:
-        return self.frames[self.frames["labelled"]]
+        """Those that an export holds. In a publication, that includes the ones whose labels are withheld."""
+        return self.frames[self.frames["labelled"] | self.frames.get("withheld", False)]
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
         """With `left` and `top` counted from the image's edge, as most formats do."""
-        boxes = self._source[3]
+        boxes = self._windows.boxes if self.choice.window_ms else self.sequence.boxes
         return _from_the_edge(boxes[boxes["moving"]] if self.choice.labels == "moving" else boxes)
 
     @cached_property
@@ -126,11 +132,11 @@ class View:
 
     @cached_property
     def suffix(self) -> str:
-        table, column = self._source[:2]
+        table, column = self._source
         return images.suffix_of(table.cell(0, column)) if len(table) else ".png"
 
     def image_name(self, frame: int) -> str:
-        return f"{frame:06d}{self.suffix}"
+        return image_stem(self.sequence.name, frame) + self.suffix
 
     def stored_images(self, frames: pd.DataFrame, column: str | None = None) -> Iterator[bytes]:
         return self._source[0].cells(column or self._source[1], frames.index.tolist())
@@ -212,6 +218,11 @@ class View:
             name = self.name if counts[split] == 1 else f"{self.name}@{part['frame'].iloc[0]:06d}"
             runs.append(Run(name, split, part, t_us[0], t_us[-1]))
         return runs
+
+
+def image_stem(view: str, frame: int) -> str:
+    """Names an exported image. Tools put all sequences' predictions into one folder, so the name is unique."""
+    return f"{view}_{frame:06d}"
 
 
 def _places(boxes: list[Any]) -> Array:

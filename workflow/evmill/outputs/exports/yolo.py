@@ -8,13 +8,13 @@ from evmill.dataset.splits import SPLITS
 from evmill.inputs.boxes.companion import Companion, companion_path
 from evmill.labels.masks.coding import decode, polygon
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, write
+from evmill.outputs.exports.view import View, image_stem, write
 
 
 def write_sequence(view: View, out: Path) -> Summary:
     view.write_images(out / "images", view.images(view.labelled))
-    for frame in view.labelled["frame"].tolist():
-        write(out / "labels" / f"{frame:06d}.txt", label_text(view, frame))
+    for frame in view.frames["frame"][view.frames["labelled"]].tolist():
+        write(out / "labels" / f"{image_stem(view.sequence.name, frame)}.txt", label_text(view, frame))
     instants = view.labelled[["frame", "t_us"]].to_numpy().tolist()
     write(companion_path(out / "labels"), Companion("grid", view.size, view.sequence.classes, instants).text())
     return view.summary()
@@ -42,7 +42,7 @@ def write_index(index: Index, out: Path) -> None:
     lines: dict[str, list[str]] = {split: [] for split in SPLITS}
     for name, summary, split, places in index.split_images():
         frames, suffix = summary["frames"], summary["suffix"]
-        lines[split] += [f"./sequences/{name}/images/{frames[place]:06d}{suffix}\n" for place in places]
+        lines[split] += [f"./sequences/{name}/images/{image_stem(name, frames[place])}{suffix}\n" for place in places]
     for split, listed in lines.items():
         write(out / f"{split}.txt", "".join(listed))
     content = {**{split: f"{split}.txt" for split in SPLITS}, "names": dict(enumerate(index.classes))}

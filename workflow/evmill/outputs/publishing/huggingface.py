@@ -6,17 +6,30 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+import pandas as pd
 import pyarrow as pa
 import yaml
 
+from evmill.dataset.published_files import ROWS
 from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.splits import SPLITS
-from evmill.outputs.publishing.contents import TRIPLET, Series, files_of, representations_of, series_of, sides
+from evmill.outputs.publishing.archives import add_to_tar, new_tar
+from evmill.outputs.publishing.contents import (
+    TRIPLET,
+    Series,
+    as_parquet,
+    files_of,
+    representations_of,
+    series_of,
+    sides,
+)
 from evmill.outputs.publishing.release import Release
-from evmill.outputs.publishing.shards import IMAGE, Shards, box_type, row_groups
+from evmill.outputs.publishing.shards import IMAGE, Shards, box_type
 
+MOST_IN_FOLDER, MOST_IN_REPOSITORY = 10_000, 100_000
+"""The Hub's limits on the number of files."""
+_MOST_RAW_FILES = 100
 _DEFAULT = "default"
 _HUB_LICENCES = re.compile(
     r"mit|apache-2\.0|bsd-[23]-clause|cc0-1\.0|cc-by(-nc)?(-sa|-nd)?-4\.0|cc-by(-nc)?(-sa)?-3\.0|odbl|odc-by|pddl|"
@@ -26,37 +39,51 @@ _SIZE_CLASSES = ("n<1K", "1K<n<10K", "10K<n<100K", "100K<n<1M", "1M<n<10M", "10M
 
 
 def write_huggingface(release: Release, sequences: Iterable[Sequence], out: Path, with_raw: bool) -> None:
-    files, tags = _file_fields(release.dataset), _tag_fields(release.dataset)
+    fields = _file_fields(release.dataset), _tag_fields(release.dataset)
     shards: dict[tuple[str, str], Shards] = {}
     names, arrays = {"raw"} if with_raw else set(), set[str]()
-    for sequence in sequences:
-        folder = out / "sequences" / sequence.name
+    entries = {}
+    for number, sequence in enumerate(sequences):
+        group = f"{number // MOST_IN_FOLDER:03d}" if len(release.sequence_names) > MOST_IN_FOLDER else ""
+        folder = out / "sequences" / group / sequence.name
+        entries[sequence.name] = {"folder": folder.relative_to(out).as_posix()}
         for side, view in sides(sequence).items():
-            for series in series_of(view):
-                config = "_".join(filter(None, (side, series.name))) or _DEFAULT
-                for split in SPLITS:
-                    rows = np.flatnonzero(series.frames["split"] == split)
-                    if not len(rows):
-                        continue
+            series = [own.only(own.frames["split"].notna()) for own in series_of(view, release.audience)]
+            for own in series:
+                config = "_".join(filter(None, (side, own.name))) or _DEFAULT
+                places = []
+                for split, part in own.frames.groupby("split"):
                     if (config, split) not in shards:
-                        shards[config, split] = Shards(out / "data" / config, split, _schema(series, files, tags))
-                    own, shared = shards[config, split], {"sequence": sequence.name, "tags": sequence.tags}
-                    for table in row_groups(series, rows, shared, own.schema):
-                        own.add(table)
-                names.update(series.columns)
-                arrays.update(name for name, column in series.columns.items() if column.is_array)
-            for file in files_of(view, release.scratch):
+                        shards[config, split] = Shards(out, config, split, _schema(own, *fields))
+                    places.append(shards[config, split].add(own, list(part.index), sequence.name, sequence.tags))
+                if places:
+                    _put(as_parquet(pd.concat(places).sort_index()), folder / side / own.name / ROWS)
+                names.update(own.columns)
+                arrays.update(name for name, column in own.columns.items() if column.is_array)
+            for file in files_of(view, series, release.audience, release.scratch):
                 _put(file.content, folder / side / file.name)
                 names.add(file.name)
-        for name, path in release.raw_files(sequence.name) if with_raw else ():
-            _put(path, folder / "raw" / name)
-    for own in shards.values():
-        own.close()
+        if with_raw:
+            _put_raw(release, sequence, folder)
+    for shard in shards.values():
+        shard.close()
+    release.write_index(out, "huggingface", entries)
     configs = sorted({config for config, _ in shards}, key=lambda config: (config != _DEFAULT, config))
     splits = {config: [split for split in SPLITS if (config, split) in shards] for config in configs}
     layout = {"configs": configs, "first_split": splits[_DEFAULT][0], "names": names, "arrays": sorted(arrays)}
     header = yaml.safe_dump(_metadata(release, splits, names), sort_keys=False, allow_unicode=True, width=10_000)
     (out / "README.md").write_bytes(f"---\n{header}---\n\n{release.card('huggingface', **layout)}".encode())
+
+
+def _put_raw(release: Release, sequence: Sequence, folder: Path) -> None:
+    """A recording of many files becomes one tar file, since the Hub limits how many a repository may have."""
+    if len(release.raw_names(sequence)) <= _MOST_RAW_FILES:
+        for name, path in release.raw_files(sequence):
+            _put(path, folder / "raw" / name)
+        return
+    with new_tar(folder / "raw.tar") as archive:
+        for name, path in release.raw_files(sequence):
+            add_to_tar(archive, f"raw/{name}", path)
 
 
 def _file_fields(dataset: Dataset) -> list[pa.Field]:
@@ -82,6 +109,8 @@ def _schema(series: Series, files: list[pa.Field], tags: list[pa.Field]) -> pa.S
     place = [("sequence", pa.string()), ("frame", pa.int64()), ("t_us", pa.int64())]
     labels = [("boxes", box_type(series.boxes)), ("labelled", pa.bool_()), ("flags", pa.list_(pa.string()))]
     labels.append(("ignored", box_type(series.ignored)))
+    if "withheld" in series.frames:
+        labels.append(("withheld", pa.bool_()))
     if series.name:
         return pa.schema([*place, ("event_image", IMAGE), *labels, ("sample", pa.int64()), *tags])
     more = [("reviewed", pa.bool_()), ("exposure_us", pa.int64()), ("gnss_t_us", pa.int64())]

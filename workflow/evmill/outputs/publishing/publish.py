@@ -5,15 +5,19 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from evmill.config.publishing import holds_secret
+from evmill.config.publishing import holds_secret, withheld_in
 from evmill.dataset.revision import file_sha256
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.outputs.publishing.archives import write_archives
-from evmill.outputs.publishing.huggingface import write_huggingface
+from evmill.outputs.publishing.contents import Audience
+from evmill.outputs.publishing.huggingface import MOST_IN_REPOSITORY, write_huggingface
 from evmill.outputs.publishing.release import Release
+from evmill.outputs.report.wording import some
 
 CHECKSUMS = "SHA256SUMS"
+ROOT_FILES = 13
+"""So many files at most stand beside the archives."""
 _SCRATCH = ".evmill-partial"
 
 
@@ -25,13 +29,20 @@ def publish_release(
     *,
     raw: bool = False,
     unblurred: bool = False,
+    most_files: int | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[str]:
-    """`layout` is `huggingface` or `archives`. Returns warnings."""
+    """`layout` is `huggingface`, `archives` or `scoring`. Returns warnings."""
+    if most_files and layout == "huggingface":
+        raise EvmillError("--most-files is for archives. The layout for Hugging Face keeps to the Hub's own limits.")
+    # Labels that the project withholds today must not leave through an earlier release.
+    audience = Audience(withheld_in(project), is_organiser=layout == "scoring")
     folder = folder.resolve()
     _check_target(folder, project.resolve())
     with _scratch_in(folder) as scratch:
-        release, out = Release(project.resolve(), version, scratch), scratch / "out"
+        release, out = Release(project.resolve(), version, scratch, audience), scratch / "out"
+        if audience.is_organiser and not release.sequence_names:
+            raise EvmillError(f"{version} has no withheld sample. Set `publish: {{withhold: [test]}}` in params.yaml.")
         if raw and release.is_anonymised and not unblurred:
             raise EvmillError(
                 f"{version} is anonymised, but its raw recordings are not: they show every face and plate. "
@@ -41,18 +52,21 @@ def publish_release(
             raise EvmillError(f"{version} has a password or a token in `dataset.url`. Take it out, and release again.")
         out.mkdir()
         hashes: dict[Path, str] = {}
-        if layout == "archives":
-            hashes = write_archives(release, _counted(release, progress), out, raw)
-        else:
+        if layout == "huggingface":
             write_huggingface(release, _counted(release, progress), out, raw)
-        for name in ("CHANGES.md", "manifest.json"):
-            (out / name).write_bytes(release.document(name))
-        shutil.copyfile(release.report.page.path, out / "report.html")
-        lines = (f"{hashes.get(out / name) or file_sha256(out / name)}  {name}\n" for name in _files_in(out))
+        else:
+            most_archives = most_files and most_files - ROOT_FILES
+            hashes = write_archives(release, _counted(release, progress), out, raw, most_archives)
+        for name, content in release.public_documents().items():
+            (out / name).write_bytes(content)
+        names = _files_in(out)
+        if layout == "huggingface" and len(names) > MOST_IN_REPOSITORY:
+            raise EvmillError(f"{version} makes {len(names):,} files, more than the Hub takes. Use `--as archives`.")
+        lines = (f"{hashes.get(out / name) or file_sha256(out / name)}  {name}\n" for name in names)
         (out / CHECKSUMS).write_bytes("".join(lines).encode())
         _check_target(folder, project.resolve())
         _move_in(out, folder, scratch / "earlier")
-        return _warnings(release)
+        return _warnings(release, raw)
 
 
 @contextmanager
@@ -70,7 +84,7 @@ def _scratch_in(folder: Path) -> Iterator[Path]:
 
 
 def _counted(release: Release, progress: Callable[[int, int], None]) -> Iterator[Sequence]:
-    total = len(release.dataset.sequences)
+    total = len(release.sequence_names)
     progress(0, total)
     for done, sequence in enumerate(release.sequences(), 1):
         yield sequence
@@ -107,8 +121,16 @@ def _files_in(folder: Path) -> list[str]:
     return sorted(path.relative_to(folder).as_posix() for path in folder.rglob("*") if not path.is_dir())
 
 
-def _warnings(release: Release) -> list[str]:
+def _warnings(release: Release, has_raw: bool) -> list[str]:
+    if release.audience.is_organiser:
+        return []
     warnings = []
+    if empty := [split for split in release.audience.withheld if split not in set(release.splits["split"])]:
+        warnings.append(f"No sample is in {' or '.join(empty)}, so `publish.withhold` keeps nothing of that back.")
+    if release.hiding:
+        warnings.append("The git repository and the DVC remotes hold the withheld labels too. Keep them private.")
+    if release.hiding and has_raw:
+        warnings.append(f"The raw data of {some(release.hiding)} would give withheld labels away, and is left out.")
     if release.has_frames and not release.is_anonymised:
         warnings.append(
             f"{release.version} is not anonymised. If its frames show faces or number plates, set `anonymise: true` "

@@ -20,25 +20,35 @@ IMAGE = pa.struct([("bytes", pa.binary()), ("path", pa.string())])
 
 
 class Shards:
-    """Of one split. A new file starts when one is full."""
+    """The files of one configuration and split. A new one starts when one is full."""
 
-    def __init__(self, folder: Path, split: str, schema: pa.Schema) -> None:
+    def __init__(self, out: Path, config: str, split: str, schema: pa.Schema) -> None:
         pictures = {field.name: {"_type": "Image"} for field in schema if field.type == IMAGE}
-        self.schema = schema.with_metadata({"huggingface": json.dumps({"info": {"features": pictures}})})
-        self._folder, self._split = folder, split
+        self._schema = schema.with_metadata({"huggingface": json.dumps({"info": {"features": pictures}})})
+        self._out, self._stem = out, f"data/{config}/{split}"
         self._writer: pq.ParquetWriter | None = None
-        self._count = self._bytes = 0
+        self._name = ""
+        self._count = self._bytes = self._groups = 0
 
-    def add(self, table: pa.Table) -> None:
-        if self._writer is None:
-            self._folder.mkdir(parents=True, exist_ok=True)
-            path = self._folder / f"{self._split}-{self._count:05d}.parquet"
-            self._writer = pq.ParquetWriter(path, self.schema, use_dictionary=False, write_statistics=False)
-            self._count += 1
-        self._writer.write_table(table)
-        self._bytes += table.nbytes
-        if self._bytes >= SHARD_BYTES:
-            self.close()
+    def add(self, series: Series, rows: list[int], sequence: str, tags: Mapping[str, str]) -> pd.DataFrame:
+        """Writes these rows of a series, and gives the file, the row group and the row in which each one stands."""
+        places = []
+        for table in _row_groups(series, rows, {"sequence": sequence, "tags": tags}, self._schema):
+            if self._writer is None:
+                self._writer = self._next_file()
+            self._writer.write_table(table)
+            places += [(self._name, self._groups, row) for row in range(len(table))]
+            self._groups += 1
+            self._bytes += table.nbytes
+            if self._bytes >= SHARD_BYTES:
+                self.close()
+        return pd.DataFrame(places, rows, ["file", "group", "row"])
+
+    def _next_file(self) -> pq.ParquetWriter:
+        self._name = f"{self._stem}-{self._count:05d}.parquet"
+        self._count, self._groups = self._count + 1, 0
+        (self._out / self._name).parent.mkdir(parents=True, exist_ok=True)
+        return pq.ParquetWriter(self._out / self._name, self._schema, use_dictionary=False, write_statistics=False)
 
     def close(self) -> None:
         if self._writer is not None:
@@ -53,9 +63,9 @@ def box_type(boxes: pd.DataFrame) -> pa.DataType:
     return pa.list_(pa.struct([(name, numbers.get(name, pa.string())) for name in kinds.index]))
 
 
-def row_groups(series: Series, rows: Array, shared: Mapping[str, Any], schema: pa.Schema) -> Iterator[pa.Table]:
-    """These rows of a series, a few at a time. `shared` has the values that all of them have."""
-    streams = [column.table.cells(column.stored_as, rows.tolist()) for column in series.columns.values()]
+def _row_groups(series: Series, rows: list[int], shared: Mapping[str, Any], schema: pa.Schema) -> Iterator[pa.Table]:
+    """Gives these rows of a series, a few at a time. `shared` has the values that all of them have."""
+    streams = [series.cells(name, rows) for name in series.columns]
     held: list[tuple[bytes, ...]] = []
     size = 0
     for done, cells in enumerate(zip(*streams, strict=True), 1):
@@ -63,7 +73,7 @@ def row_groups(series: Series, rows: Array, shared: Mapping[str, Any], schema: p
         size += sum(map(len, cells))
         if len(held) == _GROUP_ROWS or size >= _GROUP_BYTES or done == len(rows):
             files = dict(zip(series.columns, zip(*held, strict=True), strict=True))
-            yield _table(series, series.frames.iloc[rows[done - len(held) : done]], files, shared, schema)
+            yield _table(series, series.frames.loc[rows[done - len(held) : done]], files, shared, schema)
             held, size = [], 0
 
 

@@ -1,11 +1,14 @@
 """A release's dataset card, and its Croissant metadata."""
 
 import re
+from collections.abc import Collection
 from typing import Any
 
 from evmill.artifacts.publishing import ReportFigures
 from evmill.dataset.reader import Dataset
+from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report import croissant as metadata
+from evmill.outputs.report.citation import bibtex
 from evmill.outputs.report.findings import findings_of
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.verdict import Verdict
@@ -26,8 +29,11 @@ def dataset_card(
     """`use` names the template that tells how to load this copy, and `layout` is what that one needs."""
     statistics = statistics or measure(dataset)
     stored = ReportFigures(dataset.store.folder(ReportFigures.name, None)).figures
-    figures = stored.read() if stored.exists() else {"losses": [], "audit": None}
+    figures = stored.read() if stored.exists() else {}
     verdict = Verdict(**figures["verdict"]) if "verdict" in figures else None  # an older release has none
+    audit = AuditSummary(**figures["audit_figures"]) if figures.get("audit_figures") else None
+    if verdict and statistics.withheld:
+        verdict = verdict.without_details_of([row["name"] for row in statistics.sequences if row.get("is_withheld")])
     return (
         templates(is_html=False)
         .get_template("card.md.j2")
@@ -36,8 +42,8 @@ def dataset_card(
             paragraphs=re.split(r"\n\s*\n", about["description"].strip()) if about["description"] else [],
             labels=settings["labels"],
             statistics=statistics,
-            findings=[each for each in findings_of(statistics, verdict, figures["audit"]) if each.for_readers],
-            figures=figures,
+            findings=[each for each in findings_of(statistics, verdict, audit) if each.for_readers],
+            bibtex=bibtex(about, about.get("date", "")),
             verdict=verdict,
             scores=scores,
             scored_split=settings.get("baselines", {}).get("split", "test"),
@@ -45,6 +51,10 @@ def dataset_card(
             **layout,
         )
     )
+
+
+def scoring_card(about: dict[str, Any], withheld: Collection[str]) -> str:
+    return templates(is_html=False).get_template("scoring.md.j2").render(about=about, withheld=withheld)
 
 
 def croissant(dataset: Dataset, about: dict[str, Any], outputs: dict[str, str], date: str) -> dict[str, Any]:

@@ -5,6 +5,9 @@ from graphlib import TopologicalSorter
 from itertools import groupby, pairwise
 from typing import Any
 
+import numpy as np
+
+from evmill.outputs.colours import FURTHEST_M, NEAREST_M, depth_colours
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import SIZE_EDGES_PX
 
@@ -60,3 +63,10 @@ def rule_graph(edges: list[list[str]]) -> dict[str, Any]:
         "edges": [(*places[a], *places[b]) for a, b in direct],
         "height": 48 * max(rows.values(), default=0) + 40,
     }
+
+
+def depth_key() -> dict[str, Any]:
+    """Gives the colours of the depth scale from near to far, and the depths to print along it, evenly apart."""
+    depths_m = np.geomspace(NEAREST_M, FURTHEST_M, 17)
+    colours = [f"#{bytes(colour).hex()}" for colour in depth_colours(depths_m[None])[0]]
+    return {"colours": colours, "depths_m": depths_m[::4].round().astype(int).tolist()}

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from evmill.outputs.report.citation import bibtex
+
 _CROISSANT_TERMS = (
     "citeAs column extract field fileProperty fileObject fileSet format includes isLiveDataset jsonPath key md5 "
     "parentField path recordSet references regex repeated replace samplingRate separator source subField transform"
@@ -32,6 +34,11 @@ Node = dict[str, Any]
 def described(about: dict[str, Any], date: str, distribution: list[Node], records: list[Node]) -> Node:
     stated = {"license": about["license"], "url": about["url"]}
     stated["creator"] = about["creator"] and {"@type": "sc:Organization", "name": about["creator"]}
+    if authors := about.get("authors"):
+        stated["publisher"] = stated["creator"]
+        stated["creator"] = [{"@type": "sc:Person", "name": author["name"]} for author in authors]
+    stated["citeAs"] = about.get("citation") or bibtex(about, date)
+    stated["sameAs"] = about.get("doi") and f"https://doi.org/{about['doi']}"
     return {
         "@context": _CONTEXT,
         "@type": "sc:Dataset",

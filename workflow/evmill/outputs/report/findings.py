@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from evmill.dataset.splits import SPLITS
+from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import SIZE_EDGES_PX
 from evmill.outputs.report.verdict import Verdict
@@ -17,6 +18,8 @@ _MANY_FLAGGED = 0.1
 _MANY_UNLABELLED = 0.2
 _MUCH_UNLABELLED_MOTION = 0.05
 _TINY_PX, _MANY_TINY = 8, 0.2
+_BAD_AUDIT, _GOOD_AUDIT = 0.6, 0.85
+"""Limits for the lower of an audit's precision and recall. Under the first, labels teach their own errors."""
 
 
 @dataclass(frozen=True)
@@ -34,8 +37,8 @@ class Finding:
         return self.section != "samples"
 
 
-def findings_of(statistics: Statistics, verdict: Verdict | None, audit: str | None) -> list[Finding]:
-    """Lists the findings, the gravest first. `audit` is the sentence on the labels' measured error, if there is one."""
+def findings_of(statistics: Statistics, verdict: Verdict | None, audit: AuditSummary | None) -> list[Finding]:
+    """Lists the findings, the gravest first."""
     found = [*_of_splits(statistics), *_of_classes(statistics), *_of_labels(statistics, audit)]
     if statistics.missing:
         text = f"The dataset is incomplete: {some(list(statistics.missing))} failed to build."
@@ -79,7 +82,7 @@ def _of_splits(statistics: Statistics) -> Iterator[Finding]:
     for split in ("val", "test"):
         if not splits[split].samples:
             yield Finding("care", f"The {split} split is empty, so nothing can be scored on it.", "splits")
-        elif statistics.whole.boxes and not splits[split].boxes:
+        elif statistics.whole.boxes and not splits[split].boxes and split not in statistics.withheld:
             yield Finding("care", f"The {split} split has no boxes, so no detector can be scored on it.", "splits")
     samples = sum(group.samples for group in splits.values())
     flagged = sum(group.flagged for group in splits.values())
@@ -114,9 +117,9 @@ def _of_classes(statistics: Statistics) -> Iterator[Finding]:
         yield Finding("care", text, "sizes")
 
 
-def _of_labels(statistics: Statistics, audit: str | None) -> Iterator[Finding]:
+def _of_labels(statistics: Statistics, audit: AuditSummary | None) -> Iterator[Finding]:
     if audit:
-        yield Finding("fact", audit, "labels")
+        yield _of_audit(audit)
     elif statistics.model_labelled:
         yield Finding(
             "care",
@@ -131,3 +134,16 @@ def _of_labels(statistics: Statistics, audit: str | None) -> Iterator[Finding]:
     if share and share > _MUCH_UNLABELLED_MOTION:
         text = f"In {percent(share)} of the model-labelled samples, something large moves where there is no box."
         yield Finding("care", text, "labels")
+
+
+def _of_audit(audit: AuditSummary) -> Finding:
+    text = audit.sentence()
+    if audit.outdated:
+        return Finding("care", text, "labels", f"`evmill review open --audit {audit.drawn}` draws a new one.")
+    if audit.looked_at < audit.drawn:
+        return Finding("stop", text, "labels", f"`evmill review open --audit {audit.drawn}` goes on with it.")
+    worst = min((share for share in (audit.precision, audit.recall) if share is not None), default=1)
+    if worst >= _GOOD_AUDIT:
+        return Finding("fact", text, "labels")
+    mend = "Review the labels or use a better detector, and audit again."
+    return Finding("stop" if worst < _BAD_AUDIT else "care", text, "labels", mend)

@@ -9,16 +9,20 @@ from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import Notes
 from evmill.labels.flags import FLAGS
+from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report import charts
 from evmill.outputs.report.findings import answer, findings_of
-from evmill.outputs.report.previews import OVERLAY, THUMBNAIL, spread
+from evmill.outputs.report.previews import LOW_SCORE, OVERLAY, THUMBNAIL, UNLABELLED, spread
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import summary_of
 from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import templates
 
 # In the whole report, however many sequences there are.
-_PREVIEWS, _PREVIEWED_SEQUENCES, _THUMBNAILS, _OVERLAYS = 96, 48, 1000, 24
+_THUMBNAILS, _OVERLAYS = 1000, 24
+_PREVIEWS, _PREVIEW_BYTES = 160, 5_000_000
+_PICTURED_ROWS = 6
+_MEANINGS = FLAGS | {UNLABELLED: "nothing looked for objects", LOW_SCORE: "a box has a low score"}
 
 
 @dataclass(frozen=True)
@@ -44,7 +48,7 @@ class Build:
     exports: list[str] = field(default_factory=list)
     graph: list[list[str]] = field(default_factory=list)
     scores: dict[str, Any] = field(default_factory=dict)
-    audit: str | None = None
+    audit: AuditSummary | None = None
 
     def verdict(self, dataset: Dataset) -> Verdict:
         return Verdict.of(((job.title, job.notes) for job in self.said), dataset.missing)
@@ -72,7 +76,7 @@ def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
     for job in build.said:
         if job.notes.notices or job.notes.remarks:
             said_of.get(job.sequence, general).append(job)
-    previewed = _some_sequences(dataset, _PREVIEWED_SEQUENCES)
+    previews = _previews(dataset, statistics.sequences, said_of)
     environment = templates(is_html=True)
     environment.filters["lane_path"] = charts.lane_path
     return environment.get_template("page.html.j2").render(
@@ -86,10 +90,12 @@ def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
         general=general,
         charts=charts.bar_charts(statistics),
         graph=charts.rule_graph(build.graph),
-        viewer=[_previews(sequence, _PREVIEWS // len(previewed)) for sequence in previewed],
+        previews=previews,
+        pictured_rows=_PICTURED_ROWS,
+        depth_key=charts.depth_key(),
         thumbnails={each.name: _picture(each, THUMBNAIL) for each in _some_sequences(dataset, _THUMBNAILS)},
         rigs=_rigs(dataset, statistics.sequences),
-        meanings=FLAGS | {"unlabelled": "nothing looked for objects"},
+        meanings=_MEANINGS,
     )
 
 
@@ -101,13 +107,24 @@ def _picture(sequence: Sequence, name: str) -> str:
     return "data:image/jpeg;base64," + base64.b64encode((sequence.folders["summary"] / name).read_bytes()).decode()
 
 
-def _previews(sequence: Sequence, most: int) -> dict[str, Any]:
-    summary = summary_of(sequence)
-    stored = summary["previews"]["samples"]
-    samples = [
-        stored[place] | {"image": _picture(sequence, stored[place]["file"])} for place in spread(len(stored), most)
-    ]
-    return {"name": sequence.name, "size": summary["size"], "panels": summary["previews"]["panels"], "samples": samples}
+def _previews(dataset: Dataset, rows: list[dict[str, Any]], said_of: dict[str, list[Said]]) -> dict[str, Any]:
+    """Gives the samples to show, by sequence. The worst sequences' worst ones come first, while there is room."""
+
+    def trouble(row: dict[str, Any]) -> tuple[int, float]:
+        flagged = sum(part["flagged"] for part in row["splits"].values())
+        return sum(len(job.notes.notices) for job in said_of[row["name"]]), flagged / row["samples"]
+
+    worst = sorted(rows, key=trouble, reverse=True)[: _PREVIEWS // 2]
+    ranked = [(rank, row, sample) for row in worst for rank, sample in enumerate(row["previews"]["samples"])]
+    previews: dict[str, Any] = {}
+    room = _PREVIEW_BYTES
+    for _, row, sample in sorted(ranked, key=lambda entry: entry[0])[:_PREVIEWS]:
+        image = _picture(dataset.sequence(row["name"]), sample["file"])
+        empty = {"name": row["name"], "size": row["size"], "panels": row["previews"]["panels"], "samples": []}
+        previews.setdefault(row["name"], empty)["samples"].append(sample | {"image": image})
+        if (room := room - len(image)) < 0:
+            break
+    return previews
 
 
 def _rigs(dataset: Dataset, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:

@@ -17,6 +17,8 @@ class Group:
     sequences: set[str] = field(default_factory=set)
     seconds: float = 0
     samples: int = 0
+    by_split: Counter[str] = field(default_factory=Counter)
+    """Samples in each split."""
     labelled: int = 0
     flagged: int = 0
     boxes: Counter[str] = field(default_factory=Counter)
@@ -24,7 +26,9 @@ class Group:
     sizes: Counter[int] = field(default_factory=Counter)
     """Boxes in each of the summaries' bins."""
 
-    def add(self, sequence: Summary, part: Summary) -> None:
+    def add(self, sequence: Summary, split: str) -> None:
+        part = sequence["splits"][split]
+        self.by_split[split] += part["samples"]
         self.sequences.add(sequence["name"])
         self.seconds += sequence["seconds"] * part["samples"] / sequence["samples"]
         self.samples += part["samples"]
@@ -48,6 +52,8 @@ class Statistics:
     splits: dict[str, Group] = field(default_factory=lambda: {split: Group() for split in (*SPLITS, NO_SPLIT)})
     tags: dict[str, Group] = field(default_factory=dict)
     sources: Counter[str] = field(default_factory=Counter)
+    withheld: list[str] = field(default_factory=list)
+    """The splits whose labels are not counted."""
 
     @property
     def groups(self) -> dict[str, Group]:
@@ -90,13 +96,13 @@ class Statistics:
         self.sequences.append(row)
         self.sources.update(row["sources"])
         tagged = [self.tags.setdefault(f"{key}: {value}", Group()) for key, value in row["tags"].items()]
-        for split, part in row["splits"].items():
+        for split in row["splits"]:
             for group in (self.whole, self.splits[split], *tagged):
-                group.add(row, part)
+                group.add(row, split)
 
 
 def measure(dataset: Dataset, summaries: Mapping[str, Summary] | None = None) -> Statistics:
-    """`summaries` are those that the caller has at hand, by sequence."""
+    """Adds up a dataset's figures. `summaries` are those that the caller has at hand, by sequence."""
     statistics = Statistics(dataset.classes, dataset.missing)
     for sequence in map(dataset.sequence, dataset.sequences):
         summary = summaries[sequence.name] if summaries else summary_of(sequence)

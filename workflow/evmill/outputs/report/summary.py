@@ -20,28 +20,23 @@ _STEPS_WITH_FIGURES = ("filter", "depth", "flow", "lidar_calibration", "imu_cali
 
 
 def summarise(sequence: Sequence) -> Summary:
-    own_splits = sequence.table("splits", "splits").set_index("frame")["split"]
-    frames = sequence.frames.assign(split=sequence.frames["frame"].map(own_splits).fillna(NO_SPLIT))
-    boxes = sequence.boxes.assign(split=sequence.boxes["frame"].map(own_splits).fillna(NO_SPLIT))
+    frames = sequence.frames.assign(split=sequence.splits)
     calibration = sequence.calibration
+    cameras = {"frames": calibration.frame_camera, "events": calibration.event_camera}
     summary: Summary = {
         "samples": len(frames),
         "seconds": int(frames["t_us"].iloc[-1] - frames["t_us"].iloc[0]) / 1e6,
         "size": list(calibration.grid_size),
         "grid": calibration.grid_name,
         "has_frames": calibration.frame_camera is not None,
+        "cameras": {name: list(camera.size) for name, camera in cameras.items() if camera},
         "verdict": calibration.verdict if calibration.event_H_frame is not None else None,
-        "labelled": int(frames["labelled"].sum()),
-        "reviewed": int(frames["reviewed"].sum()),
-        "boxes": len(boxes),
-        "moving": int(boxes["moving"].sum()),
-        "tracks": int(boxes["track_id"].nunique()),
-        "sources": dict(sorted(Counter(boxes["source"].tolist()).items())),
-        "splits": {split: _of_split(part, boxes[boxes["split"] == split]) for split, part in frames.groupby("split")},
+        **label_counts(frames, sequence.boxes),
         "flags": _flagged_frames(frames),
-        "timeline": _timeline(sequence, frames, boxes),
+        "timeline": _timeline(sequence, frames.fillna({"split": NO_SPLIT}), sequence.boxes),
         "timing": sequence.info("samples"),
         "labels": sequence.info("labels"),
+        "rates_hz": _rates_hz(sequence),
     }
     if "events" in sequence.folders:
         events = sequence.info("events")
@@ -50,9 +45,37 @@ def summarise(sequence: Sequence) -> Summary:
     return summary | {step: sequence.info(step) for step in _STEPS_WITH_FIGURES if step in sequence.folders}
 
 
+def label_counts(frames: pd.DataFrame, boxes: pd.DataFrame) -> Summary:
+    """Counts the labels of these samples, which have a column `split`."""
+    frames = frames.fillna({"split": NO_SPLIT})
+    boxes = boxes.assign(split=boxes["frame"].map(frames.set_index("frame")["split"]))
+    tracks = boxes.groupby(["label", "track_id"])["t_us"]
+    seconds = (tracks.max() - tracks.min()) / 1e6
+    return {
+        "labelled": int(frames["labelled"].sum()),
+        "reviewed": int(frames["reviewed"].sum()),
+        "boxes": len(boxes),
+        "moving": int(boxes["moving"].sum()),
+        "tracks": int(boxes["track_id"].nunique()),
+        "track_seconds": {label: [len(own), round(own.sum(), 3), own.max()] for label, own in seconds.groupby("label")},
+        "sources": dict(sorted(Counter(boxes["source"].tolist()).items())),
+        "splits": {split: _of_split(part, boxes[boxes["split"] == split]) for split, part in frames.groupby("split")},
+    }
+
+
 def summary_of(sequence: Sequence) -> Summary:
-    """The stored one. A dataset that was built without summaries is measured now."""
+    """Gives the stored summary. A dataset that was built without summaries is measured now."""
     return sequence.info("summary") if "summary" in sequence.folders else summarise(sequence)
+
+
+def _rates_hz(sequence: Sequence) -> dict[str, float]:
+    """Gives the usual rate of each sensor that has one."""
+    tables = {"frames": sequence.frames if sequence.calibration.frame_camera else None}
+    tables |= {"imu": sequence.imu, "gnss": sequence.gnss}
+    periods_us = {name: table["t_us"].diff().median() for name, table in tables.items() if table is not None}
+    if "sweeps" in sequence.folders:
+        periods_us["lidar"] = sequence.info("sweeps")["period_us"]
+    return {name: round(1e6 / period_us, 1) for name, period_us in periods_us.items() if period_us > 0}
 
 
 def _of_split(frames: pd.DataFrame, boxes: pd.DataFrame) -> dict[str, Any]:

@@ -1,6 +1,6 @@
 """The one verdict of a build's checks. The build's last lines, the report, the card and the release all give it."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field
 
 from evmill.artifacts.publishing import ReportFigures
@@ -33,6 +33,23 @@ class Verdict:
                 ends.get(end, []).append(f"{title}: {text}")
         counts = len(ends["mended"]), len(ends["left out"])
         return cls(list(missing), ends["accepted"], ends["unchecked"], ends["warning"], *counts)
+
+    def without_details_of(self, sequences: Collection[str]) -> "Verdict":
+        """Keeps of these sequences' findings only the job's title, since their words may tell of withheld labels."""
+
+        def shortened(texts: list[str]) -> list[str]:
+            kept = []
+            for text in texts:
+                title = text.partition(": ")[0]
+                sequence = title.partition(" ")[2].rpartition("/")[2].partition("@")[0]
+                kept.append(f"{title}: the details are withheld." if sequence in sequences else text)
+            return kept
+
+        about_labels = ("labels ", "imported_labels ", "window_labels ", "instances ")
+        unchecked = [
+            text for text in shortened(self.unchecked) if not text.startswith(about_labels) or text in self.unchecked
+        ]
+        return Verdict(self.missing, shortened(self.accepted), unchecked)
 
     @property
     def sentence(self) -> str:

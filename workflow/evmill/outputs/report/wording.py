@@ -8,6 +8,9 @@ import jinja2
 from markupsafe import Markup, escape
 
 _CODE = re.compile(r"`([^`\n]+)`")
+_LATEX = {character: f"\\{character}" for character in "&%$#_"} | {character: f"{{{character}}}" for character in "[]*"}
+_LATEX |= {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}", "|": r"\textbar{}"}
+_LATEX |= {"<": r"\textless{}", ">": r"\textgreater{}", "{": r"\textbraceleft{}", "}": r"\textbraceright{}"}
 
 
 def counted(number: float, noun: str) -> str:
@@ -64,6 +67,12 @@ def as_markdown_with_code(text: str) -> str:
         else:
             marked += re.sub(r"\S(.*\S)?", lambda words: as_markdown(words[0]), part)
     return marked
+
+
+def as_latex(value: object) -> str:
+    """Gives one line that LaTeX prints as it is."""
+    text = "".join(_LATEX.get(character, character) for character in " ".join(str(value).split()))
+    return re.sub(r"([-`'!?,])(?=[-`',])", r"\1{}", text)  # these pairs would become dashes and quotes
 
 
 def templates(is_html: bool) -> jinja2.Environment:

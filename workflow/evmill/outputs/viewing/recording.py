@@ -11,7 +11,7 @@ import rerun.blueprint as layout
 from evmill.arrays import Array
 from evmill.dataset.sequence import Sample, Sequence
 from evmill.inputs.frames.images import sparse_png, suffix_of
-from evmill.outputs.report.previews import flow_colours
+from evmill.outputs.colours import flow_colours
 from evmill.outputs.viewing.scene import Scene
 
 _MOVING, _STANDING, _IGNORED = (46, 230, 107), (255, 167, 38), (150, 150, 150)
@@ -25,7 +25,7 @@ Entities = Iterator[tuple[str, Any]]
 
 def write_recording(sequence: Sequence, rows: range, path: Path, progress: Callable[[int, int], None]) -> list[str]:
     """Returns warnings."""
-    scene = Scene(sequence) if "depth" in sequence.folders else None
+    scene = Scene(sequence) if {"depth", "poses"} <= sequence.folders.keys() else None
     views = {"camera": sequence} if sequence.right is None else {"camera": sequence, "right": sequence.right}
     t_us = sequence.frames["t_us"].to_numpy()
     start_us, end_us = int(t_us[rows[0]]), int(t_us[rows[-1]])
@@ -80,8 +80,7 @@ def _of_sample(name: str, sample: Sample, store: Any) -> Entities:
         yield f"{name}/events", rr.Points2D(places[is_seen], colors=colours, radii=0.5)
         if sample.t_us > start_us:
             yield f"plots/{name}/events_per_s", rr.Scalars(len(events) / (sample.t_us - start_us) * 1e6)
-    if "depth" in view.folders:
-        data = view.image_table("depth").cell(sample.index, "depth")
+    if "depth" in view.folders and (data := view.image_table("depth").cell(sample.index, "depth")):
         yield f"{name}/depth", rr.EncodedDepthImage(data, media_type="image/png", meter=256)
     if "flow" in view.folders:
         yield f"{name}/flow", _flow(sample.flow_px)

@@ -11,7 +11,7 @@ from evmill.artifacts.lidar import Depth, Poses, Sweeps, poses_in
 from evmill.calibration.pulses import Clock
 from evmill.dataset.sequence import Sequence
 from evmill.geometry.cuboids import EDGES, corners_of
-from evmill.outputs.report.previews import depth_colours
+from evmill.outputs.colours import depth_colours
 
 _MOST_POINTS = 60_000
 """Of a sweep; more are thinned evenly."""

@@ -1,4 +1,4 @@
-"""Writes a sequence as a Rerun recording, and opens it."""
+"""Shows a sequence in Rerun, or saves it as a file."""
 
 import os
 import subprocess
@@ -12,6 +12,7 @@ import numpy as np
 
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
+from evmill.outputs.viewing.films import SUFFIXES, save_film
 
 
 def show_sequence(
@@ -21,23 +22,26 @@ def show_sequence(
     seconds: float | None = None,
     progress: Callable[[int, int], None] = lambda done, total: None,
 ) -> list[str]:
-    """Without `save`, it returns when the window is closed. Returns warnings."""
-    if find_spec("rerun") is None:
-        raise EvmillError('Viewing needs its extra. Install it with `pip install ".[view]"` in a checkout of evmill.')
+    """Saves a file of the kind that `save` names, or else opens a window until it is closed. Returns warnings."""
+    suffix = save.suffix.lower() if save else ".rrd"
+    if save is not None and (suffix not in (".rrd", *SUFFIXES) or save.is_dir()):
+        raise EvmillError(f"{save} is no name for a view. Give one that ends in .mp4, .gif, .png or .rrd.")
+    if suffix == ".rrd" and find_spec("rerun") is None:
+        raise EvmillError('Rerun needs its extra: `pip install ".[view]"` in a checkout. `--save FILE.mp4` does not.')
     if save is None and sys.platform == "linux" and not {"DISPLAY", "WAYLAND_DISPLAY"} & set(os.environ):
-        raise EvmillError(
-            "There is no display. Write a file with `--save FILE.rrd`, and open it with `rerun FILE.rrd`."
-        )
-    if save is not None and (save.suffix != ".rrd" or save.is_dir()):
-        raise EvmillError(f"{save} is no name for a Rerun file. Give one that ends in .rrd.")
+        raise EvmillError("There is no display. Write a video with `--save FILE.mp4`, or for Rerun `--save FILE.rrd`.")
     rows = _rows(sequence, start_s, seconds)
-    from evmill.outputs.viewing.recording import write_recording
-
     if save is not None:
         save.parent.mkdir(parents=True, exist_ok=True)
+    warnings = []
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=save.parent if save else None) as scratch:
-        path = Path(scratch, "sequence.rrd")
-        warnings = write_recording(sequence, rows, path, progress)
+        path = Path(scratch, f"sequence{suffix}")
+        if suffix == ".rrd":
+            from evmill.outputs.viewing.recording import write_recording
+
+            warnings = write_recording(sequence, rows, path, progress)
+        else:
+            save_film(sequence, rows, path, progress)
         if save is not None:
             path.replace(save)
         else:

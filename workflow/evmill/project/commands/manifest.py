@@ -4,11 +4,9 @@ import json
 import os
 from typing import Any
 
-import numpy as np
-
 from evmill import __version__
 from evmill.artifacts.publishing import ReportFigures
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.opening import open_dataset
 from evmill.dataset.sequence import Sequence
 from evmill.engine.files import source_files
 from evmill.engine.hashes import digest_of
@@ -19,12 +17,15 @@ from evmill.layout import BUILD, PARAMS, is_junk
 from evmill.project.fetching import Fetcher
 from evmill.project.leftovers import strays, unplanned, users_files
 from evmill.project.plan import Plan, make_plan
-from evmill.versioning.releases.manifests import Manifest, read_manifest
+from evmill.versioning.releases.label_digests import packed_labels
+from evmill.versioning.releases.manifests import Manifest, read_manifest, spans_of
 from evmill.versioning.releases.tags import last_release
 from evmill.versioning.sources import State
 from evmill.versioning.workspace import Workspace
 
 _CONTENT = ("events", "triplets", "event_images", "representations", "tables", "instances", "depth", "flow")
+_MOST_LISTED = 100
+"""A folder with more files is not listed, to keep the manifest small. Its stamp or its DVC hash stands for them."""
 
 
 def finished_plan(workspace: Workspace) -> Plan:
@@ -47,12 +48,13 @@ def make_manifest(version: str, plan: Plan) -> Manifest:
     workspace, hashes = plan.workspace, plan.workspace.hashes
     stamps = {job: read_stamp(job.stamp) or {} for job in plan.jobs}
     outputs = {str(job.folder): stamp["outputs"] for job, stamp in stamps.items()}
-    files = {f"{folder}/{name}": digest for folder, listed in outputs.items() for name, digest in listed.items()}
+    short = {folder: listed for folder, listed in outputs.items() if len(listed) <= _MOST_LISTED}
+    files = {f"{folder}/{name}": digest for folder, listed in short.items() for name, digest in listed.items()}
     files |= {path: hashes.of_file(path) for path in (*(str(job.stamp) for job in plan.jobs), *users_files(plan))}
     beside = {path for job in plan.jobs for path in job.files.values() if path.parts[0] != "data"}
     sources = [file for path in sorted(beside - set(plan.weights.values())) for file in source_files(path, True)]
     folders = [workspace.raw[recording.name] for recording in plan.recordings if recording.name in workspace.raw]
-    for source in folders:
+    for source in (source for source in folders if len(source.listing) <= _MOST_LISTED):
         sources += [f"{source.path}/{name}" for name in source.listing if not any(map(is_junk, name.split("/")))]
     raw_versions = {source.path: source.md5 or source.recorded_md5 for source in folders}
     raw = _raw_of_last_release(raw_versions) | {os.path.relpath(file): hashes.of_file(file) for file in sources}
@@ -100,17 +102,12 @@ def _describe(sequence: Sequence, splits: Any, outputs: dict[str, dict[str, str]
         folder = BUILD / sequence.folders[step].relative_to(BUILD.resolve())
         content |= {f"{step}/{name}": digest for name, digest in sorted(outputs[str(folder)].items())}
     by_split = (
-        {} if splits is None else {split: _spans(part["frame"].tolist()) for split, part in splits.groupby("split")}
+        {} if splits is None else {split: spans_of(part["frame"].tolist()) for split, part in splits.groupby("split")}
     )
     described = {
         "tags": sequence.tags,
-        "frames": _spans(frames["frame"].tolist()),
+        "frames": spans_of(frames["frame"].tolist()),
         "splits": by_split,
         "boxes": len(boxes),
     }
-    return described | {"labels": " ".join(labels), "content": content}
-
-
-def _spans(frames: list[int]) -> list[list[int]]:
-    """Gives the first and the last frame of each unbroken run."""
-    return [[int(run[0]), int(run[-1])] for run in np.split(frames, np.flatnonzero(np.diff(frames) != 1) + 1)]
+    return described | packed_labels(frames["frame"].tolist(), labels) | {"content": content}

@@ -5,11 +5,13 @@ from datetime import UTC, datetime
 from pathlib import Path
 
 from evmill.artifacts.dataset import Report
-from evmill.dataset.reader import open_dataset
+from evmill.dataset.opening import open_dataset
+from evmill.decoding import open_text
 from evmill.errors import EvmillError
 from evmill.json_files import dump_json
-from evmill.layout import BUILD, DECISIONS, PLUGINS, RAW, RELEASES, VERSIONS, write_atomically
+from evmill.layout import BUILD, CARD, DECISIONS, PLUGINS, RAW, RELEASES, VERSIONS, write_atomically
 from evmill.outputs.report.card import croissant, dataset_card
+from evmill.outputs.report.citation import citation_files
 from evmill.project import recording
 from evmill.project.commands.manifest import finished_plan, make_manifest
 from evmill.project.plan import Plan
@@ -23,7 +25,7 @@ from evmill.versioning.releases.tags import last_release, released, version_numb
 from evmill.versioning.workspace import changing
 
 _OWN_FILES = ("dvc.lock", "data/.gitignore", str(VERSIONS))
-_INPUTS = (*DECISIONS, RAW, PLUGINS, "audit.json", "Snakefile", "dvc.yaml", ".dvc/config")
+_INPUTS = (*DECISIONS, RAW, PLUGINS, CARD, "audit.json", "Snakefile", "dvc.yaml", ".dvc/config")
 
 
 def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: False) -> tuple[Path, list[str]]:
@@ -36,6 +38,7 @@ def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: Fa
         recording.record_sequences(plan, (), ())
         workspace.dvc.stage_changes(*pins)
         _need_committed_inputs(plan)
+        _own_card()  # a fault in it must not wait for the push
         manifest = make_manifest(version, plan)
         earlier = next((tag for tag in reversed(released()) if _numbers(tag) < _numbers(version)), None)
         changes = compare(read_manifest(earlier), manifest) if earlier else None
@@ -117,13 +120,28 @@ def _describe(version: str, plan: Plan, manifest: Manifest) -> tuple[dict[str, s
         warnings.append(f"`dataset` in params.yaml has no {', '.join(unset)}, which Croissant requires.")
     dataset, today = open_dataset(), datetime.now(UTC).date().isoformat()
     scores = Report(BUILD / Report.name).baseline_scores()
+    own_text = _own_card()
+    about |= {"date": today, "own_text": own_text}
     files = {
+        **citation_files(about, today),
+        **({CARD.name: own_text} if own_text else {}),
         "manifest.json": dump_json(manifest),
         "README.md": dataset_card(dataset, about, manifest["settings"], scores),
         "croissant.json": dump_json(croissant(dataset, about, manifest["outputs"], today)),
         REQUIREMENTS: requirements(),
     }
     return files, warnings
+
+
+def _own_card() -> str:
+    """Gives the sections that the user has written for the card."""
+    if not CARD.exists():
+        return ""
+    with open_text(CARD) as file:
+        text = file.read()
+    if "\ufffd" in text:
+        raise EvmillError(f"{CARD} is not Unicode. Save it as UTF-8.")
+    return text
 
 
 def _commit_and_tag(version: str, files: dict[str, str]) -> None:

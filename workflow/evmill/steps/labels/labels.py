@@ -21,8 +21,8 @@ from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
 from evmill.labels.grid import to_grid
 from evmill.labels.repeats import repeated_frames
-from evmill.labels.reviewing.audit import sample_digests, sequence_digest
-from evmill.labels.reviewing.corrections import reviewed_boxes
+from evmill.labels.reviewing.audit import labels_digest
+from evmill.labels.reviewing.corrections import reviewed_regions
 from evmill.labels.table import box_table, join
 from evmill.labels.tracks import renumbered
 from evmill.steps.labels.examining import Examiner, Findings
@@ -30,7 +30,7 @@ from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.lidar_sightings import PlacedLidar
 from evmill.steps.labels.placing import Placing
 from evmill.steps.labels.proposals import Proposals, proposals_of
-from evmill.steps.labels.reviewed import Reviewed, read_reviewed
+from evmill.steps.labels.reviewed import Review, read_reviewed
 from evmill.steps.labels.settings import LabelSettings
 from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import View
@@ -39,7 +39,7 @@ _NOTABLE_SHARE = 0.2
 """From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=3)
+@step(View, version=4)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
@@ -64,17 +64,22 @@ def labels(
     else:
         found = [source for source in (detections, event_detections) if source]
         proposed = proposals_of(found, sources, settings.policy, placing, pictures, fired_at)
-    review = Reviewed()
+    review = Review()
     if settings.corrections:
         stored = events.stored if events else None
-        review = read_reviewed(settings.corrections, table, raw_frames, stored, sources.lookup, task.notes)
+        data = task.snapshots[settings.corrections]
+        review = read_reviewed(settings.corrections, data, table, raw_frames, stored, sources.lookup, task.notes)
 
     place = partial(to_grid, calibration)
     whole_frames = [frame for frame, correction in review.by_frame.items() if correction.is_whole]
     reviewed = np.isin(table["frame"], whole_frames)
     labelled = proposed.labelled | reviewed
-    boxes, outside, masked = placing.final(placing.corrected(proposed.boxes, review.by_frame))
-    boxes = renumbered(boxes)
+    # The ids are given before the corrections, so that no edit changes another track's id.
+    uncorrected = placing.final(proposed.boxes)[0]
+    model = renumbered(placing.unmasked(proposed.boxes), first=uncorrected)
+    boxes, outside, masked = placing.final(placing.corrected(model, review.by_frame))
+    masked += len(proposed.boxes) - len(model)
+    boxes = boxes.sort_values(["frame", "track_id"], kind="stable", ignore_index=True)
     grey_at = lru_cache(16)(pictures.grey) if calibration.frame_camera else None
     is_repeat = np.zeros(len(labelled), bool)
     if fired_at and pictures.changes.exists():
@@ -87,9 +92,9 @@ def labels(
     out.boxes.write(_columns(findings.boxes))
     if lidar:
         out.boxes_3d.write({name: findings.boxes_3d[name].to_numpy() for name in out.boxes_3d.columns})
-    out.proposals.write(_columns(placing.with_frame_boxes(placing.unmasked(proposed.boxes)), "stated_moving"))
+    out.proposals.write(_columns(placing.with_frame_boxes(model), "stated_moving"))
     ignored = proposed.ignored[~proposed.ignored["frame"].isin(whole_frames)]
-    ignored = placing.final(join([ignored, reviewed_boxes(review.by_frame, place, ignored=True)]))[0]
+    ignored = placing.final(join([ignored, reviewed_regions(review.by_frame, place)]))[0]
     for file, regions in ((out.ignored, ignored), (out.unsure, findings.unsure)):
         if len(regions):
             file.write({name: regions[name].to_numpy() for name in file.columns})
@@ -97,8 +102,6 @@ def labels(
     out.frames.write(
         {"frame": table["frame"], "t_us": table["t_us"], "labelled": labelled, "reviewed": reviewed, "flags": flags}
     )
-    digests = sample_digests(boxes, table["frame"][labelled])
-    digests |= {frame: correction.audited for frame, correction in review.by_frame.items() if correction.audited}
     out.info.write(
         {
             "classes": _classes(settings, boxes),
@@ -108,7 +111,7 @@ def labels(
             "unlabelled_motion_share": findings.unlabelled_motion_share,
             "unfit_corrections": review.unfit,
             "corrections_digest": review.file_digest,
-            "digest": sequence_digest(digests),
+            "digest": labels_digest(uncorrected, table["frame"][proposed.labelled]),
         }
     )
     if outside:

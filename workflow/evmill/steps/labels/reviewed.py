@@ -7,14 +7,14 @@ from pathlib import Path
 from evmill.arrays import Array
 from evmill.artifacts.sensors import RawFrames, StoredEvents
 from evmill.errors import EvmillError, Notes
-from evmill.inputs.boxes.corrections_file import Correction, file_digest, load_corrections
+from evmill.inputs.boxes.corrections_file import Correction, parse_corrections, short_digest
 from evmill.labels.reviewing.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
 
 _MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
-class Reviewed:
+class Review:
     by_frame: dict[int, Correction] = field(default_factory=dict)
     unfit: list[str] = field(default_factory=list)
     file_digest: str | None = None
@@ -22,12 +22,13 @@ class Reviewed:
 
 def read_reviewed(
     path: Path,
+    data: bytes,
     samples: dict[str, Array],
     frames: RawFrames | None,
     events: StoredEvents | None,
     lookup: Mapping[str, str],
     notes: Notes,
-) -> Reviewed:
+) -> Review:
     def pictures_of(view: str) -> Pictures | None:
         if view == "frame" and frames:
             reader = frames.open(masked=False)
@@ -38,7 +39,7 @@ def read_reviewed(
             )
         return None
 
-    placed, present = place_corrections(load_corrections(path), pictures_of), set(samples["frame"].tolist())
+    placed, present = place_corrections(parse_corrections(data, path), pictures_of), set(samples["frame"].tolist())
     unfit = [describe(correction, reason) for correction, reason in placed.unfit]
     unfit += [describe(entry, "it is no sample") for frame, entry in placed.by_frame.items() if frame not in present]
     if unfit:
@@ -51,7 +52,7 @@ def read_reviewed(
     if loose := sum(correction.seen is None for correction in placed.by_frame.values()):
         notes.remark(f"{path}: {loose:,} reviewed frames are known only by number. `evmill migrate` ties them down.")
     by_frame = {frame: _classed(path, entry, lookup) for frame, entry in placed.by_frame.items() if frame in present}
-    return Reviewed(by_frame, unfit, file_digest(path))
+    return Review(by_frame, unfit, short_digest(data))
 
 
 def _classed(path: Path, correction: Correction, lookup: Mapping[str, str]) -> Correction:

@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import Self
 
 from evmill.config.exports import LabelSource
-from evmill.engine.settings import Movable, Resource, StepSettings
+from evmill.engine.settings import Movable, Resource, Snapshot, StepSettings
 from evmill.labels.policy import Policy
 from evmill.layout import CORRECTIONS
 from evmill.steps.scopes import View
@@ -29,7 +29,7 @@ class LabelSettings(StepSettings):
     policy: Policy
     detector: str
     classes: list[tuple[str, list[str]]]
-    corrections: Path | None
+    corrections: Snapshot[Path | None]
     lidar_clock: str | None
 
     @classmethod

@@ -82,7 +82,7 @@ class Drawn:
     flow: Annotated[Flow | None, WithDense]
 
 
-@step(ExportedView, version=5)
+@step(ExportedView, version=6)
 def export_sequence(
     drawn: Drawn,
     everything: Annotated[Published | None, When(lambda settings: settings.writer.needs_everything)],
@@ -94,7 +94,7 @@ def export_sequence(
     settings.writer.write_sequence(View(sequence, settings.choice, task.notes), out.folder)
 
 
-@step(WholeExport, version=1)
+@step(WholeExport, version=2)
 def export(
     index: DatasetIndex,
     parts: Annotated[dict[str, ExportPart], At(lambda whole: [part for part in whole.parts if part.is_usable])],

@@ -8,9 +8,11 @@ from evmill.artifacts.base import JobNotes
 from evmill.artifacts.dataset import Baseline, DatasetIndex, Exported, Report
 from evmill.artifacts.publishing import ReportFigures
 from evmill.dataset.reader import open_built
-from evmill.engine.settings import StepSettings
+from evmill.engine.settings import Snapshot, StepSettings
 from evmill.engine.steps import step
+from evmill.engine.task import Task
 from evmill.engine.wiring import At
+from evmill.inputs.boxes.audit_file import parse_audit
 from evmill.json_files import dump_json
 from evmill.labels.reviewing.audit import AUDIT, audit_summary
 from evmill.outputs.report.metrics import dataset_metrics, sequence_rows
@@ -23,7 +25,7 @@ from evmill.steps.scopes import Dataset
 class Settings(StepSettings):
     title: str
     graph: list[list[str]]
-    audit: Path | None
+    audit: Snapshot[Path | None]
 
     @classmethod
     def of(cls, dataset: Dataset) -> Self:
@@ -34,7 +36,7 @@ class Settings(StepSettings):
         return cls(title=title, graph=sorted(map(list, edges)), audit=AUDIT if AUDIT.exists() else None)
 
 
-@step(Dataset, version=3, reads_keys=True)
+@step(Dataset, version=4, reads_keys=True)
 def report(
     index: DatasetIndex,
     everything: Annotated[list[JobNotes], At(lambda dataset: dataset.units)],
@@ -42,18 +44,19 @@ def report(
     baselines: Annotated[dict[str, Baseline], At(lambda dataset: dataset.baselines)],
     settings: Settings,
     out: Report,
+    task: Task,
 ) -> None:
     dataset = open_built(index)
     said = [Said(job.title, job.read()) for job in everything]
     scores = {name: baseline.scores.read() for name, baseline in baselines.items()}
     audit = None
-    if settings.audit:
+    if settings.audit and (stored := parse_audit(task.snapshots[settings.audit], settings.audit)):
         digests = {view.name: summary_of(view)["labels"].get("digest") for view in dataset.views()}
-        audit = audit_summary(settings.audit, digests)
-    build = Build(settings.title, said, list(exports), settings.graph, scores, audit.sentence() if audit else None)
+        audit = audit_summary(stored, digests)
+    build = Build(settings.title, said, list(exports), settings.graph, scores, audit)
     statistics = measure(dataset)
     out.metrics.path.write_text(dump_json({"dataset": dataset_metrics(statistics), **scores}), encoding="utf-8")
     out.sequences.path.write_text(dump_json(sequence_rows(statistics)), encoding="utf-8")
     out.page.path.write_text(render(dataset, statistics, build), encoding="utf-8")
-    figures = {"verdict": asdict(build.verdict(dataset)), "losses": build.losses, "audit": build.audit}
+    figures = {"verdict": asdict(build.verdict(dataset)), "losses": build.losses}
     ReportFigures(out.folder).figures.write(figures | {"audit_figures": audit.as_json() if audit else None})

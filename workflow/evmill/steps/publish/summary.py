@@ -8,7 +8,7 @@ from evmill.steps.publish.published import Contents
 from evmill.steps.scopes import View
 
 
-@step(View, version=3)
+@step(View, version=4)
 def summary(contents: Contents, out: ViewSummary) -> None:
     sequence = contents.open()
     previews, files = draw_previews(sequence)

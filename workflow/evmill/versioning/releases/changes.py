@@ -3,6 +3,7 @@
 from dataclasses import asdict, dataclass, field
 from typing import Any
 
+from evmill.versioning.releases.label_digests import label_changes
 from evmill.versioning.releases.manifests import Manifest, expand
 
 LEVELS = ("none", "patch", "minor", "major")
@@ -71,18 +72,18 @@ def compare(old: Manifest, new: Manifest) -> Changes:
 
 
 def _sequence(old: dict[str, Any], new: dict[str, Any]) -> dict[str, Any]:
-    labels = [dict(zip(expand(side["frames"]), side["labels"].split(), strict=True)) for side in (old, new)]
+    before, after = set(expand(old["frames"])), set(expand(new["frames"]))
     splits = [
         {frame: split for split, spans in side["splits"].items() for frame in expand(spans)} for side in (old, new)
     ]
-    shared = [frame for frame in labels[0] if frame in labels[1]]
-    relabelled = [frame for frame in shared if labels[0][frame] != labels[1][frame]]
+    shared = before & after
+    labels_added, labels_edited = label_changes(old, new)
     found = {
-        "samples_added": len(labels[1]) - len(shared),
-        "samples_removed": len(labels[0]) - len(shared),
+        "samples_added": len(after - before),
+        "samples_removed": len(before - after),
         "samples_moved": sum(splits[0].get(frame) != splits[1].get(frame) for frame in shared),
-        "labels_added": sum(labels[0][frame] == "-" for frame in relabelled),
-        "labels_edited": sum(labels[0][frame] != "-" for frame in relabelled),
+        "labels_added": labels_added,
+        "labels_edited": labels_edited,
         "files_added": [name for name in new["content"] if name not in old["content"]],
         "files_removed": [name for name in old["content"] if name not in new["content"]],
         "files_edited": [name for name, digest in new["content"].items() if old["content"].get(name, digest) != digest],

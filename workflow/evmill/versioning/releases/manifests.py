@@ -26,3 +26,14 @@ def read_manifest(version: str) -> Manifest:
 def expand(spans: list[list[int]]) -> list[int]:
     """Lists the frames of spans, each of which is given by its first and last frame."""
     return [frame for first, last in spans for frame in range(first, last + 1)]
+
+
+def spans_of(frames: list[int]) -> list[list[int]]:
+    """Gives the first and the last frame of each unbroken run of rising frames."""
+    spans: list[list[int]] = []
+    for frame in frames:
+        if spans and spans[-1][1] == frame - 1:
+            spans[-1][1] = frame
+        else:
+            spans.append([frame, frame])
+    return spans

@@ -36,7 +36,7 @@ def verify_files(version: str | None) -> Verification:
     versions = Versions(hashes, Repository(hashes))
     if version:
         manifest = read_manifest(version)
-        expected = manifest["outputs"] | _inputs_here(manifest, result)
+        expected = _listed_by_stamps(manifest) | manifest["outputs"] | _inputs_here(manifest, result)
     else:
         expected = _stamped(result)
     unfetched = {path for path in expected if not os.path.isfile(path) and versions.was_left_out(path)}
@@ -60,6 +60,15 @@ def verify_files(version: str | None) -> Verification:
         )
     result.checked += len(expected) - len(unfetched)
     return result
+
+
+def _listed_by_stamps(manifest: Manifest) -> dict[str, str]:
+    """Gives the files of the release's stamps. The manifest has each stamp's own hash, and lists only small folders."""
+    expected: dict[str, str] = {}
+    for path in (Path(name) for name in manifest["outputs"] if name.endswith(".done")):
+        outputs = (read_stamp(path) or {}).get("outputs", {})
+        expected |= {f"{path.parent}/{name}": digest for name, digest in outputs.items()}
+    return expected
 
 
 def _inputs_here(manifest: Manifest, result: Verification) -> dict[str, str]:

@@ -1,0 +1,24 @@
+"""Exports a dataset that has no project, such as a downloaded publication."""
+
+from pathlib import Path
+
+from evmill.dataset.reader import Dataset
+from evmill.errors import EvmillError, Notes
+from evmill.outputs.exports.index import Index
+from evmill.outputs.exports.view import Choice, View
+from evmill.outputs.exports.writers import writer_of
+
+
+def export_dataset(dataset: Dataset, choice: Choice, out: Path, notes: Notes) -> None:
+    """Writes a format that has a folder for each sequence. Samples whose labels are withheld get their images alone."""
+    if out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise EvmillError(f"{out} is not empty. Give a new or empty folder.")
+    writer, folders = writer_of(choice.format), {}
+    for view in dataset.views():
+        folders[view.name] = out / "sequences" / view.name
+        folders[view.name].mkdir(parents=True)
+        own = Notes()
+        writer.write_sequence(View(view, choice, own), folders[view.name])
+        for notice in own.notices:
+            notes.warn(f"{view.name}: {notice}")
+    writer.write_index(Index(dataset.classes, dataset.splits, folders), out)

@@ -1,0 +1,27 @@
+"""Remembers the hashes of a recording's frames, so that opening a review need not decode every corrected one again."""
+
+import json
+from contextlib import suppress
+
+from evmill.inputs.boxes.corrections_file import Seen
+from evmill.layout import STATE
+
+
+class KnownFrames(dict[int, Seen]):
+    """It keeps what is put into it in a file. `key` is that of the job that listed the frames, and so hashes them."""
+
+    def __init__(self, sequence: str, key: str) -> None:
+        self._path = STATE / "review" / "frames" / sequence / f"{key}.jsonl"
+        self._path.parent.mkdir(parents=True, exist_ok=True)
+        for other in set(self._path.parent.iterdir()) - {self._path}:
+            other.unlink(missing_ok=True)
+        self._path.touch()
+        for line in self._path.read_bytes().splitlines():
+            with suppress(ValueError):  # a kill has cut this line
+                frame, seen = json.loads(line)
+                super().__setitem__(frame, Seen.from_json(seen))
+
+    def __setitem__(self, frame: int, seen: Seen) -> None:
+        super().__setitem__(frame, seen)
+        with self._path.open("a") as file:
+            file.write(f"\n{json.dumps([frame, seen.as_json()])}")
