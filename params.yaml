@@ -65,7 +65,7 @@ labels:
   tiles: auto                  # across the frame, for small objects; auto tries them where image_size is auto
   device: auto                 # a GPU if there is one | cpu | cuda for any free GPU | one such as cuda:0
   batch: 8
-  stride: 1                    # detect in every nth frame; tracks fill the rest
+  stride: auto                 # detect in every nth frame; auto takes about 10 a second, and more where in doubt
   policy: tracks               # tracks | threshold (the papers': each box by its own confidence)
   tracker: offline             # offline (uses the whole recording) | emot | sort
   confident_frames: 2          # a track is kept whole if this many of its boxes reach the confidence

@@ -21,8 +21,14 @@ class Detections(Artifact):
     examined = Table("examined.parquet", "frame")
     info = Json("info.json", "names")
 
-    def write(self, frames: Array, results: Iterable[Found | None], names: Iterable[str] | None = None) -> int:
-        """A result of None is a frame that could not be judged. Returns how many of those there were."""
+    def write(
+        self,
+        frames: Array,
+        results: Iterable[Found | None],
+        names: Iterable[str] | None = None,
+        stride: int | None = None,
+    ) -> int:
+        """A result of None is a frame that was skipped or could not be judged. Returns how many of those there were."""
         examined, rows, labels = [], [np.empty((0, 6))], list[str]()
         for frame, found in zip(frames.tolist(), results, strict=True):
             if found is not None:
@@ -33,7 +39,7 @@ class Detections(Artifact):
         table = dict(zip(self.boxes.columns[:6], np.concatenate(rows).T, strict=True))
         self.boxes.write(table | {"frame": table["frame"].astype(np.int64), "name": np.array(labels, str)})
         self.examined.write({"frame": np.array(examined, np.int64)})
-        self.info.write({"names": sorted(set(labels)) if names is None else list(names)})
+        self.info.write({"names": sorted(set(labels)) if names is None else list(names), "stride": stride})
         return len(frames) - len(examined)
 
 

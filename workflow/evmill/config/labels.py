@@ -48,7 +48,7 @@ class Labels(Section):
     tiles: Annotated[Annotated[int, Field(ge=1, le=8)] | None, AUTO] = None
     device: Device = "auto"
     batch: Annotated[int, Field(ge=1, le=512)] = 8
-    stride: Annotated[int, Field(ge=1, le=100)] = 1
+    stride: Annotated[Annotated[int, Field(ge=1, le=100)] | None, AUTO] = None
     policy: Literal["tracks", "threshold"] = "tracks"
     tracker: Literal["offline", "emot", "sort"] = "offline"
     confident_frames: Annotated[int, Field(ge=1)] = 2

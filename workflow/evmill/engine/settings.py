@@ -47,8 +47,16 @@ class StepSettings(BaseModel):
 
     @property
     def runs_network(self) -> bool:
-        """torch and CUDA do not survive a fork, so such a job starts afresh. It also gets all of its step's threads."""
+        """Such a job starts afresh, unless it has a `slow_import`. It also gets all of its step's threads."""
         return False
+
+    @property
+    def slow_import(self) -> str | None:
+        """Names a function, as `module:name`, that imports the job's network library and runs nothing of it.
+
+        A local build calls it once, and forks such jobs from that process.
+        """
+        return None
 
     @property
     def gpu(self) -> str | None:

@@ -44,11 +44,14 @@ class Timeline:
     t_us: Array
     examined: Array
     """For each frame, whether the detector saw it."""
+    stride: int | None = None
+    """How many frames the detector stepped at a time, if it went back for some between."""
 
     @property
     def step_us(self) -> float:
-        times_us = self.t_us[self.examined]
-        return float(np.median(np.diff(times_us))) if len(times_us) > 1 else 1.0
+        """The usual time from one examined frame to the next."""
+        times_us = self.t_us if self.stride else self.t_us[self.examined]
+        return float(np.median(np.diff(times_us))) * (self.stride or 1) if len(times_us) > 1 else 1.0
 
 
 def label_detections(
@@ -66,6 +69,7 @@ def label_detections(
             timeline.frames[timeline.examined],
             timeline.t_us[timeline.examined],
             footage or Footage(),
+            step_s=timeline.step_us / 1e6,
             confidence=policy.confidence,
             confident_frames=confident_frames,
             max_gap_s=policy.max_gap_ms / 1000,

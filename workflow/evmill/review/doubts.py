@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres
 from evmill.labels.table import BOX
 
 _SHORT_S, _SHORT_DOUBT = 0.6, 0.4
 """A shorter track in mid-recording is often a ghost, or a piece of another."""
+_LONG_GAP_US = 125_000
+"""Boxes that fill a shorter gap lie in frames that the detector skipped on purpose."""
 _LEAST_JOLT, _MOST_JOLT = 0.3, 0.6
 """A box whose step changes by this many of its sizes may have jumped to another object. More adds no doubt."""
 
@@ -20,7 +23,7 @@ def described_tracks(boxes: pd.DataFrame, times_us: Mapping[int, int]) -> list[d
     boxes = boxes.sort_values(["track_id", "frame"])
     track_ids, frames, labels = (boxes[name].to_numpy() for name in ("track_id", "frame", "label"))
     is_open = (boxes["source"] != "corrected").to_numpy()
-    is_filled = (boxes["source"] == "interpolated").to_numpy()
+    is_filled = _in_long_gaps(boxes, times_us)
     scores, places = boxes["confidence"].to_numpy(), boxes[BOX].to_numpy()
     jolts = np.zeros(len(boxes))
     jolts[1:-1] = np.linalg.norm(np.diff(centres(places), 2, axis=0), axis=1) / np.sqrt(areas(places[1:-1]))
@@ -53,3 +56,14 @@ def described_tracks(boxes: pd.DataFrame, times_us: Mapping[int, int]) -> list[d
             }
         )
     return sorted(described, key=lambda track: -track["doubt"])
+
+
+def _in_long_gaps(boxes: pd.DataFrame, times_us: Mapping[int, int]) -> Array:
+    """Tells which boxes are filled in where the detector had lost their track. They are sorted by track and frame."""
+    is_filled = (boxes["source"] == "interpolated").to_numpy()
+    t_us = np.array([times_us[frame] for frame in boxes["frame"].tolist()], np.int64)
+    starts, ends = np.flatnonzero(np.diff(is_filled, prepend=False, append=False)).reshape(-1, 2).T
+    gaps_us = np.abs(t_us[np.minimum(ends, len(t_us) - 1)] - t_us[np.maximum(starts - 1, 0)])
+    is_filled = is_filled.copy()
+    is_filled[is_filled] = np.repeat(gaps_us > _LONG_GAP_US, ends - starts)
+    return is_filled

@@ -38,6 +38,7 @@ class JobRequest:
     last_stamp: dict[str, Any] | None
     """The stamp that has this key already. Snakemake deletes it before the job starts."""
     runs_network: bool
+    slow_import: str | None
     gpu: str | None
     """The job's `device`, if that is a GPU."""
     uses_plugins: bool
@@ -50,7 +51,7 @@ class JobRequest:
 
     @property
     def may_fork(self) -> bool:
-        return not (self.runs_network or self.uses_plugins or self.gpu)
+        return not ((self.runs_network and not self.slow_import) or self.uses_plugins or self.gpu)
 
     def state_file(self, state: str) -> Path:
         return STATES / f"{self.key}.{state}"

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Protocol
 
+from evmill.engine.execution.launcher import import_ahead
 from evmill.engine.execution.requests import STATES
 from evmill.engine.execution.schedule import describe, write_schedule
 from evmill.engine.execution.snakemake_process import LOG, SnakemakeProcess
@@ -77,6 +78,9 @@ def run_jobs(
         arguments.append("--drop-metadata")  # plain `snakemake` would take the shorter lists of inputs for a change
     if execution.launcher:
         arguments += ["--executor", "evmill"]
+        for slow_import in {job.settings.slow_import for job in stale if not job.settings.gpu}:
+            if slow_import:
+                import_ahead(execution.launcher, slow_import)
     if not execution.profile and (gpus := usable_gpus(job.settings.gpu for job in stale if job.settings.gpu)):
         arguments += ["--resources", f"gpu={gpus}"]
     variables = {"EVMILL_LAUNCHER": execution.launcher or ""}

@@ -94,6 +94,7 @@ def _request(job: Job, stale: Stale) -> JobRequest:
         may_keep=stale.may_keep,
         last_stamp=read_stamp(job.stamp),
         runs_network=runs_network,
+        slow_import=job.settings.slow_import,
         gpu=job.settings.gpu,
         uses_plugins=not job.step.is_ours or job.settings.plugin is not None,
         owner=(socket.gethostname(), os.getpid()),

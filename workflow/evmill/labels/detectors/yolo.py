@@ -1,6 +1,5 @@
 """Ultralytics networks. Needs the `models` extra."""
 
-import copy
 import os
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
@@ -9,17 +8,20 @@ from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
-import cv2
 import numpy as np
 
 from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
 from evmill.labels.detectors.devices import torch_device
+from evmill.labels.detectors.forward import Forward
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import Found
 from evmill.labels.detectors.tables import Canvas, rtdetr_table, yolo_table
+from evmill.threads import in_threads
 
+ULTRALYTICS = f"{__name__}:quiet_ultralytics"
+"""The `slow_import` of a step that runs such a network."""
 _LEAST_MASK_SCORE = 0.1
 
 
@@ -82,17 +84,15 @@ class Network:
         if Path(self._weights).suffix == ".onnx":
             yield from self._exported.detect(images, batch, side)
             return
-        side, head = side or self.sides[0], self._module.model[-1]
-        is_rtdetr = "RTDETR" in type(head).__name__
-        canvases = (Canvas.of(image, side, (side, side) if is_rtdetr else None, is_rtdetr) for image in images)
-        for _, alike in groupby(canvases, lambda canvas: canvas.pixels.shape):
-            while chunk := list(islice(alike, 1 if self._device == "cpu" else batch)):
-                for canvas, table in zip(chunk, self._tables(chunk), strict=True):
-                    count, masks = len(self.names), getattr(head, "nm", 0)
-                    decoded = rtdetr_table(table, count, canvas.size) if is_rtdetr else yolo_table(table, count, masks)
-                    if decoded is None:
-                        raise EvmillError(f"{self._weights} gives a table of {table.shape}, which is no known layout.")
-                    yield canvas.found(decoded, self.names)
+        import torch
+
+        side, forward = side or self.sides[0], self._forward
+        fixed = (side, side) if forward.is_rtdetr else None
+        canvases = (Canvas.of(image, side, fixed, forward.is_rtdetr) for image in images)
+        torch.set_num_threads(1)  # two pictures at once are faster than two threads on one
+        batches = _batches(canvases, 1 if self._device == "cpu" else batch)
+        for found in in_threads(self._found_in, batches, self._threads):
+            yield from found
 
     def instances(self, image: Array) -> tuple[Array, list[Array]]:
         """Gives the boxes and the masks that segmentation weights find in one BGR image."""
@@ -105,19 +105,23 @@ class Network:
         return OnnxDetector(self._weights, self._threads, self._device)
 
     @cached_property
-    def _module(self) -> Any:
-        import torch
+    def _forward(self) -> Forward:
+        return Forward(self._model.model, self._device, self._threads)
 
-        module = copy.deepcopy(self._model.model).float().fuse(verbose=False).eval()
-        return module.to(self._device, memory_format=torch.channels_last)
+    def _found_in(self, canvases: list[Canvas]) -> list[Found]:
+        forward, found = self._forward, []
+        for canvas, table in zip(canvases, forward([canvas.pixels for canvas in canvases]), strict=True):
+            if forward.is_rtdetr:
+                decoded = rtdetr_table(table, len(self.names), canvas.size)
+            else:
+                decoded = yolo_table(table, len(self.names), getattr(forward.head, "nm", 0))
+            if decoded is None:
+                raise EvmillError(f"{self._weights} gives a table of {table.shape}, which is no known layout.")
+            found.append(canvas.found(decoded, self.names))
+        return found
 
-    def _tables(self, canvases: list[Canvas]) -> Array:
-        import torch
 
-        torch.set_num_threads(self._threads)
-        pixels = torch.from_numpy(np.stack([cv2.cvtColor(canvas.pixels, cv2.COLOR_BGR2RGB) for canvas in canvases]))
-        with torch.inference_mode():
-            output = self._module(pixels.to(self._device).permute(0, 3, 1, 2) / 255)
-        while isinstance(output, tuple | list):
-            output = output[0]
-        return np.asarray(output.float().cpu().numpy())
+def _batches(canvases: Iterable[Canvas], most: int) -> Iterator[list[Canvas]]:
+    for _, alike in groupby(canvases, lambda canvas: canvas.pixels.shape):
+        while batch := list(islice(alike, most)):
+            yield batch

@@ -55,6 +55,11 @@ class Candidates:
         """Whether the camera stands, but for a shake now and then."""
         return bool(np.diff(self.shifts, axis=0).any(axis=1).sum() <= len(self.shifts) / 3)
 
+    @cached_property
+    def gaps_s(self) -> Array:
+        """The time that each step stands for."""
+        return np.gradient(self.times_us) / 1e6 if len(self.times_us) > 1 else np.full(1, np.inf)
+
     def seconds(self, rows: Array | int) -> Array:
         return np.asarray((self.times_us[self.step[rows]] - self.times_us[0]) / 1e6)
 

@@ -39,6 +39,7 @@ def offline_tracks(
     times_us: Array,
     footage: Footage,
     *,
+    step_s: float,
     confidence: float,
     confident_frames: int,
     max_gap_s: float,
@@ -46,7 +47,6 @@ def offline_tracks(
     """The detections that belong to a track worth keeping, smoothed and with its id. `frames` were examined."""
     detections = join([detections[(detections["w"] > 0) & (detections["h"] > 0) & detections["frame"].isin(frames)]])
     found = candidates_of(detections, frames, times_us, footage)
-    step_s = float(np.median(np.diff(times_us))) / 1e6 if len(frames) > 1 else 0.0
     reach_s, hint = max_gap_s + 1.5 * step_s, _event_hint(found, footage)
 
     tracks = tracklets(found, (found.scores >= _SEED_SHARE * confidence) & ~is_redundant(found))
@@ -99,12 +99,17 @@ def _is_confident(found: Candidates, track: Track, confidence: float, frames: in
 
 def _is_lasting(found: Candidates, track: Track, step_s: float, share: float) -> bool:
     """A ghost lasts a few frames. So does an object that the recording's start or end cuts short."""
-    needed_s = share * min(_LEAST_S, len(found.times_us) * step_s / 2)
-    if found.step[track[0]] == 0 or found.step[track[-1]] == len(found.times_us) - 1:
-        needed_s /= 2
+    needed_s = share * min(_LEAST_S, (np.ptp(found.times_us[[0, -1]]) / 1e6 + step_s) / 2)
+    lasts = np.minimum(found.gaps_s[found.step[track]], step_s).sum() >= needed_s / (
+        2 if _touches_an_end(found, track) else 1
+    )
     if found.is_classless[track[0]]:  # leaves and lamps come and go
-        return bool(len(track) * step_s >= needed_s and len(track) > np.ptp(found.step[track]) / 2)
-    return bool(len(track) * step_s >= needed_s or found.scores[track].mean() >= _SURE_SCORE)
+        return bool(lasts and len(track) > np.ptp(found.step[track]) / 2)
+    return bool(lasts or found.scores[track].mean() >= _SURE_SCORE)
+
+
+def _touches_an_end(found: Candidates, track: Track) -> bool:
+    return bool(found.step[track[0]] == 0 or found.step[track[-1]] == len(found.times_us) - 1)
 
 
 def _without_parts(found: Candidates, tracks: list[Track]) -> list[Track]:

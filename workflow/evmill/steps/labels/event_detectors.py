@@ -34,7 +34,7 @@ class YoloSettings(NetworkSettings):
         return cls.taking(view.params.labels, weights=view.dataset.weights["labels.event_weights"])
 
 
-@step(View, version=2)
+@step(View, version=3)
 def detect_event_yolo(
     samples: Samples, images: GridEvents, settings: YoloSettings, out: EventDetections, task: Task
 ) -> None:
@@ -51,7 +51,7 @@ class ClusterSettings(StepSettings):
         return cls() if _detector(view) == "clusters" else None
 
 
-@step(View, version=2)
+@step(View, version=3)
 def detect_event_clusters(
     events: FilteredEvents, samples: Samples, settings: ClusterSettings, out: EventDetections, task: Task
 ) -> None:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from itertools import islice
+from operator import call
 from pathlib import Path
 from typing import Any, Self
 
@@ -23,12 +24,14 @@ from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.detectors.huggingface import HuggingFaceDetector
 from evmill.labels.detectors.motion import MOTION_SIDE, MotionDetector
 from evmill.labels.detectors.onnx_file import OnnxDetector
+from evmill.labels.detectors.sampling import Decoder, automatic_stride, detect_where_needed
 from evmill.labels.detectors.scales import PROBE_FRAMES, Detector, choose_scale, detect_at
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import ULTRALYTICS, Network
 from evmill.plugins import DETECTORS, FILES
 from evmill.steps.labels.settings import NetworkSettings, imported_labels
 from evmill.steps.labels.shown_frames import ShownFrames, ShownSettings, is_turned
 from evmill.steps.scopes import View
+from evmill.threads import in_threads
 
 _STRETCH_FRAMES = 200
 
@@ -48,7 +51,8 @@ def _strided(frames: Array, stride: int) -> Array:
 
 class FrameNetworkSettings(NetworkSettings, ShownSettings):
     detector: str
-    stride: int
+    stride: int | None
+    """None has the frames chosen from the data."""
     tiles: int | None
     names: list[str]
 
@@ -57,13 +61,21 @@ class FrameNetworkSettings(NetworkSettings, ShownSettings):
         if _detector(view) not in kinds:
             return None
         setting = "labels.model" if _detector(view) == "huggingface" else "labels.weights"
-        return cls.taking(view.params.labels, weights=view.dataset.weights[setting], **_showing(view))
+        labels = view.params.labels
+        has_whole_tracks = (labels.policy, labels.tracker, labels.fusion) == ("tracks", "offline", "none")
+        blurs_by_it = view.params.anonymise.enabled and labels.detector != "yolo"  # Ultralytics runs again for that
+        stride = labels.stride or (None if has_whole_tracks and not blurs_by_it else 1)
+        return cls.taking(labels, weights=view.dataset.weights[setting], stride=stride, **_showing(view))
 
 
 class YoloSettings(FrameNetworkSettings):
     @classmethod
     def of(cls, view: View) -> Self | None:
         return cls.of_kinds(view, "yolo")
+
+    @property
+    def slow_import(self) -> str:
+        return ULTRALYTICS
 
 
 class OtherNetworkSettings(FrameNetworkSettings):
@@ -72,7 +84,7 @@ class OtherNetworkSettings(FrameNetworkSettings):
         return cls.of_kinds(view, "onnx", "huggingface")
 
 
-@step(View, version=2)
+@step(View, version=3)
 def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
     _detect(
         Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device),
@@ -83,7 +95,7 @@ def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, ta
     )
 
 
-@step(View, version=2)
+@step(View, version=3)
 def detect_network(frames: ShownFrames, settings: OtherNetworkSettings, out: Detections, task: Task) -> None:
     """A detector from an ONNX file or from Hugging Face."""
     if settings.detector == "onnx":
@@ -100,14 +112,24 @@ def _detect(
     out: Detections,
     task: Task,
 ) -> None:
-    numbers = _strided(frames.numbers(), settings.stride)
+    numbers = frames.numbers()
+    stride = settings.stride or automatic_stride(frames.raw.table.read()["t_us"])
     # The middles of equal parts, since a recording's first and last frames are the least typical.
     picks = np.unique(((np.arange(PROBE_FRAMES) + 0.5) * len(numbers) / PROBE_FRAMES).astype(int))
     scale = choose_scale(network, list(frames.upright(numbers[picks])), settings.image_size, settings.tiles)
     tiles = f", on {scale.tiles} tiles across" if scale.tiles > 1 else ""
     task.notes.remark(f"The detector ran at `image_size: {scale.side}`{tiles}.")
-    found = detect_at(network, frames.upright(numbers), scale, settings.batch)
-    out.write(numbers, task.counting(map(frames.in_raw_pixels, found), len(numbers)), network.names.values())
+
+    def detect(decoders: list[Decoder]) -> Iterator[Any]:
+        return detect_at(network, in_threads(call, decoders, task.threads), scale, settings.batch)
+
+    pixels = frames.raw.size[0] * frames.raw.size[1]
+    results = detect_where_needed(frames.decoders(numbers), stride, pixels, detect, goes_back=not settings.stride)
+    in_raw_pixels = (found and frames.in_raw_pixels(found) for found in results)
+    if skipped := out.write(numbers, task.counting(in_raw_pixels, len(numbers)), network.names.values(), stride):
+        task.notes.remark(
+            f"The detector saw {len(numbers) - skipped:,} of {len(numbers):,} frames. Tracks fill the rest."
+        )
 
 
 class MotionSettings(ShownSettings):
@@ -116,7 +138,7 @@ class MotionSettings(ShownSettings):
         return cls(**_showing(view)) if _detector(view) == "motion" else None
 
 
-@step(View, version=3)
+@step(View, version=4)
 def detect_motion(frames: ShownFrames, settings: MotionSettings, out: Detections, task: Task) -> None:
     """What moves before a fixed camera. It needs no weights, and gives no class and no score."""
     numbers = frames.numbers()
@@ -148,6 +170,7 @@ class PluginSettings(ShownSettings):
             return None
         return cls.taking(
             view.params.labels,
+            stride=view.params.labels.stride or 1,
             plugin=plugin_digest(function),
             files=FILES.get(function, []),
             **_showing(view),
@@ -158,7 +181,7 @@ class PluginSettings(ShownSettings):
         return True
 
 
-@step(View, version=1)
+@step(View, version=2)
 def detect_plugin(frames: ShownFrames, settings: PluginSettings, out: Detections, task: Task) -> None:
     numbers = _strided(frames.numbers(), settings.stride)
 

@@ -49,7 +49,8 @@ def proposals_of(
     if not found:
         return Proposals(box_table().assign(stated_moving=np.nan), np.zeros(len(frames), bool))
     detections, examined = sources.detected(found[0])
-    timeline, by_events = Timeline(frames, t_us, examined), isinstance(found[0], EventDetections)
+    timeline = Timeline(frames, t_us, examined, found[0].info.read().get("stride"))
+    by_events = isinstance(found[0], EventDetections)
     if by_events:
         policy = replace(policy, confidence=policy.event_confidence)
     if len(found) == 2:

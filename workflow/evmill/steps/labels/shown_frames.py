@@ -1,6 +1,6 @@
 """The frames as a detector is shown them: those within the trim, the right way round."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Annotated
@@ -43,8 +43,16 @@ class ShownFrames:
 
     def upright(self, numbers: Array) -> Iterator[Array]:
         """Gives BGR frames the way round that the dataset shows them."""
-        frames = self.raw.open().read(numbers)
-        return map(self._orientation.apply, frames) if self._orientation else frames
+        return (decode() for decode in self.decoders(numbers))
+
+    def decoders(self, numbers: Array) -> Iterator[Callable[[], Array]]:
+        """Gives a call for each frame of `upright`, so that one which is not needed is not decoded."""
+        orientation = self._orientation
+
+        def turned(decode: Callable[[], Array]) -> Array:
+            return orientation.apply(decode()) if orientation else decode()
+
+        return (partial(turned, decode) for decode in self.raw.open().decoders(numbers))
 
     def in_raw_pixels(self, found: Found) -> Found:
         """Takes what was found in an upright frame back to the raw one."""

@@ -63,7 +63,7 @@ class FindSettings(StepSettings):
         return True
 
 
-@step(View, version=2)
+@step(View, version=3)
 def sensitive(frames: GridFrames, samples: Samples, settings: FindSettings, out: Sensitive, task: Task) -> None:
     """The detectors look at the pictures at their full size, since a miss costs more here than in the labels."""
     numbers = samples.table.read()["frame"]
