@@ -3,16 +3,16 @@ from pathlib import Path
 import pytest
 
 from evmill import plugins
-from evmill.config.labels import Labels
+from evmill.config.labels import LabelSection
 from evmill.config.schema import validated
 from evmill.errors import EvmillError
 
 
 def test_a_plug_ins_detector_can_be_named(monkeypatch):
     monkeypatch.setitem(plugins.DETECTORS, "ours", lambda frame: [])
-    assert validated(Labels, {"detector": "ours"}, Path("params.yaml")).detector == "ours"
+    assert validated(LabelSection, {"detector": "ours"}, Path("params.yaml")).detector == "ours"
     with pytest.raises(EvmillError, match=r"no detector 'our'. The known ones are auto, yolo, .*none, ours\."):
-        validated(Labels, {"detector": "our"}, Path("params.yaml"))
+        validated(LabelSection, {"detector": "our"}, Path("params.yaml"))
 
 
 @pytest.mark.parametrize(
@@ -25,5 +25,5 @@ def test_a_plug_ins_detector_can_be_named(monkeypatch):
     ],
 )
 def test_the_detector_follows_the_weights_and_the_papers_methods_keep_their_values(stated, expected):
-    labels = Labels(**stated)
+    labels = LabelSection(**stated)
     assert (labels.detector, labels.confidence, labels.max_gap_ms) == expected

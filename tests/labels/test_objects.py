@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from pycocotools.coco import COCO
 
-from evmill.config.labels import Labels
+from evmill.config.labels import LabelSection
 from evmill.dataset.torch_dataset import SampleDataset
 from evmill.errors import EvmillError
 from evmill.labels.classes import class_lookup
@@ -24,7 +24,7 @@ from support.tiny import save_tiny, square_at
     ("typed", "meant"), [(0, "cuda:0"), ("CUDA", "cuda"), ("gpu", "cuda"), ([0, 1], "cuda:0,1"), (" CPU ", "cpu")]
 )
 def test_a_device_may_be_spelled_in_any_usual_way(typed, meant):
-    assert Labels(device=typed).device == meant
+    assert LabelSection(device=typed).device == meant
 
 
 def test_other_names_of_a_class_are_known_and_what_is_stated_wins():

@@ -10,7 +10,7 @@ from evmill.geometry.transforms import resizing
 from evmill.geometry.warp import shrink
 from evmill.labels.table import BOX, FRAME_BOX, box_table, named, rows_by_frame
 from evmill.labels.tracking import assign
-from evmill.outputs.evaluation.pairs import Pair
+from evmill.outputs.evaluation.pairs import BoxPairing
 from evmill.outputs.evaluation.tracks import track_scores
 from evmill.simulation.sensor import EventSensor, SensorModel
 from support.recordings import Recording
@@ -46,7 +46,7 @@ def clip_scores(truth: pd.DataFrame, result: pd.DataFrame):
         others = true_rows.get(frame, np.empty(0, int))
         for row, column in assign(iou(ours[rows], theirs[others]), 0.5):
             counts[rows[row]] = not is_ignored[others[column]]
-    scores = track_scores([Pair(truth[truth["label"] == "pedestrian"], result[counts])])
+    scores = track_scores([BoxPairing(truth[truth["label"] == "pedestrian"], result[counts])])
     precision, recall = scores["precision"], scores["recall"]
     return scores | {"f1": 2 * precision * recall / max(precision + recall, 1e-9)}
 

@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.config.labels import Labels
+from evmill.config.labels import LabelSection
 from evmill.events.representations import NO_EVENT, grey
 from evmill.inputs.boxes.corrections_file import ReviewedBox
 from evmill.labels import movement
@@ -15,7 +15,7 @@ from evmill.labels.reviewing.audit import count_right, ratio_with_interval
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 from evmill.labels.tracks import with_track_ids
 from evmill.outputs.evaluation.boxes import box_scores
-from evmill.outputs.evaluation.pairs import Pair
+from evmill.outputs.evaluation.pairs import BoxPairing
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from support.recordings import verdicts_of
 
@@ -64,14 +64,14 @@ def degraded(truth, timeline, seed, score=0.78, miss=0.1, false_per_frame=0.6, f
 
 
 def rates(pairs):
-    scores = box_scores([Pair(truth, result.assign(track_id=-1)) for truth, result in pairs])
+    scores = box_scores([BoxPairing(truth, result.assign(track_id=-1)) for truth, result in pairs])
     false = round((1 - scores["precision"]) * scores["result_boxes"])
     return {"precision": scores["precision"], "recall": scores["recall"], "false": false}
 
 
 def policy_of(**settings):
     """As params.yaml would give it."""
-    return Policy.of(Labels(**settings))
+    return Policy.of(LabelSection(**settings))
 
 
 def policy_scores(seeds, **policy):

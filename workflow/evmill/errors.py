@@ -79,7 +79,7 @@ class Entry:
 
 
 @dataclass(frozen=True)
-class Finding:
+class CheckOutcome:
     """How one check ended, where that is worth a sentence."""
 
     end: End
@@ -102,31 +102,31 @@ class Notes:
     remarks: list[str] = field(default_factory=list)
     """The sentences for the report alone, which include the `quiet` entries."""
     entries: list[Entry] = field(default_factory=list)
-    findings: list[Finding] = field(default_factory=list)
+    findings: list[CheckOutcome] = field(default_factory=list)
     accepted: Collection[str] = ()
     """The checks that a person has overruled."""
 
     def holds(self, text: str) -> None:
         """Tells how something was read, where the data allows no other way."""
-        self._find(Finding("holds", text))
+        self._find(CheckOutcome("holds", text))
 
     def mended(self, text: str) -> None:
         """Tells of a value that was changed, since the data shows the right one clearly."""
-        self._find(Finding("mended", text))
+        self._find(CheckOutcome("mended", text))
 
     def omitted(self, text: str) -> None:
         """Tells of samples or labels that are left out, and how many."""
-        self._find(Finding("left out", text))
+        self._find(CheckOutcome("left out", text))
 
     def unchecked(self, text: str) -> None:
         """Tells of something that the data can neither confirm nor refute."""
-        self._find(Finding("unchecked", text))
+        self._find(CheckOutcome("unchecked", text))
 
     def stop(self, check: Check, text: str) -> None:
         """Stops the sequence, unless a person has accepted this check. `text` names the cause and the setting."""
         if check not in self.accepted:
             raise CheckFailed(check, text)
-        self._find(Finding("accepted", text, check))
+        self._find(CheckOutcome("accepted", text, check))
 
     def warn(self, message: str) -> None:
         """Says something that is no check's end. It is for plug-ins, and for commands that a person watches."""
@@ -190,10 +190,10 @@ class Notes:
     def from_dict(cls, content: Mapping[str, Any]) -> "Notes":
         """Other keys are ignored and missing ones are empty, so `content` may be a whole stamp of any age."""
         entries = [Entry(**entry) for entry in content.get("entries", [])]
-        findings = [Finding(**finding) for finding in content.get("findings", [])]
+        findings = [CheckOutcome(**finding) for finding in content.get("findings", [])]
         return cls(list(content.get("warnings", [])), list(content.get("remarks", [])), entries, findings)
 
-    def _find(self, finding: Finding) -> None:
+    def _find(self, finding: CheckOutcome) -> None:
         if finding not in self.findings:
             self.findings.append(finding)
             self.warn(finding.text)

@@ -10,7 +10,7 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import resizing
 from evmill.inputs.boxes.box_files import read_boxes
-from evmill.labels.importing.imported import Options, import_labels
+from evmill.labels.importing.imported import ImportOptions, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 
 FRAME, EVENT = (200, 100), (100, 50)
@@ -22,7 +22,7 @@ TIMES_US = 6_005_000 + 40_000 * FRAMES
 def imported(path, files=(), video=None, calibration=RIG, **options):
     notes, recorded = Notes(), Recorded(FRAMES, files, FRAMES, TIMES_US, video, (6_000_000, 6_400_000))
     found = own_part(read_boxes(path, classes=["car"], size=EVENT), "north", recorded, notes)
-    result = import_labels(found, Options(**options), recorded, calibration, {"car": "car"}, notes)
+    result = import_labels(found, ImportOptions(**options), recorded, calibration, {"car": "car"}, notes)
     return result, " ".join(notes.notices)
 
 

@@ -5,14 +5,14 @@ from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid, rotation_angle_deg
 from evmill.lidar.cloud import RawSweep
 from evmill.lidar.imu.alignment import UnobservableError
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses import path as paths
 from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.path import adjusted, checked, odometry
 from evmill.simulation.imu import LATE_US
 from support.driving import LIDAR_T_IMU, drive_of, simulated
 
-TRUE_MOUNTING = Mounting(LIDAR_T_IMU, -LATE_US)
+TRUE_MOUNTING = ImuMounting(LIDAR_T_IMU, -LATE_US)
 
 
 @pytest.mark.parametrize("seed", [4, 5])

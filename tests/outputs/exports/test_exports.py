@@ -21,7 +21,7 @@ import evmill
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.torch_dataset import SampleDataset, collate
 from evmill.outputs.exports.index import Index
-from evmill.outputs.exports.view import Choice, View
+from evmill.outputs.exports.view import Choice, ExportView
 from evmill.outputs.exports.writers import writer_of
 from support.project import Project
 from support.shared import ROOT, real
@@ -268,7 +268,7 @@ def test_an_unlabelled_sequence_gives_no_labels_and_no_fault(built, name, tmp_pa
     monkeypatch.setattr(Sequence, "frames", frames)
     monkeypatch.setattr(Sequence, "boxes", boxes)
     writer, dataset = writer_of(name), built.open()
-    writer.write_sequence(View(dataset.sequence("a b"), Choice(name)), tmp_path)
+    writer.write_sequence(ExportView(dataset.sequence("a b"), Choice(name)), tmp_path)
     writer.write_index(Index(dataset.classes, dataset.splits, {"a b": tmp_path}), tmp_path)
     assert any(tmp_path.rglob("*.[jp][pn]g")) == (name in ("dsec", "cosec")), "only these need no labels"
 

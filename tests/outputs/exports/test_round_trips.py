@@ -21,9 +21,9 @@ from evmill.errors import Notes
 from evmill.inputs.boxes.box_files import read_boxes
 from evmill.inputs.lidar import dense_maps
 from evmill.labels.classes import class_lookup
-from evmill.labels.importing.imported import Options, import_labels
+from evmill.labels.importing.imported import ImportOptions, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
-from evmill.outputs.exports.view import Choice, View
+from evmill.outputs.exports.view import Choice, ExportView
 from evmill.outputs.exports.writers import writer_of
 from support.project import Project, random_events, save_events
 
@@ -97,7 +97,7 @@ def read_back(built, path):
     recorded = Recorded(frames, [f"{frame + 1:06d}.png" for frame in frames], frames, TIMES_US)
     found = own_part(read_boxes(built.exports / path, size=SIZE), "odd", recorded, notes)
     lookup = class_lookup([(name, []) for name in CLASSES])
-    return import_labels(found, Options(), recorded, sequence.calibration, lookup, notes)
+    return import_labels(found, ImportOptions(), recorded, sequence.calibration, lookup, notes)
 
 
 EVERYTHING = ["track_id", "label", "confidence", "moving"]
@@ -182,7 +182,7 @@ def test_cosec_has_the_right_sides_depth(built, tmp_path):
         for sample in right:
             table.add(sample.frame, dense_maps.encode_depth(np.full(SIZE[::-1], float(sample.frame))))
     with_depth = Sequence(right.name, {**right.folders, "depth": tmp_path})
-    writer_of("cosec").write_sequence(View(with_depth, Choice("cosec")), tmp_path)
+    writer_of("cosec").write_sequence(ExportView(with_depth, Choice("cosec")), tmp_path)
     maps = sorted(tmp_path.glob("Test/*/*/pair/depth_co_right/*.png"))
     assert [cv2.imread(str(path), -1)[0, 0] / 256 for path in maps] == list(range(3, 10))
     assert maps[0].name == "000000.png"

@@ -13,7 +13,7 @@ from evmill.engine.task import Task
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.inputs.frames.images import decode
-from evmill.steps.images.event_images import Settings, event_images
+from evmill.steps.images.event_images import EventImagesSettings, event_images
 from support.event_bytes import rows
 from support.project import random_events
 
@@ -32,7 +32,7 @@ def test_windows_of_any_lengths(windows_ms, tmp_path):
         writer.finish(SIZE)
         column.append(removed_by)
         column.finish()
-    settings = Settings(windows_ms=windows_ms, style="grey", side="left")
+    settings = EventImagesSettings(windows_ms=windows_ms, style="grey", side="left")
     rig = RigGrid(tmp_path)
     rig.calibration.write(Calibration(event_camera=Camera(SIZE)))
     event_images(ShownEvents(stored, None), rig, settings, out, Task("a", threads=2))

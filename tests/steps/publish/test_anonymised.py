@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from evmill.errors import EvmillError
-from evmill.outputs.publishing.getting import Wanted, get_release
+from evmill.outputs.publishing.getting import FetchRequest, get_release
 from evmill.outputs.publishing.publish import publish_release
 from support.heads import blurred_heads, save_clip
 from support.published import release, save_labelled, with_remote
@@ -67,7 +67,7 @@ def test_no_copy_has_the_mark(project, tmp_path, monkeypatch):
     assert project.marked_before > 0, "the check can fail"
     for layout in ("huggingface", "archives"):
         assert not any("anonym" in text for text in publish_release(project.root, "v1.0.0", tmp_path / layout, layout))
-    get_release(str(project.root), tmp_path / "got", "v1.0.0", Wanted())
+    get_release(str(project.root), tmp_path / "got", "v1.0.0", FetchRequest())
     shown = [tmp_path / name for name in ("huggingface", "archives", "got")]
     for folder in (*shown, *(project.built / name for name in ("exports", "report", "summary"))):
         counts = [count_marked(data) for data in pictures_in(folder)]

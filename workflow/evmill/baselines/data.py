@@ -15,9 +15,9 @@ from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.geometry import boxes as geometry
 from evmill.geometry.transforms import map_points
-from evmill.outputs.exports.view import Choice, Run, View
+from evmill.outputs.exports.view import Choice, ExportView, Run
 
-Picture = Callable[[View, int], Array]
+Picture = Callable[[ExportView, int], Array]
 """A network's input for one row of a view: uint8 of shape (rows, columns, channels)."""
 
 CAMERAS = {"both": ("event", "frame"), "rgb": ("frame",), "events": ("event",)}
@@ -40,16 +40,20 @@ def sequences_of(dataset: Dataset, split: str, cameras: tuple[str, ...]) -> list
     return usable
 
 
-def labelled_runs(dataset: Dataset, choice: Choice, split: str, cameras: tuple[str, ...]) -> list[tuple[View, Run]]:
+def labelled_runs(
+    dataset: Dataset, choice: Choice, split: str, cameras: tuple[str, ...]
+) -> list[tuple[ExportView, Run]]:
     usable = sequences_of(dataset, split, cameras)
-    runs = [(view, run) for view in (View(s, choice) for s in usable) for run in view.runs() if run.split == split]
+    runs = [
+        (view, run) for view in (ExportView(s, choice) for s in usable) for run in view.runs() if run.split == split
+    ]
     if not any(view.boxes["frame"].isin(run.frames["frame"]).any() for view, run in runs):
         kind = "moving " if choice.labels == "moving" else ""
         raise EvmillError(f"The {split} split has no {kind}boxes. See `labels` in params.yaml, and the report.")
     return runs
 
 
-def blanked(picture: Array, view: View, row: int) -> Array:
+def blanked(picture: Array, view: ExportView, row: int) -> Array:
     """Nothing shows where no label could lie, or an object there would be learnt as background, and scored as false."""
     area = view.blank_area(int(view.frames["frame"].iloc[row]), view.unlabelled_area)
     return picture if area is None else picture * ~area[..., None]
@@ -72,7 +76,7 @@ class Crops(torch.utils.data.Dataset):
 
     def __init__(
         self,
-        runs: list[tuple[View, Run]],
+        runs: list[tuple[ExportView, Run]],
         picture: Picture,
         classes: list[str] | None,
         clip: int,

@@ -18,7 +18,7 @@ from evmill.engine.task import Task
 from evmill.geometry.boxes import clip, from_corners
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot
-from evmill.outputs.exports.view import Choice, Run, View
+from evmill.outputs.exports.view import Choice, ExportView, Run
 
 _SCHEDULES = {"small": (1200, 8, 224, 4e-3), "paper": (60_000, 16, 416, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""
@@ -39,14 +39,16 @@ def run(dataset: Dataset, params: dict[str, Any], out: Baseline, task: Task) -> 
     out.scores.write(scores_of(predictions, with_tracks=True))
 
 
-def _polarities(view: View, row: int) -> Array:
+def _polarities(view: ExportView, row: int) -> Array:
     """The paper's polarity count image of one window."""
     length_us = round((view.choice.window_ms or 0) * 1000)
     start_us = int(view.frames["t_us"].iloc[row]) - length_us // 2
     return blanked(counts_on_grid(view.sequence, start_us, start_us + length_us), view, row)
 
 
-def _tracked(params: dict[str, Any], model: EmotDetector, view: View, part: Run, classes: list[str]) -> pd.DataFrame:
+def _tracked(
+    params: dict[str, Any], model: EmotDetector, view: ExportView, part: Run, classes: list[str]
+) -> pd.DataFrame:
     found = []
     for row in part.frames.index:
         inputs = as_input(_polarities(view, row)[None, None]).to(params["device"])

@@ -21,7 +21,7 @@ from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.events.windows import anchored
 from evmill.geometry.boxes import clip, from_corners
-from evmill.outputs.exports.view import Choice, Run, View
+from evmill.outputs.exports.view import Choice, ExportView, Run
 
 _SCHEDULES = {"small": (650, 4, 192, 4e-3), "paper": (40_000, 8, 288, 5e-4)}
 """Steps, batch, side of the crops, and learning rate."""
@@ -60,7 +60,7 @@ def event_ranges_us(frames: pd.DataFrame, row: int, ranges_ms: list[float] | Non
     return sorted([exposure_us, 2 * exposure_us, int(frames["t_us"].diff().median())])
 
 
-def _nine_channels(ranges_ms: list[float] | None, view: View, row: int) -> Array:
+def _nine_channels(ranges_ms: list[float] | None, view: ExportView, row: int) -> Array:
     sequence = view.sequence
     sample, channels = sequence[row], np.zeros((*view.size[::-1], 9), np.uint8)
     if sample.rgb is not None:
@@ -73,7 +73,9 @@ def _nine_channels(ranges_ms: list[float] | None, view: View, row: int) -> Array
     return blanked(channels, view, row)
 
 
-def _tubelets(model: RENet, picture: Picture, view: View, part: Run, device: str) -> Iterator[tuple[Array, Array]]:
+def _tubelets(
+    model: RENet, picture: Picture, view: ExportView, part: Run, device: str
+) -> Iterator[tuple[Array, Array]]:
     """Each frame's features are computed once, and serve three clips."""
     recent: deque[Any] = deque(maxlen=CLIP)
     for row in part.frames.index:

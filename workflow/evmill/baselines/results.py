@@ -10,11 +10,11 @@ from evmill.inputs.boxes.box_files import EDGE
 from evmill.json_files import dump_json
 from evmill.labels.table import join
 from evmill.outputs.evaluation.boxes import box_scores
-from evmill.outputs.evaluation.pairs import Pair, by_tag
+from evmill.outputs.evaluation.pairs import BoxPairing, by_tag
 from evmill.outputs.evaluation.tracks import track_scores
-from evmill.outputs.exports.view import Run, View
+from evmill.outputs.exports.view import ExportView, Run
 
-Predictions = list[tuple[View, Run, pd.DataFrame]]
+Predictions = list[tuple[ExportView, Run, pd.DataFrame]]
 
 SURE = 0.3
 """Precision, recall and tracking count the boxes above this score; AP takes them all."""
@@ -25,10 +25,10 @@ def scores_of(predictions: Predictions, one_class: bool = False, with_tracks: bo
     for view, run, boxes in predictions:
         tables = view.boxes[view.boxes["frame"].isin(run.frames["frame"])], boxes
         truth, result = (table.assign(label="object") if one_class else table for table in tables)
-        pairs.append(Pair(truth, result, view.sequence.tags))
+        pairs.append(BoxPairing(truth, result, view.sequence.tags))
 
-    def score(group: list[Pair]) -> dict[str, Any]:
-        sure = [Pair(pair.truth, pair.result[pair.result["confidence"] >= SURE]) for pair in group]
+    def score(group: list[BoxPairing]) -> dict[str, Any]:
+        sure = [BoxPairing(pair.truth, pair.result[pair.result["confidence"] >= SURE]) for pair in group]
         rates = {key: value for key, value in box_scores(sure).items() if key in ("precision", "recall")}
         return (track_scores(sure) if with_tracks else {}) | box_scores(group) | rates
 

@@ -15,7 +15,7 @@ from evmill.config.yaml_file import write_mapping
 from evmill.inputs.boxes.box_files import EDGE
 from evmill.inputs.frames.images import encode, suffix_of
 from evmill.labels.detectors.yolo import quiet_ultralytics
-from evmill.outputs.exports.view import Run, View, write
+from evmill.outputs.exports.view import ExportView, Run, write
 from evmill.outputs.exports.yolo import label_text
 
 _SCHEDULES = {"small": (8, 1500), "paper": (16, 40_000)}
@@ -58,13 +58,13 @@ def without_downloads() -> None:
         shutil.copyfile(Path(matplotlib.get_data_path(), "fonts", "ttf", "DejaVuSans.ttf"), USER_CONFIG_DIR / name)
 
 
-def input_size(runs: list[tuple[View, Run]], size: str) -> int:
+def input_size(runs: list[tuple[ExportView, Run]], size: str) -> int:
     longest = math.ceil(max(max(view.size) for view, _ in runs) / 32) * 32
     return longest if size == "small" else min(longest, 640)
 
 
 def train_yolo(
-    runs: list[tuple[View, Run]],
+    runs: list[tuple[ExportView, Run]],
     classes: list[str],
     settings: dict[str, Any],
     weights: Path | None,
@@ -109,14 +109,16 @@ def train_yolo(
     return last
 
 
-def _whole(runs: list[tuple[View, Run]]) -> Iterator[tuple[bytes, str]]:
+def _whole(runs: list[tuple[ExportView, Run]]) -> Iterator[tuple[bytes, str]]:
     for view, run in runs:
         for frame, data in zip(run.frames["frame"].tolist(), view.images(run.frames), strict=True):
             yield data, label_text(view, frame)
 
 
-def _crops(runs: list[tuple[View, Run]], classes: list[str], count: int, seed: int) -> Iterator[tuple[bytes, str]]:
-    def picture(view: View, row: int) -> Array:
+def _crops(
+    runs: list[tuple[ExportView, Run]], classes: list[str], count: int, seed: int
+) -> Iterator[tuple[bytes, str]]:
+    def picture(view: ExportView, row: int) -> Array:
         return cv2.imdecode(
             np.frombuffer(next(view.images(view.frames.iloc[row : row + 1])), np.uint8), cv2.IMREAD_COLOR
         )

@@ -15,7 +15,7 @@ from scipy.spatial.distance import cdist
 from evmill.arrays import Array
 from evmill.calibration.fitting import Freedom, vote
 from evmill.calibration.mapping import EVENT_LENS, FRAME_LENS, TERMS, Mapping
-from evmill.calibration.refine import Cells
+from evmill.calibration.refine import CellEvidence
 from evmill.geometry.transforms import inside, pixel_grid
 
 _SHARED_REACH = 0.12  # of the image's diagonal
@@ -29,7 +29,7 @@ _BETWEEN_PLACES = 1.05
 """The bound is known on a lattice, and must also hold for the pixels between its places and beside its outline."""
 
 
-def covariance(cells: Cells, mapping: Mapping, freedom: Freedom) -> Array:
+def covariance(cells: CellEvidence, mapping: Mapping, freedom: Freedom) -> Array:
     """Of the mapping's terms, and of the clock's in milliseconds."""
     result = vote(cells, mapping, freedom, 1.2)
     left_px = np.minimum(cells.residual_px(result.moves), 3)

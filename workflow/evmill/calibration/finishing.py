@@ -9,10 +9,10 @@ from evmill.arrays import Array
 from evmill.calibration.evidence import Evidence
 from evmill.calibration.fitting import Alignment, Freedom, settle, simplified
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.parallax.survey import Survey, find_epipole, match_pairs, survey
+from evmill.calibration.parallax.survey import ParallaxSurvey, find_epipole, match_pairs, survey
 from evmill.calibration.refine import Level
 from evmill.calibration.search import coarse_sigma_px
-from evmill.calibration.verdict import Fit, Verdict, agreeing, judge
+from evmill.calibration.verdict import CalibrationVerdict, Fit, agreeing, judge
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import subdivided
 
@@ -25,7 +25,7 @@ _LENS_GAIN_PX = 0.01
 @dataclass(frozen=True)
 class Result:
     alignment: Alignment
-    verdict: Verdict
+    verdict: CalibrationVerdict
     general: Fit
 
     def distance_px(self, event_H_frame: Array, normal: Array | None = None) -> float:
@@ -111,7 +111,7 @@ def _simplest(general: Fit, fitted: Callable[[Alignment, Freedom], Fit]) -> Fit:
     return general
 
 
-def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> Survey | None:
+def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> ParallaxSurvey | None:
     """None also if the pictures hardly match, since sliding them about would find matches by chance."""
     timed, mapping = alignment.timed(evidence), alignment.mapping
     level = Level(timed, middle_sigma_px(evidence, mapping), mapping.scale, False)

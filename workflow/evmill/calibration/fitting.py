@@ -12,7 +12,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.calibration.evidence import Evidence
 from evmill.calibration.mapping import EVENT_LENS, FRAME_LENS, HOMOGRAPHY, TERMS, Mapping
-from evmill.calibration.refine import Cells, Level
+from evmill.calibration.refine import CellEvidence, Level
 from evmill.geometry.transforms import centre, map_points
 
 Model = Literal["fixed", "similarity", "affine", "homography"]
@@ -53,7 +53,7 @@ class Alignment:
         """Gives the evidence with this alignment's clock and shutter applied."""
         return evidence.shifted(self.offsets_us(evidence.phases)).rolled(self.readout_us, self.mapping)
 
-    def cells(self, level: Level) -> Cells:
+    def cells(self, level: Level) -> CellEvidence:
         return level.cells(self.sums(level))
 
 
@@ -97,7 +97,7 @@ class Vote:
     trust: Array
 
 
-def vote(cells: Cells, mapping: Mapping, freedom: Freedom, sigma_px: float) -> Vote:
+def vote(cells: CellEvidence, mapping: Mapping, freedom: Freedom, sigma_px: float) -> Vote:
     free = freedom.free
     every = np.zeros((len(cells.points), 4, _ALL_TERMS))
     every[:, :2, :TERMS] = np.nan_to_num(mapping.jacobians(cells.points))
@@ -141,7 +141,7 @@ def settle(level: Level, alignment: Alignment, freedom: Freedom, rounds: int) ->
     return alignment
 
 
-def simplified(alignment: Alignment, cells: Cells, lenses: Lenses) -> Alignment:
+def simplified(alignment: Alignment, cells: CellEvidence, lenses: Lenses) -> Alignment:
     """The mapping with only these lenses that comes nearest to an alignment, where the cells measure it."""
     full, freedom = alignment.mapping, Freedom("homography", 0, lenses)
     plain, targets = Mapping.of(full.event_H_frame, full.frame_size, full.event_size), full.to_frame(cells.points)

@@ -24,7 +24,7 @@ _EVENTS, _CHANGE = 0, 1  # the other regressors are the change's two gradients a
 
 
 @dataclass(frozen=True)
-class Cells:
+class CellEvidence:
     """What each cell of the event image says about the alignment at which it was measured."""
 
     points: Array
@@ -67,7 +67,7 @@ class Cells:
         misfits = np.array([yy * x - xy * y, xx * y - xy * x]) / (xx * yy - xy * xy)
         return np.hypot(*misfits) if self.normal is None else np.abs(self.normal @ misfits)
 
-    def across(self, way: Array) -> "Cells":
+    def across(self, way: Array) -> "CellEvidence":
         """With little left of what they say along a unit vector, which parallax accounts for."""
         along = self.information[:, :, :2] @ way
         share = 0.9 / (along[:, :2] @ way + 1e-12)
@@ -128,7 +128,7 @@ class Level:
             _accumulate(self._events[pair], warped, self._rates[pair], seen, self._cell, small_per_px, out)
         return sums
 
-    def cells(self, sums: Array, pairs: slice | Array = slice(None)) -> Cells:
+    def cells(self, sums: Array, pairs: slice | Array = slice(None)) -> CellEvidence:
         """From the result of the last call of `sums`."""
         points = (pixel_grid(sums.shape[2:0:-1]).reshape(-1, 2) + 0.5) * self._cell - 0.5
         sums = sums.reshape(len(sums), -1, 5, 5)[pairs]
@@ -146,7 +146,7 @@ class Level:
         pull = rest[:, 2:, _EVENTS] * factors * weight[:, None]
         points = map_points(np.linalg.inv(self._small_H_event), points)
         row_phases = self._evidence.row_phases(self._mapping, points)
-        cells = Cells(points, correlation, ee, self._overlap, information, pull, row_phases)
+        cells = CellEvidence(points, correlation, ee, self._overlap, information, pull, row_phases)
         return cells if self._parallax_way is None else cells.across(self._parallax_way)
 
     @staticmethod

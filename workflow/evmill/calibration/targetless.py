@@ -10,7 +10,7 @@ from evmill.calibration.evidence import Evidence
 from evmill.calibration.finishing import Result, finish, middle_sigma_px
 from evmill.calibration.fitting import Alignment, Freedom, Lenses, Model, is_plausible, settle
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.refine import Cells, Level
+from evmill.calibration.refine import CellEvidence, Level
 from evmill.calibration.search import TURNED_OR_MIRRORED, UPRIGHT, coarse_sigma_px, search
 from evmill.calibration.verdict import Fit, judge
 
@@ -26,7 +26,7 @@ _RIVAL_MISFIT = 1.2
 
 
 @dataclass(frozen=True)
-class Options:
+class TargetlessOptions:
     lenses: Lenses = ("frame", "event")
     """Those that may be fitted. The second is kept only if the first cannot stand for both."""
     with_parallax: bool = True
@@ -43,14 +43,17 @@ class _Candidate:
 
 
 def calibrate(
-    evidence: Evidence, offsets_us: Sequence[float] | None = None, thorough: bool = True, options: Options | None = None
+    evidence: Evidence,
+    offsets_us: Sequence[float] | None = None,
+    thorough: bool = True,
+    options: TargetlessOptions | None = None,
 ) -> Result:
     """The best alignment found; its verdict says whether to believe it.
 
     With `offsets_us`, the clock is unknown too, and these are the offsets to try. A thorough search goes on
     to mirrored and turned cameras.
     """
-    options, with_time, results = options or Options(), offsets_us is not None, []
+    options, with_time, results = options or TargetlessOptions(), offsets_us is not None, []
     for mountings in (UPRIGHT, TURNED_OR_MIRRORED):
         candidates = []
         for start in search(evidence, offsets_us or [0], mountings, 5 if with_time else 3):
@@ -63,16 +66,16 @@ def calibrate(
     return max(results, key=lambda result: result.verdict.agreement)
 
 
-def refit(evidence: Evidence, mapping: Mapping, is_inverted: bool, options: Options) -> Result:
+def refit(evidence: Evidence, mapping: Mapping, is_inverted: bool, options: TargetlessOptions) -> Result:
     """Finishes a mapping that is right to a pixel or two."""
     return _best_of(evidence, [_Candidate(1, Alignment(mapping), is_inverted)], "homography", False, options)
 
 
-def realign(evidence: Evidence, event_H_frame: Array, options: Options | None = None) -> Result:
+def realign(evidence: Evidence, event_H_frame: Array, options: TargetlessOptions | None = None) -> Result:
     """The homography nearest to a given one, to check that one against."""
     start = Alignment(_mapping(evidence, event_H_frame))
     candidates = [_rough(evidence, c, "homography", False) for c in _likeliest(evidence, [start], 1)]
-    return _best_of(evidence, candidates, "homography", False, replace(options or Options(), lenses=()))
+    return _best_of(evidence, candidates, "homography", False, replace(options or TargetlessOptions(), lenses=()))
 
 
 def align_clock(
@@ -82,10 +85,10 @@ def align_clock(
     starts = [Alignment(_mapping(evidence, event_H_frame), offset_us) for offset_us in offsets_us]
     model: Model = "homography" if may_shift else "fixed"
     candidates = [_rough(evidence, candidate, model, True) for candidate in _likeliest(evidence, starts, 3)]
-    return _best_of(evidence, candidates, model, True, Options((), with_parallax=may_shift))
+    return _best_of(evidence, candidates, model, True, TargetlessOptions((), with_parallax=may_shift))
 
 
-def best_match(evidence: Evidence, homographies: Sequence[Array], options: Options) -> Result:
+def best_match(evidence: Evidence, homographies: Sequence[Array], options: TargetlessOptions) -> Result:
     """Of homographies that another method found, the one that best explains the recording, with its verdict."""
     event_H_frame = homographies[int(np.argmax(match_scores(evidence, homographies)))]
     start = _Candidate(0, Alignment(_mapping(evidence, event_H_frame)))
@@ -121,7 +124,7 @@ def _likeliest(evidence: Evidence, starts: list[Alignment], count: int) -> list[
 
 
 def _best_of(
-    evidence: Evidence, candidates: list[_Candidate], model: Model, with_time: bool, options: Options
+    evidence: Evidence, candidates: list[_Candidate], model: Model, with_time: bool, options: TargetlessOptions
 ) -> Result:
     """Steady traffic fits a wrong clock with a shifted image, but only roughly: so rivals are refined and compared."""
     best = max(candidates, key=lambda candidate: candidate.score)
@@ -170,10 +173,10 @@ def _middle(evidence: Evidence, alignment: Alignment, freedom: Freedom) -> tuple
     return 1 - (1 - cells.unexplained) * _overlap(cells), alignment
 
 
-def _score(cells: Cells) -> float:
+def _score(cells: CellEvidence) -> float:
     return float(np.average(cells.correlation, weights=np.sqrt(cells.energy) + 1e-12)) * _overlap(cells)
 
 
-def _overlap(cells: Cells) -> float:
+def _overlap(cells: CellEvidence) -> float:
     """Keeps a sliver of the image from scoring well."""
     return min(4 * float(cells.overlap.mean()), 1)

@@ -9,7 +9,7 @@ from evmill.arrays import Array, Size
 from evmill.calibration.bound import bound, covariance, deviations_px
 from evmill.calibration.fitting import Alignment, Freedom, vote
 from evmill.calibration.mapping import TERMS, Mapping
-from evmill.calibration.refine import Cells, Level
+from evmill.calibration.refine import CellEvidence, Level
 
 _AGREES_CORRELATION = 0.45
 _AGREES_PX = 1.5
@@ -18,7 +18,7 @@ _LEAST_TRUSTED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
-class Verdict:
+class CalibrationVerdict:
     model: str
     pairs: int
     agreement: float
@@ -75,7 +75,7 @@ class Fit:
 
     alignment: Alignment
     freedom: Freedom
-    cells: Cells
+    cells: CellEvidence
     centroids: Array
     held_out_error_px: float
 
@@ -86,15 +86,15 @@ class Fit:
         return Fit(alignment, freedom, level.cells(sums), level.centroids(), error_px)
 
 
-def agreeing(cells: Cells) -> Array:
+def agreeing(cells: CellEvidence) -> Array:
     return (cells.correlation > _AGREES_CORRELATION) & (cells.misfit_px < _AGREES_PX) & cells.overlap
 
 
-def agreement(cells: Cells) -> float:
+def agreement(cells: CellEvidence) -> float:
     return float(cells.energy[agreeing(cells)].sum() / (cells.energy.sum() + 1e-12))
 
 
-def judge(kept: Fit, general: Fit, pairs: int, limit_px: float, rival: Mapping | None = None) -> Verdict:
+def judge(kept: Fit, general: Fit, pairs: int, limit_px: float, rival: Mapping | None = None) -> CalibrationVerdict:
     """`general` is the fit of the most general model, which may be the one that is kept."""
     cells, mapping = general.cells, general.alignment.mapping
     normal = cells.normal
@@ -103,7 +103,7 @@ def judge(kept: Fit, general: Fit, pairs: int, limit_px: float, rival: Mapping |
     spread_px = np.nan_to_num(deviations_px(mapping, terms, cells.points, normal), nan=_WORST_PX)
     trusted = bound(kept.alignment.mapping, mapping, terms, limit_px, normal, rival)
     outline, share, spread = _support(cells, mapping.event_size)
-    return Verdict(
+    return CalibrationVerdict(
         model=kept.freedom.name,
         pairs=pairs,
         agreement=round(agreement(cells), 3),
@@ -120,7 +120,7 @@ def judge(kept: Fit, general: Fit, pairs: int, limit_px: float, rival: Mapping |
     )
 
 
-def _support(cells: Cells, size: Size) -> tuple[Array, float, float]:
+def _support(cells: CellEvidence, size: Size) -> tuple[Array, float, float]:
     """The outline of the cells that agree, its share of the common view, and their spread."""
     good = cells.points[agreeing(cells)]
     if len(good) < 3:

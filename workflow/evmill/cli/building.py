@@ -7,7 +7,7 @@ from typing import Annotated
 
 import typer
 
-from evmill.cli.checking import Verdict, show_stale
+from evmill.cli.checking import CheckStatus, show_stale
 from evmill.cli.printing import AsJson, show, warn
 from evmill.errors import EvmillError
 from evmill.tools import collect_seldom
@@ -29,7 +29,7 @@ def build(
     """Build what is stale, and record it in DVC."""
     names = tuple(sequences or ())
     if dry_run:
-        raise typer.Exit(int(show_stale("would run", names, until, refresh) is Verdict.NEEDS_A_PERSON))
+        raise typer.Exit(int(show_stale("would run", names, until, refresh) is CheckStatus.NEEDS_A_PERSON))
     if names or until or refresh or not _has_nothing_to_do():
         _build(cores, profile, names, until, refresh=refresh)
 
@@ -106,9 +106,9 @@ def _build(
             from evmill.cli.progress import Display
             from evmill.cli.summary import summarise
             from evmill.project import build as building
-            from evmill.project.selection import Selection
+            from evmill.project.selection import BuildSelection
 
-            wanted = building.Wanted(Selection(sequences, until), baseline, refresh)
+            wanted = building.BuildRequest(BuildSelection(sequences, until), baseline, refresh)
             with Display() as display:
                 outcome = building.build(wanted, execution, display)
     except KeyboardInterrupt:

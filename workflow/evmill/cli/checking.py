@@ -12,10 +12,10 @@ from evmill.tools import collect_seldom
 
 if TYPE_CHECKING:
     from evmill.project.plan import Plan
-    from evmill.project.selection import Selection
+    from evmill.project.selection import BuildSelection
 
 
-class Verdict(IntEnum):
+class CheckStatus(IntEnum):
     """The value is the exit status of `evmill status --check`."""
 
     UP_TO_DATE = 0
@@ -33,31 +33,33 @@ def status(
         verdict = show_stale("stale")
     except EvmillError as error:
         print(error, file=sys.stderr)
-        raise typer.Exit(Verdict.NEEDS_A_PERSON if check else 1) from None
+        raise typer.Exit(CheckStatus.NEEDS_A_PERSON if check else 1) from None
     raise typer.Exit(verdict if check else 0)
 
 
-def show_stale(verb: str, sequences: tuple[str, ...] = (), until: str | None = None, refresh: bool = False) -> Verdict:
+def show_stale(
+    verb: str, sequences: tuple[str, ...] = (), until: str | None = None, refresh: bool = False
+) -> CheckStatus:
     """Prints what a build would do. It changes nothing but the cache of hashes."""
     collect_seldom()
     from evmill.layout import enter_project
     from evmill.project.plan import make_plan
-    from evmill.project.selection import Selection
+    from evmill.project.selection import BuildSelection
     from evmill.versioning.workspace import NotFetched, Workspace, need_readiness
 
     enter_project()
     need_readiness()
     workspace = Workspace()
     try:
-        return _show(make_plan(workspace), Selection(sequences, until), verb, refresh)
+        return _show(make_plan(workspace), BuildSelection(sequences, until), verb, refresh)
     except NotFetched as error:
         print(error, "The jobs can be listed only then.")
-        return Verdict.NEEDS_A_BUILD
+        return CheckStatus.NEEDS_A_BUILD
     finally:
         workspace.save()
 
 
-def _show(plan: "Plan", selection: "Selection", verb: str, refresh: bool) -> Verdict:
+def _show(plan: "Plan", selection: "BuildSelection", verb: str, refresh: bool) -> CheckStatus:
     from evmill.engine.staleness import library_notice
     from evmill.project.fetching import Fetcher
     from evmill.project.leftovers import stray_warnings, unplanned
@@ -89,11 +91,11 @@ def _show(plan: "Plan", selection: "Selection", verb: str, refresh: bool) -> Ver
     if work.stale:
         print(f"{len(work.stale)} of {len(jobs)} jobs {verb}.")
     if not plan.recorded.passing.issuperset(obstacles.values()):
-        return Verdict.NEEDS_A_PERSON
+        return CheckStatus.NEEDS_A_PERSON
     if work.stale or work.unfetched or leftovers or moving or workspace.having(State.MISSING):
-        return Verdict.NEEDS_A_BUILD
+        return CheckStatus.NEEDS_A_BUILD
     print("Everything is up to date; nothing to do.")
-    return Verdict.UP_TO_DATE
+    return CheckStatus.UP_TO_DATE
 
 
 def _some(names: list[str]) -> str:

@@ -10,7 +10,7 @@ import typer
 from evmill.cli.printing import progress_bar, warn
 
 
-class Layout(StrEnum):
+class PublicationLayout(StrEnum):
     HUGGINGFACE = "huggingface"
     ARCHIVES = "archives"
     SCORING = "scoring"
@@ -19,7 +19,9 @@ class Layout(StrEnum):
 def publish(
     version: Annotated[str, typer.Argument(help="A release, such as v1.0.0.")],
     folder: Annotated[Path, typer.Argument(help="A new or empty one.")],
-    layout: Annotated[Layout, typer.Option("--as", help="Parquet shards, tar files, or the withheld labels.")],
+    layout: Annotated[
+        PublicationLayout, typer.Option("--as", help="Parquet shards, tar files, or the withheld labels.")
+    ],
     raw: Annotated[bool, typer.Option("--raw", help="Add the raw recordings.")] = False,
     unblurred: Annotated[bool, typer.Option("--unblurred", help="Allow --raw for an anonymised release.")] = False,
     most_files: Annotated[
@@ -44,10 +46,10 @@ def publish(
         )
     warn(warnings)
     quoted = shlex.quote(str(folder))
-    if layout is Layout.HUGGINGFACE:
+    if layout is PublicationLayout.HUGGINGFACE:
         print(f"Wrote {version} to {folder}. To upload it, in the place of all that an earlier release left there:")
         print(f"  hf upload OWNER/NAME {quoted} . --repo-type dataset --delete '*'")
-    elif layout is Layout.SCORING:
+    elif layout is PublicationLayout.SCORING:
         print(f"Wrote the withheld labels of {version} to {folder}. Keep it private. To score a submission:")
         print(f"  evmill evaluate boxes {quoted} SUBMISSION")
     else:
@@ -63,7 +65,7 @@ def get(
     export: Annotated[list[str] | None, typer.Option(metavar="FORMAT", help="An export, such as yolo.")] = None,
 ) -> None:
     """Fetch a release, or a part of it. Run it again to go on after a break. Options may be repeated."""
-    from evmill.outputs.publishing.getting import Fetched, Wanted, get_release
+    from evmill.outputs.publishing.getting import Fetched, FetchRequest, get_release
     from evmill.outputs.report.wording import counted
 
     with progress_bar() as show:
@@ -71,7 +73,7 @@ def get(
         def progress(state: Fetched) -> None:
             show(f"{state.done:,} of {state.files:,} files, {state.new_bytes / 1e6:,.1f} MB", state.done, state.files)
 
-        fetched = get_release(url, folder, rev, Wanted(split or (), sequence or (), export or ()), progress)
+        fetched = get_release(url, folder, rev, FetchRequest(split or (), sequence or (), export or ()), progress)
     warn(fetched.warnings)
     print(
         f"{folder} has {counted(fetched.files, 'checked files')} of {counted(len(fetched.sequences), 'sequences')}; "

@@ -22,7 +22,7 @@ class Format(StrEnum):
     COCO = "coco"
 
 
-class Images(StrEnum):
+class ImageKind(StrEnum):
     FUSED = "fused"
     EVENT = "event"
     RGB = "rgb"
@@ -80,7 +80,7 @@ def export(
     source: Annotated[str, typer.Argument(metavar="DATASET", help="A publication, a project or a git URL.")],
     folder: Annotated[Path, typer.Argument(help="A new or empty one.")],
     kind: Annotated[Format, typer.Option("--format", help="The layout to write.")],
-    images: Annotated[Images, typer.Option(help="The kind of image.")] = Images.FUSED,
+    images: Annotated[ImageKind, typer.Option(help="The kind of image.")] = ImageKind.FUSED,
     rev: Release = None,
 ) -> None:
     """Write a downloaded dataset for Ultralytics or as COCO. A project's own exports are set in params.yaml."""

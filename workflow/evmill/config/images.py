@@ -18,12 +18,12 @@ class Filters(Section):
     neighbourhood_us: Annotated[Microseconds, Field(gt=0)] = 5000
 
 
-class EventImages(Section):
+class EventImageSection(Section):
     windows_ms: Annotated[list[Milliseconds], LISTED, DISTINCT] = [10.0, 20.0, 30.0]
     style: Literal["grey", "polarity"] = "grey"
 
 
-class Triplets(Section):
+class TripletSection(Section):
     window_ms: Milliseconds = 5.0
     anchor: Anchor = "end"
     period_ms: Annotated[Milliseconds, Field(ge=1)] = 40.0

@@ -33,7 +33,7 @@ def _class_map(value: Any) -> Any:
     return {name: [] for name in value} if isinstance(value, list) and all(isinstance(v, str) for v in value) else value
 
 
-class Labels(Section):
+class LabelSection(Section):
     detector: Annotated[Text, AfterValidator(_known_detector)] = "auto"
     weights: Text | None = None
     model: Text | None = None

@@ -8,7 +8,7 @@ from evmill.config.fields import Text
 from evmill.config.schema import Section
 
 
-class Lidar(Section):
+class LidarSection(Section):
     sweeps: Annotated[int, Field(ge=1, le=101)] = 11
     min_range_m: Annotated[float, Field(ge=0)] = 2.0
     max_depth_m: Annotated[float, Field(gt=1, le=255)] = 80.0

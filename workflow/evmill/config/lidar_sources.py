@@ -28,7 +28,7 @@ class LidarSource(Section):
     trust_extrinsic: bool = False
 
 
-class Table(Section):
+class TableSource(Section):
     shorthand = "path"
     path: PathText
     time_column: ColumnName | None = None

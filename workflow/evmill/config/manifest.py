@@ -8,7 +8,7 @@ from evmill.config.calibration import CalibrationSource, Mask, Pps, Sync, Trim
 from evmill.config.exports import LabelSource
 from evmill.config.fields import LISTED, Anchor, ColumnName, Name, PathText, Side, Text, TimeUnit
 from evmill.config.images import OwnTriplets
-from evmill.config.lidar_sources import LidarSource, Table
+from evmill.config.lidar_sources import LidarSource, TableSource
 from evmill.config.schema import Section
 from evmill.errors import Check
 from evmill.geometry.orientation import Flip, Orientation, Turn
@@ -97,8 +97,8 @@ class Manifest(Cameras):
     tags: dict[Text, Text] = {}
     right: Cameras | None = None
     lidar: LidarSource | None = None
-    imu: Table | None = None
-    gnss: Table | None = None
+    imu: TableSource | None = None
+    gnss: TableSource | None = None
     sync: Sync = Field(default_factory=Sync)
     pps: Pps | None = None
     trim: Trim = Field(default_factory=Trim)

@@ -8,9 +8,9 @@ from evmill.config.baselines import Baselines
 from evmill.config.calibration import CalibrationParams
 from evmill.config.exports import Export
 from evmill.config.fields import DISTINCT, LISTED, Name, distinct
-from evmill.config.images import EventImages, Filters, Representation, Triplets
-from evmill.config.labels import Labels
-from evmill.config.lidar import Lidar
+from evmill.config.images import EventImageSection, Filters, Representation, TripletSection
+from evmill.config.labels import LabelSection
+from evmill.config.lidar import LidarSection
 from evmill.config.publishing import About, Anonymise, Publish
 from evmill.config.schema import Section, validated
 from evmill.config.simulation import Simulation
@@ -23,12 +23,12 @@ from evmill.plugins import load_plugins
 class Params(Section):
     dataset: About = Field(default_factory=About)
     filters: Filters = Field(default_factory=Filters)
-    event_images: EventImages = Field(default_factory=EventImages)
-    triplets: Triplets = Field(default_factory=Triplets)
+    event_images: EventImageSection = Field(default_factory=EventImageSection)
+    triplets: TripletSection = Field(default_factory=TripletSection)
     representations: Annotated[list[Representation], LISTED, DISTINCT] = []
     calibration: CalibrationParams = Field(default_factory=CalibrationParams)
-    labels: Labels = Field(default_factory=Labels)
-    lidar: Lidar = Field(default_factory=Lidar)
+    labels: LabelSection = Field(default_factory=LabelSection)
+    lidar: LidarSection = Field(default_factory=LidarSection)
     splits: Splits = Field(default_factory=Splits)
     anonymise: Anonymise = Field(default_factory=Anonymise)
     exports: Annotated[list[Export], LISTED, DISTINCT] = Field(["openlabel", "yolo"], validate_default=True)

@@ -18,7 +18,7 @@ RIG_PINS = Path("rigs")
 Pin = TypeVar("Pin", bound=Section)
 
 
-class Cuts(Section):
+class SplitCuts(Section):
     at_us: list[int]
     """The middle of each gap between two splits, on the event clock."""
     span_us: tuple[int, int]
@@ -31,7 +31,7 @@ class Cuts(Section):
 
 class SplitPin(Section):
     split: Split | None = None
-    cuts: Cuts | None = None
+    cuts: SplitCuts | None = None
 
 
 class RigPin(Section):

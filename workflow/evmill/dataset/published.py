@@ -13,7 +13,7 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.artifacts.storage.tables import Cells
+from evmill.artifacts.storage.tables import ImageCells
 from evmill.dataset.published_files import ArchivedFiles, HubFiles, ViewFiles
 from evmill.dataset.reader import Dataset
 from evmill.dataset.revision import inner_path
@@ -108,7 +108,7 @@ class PublishedSequence(Sequence):
     def info(self, step: str) -> dict[str, Any]:
         return dict(self._about[step])
 
-    def image_table(self, step: str, name: str | None = None) -> Cells:
+    def image_table(self, step: str, name: str | None = None) -> ImageCells:
         source = f"{step}/{name or step}"
         if source not in self._images:
             about = self._about["images"].get(source, {"series": "", "kind": "", "columns": {}})
@@ -118,7 +118,7 @@ class PublishedSequence(Sequence):
         return self._images[source]
 
     @cached_property
-    def _images(self) -> dict[str, Cells]:
+    def _images(self) -> dict[str, ImageCells]:
         return {}
 
     @cached_property

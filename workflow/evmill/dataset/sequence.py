@@ -23,7 +23,7 @@ from evmill.artifacts.labels import Instances, Labels, UnsharedLabels
 from evmill.artifacts.lidar import unpack_motion
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
-from evmill.artifacts.storage.tables import Cells, ImageTable, read_table
+from evmill.artifacts.storage.tables import ImageCells, ImageTable, read_table
 from evmill.dataset.splits import rows_at
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
@@ -202,7 +202,7 @@ class Sequence:
     def info(self, step: str) -> dict[str, Any]:
         return read_json(self.folders[step] / "info.json")
 
-    def image_table(self, step: str, name: str | None = None) -> Cells:
+    def image_table(self, step: str, name: str | None = None) -> ImageCells:
         key = step, name or step
         if key not in self._image_tables:
             self._image_tables[key] = ImageTable(self.file(step, f"{key[1]}.parquet"))
@@ -238,7 +238,7 @@ class Sequence:
 class Windows:
     """A list of event images. In its tables, `frame` is the window's index and `t_us` its middle."""
 
-    stored: Cells
+    stored: ImageCells
     frames: pd.DataFrame
     boxes: pd.DataFrame
     ignored: pd.DataFrame

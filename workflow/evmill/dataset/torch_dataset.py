@@ -98,8 +98,8 @@ class SampleDataset(torch.utils.data.Dataset):
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, index: "int | Step") -> dict[str, Any]:
-        if isinstance(index, Step):
+    def __getitem__(self, index: "int | StreamStep") -> dict[str, Any]:
+        if isinstance(index, StreamStep):
             return self[index.item] | {"is_first": index.is_first}
         name, first = self.items[index]
         items = [self._item(self._sequences[name][first + step]) for step in range(self.clip or 1)]
@@ -200,7 +200,7 @@ class _Objects:
 
 
 @dataclass(frozen=True)
-class Step:
+class StreamStep:
     """An item's index, and whether a network's state must be reset before it."""
 
     item: int
@@ -225,12 +225,12 @@ class Streams(torch.utils.data.Sampler):
     def __len__(self) -> int:
         return -(-self._count // self._batch_size)
 
-    def __iter__(self) -> Iterator[list[Step]]:
+    def __iter__(self) -> Iterator[list[StreamStep]]:
         order = range(len(self._runs)) if self._random is None else self._random.permutation(len(self._runs))
-        steps = [Step(item, item == self._runs[run].start) for run in order for item in self._runs[run]]
+        steps = [StreamStep(item, item == self._runs[run].start) for run in order for item in self._runs[run]]
         lanes = [lane for lane in np.array_split(np.arange(len(steps)), self._batch_size) if len(lane)]
         for lane in lanes:
-            steps[lane[0]] = Step(steps[lane[0]].item, True)
+            steps[lane[0]] = StreamStep(steps[lane[0]].item, True)
         for position in range(len(self)):
             yield [steps[lane[position]] for lane in lanes if position < len(lane)]
 

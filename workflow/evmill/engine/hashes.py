@@ -12,7 +12,7 @@ from typing import Any
 
 from evmill import __version__
 from evmill.engine.files import raw_signature, signature, source_files
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 
 SHA256 = "sha256"
 """The hash in keys, stamps and manifests."""
@@ -49,8 +49,8 @@ class FileHashes:
 
     def __init__(self, on_hash: Callable[[str], None] = lambda path: None) -> None:
         self._on_hash = on_hash
-        self._files = Memory("file hashes")
-        self._facts = Memory("facts")
+        self._files = SavedCache("file hashes")
+        self._facts = SavedCache("facts")
         self._asked: set[str] = set()
         self._sources: dict[Path, str] = {}
         self._snapshots: dict[Path, bytes] = {}

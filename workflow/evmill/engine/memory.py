@@ -8,7 +8,7 @@ from typing import Any
 from evmill.layout import STATE, write_atomically
 
 
-class Memory(dict[str, Any]):
+class SavedCache(dict[str, Any]):
     """A dictionary that is loaded from the file of its topic, and written back by `save`."""
 
     def __init__(self, topic: str) -> None:

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.config.labels import Labels
+from evmill.config.labels import LabelSection
 from evmill.labels.fusion import simple_late_fusion, trustworthy
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.offline.labeller import offline_tracks
@@ -34,7 +34,7 @@ class Policy:
     fusion_trust: float
 
     @staticmethod
-    def of(settings: Labels) -> "Policy":
+    def of(settings: LabelSection) -> "Policy":
         return Policy(**{field.name: getattr(settings, field.name) for field in fields(Policy)})
 
 

@@ -11,8 +11,8 @@ from evmill.geometry.cuboids import CUBOID, level_directions
 from evmill.geometry.transforms import move_points
 from evmill.labels.classes import usual_size_m
 from evmill.labels.movement import moves_in_pictures, pooled
-from evmill.labels.objects.cuboids import Cuboids, Seen, fit_cuboids, is_shown
-from evmill.labels.objects.points import Sighting, Viewpoint
+from evmill.labels.objects.cuboids import Cuboids, TrackObservations, fit_cuboids, is_shown
+from evmill.labels.objects.points import ObjectPoints, Viewpoint
 from evmill.labels.smoothing import local_lines
 from evmill.labels.table import BOX
 from evmill.labels.visibility import truncations
@@ -40,7 +40,7 @@ class TrackRecord:
     flow: Array
     open_shares: Array
     """From the frames: each box's optical flow, and how much of it no nearer box covers."""
-    sightings: list[Sighting | None]
+    sightings: list[ObjectPoints | None]
     views: list[Viewpoint | None]
     """From the LiDAR. Both are None where there is none, or where it has no pose."""
 
@@ -60,10 +60,10 @@ class TrackRecord:
         return columns, cuboids
 
     @property
-    def _sighted(self) -> dict[int, Sighting]:
+    def _sighted(self) -> dict[int, ObjectPoints]:
         return {row: sighting for row, sighting in enumerate(self.sightings) if sighting}
 
-    def _tells_motion(self, row: int, sighting: Sighting) -> bool:
+    def _tells_motion(self, row: int, sighting: ObjectPoints) -> bool:
         view = self.views[row]
         is_near = view is not None and np.linalg.norm(sighting.points[0] - view.place) <= _TELLING_RANGE_M
         return bool(is_near and sighting.kinds.sum() >= _TELLING_POINTS)
@@ -102,7 +102,7 @@ class TrackRecord:
 
         stands = not (columns["speed_m_s"] > 0).any()
         usual_m = usual_size_m(self.rows["label"].mode().iloc[0])
-        fitted = fit_cuboids(Seen(t_s[rows], sightings, views, boxes[rows], stands, usual_m))
+        fitted = fit_cuboids(TrackObservations(t_s[rows], sightings, views, boxes[rows], stands, usual_m))
         if fitted is None:
             return
         centres_m = np.column_stack([np.interp(t_s, t_s[rows], axis) for axis in fitted.centres_m.T])

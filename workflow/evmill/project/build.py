@@ -10,7 +10,7 @@ from evmill.plugins import load_plugins
 from evmill.project import leftovers, recording, unchanged
 from evmill.project.fetching import Fetcher, Work
 from evmill.project.plan import Plan, make_plan
-from evmill.project.selection import Selection
+from evmill.project.selection import BuildSelection
 from evmill.versioning.background import hashing_results
 from evmill.versioning.sources import State
 from evmill.versioning.workspace import Workspace, changing
@@ -20,10 +20,10 @@ _IN_EXPERIMENT = "DVC_EXP_BASELINE_REV"
 
 
 @dataclass(frozen=True)
-class Wanted:
+class BuildRequest:
     """Says what a build is to make."""
 
-    selection: Selection = field(default_factory=Selection)
+    selection: BuildSelection = field(default_factory=BuildSelection)
     baseline: str | None = None
     refresh: bool = False
     """Also what other library versions have made is made again."""
@@ -32,7 +32,7 @@ class Wanted:
 @dataclass(frozen=True)
 class Outcome:
     plan: Plan
-    selection: Selection
+    selection: BuildSelection
     results: Results
     missing: dict[str, str]
     """The selected sequences that could not be built, and why."""
@@ -43,14 +43,14 @@ class Outcome:
         return not self.results.failures and not self.missing
 
 
-def build(wanted: Wanted, execution: Execution, watcher: Watcher) -> Outcome:
+def build(wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
     watcher.phase("Planning")
     with changing(watcher.phase) as workspace:
         workspace.catch_up()
         return _build(workspace, wanted, execution, watcher)
 
 
-def _build(workspace: Workspace, wanted: Wanted, execution: Execution, watcher: Watcher) -> Outcome:
+def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
     selection = wanted.selection
     plan = make_plan(workspace, may_fetch=True, baseline=wanted.baseline)
     selected = selection.jobs(plan)

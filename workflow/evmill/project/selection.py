@@ -11,7 +11,7 @@ from evmill.steps.scopes import Sequence
 
 
 @dataclass(frozen=True)
-class Selection:
+class BuildSelection:
     sequences: tuple[str, ...] = ()
     """Empty for all."""
     until: str | None = None

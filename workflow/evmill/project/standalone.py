@@ -12,7 +12,7 @@ from evmill.errors import EvmillError
 from evmill.project import leftovers
 from evmill.project.fetching import Fetcher, Work
 from evmill.project.plan import make_plan
-from evmill.project.selection import Selection
+from evmill.project.selection import BuildSelection
 from evmill.versioning.workspace import Workspace, need_readiness
 
 
@@ -22,7 +22,7 @@ class StandaloneBuild:
     def __init__(self, sequences: object) -> None:
         need_readiness()
         names = [] if sequences is None else sequences if isinstance(sequences, list) else [sequences]
-        self._selection = Selection(tuple(map(str, names)))
+        self._selection = BuildSelection(tuple(map(str, names)))
         self._plan = make_plan(Workspace())
         self._jobs = self._selection.jobs(self._plan)
         self._fetcher = Fetcher(self._plan, selected=self._jobs)

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 from evmill.engine.hashes import SETTLED_NS
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.layout import BUILD, DECISIONS, PLUGINS, RAW, VERSIONS, WEIGHTS
 
 _OTHERS = ("Snakefile", "dvc.yaml", ".dvcignore", ".dvc/config", ".dvc/config.local", "audit.json")
@@ -21,7 +21,7 @@ _PLACES = (RAW, *DECISIONS, *map(Path, _OTHERS), WEIGHTS, PLUGINS, VERSIONS, BUI
 
 def remembered() -> tuple[int, list[str], str] | None:
     """Gives the number of jobs, the warnings and the verdict of a build that would find nothing to do."""
-    memory = Memory("unchanged")
+    memory = SavedCache("unchanged")
     if not memory or memory["installation"] != _installation():
         return None
     is_same = all(_survey(place)[0] == memory["places"].get(str(place)) for place in _PLACES)
@@ -34,7 +34,7 @@ def remember(jobs: int, warnings: list[str], verdict: str, read: set[Path], star
         return
     surveys = {str(place): _survey(place) for place in _PLACES}
     if max(newest_ns for _, newest_ns in surveys.values()) < started_ns - SETTLED_NS:
-        memory = Memory("unchanged")
+        memory = SavedCache("unchanged")
         memory.update(jobs=jobs, warnings=warnings, verdict=verdict, installation=_installation())
         memory["places"] = {place: digest for place, (digest, _) in surveys.items()}
         memory.save()

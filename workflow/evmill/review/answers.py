@@ -10,7 +10,7 @@ from evmill.artifacts.labels import Detections
 from evmill.dataset.sequence import at_frame
 from evmill.inputs.boxes.corrections_file import Box
 from evmill.labels.flags import FLAGS
-from evmill.labels.reviewing.following import Evidence, follow
+from evmill.labels.reviewing.following import SampleEvidence, follow
 from evmill.labels.table import BOX
 from evmill.layout import BUILD
 from evmill.review.boxes import rounded
@@ -68,12 +68,12 @@ def followed_path(session: Session, frame: int, box: Box) -> dict[int, tuple[Box
     stored = Detections(BUILD / Detections.name / session.sequence.name).boxes
     detections = pd.DataFrame(stored.read()) if stored.exists() else session.built[:0]
 
-    def evidence(rows: range) -> Iterator[Evidence]:
+    def evidence(rows: range) -> Iterator[SampleEvidence]:
         for row in rows:
             own = session.frames[row]
             labelled = np.array([shown.box for shown in session.boxes.at(own)]).reshape(-1, 4)
             pictures = session.pictures.for_following(row)
-            yield Evidence(own, pictures, at_frame(detections, own)[BOX].to_numpy(), labelled)
+            yield SampleEvidence(own, pictures, at_frame(detections, own)[BOX].to_numpy(), labelled)
 
     row = session.row(frame)
     start = next(evidence(range(row, row + 1)))

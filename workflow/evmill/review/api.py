@@ -15,7 +15,7 @@ from evmill.review.answers import followed_path, frame_answer, sequence_answer
 from evmill.review.auditing import Auditor
 from evmill.review.doubts import described_tracks
 from evmill.review.edits import Edit
-from evmill.review.history import Change, History
+from evmill.review.history import Change, EditHistory
 from evmill.review.session import Corrections, Session
 from evmill.review.store import locked
 from evmill.versioning.workspace import Workspace
@@ -45,7 +45,7 @@ class ReviewApi:
             raise EvmillError(f"The build has no sequence {first or 'at all'}. Check the name, and run `evmill build`.")
         self._first = first or next(iter(self._views))
         self._sessions: dict[str, Session] = {}
-        self._history = History()
+        self._history = EditHistory()
         self.auditor = Auditor(self._views, self.session) if is_audit else None
         self.edits = 0
         if not is_audit:

@@ -26,7 +26,7 @@ class Change:
     """In an audit, whether the sample had been accepted before the edit."""
 
 
-class History:
+class EditHistory:
     """A tab undoes its own edits, and then those that were made before this server started."""
 
     def __init__(self) -> None:

@@ -3,11 +3,11 @@
 import json
 from contextlib import suppress
 
-from evmill.inputs.boxes.corrections_file import Seen
+from evmill.inputs.boxes.corrections_file import SeenPicture
 from evmill.layout import STATE
 
 
-class KnownFrames(dict[int, Seen]):
+class KnownFrames(dict[int, SeenPicture]):
     """It keeps what is put into it in a file. `key` is that of the job that listed the frames, and so hashes them."""
 
     def __init__(self, sequence: str, key: str) -> None:
@@ -19,9 +19,9 @@ class KnownFrames(dict[int, Seen]):
         for line in self._path.read_bytes().splitlines():
             with suppress(ValueError):  # a kill has cut this line
                 frame, seen = json.loads(line)
-                super().__setitem__(frame, Seen.from_json(seen))
+                super().__setitem__(frame, SeenPicture.from_json(seen))
 
-    def __setitem__(self, frame: int, seen: Seen) -> None:
+    def __setitem__(self, frame: int, seen: SeenPicture) -> None:
         super().__setitem__(frame, seen)
         with self._path.open("a") as file:
             file.write(f"\n{json.dumps([frame, seen.as_json()])}")

@@ -11,7 +11,7 @@ from evmill.artifacts.sensors import RawFrames, StoredEvents, Verdicts
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
-from evmill.inputs.boxes.corrections_file import Seen
+from evmill.inputs.boxes.corrections_file import SeenPicture
 from evmill.inputs.frames.reader import FrameReader
 from evmill.labels.grid import to_grid
 from evmill.labels.reviewing.instants import EVENT_REACH_US, EventPictures, FramePictures, Pictures
@@ -59,7 +59,7 @@ class RawView:
         )
         return (grey(store.window(*span), store.size) for span in spans)
 
-    def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
+    def seen(self, frames: Iterable[int]) -> dict[int, SeenPicture]:
         """Describes the pictures of those frames that this view has."""
         wanted = np.array(list(frames), np.int64)
         return self.pictures.seen(wanted[np.isin(wanted, self.pictures.frames)].tolist())

@@ -10,7 +10,7 @@ import pandas as pd
 from evmill.artifacts.labels import Labels
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import map_boxes
-from evmill.inputs.boxes.corrections_file import Seen
+from evmill.inputs.boxes.corrections_file import SeenPicture
 from evmill.inputs.boxes.records import EDGE
 from evmill.inputs.frames import images
 from evmill.json_files import dump_json, read_json
@@ -28,7 +28,7 @@ class ReviewExport:
     """A sequence's last export. A MOT file that comes back names neither the camera nor the images."""
 
     view: str
-    seen: dict[int, Seen]
+    seen: dict[int, SeenPicture]
     """By frame, in the order of the images."""
 
     def save(self, name: str) -> None:
@@ -39,7 +39,7 @@ class ReviewExport:
     def load(cls, name: str) -> Self | None:
         try:
             content = read_json(_path(name))
-            return cls(content["view"], {frame: Seen.from_json(picture) for frame, picture in content["seen"]})
+            return cls(content["view"], {frame: SeenPicture.from_json(picture) for frame, picture in content["seen"]})
         except (OSError, ValueError, KeyError, TypeError, EvmillError):
             return None
 

@@ -16,7 +16,7 @@ from evmill.errors import EvmillError
 from evmill.inputs.boxes.corrections_file import (
     Correction,
     ReviewedBox,
-    Seen,
+    SeenPicture,
     dump_corrections,
     file_digest,
     load_corrections,
@@ -72,7 +72,10 @@ def locked() -> Iterator[None]:
 
 
 def store_review(
-    sequence: Sequence, view: str, frames: Mapping[int, list[dict[str, Any]]], seen: Mapping[int, Seen] | None = None
+    sequence: Sequence,
+    view: str,
+    frames: Mapping[int, list[dict[str, Any]]],
+    seen: Mapping[int, SeenPicture] | None = None,
 ) -> Path:
     """Stores frames that were reviewed whole, each box with track_id, label, box and perhaps moving.
 

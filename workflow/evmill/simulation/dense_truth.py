@@ -5,15 +5,15 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import map_points, move_points, pixel_grid
-from evmill.simulation.render import Painter, View
+from evmill.simulation.render import Painter, PinholeView
 from evmill.simulation.rigs import SimulatedRig
 
 
-def grid_view(rig: SimulatedRig, calibration: Calibration, t_us: int) -> View:
+def grid_view(rig: SimulatedRig, calibration: Calibration, t_us: int) -> PinholeView:
     """The view whose image is the left grid of a calibration."""
     pinhole = calibration.grid_pinhole()
     assert pinhole is not None
-    return View(calibration.grid_size, pinhole[0], rig.world_T_frame(t_us) @ np.linalg.inv(pinhole[1]))
+    return PinholeView(calibration.grid_size, pinhole[0], rig.world_T_frame(t_us) @ np.linalg.inv(pinhole[1]))
 
 
 def depth_and_flow(rig: SimulatedRig, calibration: Calibration, t_us: int, to_us: int) -> tuple[Array, Array, Array]:

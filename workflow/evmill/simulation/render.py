@@ -18,7 +18,7 @@ _DETAILS = 6
 
 
 @dataclass(frozen=True, eq=False)
-class View:
+class PinholeView:
     size: Size
     K: Array
     world_T_camera: Array
@@ -29,9 +29,9 @@ class Painter:
 
     def __init__(self, street: Street) -> None:
         self._street = street
-        self._backdrop: tuple[View, Array] | None = None
+        self._backdrop: tuple[PinholeView, Array] | None = None
 
-    def picture(self, view: View, t_s: float) -> Array:
+    def picture(self, view: PinholeView, t_s: float) -> Array:
         eye = view.world_T_camera[:3, 3]
         if self._backdrop is None or self._backdrop[0] is not view:
             sky = (0.02, 0.03, 0.06, 0) if self._street.night else (0.66, 0.8, 0.95, 0)
@@ -39,7 +39,7 @@ class Painter:
             self._backdrop = view, self._paint(image, self._street.backdrop(eye), view)
         return self._paint(self._backdrop[1].copy(), self._street.foreground(t_s, eye), view)
 
-    def truth(self, view: View, t_s: float) -> tuple[Array, Array]:
+    def truth(self, view: PinholeView, t_s: float) -> tuple[Array, Array]:
         """Depth along the optical axis (inf for sky), and the index of the body at each pixel (-1 for none)."""
         eye = view.world_T_camera[:3, 3]
         faces = Faces.join([self._street.backdrop(eye), self._street.foreground(t_s, eye)])
@@ -48,7 +48,7 @@ class Painter:
         _measure(depth_m, owners, _in_camera(faces.corners[solid], view), faces.owners[solid], view.K)
         return depth_m, owners
 
-    def _paint(self, image: Array, faces: Faces, view: View) -> Array:
+    def _paint(self, image: Array, faces: Faces, view: PinholeView) -> Array:
         corners, pose = _in_camera(faces.corners, view), np.ascontiguousarray(view.world_T_camera)
         looks = np.ascontiguousarray(faces.looks[:, [RED, GREEN, BLUE, OPACITY, GRAIN, GLOW, MAINS]])
         night = self._street.night
@@ -56,7 +56,7 @@ class Painter:
         return image
 
 
-def _in_camera(corners: Array, view: View) -> Array:
+def _in_camera(corners: Array, view: PinholeView) -> Array:
     flat = (corners.reshape(-1, 3) - view.world_T_camera[:3, 3]) @ view.world_T_camera[:3, :3]
     return flat.reshape(corners.shape)
 

@@ -12,7 +12,7 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.transforms import centre, rigid
 from evmill.simulation.lens import Lens
-from evmill.simulation.render import Painter, View
+from evmill.simulation.render import Painter, PinholeView
 from evmill.simulation.rough_motion import shake
 from evmill.simulation.sensor import EventSensor, SensorModel
 from evmill.simulation.street import Street
@@ -96,7 +96,7 @@ class SimulatedRig:
         self.calibration = Calibration(frame, event, event_H_frame, self.event_T_frame)
         self.exposure_us = 10_000 if s.night else 1000
         self.frame_times_us = np.arange(_LEAD_US, s.seconds * 1e6 - _LEAD_US / 2, 1e6 / s.frame_hz).astype(np.int64)
-        self._fixed_views: dict[tuple[bool, int], View] = {}
+        self._fixed_views: dict[tuple[bool, int], PinholeView] = {}
         self._speed_m_s, self._start_m = self._join_traffic() if s.drives else (0.0, 0.0)
 
     def world_T_frame(self, t_us: float) -> Array:
@@ -108,14 +108,14 @@ class SimulatedRig:
         pose = rigid(heading, (1.5 + 0.25 * np.sin(1.1 * t_s), self._start_m + self._speed_m_s * t_s, 1.6))
         return pose @ shake(t_us, self.scenario.seed) if self.scenario.rough else pose
 
-    def view(self, t_us: float, of_events: bool, side: int = 0) -> View:
+    def view(self, t_us: float, of_events: bool, side: int = 0) -> PinholeView:
         """A camera's undistorted image."""
         if (of_events, side) in self._fixed_views:
             return self._fixed_views[of_events, side]
         camera = self.calibration.event_camera if of_events else self.calibration.frame_camera
         assert camera is not None and camera.K is not None
         camera_T_left = (self.event_T_frame if of_events else np.eye(4)) @ (self.right_T_left if side else np.eye(4))
-        view = View(camera.size, camera.K, self.world_T_frame(t_us) @ np.linalg.inv(camera_T_left))
+        view = PinholeView(camera.size, camera.K, self.world_T_frame(t_us) @ np.linalg.inv(camera_T_left))
         if not self.scenario.drives:
             self._fixed_views[of_events, side] = view
         return view
@@ -145,7 +145,7 @@ class SimulatedRig:
             picture = lens.picture(self.view(t_us, True, side), t_us / 1e6)
             yield t_us, *sensor.see(t_us, *cv2.split(cv2.transform(picture, mix)))
 
-    def true_boxes(self, t_us: int, view: View) -> list[tuple[int, str, float, float, float, float, bool]]:
+    def true_boxes(self, t_us: int, view: PinholeView) -> list[tuple[int, str, float, float, float, float, bool]]:
         """Body, label, box around its visible pixels, and whether it moves, for each road user in a view."""
         from scipy import ndimage
 

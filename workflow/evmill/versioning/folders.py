@@ -14,7 +14,7 @@ from evmill.versioning.store.repository import dvc_folder
 _HIDDEN_HEADING = "# evmill keeps the lines below. They hide these pointers from DVC, which would write behind links."
 
 
-class Found(NamedTuple):
+class FoundFile(NamedTuple):
     status: os.stat_result
     is_linked: bool
     """It is reached through a symbolic link, so it is somebody else's file, and may lie on another disk."""
@@ -30,15 +30,15 @@ class Walker:
 
         return DvcIgnoreFilter(localfs, str(dvc_folder().parent))
 
-    def files(self, path: str) -> dict[str, Found]:
+    def files(self, path: str) -> dict[str, FoundFile]:
         """Gives a folder's files by their paths in it, or a single file under the empty name."""
         if not os.path.exists(path):
             return {}
         if not os.path.isdir(path):
-            return {"": Found(os.stat(path), is_foreign_link(path))}
+            return {"": FoundFile(os.stat(path), is_foreign_link(path))}
         return dict(sorted(self._walk(path, "", os.path.islink(path), {os.path.realpath(path)})))
 
-    def _walk(self, folder: str, prefix: str, is_linked: bool, above: set[str]) -> Iterator[tuple[str, Found]]:
+    def _walk(self, folder: str, prefix: str, is_linked: bool, above: set[str]) -> Iterator[tuple[str, FoundFile]]:
         entries = {entry.name: entry for entry in os.scandir(folder) if not entry.name.startswith(".partial-")}
         folders = [name for name, entry in entries.items() if entry.is_dir()]
         folders, files = self._ignore(folder, folders, list(entries.keys() - set(folders)))
@@ -47,7 +47,7 @@ class Walker:
                 raise EvmillError(f"DVC refuses {entry.path} in a versioned folder. Move its lines to ./.dvcignore.")
             if entry.is_file():
                 is_link = entry.is_symlink() and is_foreign_link(entry.path)
-                yield prefix + entry.name, Found(entry.stat(), is_linked or is_link)
+                yield prefix + entry.name, FoundFile(entry.stat(), is_linked or is_link)
             elif entry.is_symlink():
                 raise EvmillError(
                     f"{entry.path} is a link to {os.readlink(entry.path)}, which is not there. "

@@ -12,7 +12,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from pathlib import Path
 
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.errors import EvmillError
 from evmill.layout import RELEASES
 from evmill.threads import in_threads
@@ -60,7 +60,7 @@ def push(workspace: Workspace, last_release: str | None, is_new: bool = False, i
         if out.is_pushed:
             by_remote[workspace.dvc.remote_of(out)].append(out)
     pushed = Pushed(marks={remote.name: _recognise(remote, last_release, is_new) for remote in by_remote})
-    marks = Memory("remotes")
+    marks = SavedCache("remotes")
     for remote, outs in by_remote.items():
         marks[remote.url] = pushed.marks[remote.name]
         if remote.mark() != marks[remote.url]:
@@ -164,7 +164,7 @@ class _Transfer:
 def _recognise(remote: Remote, last_release: str | None, is_new: bool) -> str:
     """Gives the mark that a remote must bear. An unmounted disk leaves an empty folder, or none, in its place."""
     found = remote.mark()
-    expected = Memory("remotes").get(remote.url)
+    expected = SavedCache("remotes").get(remote.url)
     holds_release = True
     if last_release:
         marks = json.loads(at_tag(last_release, RELEASES / last_release / "manifest.json") or "{}").get("remotes", {})

@@ -9,10 +9,10 @@ from pathlib import Path
 
 from evmill.engine.files import all_files
 from evmill.engine.hashes import MD5, FileHashes
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.errors import EvmillError
 from evmill.layout import RAW, is_junk
-from evmill.versioning.folders import Found, Walker, first_link, keep_out_of_git
+from evmill.versioning.folders import FoundFile, Walker, first_link, keep_out_of_git
 from evmill.versioning.history import History
 from evmill.versioning.store.cache import Listing, md5_of
 from evmill.versioning.store.pointers import Out, joined, read_pointer
@@ -60,7 +60,7 @@ class Source:
     md5: str | None = None
     """DVC's name for what is here."""
     listing: Listing = field(default_factory=dict)
-    files: dict[str, Found] = field(default_factory=dict)
+    files: dict[str, FoundFile] = field(default_factory=dict)
 
     @property
     def recorded_md5(self) -> str | None:
@@ -92,7 +92,7 @@ class Sources:
         self._dvc = dvc
         self._walker = Walker()
         self.history = History()
-        self._agreed = Memory("agreed")
+        self._agreed = SavedCache("agreed")
         """By path: the version that it had when it last matched its pointer."""
 
     def save(self) -> None:
@@ -230,7 +230,7 @@ class Sources:
         """Notes that a folder stays after its sequence was removed, so that no build takes it for a new one."""
         self._agreed[path] = "removed"
 
-    def _listing(self, path: str, files: dict[str, Found], hash_name: str) -> Listing:
+    def _listing(self, path: str, files: dict[str, FoundFile], hash_name: str) -> Listing:
         digests = self._hashes.of_files({joined(path, name): found.status for name, found in files.items()}, hash_name)
         return {name: digests[joined(path, name)] for name in files}
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from evmill.engine.hashes import MD5, SHA256, FileHashes
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.engine.stamps import read_stamp, remove_made
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, VERSIONS
@@ -62,9 +62,9 @@ class Versions:
     def __init__(self, hashes: FileHashes, dvc: Repository) -> None:
         self._hashes = hashes
         self._dvc = dvc
-        self._whole = Memory("whole")
+        self._whole = SavedCache("whole")
         """By pointer: its stamps when this clone last had all of its files."""
-        self._partial = Memory("partial")
+        self._partial = SavedCache("partial")
         """The folders of which only the metadata was fetched."""
         self.pointers: dict[Path, Pointer] = {}
         self.folders: dict[str, RecordedJob] = {}

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from evmill.engine.hashes import FileHashes
 from evmill.engine.lock import take_lock
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.errors import EvmillError
 from evmill.layout import RAW
 from evmill.versioning.folders import hide_from_dvc, is_foreign_link, keep_out_of_git
@@ -145,7 +145,7 @@ def need_readiness(renaming: list[str] | None = None) -> None:
     dvc_folder()
     need_todays_layout()
     refuse_conflicts()
-    names = Memory(RENAME).get("names")
+    names = SavedCache(RENAME).get("names")
     if names and names != renaming:
         raise EvmillError(f"A rename was cut short. Finish it with `evmill rename {shlex.join(names)}`.")
 

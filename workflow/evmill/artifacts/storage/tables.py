@@ -71,7 +71,7 @@ class ImageTableWriter:
         self._writer.close()
 
 
-class Cells(Protocol):
+class ImageCells(Protocol):
     """Encoded images by row and column. An empty one stands for none."""
 
     columns: list[str]

@@ -23,7 +23,7 @@ _OUTLIER_PX = 0.15
 
 
 @dataclass(frozen=True)
-class Survey:
+class ParallaxSurvey:
     epipole: Array
     low_px: float
     high_px: float
@@ -41,7 +41,7 @@ class Survey:
     def most_px(self) -> float:
         return max(-self.low_px, self.high_px)
 
-    def widened(self, shifts_px: Array) -> "Survey":
+    def widened(self, shifts_px: Array) -> "ParallaxSurvey":
         """By shifts that are known otherwise, or NaN."""
         known_px = shifts_px[np.isfinite(shifts_px)]
         if not len(known_px):
@@ -108,11 +108,11 @@ def match_pairs(evidence: Evidence, mapping: Mapping, epipole: Array) -> list[Fi
     return fields
 
 
-def survey(fields: list[Field], epipole: Array) -> Survey:
+def survey(fields: list[Field], epipole: Array) -> ParallaxSurvey:
     shifts_px, weights = np.array([f.shift_px for f in fields]), np.array([f.weight for f in fields])
     sure = weights > 0.5
     if not sure.any():
-        return Survey(epipole, 0, 0, np.zeros(3), 0)
+        return ParallaxSurvey(epipole, 0, 0, np.zeros(3), 0)
     points = cell_points(fields[0].size, fields[0].weight.shape)
     shifts_px, places = shifts_px[sure], np.broadcast_to(points, (*sure.shape, 2))[sure]
     low_px, high_px = np.percentile(shifts_px, [5, 95]).round(2).tolist()
@@ -123,4 +123,4 @@ def survey(fields: list[Field], epipole: Array) -> Survey:
         plane = np.linalg.solve((design.T * trust) @ design + level, (design.T * trust) @ shifts_px)
         trust = 1 / np.maximum(np.abs(design @ plane - shifts_px), 0.3)
     plane[2] -= plane[:2] @ middle
-    return Survey(epipole, low_px, high_px, plane, len(places))
+    return ParallaxSurvey(epipole, low_px, high_px, plane, len(places))

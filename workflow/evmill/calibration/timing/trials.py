@@ -9,7 +9,7 @@ from evmill.calibration.evidence import Evidence
 from evmill.calibration.finishing import finest_sigma_px, finish, middle_sigma_px
 from evmill.calibration.fitting import READOUT, Alignment, Freedom, Lenses, settle, vote
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.refine import Cells, Level
+from evmill.calibration.refine import CellEvidence, Level
 from evmill.calibration.search import coarse_sigma_px
 
 _CLEAR_GAIN = 1.15
@@ -42,7 +42,7 @@ class Trial:
     steps_us: Array
     """What slips add to each pair's times, beyond the alignment's own offset. It is 0 for the first."""
     alignment: Alignment
-    cells: Cells
+    cells: CellEvidence
     unexplained: Array
     """Each pair's share of the events' picture that the frames do not account for. It is NaN without events."""
 

@@ -21,7 +21,7 @@ Box = tuple[float, ...]
 
 
 @dataclass(frozen=True)
-class Seen:
+class SeenPicture:
     """Which picture a person looked at."""
 
     t_us: int
@@ -101,7 +101,7 @@ class Correction:
     """Its number when it was reviewed. That decides only where `seen` is None, as in the earliest files."""
     view: str
     boxes: tuple[ReviewedBox, ...]
-    seen: Seen | None = None
+    seen: SeenPicture | None = None
     is_whole: bool = True
     """The frame holds these boxes and no others. If not, a person changed some, and said nothing of the rest."""
     removed: tuple[Box, ...] = ()
@@ -170,7 +170,7 @@ def _correction(frame: int, entry: dict[str, Any]) -> Correction:
         frame,
         entry["view"],
         tuple(map(ReviewedBox.from_json, entry["boxes" if is_whole else "added"])),
-        Seen.from_json(entry["seen"]) if "seen" in entry else None,
+        SeenPicture.from_json(entry["seen"]) if "seen" in entry else None,
         is_whole,
         tuple(map(_box, entry.get("removed", ()))),
         tuple(map(_box, entry.get("kept", ()))),

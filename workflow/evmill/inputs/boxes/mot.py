@@ -11,7 +11,7 @@ from evmill.inputs.boxes.class_tables import Classes, ClassTable, class_table
 from evmill.inputs.boxes.companion import Companion, read_companion
 from evmill.inputs.boxes.records import BoxFile, FileBox, FileImage, from_corner, numbers_in
 from evmill.inputs.text.cells import name_words
-from evmill.inputs.text.lines import Layout, find_layout, lines_of, rows_of
+from evmill.inputs.text.lines import TableLayout, find_layout, lines_of, rows_of
 
 _HEADINGS = [{"frame"}, {"id", "track"}, {"left", "x"}, {"top", "y"}, {"width", "w"}, {"height", "h"}]
 _HEADINGS += [{"conf", "confidence", "score", "flag"}, {"class", "label", "category", "cls"}, {"visibility"}]
@@ -77,7 +77,7 @@ def _only_class(found: BoxFile, table: ClassTable, numbers: Array) -> str:
 def _rows(found: BoxFile) -> tuple[list[str], Array]:
     """Each row's place, and its nine values, with -1 for one that the file lacks."""
     path, lines = found.path, list(lines_of(found.path))
-    filled = [line for line in lines if Layout(None).cells(line)]
+    filled = [line for line in lines if TableLayout(None).cells(line)]
     if not filled or (len(filled) == 1 and {"frame", "id"} <= name_words(filled[0])):
         return [], np.empty((0, 9))
     layout = find_layout(path, notes=found.notes)
@@ -121,7 +121,7 @@ def _named_order(path: Path, names: tuple[str, ...]) -> list[int | None]:
     return order
 
 
-def _column_name(layout: Layout, column: int) -> str:
+def _column_name(layout: TableLayout, column: int) -> str:
     if layout.names:
         return layout.names[column]
     return f"in column {column + 1}"

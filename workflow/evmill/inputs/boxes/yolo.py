@@ -21,11 +21,11 @@ from evmill.inputs.boxes.records import (
     numbers_in,
 )
 from evmill.inputs.sniff import IMAGE_SUFFIXES
-from evmill.inputs.text.lines import Layout, lines_of
+from evmill.inputs.text.lines import TableLayout, lines_of
 from evmill.layout import is_junk
 from evmill.parts import natural_order
 
-_PLAIN = Layout(None)
+_PLAIN = TableLayout(None)
 
 
 class _Row(NamedTuple):
@@ -116,7 +116,7 @@ def _rows(file: Path, image: str) -> list[_Row]:
     for number, line in enumerate(lines_of(file), 1):
         cells = _PLAIN.cells(line)
         if len(cells) < 5:
-            cells = max(cells, Layout(";").cells(line), Layout(",").cells(line), key=len)
+            cells = max(cells, TableLayout(";").cells(line), TableLayout(",").cells(line), key=len)
         if cells:
             place = f"{file}, line {number}"
             kind, *values = numbers_in(place, cells)

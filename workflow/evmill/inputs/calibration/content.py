@@ -13,7 +13,7 @@ from evmill.config.yaml_file import MAX_BYTES, read_mapping, read_text
 from evmill.errors import EvmillError
 from evmill.inputs.sniff import head_of, signed_format
 from evmill.inputs.text.cells import is_number
-from evmill.inputs.text.lines import Layout
+from evmill.inputs.text.lines import TableLayout
 
 BARE_NUMBERS = "bare numbers"
 """The one key of a file that has none."""
@@ -73,14 +73,14 @@ def _text(path: Path, head: bytes) -> str:
 def _numbers(line: str) -> list[str]:
     """Commas part numbers where they have decimal points, and are decimal commas otherwise."""
     line = line.replace(";", " ")
-    return Layout(None).cells(line.replace(",", " ") if "." in line else line)
+    return TableLayout(None).cells(line.replace(",", " ") if "." in line else line)
 
 
 def _kitti_lines(path: Path, text: str) -> dict[str, Any]:
     """The tracking benchmark's files lack some of the colons."""
     content: dict[str, Any] = {}
     for line in text.splitlines():
-        if words := Layout(None).cells(line.replace(":", " ", 1)):
+        if words := TableLayout(None).cells(line.replace(":", " ", 1)):
             if words[0] in content and content[words[0]] != words[1:]:
                 raise EvmillError(f"{path}: the key `{words[0]}` is given twice.")
             content[words[0]] = words[1:]

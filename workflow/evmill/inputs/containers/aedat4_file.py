@@ -26,7 +26,7 @@ _COMPRESSIONS = {0: "none", 1: "lz4", 2: "lz4", 3: "zstd", 4: "zstd"}
 _ROLES = {"EVTS": "events", "FRME": "frames", "IMUS": "imu", "TRIG": "triggers"}
 
 
-class Table:
+class FlatTable:
     """A FlatBuffers table. Its fields are numbered in the order of their schema."""
 
     def __init__(self, data: bytes, start: int = 0) -> None:
@@ -40,8 +40,8 @@ class Table:
         places = self._places(field, item_bytes)
         return memoryview(self._table.Bytes)[places.start : places.stop]
 
-    def tables(self, field: int) -> Iterator["Table"]:
-        return (Table(self._table.Bytes, place) for place in self._places(field, 4))
+    def tables(self, field: int) -> Iterator["FlatTable"]:
+        return (FlatTable(self._table.Bytes, place) for place in self._places(field, 4))
 
     def _places(self, field: int, item_bytes: int) -> range:
         if not (offset := self._table.Offset(4 + 2 * field)):
@@ -79,11 +79,11 @@ class Aedat4File:
                     yield by_number[number], file.read(length)
                 position += 8 + length
 
-    def unpack(self, stream: Stream, packet: bytes) -> Table:
+    def unpack(self, stream: Stream, packet: bytes) -> FlatTable:
         data = decompress(packet, self._compression)
         if data[8:12] != stream.kind.encode():
             raise ValueError(f"it is not marked as {stream.kind}")
-        return Table(data, 4)
+        return FlatTable(data, 4)
 
     def _read_header(self) -> None:
         with self.path.open("rb") as file:
@@ -91,7 +91,7 @@ class Aedat4File:
             length = int.from_bytes(file.read(4), "little")
             if not 0 < length <= MAX_HEADER_BYTES:
                 raise ValueError(f"it claims {length:,} bytes")
-            header = Table(file.read(length))
+            header = FlatTable(file.read(length))
         self._start, self._end = _MAGIC_BYTES + 4 + length, header.scalar(1, "q", -1)
         self._compression = _COMPRESSIONS[header.scalar(0, "i")]
         description = ElementTree.fromstring(bytes(header.vector(2, 1)))

@@ -10,7 +10,7 @@ import numpy as np
 from evmill.arrays import Events, trigger_table
 from evmill.errors import EvmillError
 from evmill.inputs.containers.streams import MAX_HEADER_BYTES
-from evmill.inputs.events.source import EventOptions, Found, read_words, unwrap
+from evmill.inputs.events.source import EventFileExtras, EventOptions, read_words, unwrap
 
 _RECORD = np.dtype([("address", ">u4"), ("t", ">u4")])
 _CHIPS = {
@@ -23,7 +23,7 @@ _CHIPS = {
 }
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "AEDAT 2"
     with path.open("rb") as file:
         chip = _chip_name(path, file)

@@ -6,9 +6,16 @@ from pathlib import Path
 import numpy as np
 
 from evmill.arrays import Array, Events, Size, trigger_table
-from evmill.inputs.containers.aedat4_file import DAMAGE, Aedat4File, Table
+from evmill.inputs.containers.aedat4_file import DAMAGE, Aedat4File, FlatTable
 from evmill.inputs.containers.streams import choose, companions
-from evmill.inputs.events.source import IMU_COLUMNS, Columns, DamagedPackets, EventOptions, Found, timed_columns
+from evmill.inputs.events.source import (
+    IMU_COLUMNS,
+    Columns,
+    DamagedPackets,
+    EventFileExtras,
+    EventOptions,
+    timed_columns,
+)
 from evmill.inputs.imu_units import GRAVITY_M_S2
 
 _EVENT = np.dtype({"names": list("txyp"), "formats": ["<i8", "<u2", "<u2", "u1"], "itemsize": 16})
@@ -16,7 +23,7 @@ _EVENT = np.dtype({"names": list("txyp"), "formats": ["<i8", "<u2", "<u2", "u1"]
 _EDGES = {1: (0, 1), 2: (0, 0), 3: (0, 1), 4: (1, 1), 5: (1, 0), 6: (2, 1), 7: (2, 0), 8: (3, 1), 9: (3, 0)}
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "AEDAT 4"
     file = Aedat4File(path)
     chosen = choose(path, file.streams, "events", options.stream)
@@ -41,7 +48,7 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
             add_triggers(path, marks, found)
 
 
-def add_triggers(path: Path, marks: list[tuple[int, int]], found: Found) -> None:
+def add_triggers(path: Path, marks: list[tuple[int, int]], found: EventFileExtras) -> None:
     """A mark is a time and DV's number for its source."""
     edges = [(t_us, *_EDGES[source]) for t_us, source in marks if source in _EDGES]
     if edges:
@@ -66,7 +73,7 @@ def read_frames(path: Path, stream: str | None) -> Iterator[tuple[int, int, Arra
             yield 0, 0, None
 
 
-def _pixels(frame: Table, sensor: Size | None) -> Array:
+def _pixels(frame: FlatTable, sensor: Size | None) -> Array:
     """The format is an OpenCV type. A region of interest is put in its place on the sensor."""
     channels, depth = divmod(frame.scalar(5, "b"), 8)
     width, height, left, top = (frame.scalar(field, "h") for field in (6, 7, 8, 9))
@@ -79,7 +86,7 @@ def _pixels(frame: Table, sensor: Size | None) -> Array:
     return pixels[..., :3] if channels else pixels[..., 0]
 
 
-def _imu(packet: Table) -> Columns:
+def _imu(packet: FlatTable) -> Columns:
     """A sample's fields are its time, a temperature, the acceleration in g and the turn rate in degrees a second."""
     samples = list(packet.tables(0))
     values = np.array([[sample.scalar(field, "f") for field in range(2, 8)] for sample in samples], np.float32)

@@ -15,10 +15,10 @@ from evmill.inputs.events.aedat4 import add_triggers
 from evmill.inputs.events.bag_tables import TableRows
 from evmill.inputs.events.libcaer import compressed_libcaer_events
 from evmill.inputs.events.prophesee.evt_words import WordDecoder
-from evmill.inputs.events.source import DamagedPackets, EventOptions, Found
+from evmill.inputs.events.source import DamagedPackets, EventFileExtras, EventOptions
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     bag = Bag(path)
     found.format = "ROS 2 bag" if bag.cdr else "ROS 1 bag"
     chosen = choose(path, bag.streams, "events", options.stream)
@@ -44,7 +44,7 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
 
 
 class _Decoder:
-    def __init__(self, path: Path, cdr: bool, found: Found) -> None:
+    def __init__(self, path: Path, cdr: bool, found: EventFileExtras) -> None:
         self._path, self._cdr, self._found = path, cdr, found
         self._evt3 = WordDecoder("evt3", found.triggers)
         self._libcaer_state = np.zeros(3, np.int64)

@@ -12,7 +12,7 @@ from typing import Any
 from evmill.arrays import MAX_EVENT_PIXELS, MAX_SENSOR_SIDE, Array, Events, Size
 from evmill.errors import EvmillError, EvmillWarning, Notes
 from evmill.inputs.containers.streams import CutFileError, MissingStreamError
-from evmill.inputs.events.source import EventOptions, Found
+from evmill.inputs.events.source import EventFileExtras, EventOptions
 from evmill.inputs.sniff import BAG_SUFFIXES, is_bag, sniff, stream_parts
 from evmill.inputs.text.units import MICROSECONDS
 from evmill.parts import Located, Parts, files_of, locate
@@ -64,8 +64,8 @@ def read_events(
 class EventFile:
     """One pass over a recording. Every chunk holds events, and all lie inside the sensor if its size is known."""
 
-    def __init__(self, path: Located, options: EventOptions, found: Found | None = None) -> None:
-        self.path, self.options, self.found = path, options, found or Found()
+    def __init__(self, path: Located, options: EventOptions, found: EventFileExtras | None = None) -> None:
+        self.path, self.options, self.found = path, options, found or EventFileExtras()
         self.count = 0
         self.extent: Size = (0, 0)
         """The smallest sensor that holds the events so far."""
@@ -173,7 +173,7 @@ def _cut(events: Events, step: int) -> Iterator[Events]:
     return (events[start : start + step] for start in range(0, len(events), step))
 
 
-def _all_parts(path: Located, options: EventOptions, found: Found) -> Iterator[Events]:
+def _all_parts(path: Located, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     parts = stream_parts(path)
     if len(parts) == 1:
         yield from _reader(parts[0])(parts[0], options, found)
@@ -200,12 +200,12 @@ def _all_parts(path: Located, options: EventOptions, found: Found) -> Iterator[E
 def common_options(path: Located, options: EventOptions, notes: Notes) -> EventOptions:
     """Settles a table's columns and units once for all parts: on the first if it states them, else on the largest."""
     files = files_of(path)
-    first = Found()
+    first = EventFileExtras()
     with suppress(EvmillError):
         _read_start(files[0], options, first)
     if first.table and not first.notes.findings:
         return replace(options, **first.table)
-    largest, found = max(files, key=lambda file: file.stat().st_size), Found()
+    largest, found = max(files, key=lambda file: file.stat().st_size), EventFileExtras()
     with suppress(CutFileError):
         _read_start(largest, options, found)
     guesses = [finding for finding in found.notes.findings if finding.end != "left out"]
@@ -213,11 +213,11 @@ def common_options(path: Located, options: EventOptions, notes: Notes) -> EventO
     return replace(options, **found.table)
 
 
-def _read_start(file: Path, options: EventOptions, found: Found) -> None:
+def _read_start(file: Path, options: EventOptions, found: EventFileExtras) -> None:
     next(_reader(file)(file, options, found), None)
 
 
-def _reader(path: Located) -> Callable[[Any, EventOptions, Found], Iterator[Events]]:
+def _reader(path: Located) -> Callable[[Any, EventOptions, EventFileExtras], Iterator[Events]]:
     """Imports one format's libraries alone."""
     match kind := sniff(path):
         case "prophesee":

@@ -10,7 +10,7 @@ from evmill.arrays import Array, Events
 from evmill.errors import EvmillError
 from evmill.inputs.containers.event_columns import named_columns
 from evmill.inputs.containers.streams import MissingStreamError
-from evmill.inputs.events.source import EventOptions, Found, checked_events
+from evmill.inputs.events.source import EventFileExtras, EventOptions, checked_events
 from evmill.inputs.text.units import event_time_unit, to_microseconds, unit_in_name
 
 
@@ -19,7 +19,7 @@ def table_events(
     names: Sequence[str] | None,
     blocks: Iterable[Sequence[Array]],
     options: EventOptions,
-    found: Found,
+    found: EventFileExtras,
     known_unit: str | None = None,
 ) -> Iterator[Events]:
     """Each block is a list of columns. `known_unit` is the unit that the layout prescribes."""
@@ -55,7 +55,7 @@ def table_events(
         raise fault
 
 
-def _guessed_subpixels(path: Path, x: Array, y: Array, found: Found) -> int | None:
+def _guessed_subpixels(path: Path, x: Array, y: Array, found: EventFileExtras) -> int | None:
     """Gives 1 if most coordinates lie between pixels. A few such are glitches, and so are shares of the image."""
     if x.dtype.kind != "f" or (x != np.rint(x)).mean() <= 0.5 or max(np.nanmax(x), np.nanmax(y)) <= 2:
         return None
@@ -71,7 +71,7 @@ def _nearest_pixels(values: Array, subpixels: int) -> Array:
     return np.where(pixels < 0, 65535, pixels)
 
 
-def _timed(path: Path, first: int, columns: list[Array], found: Found) -> list[Array]:
+def _timed(path: Path, first: int, columns: list[Array], found: EventFileExtras) -> list[Array]:
     t = columns[0]
     if t.dtype.kind != "f" or (is_timed := np.isfinite(t)).all():
         return columns
@@ -90,7 +90,7 @@ def _without_outliers(times: Array) -> Array:
     return times[(times >= 2 * low - high) & (times <= 2 * high - low)]
 
 
-def _places(path: Path, names: Sequence[str] | None, sample: list[Array], found: Found) -> dict[str, int]:
+def _places(path: Path, names: Sequence[str] | None, sample: list[Array], found: EventFileExtras) -> dict[str, int]:
     if names:
         places = named_columns(names) if len(names) == len(sample) else None
         doubt = f"its {len(sample)} columns do not match t, x, y and p by the names {', '.join(names)}"

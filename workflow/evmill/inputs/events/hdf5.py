@@ -13,12 +13,12 @@ from evmill.inputs.containers.event_columns import named_columns
 from evmill.inputs.containers.hdf5_file import opened, readable, size_datasets, streams, vectors
 from evmill.inputs.containers.streams import choose, companions
 from evmill.inputs.events.event_table import table_events
-from evmill.inputs.events.source import IMU_COLUMNS, EventOptions, Found, timed_columns
+from evmill.inputs.events.source import IMU_COLUMNS, EventFileExtras, EventOptions, timed_columns
 from evmill.inputs.events.stated_size import take_size
 from evmill.inputs.text.units import to_microseconds
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     with opened(path) as file:
         offered = streams(file)
         chosen = choose(path, offered, "events", options.stream)
@@ -67,7 +67,9 @@ def lazy_frames(path: Path, stream: str | None) -> Iterator[Callable[[], Array]]
             yield partial(frames.__getitem__, index)
 
 
-def _recognise(path: Path, file: h5py.File, node: h5py.HLObject, options: EventOptions, found: Found) -> str | None:
+def _recognise(
+    path: Path, file: h5py.File, node: h5py.HLObject, options: EventOptions, found: EventFileExtras
+) -> str | None:
     """Fills in what the layout tells, and returns its time unit."""
     for holder in (file, node.parent, node):
         take_size(path, holder.attrs, options, found)
@@ -90,7 +92,7 @@ def _recognise(path: Path, file: h5py.File, node: h5py.HLObject, options: EventO
     return "us" if node.name == "/CD/events" or "t_offset" in file else None
 
 
-def _read_companion(path: Path, node: h5py.HLObject, found: Found) -> None:
+def _read_companion(path: Path, node: h5py.HLObject, found: EventFileExtras) -> None:
     if node.name == "/EXT_TRIGGER/events":
         edges = readable(path, node)[:]
         found.triggers.append(trigger_table(edges["t"], edges["id"], edges["p"] > 0))

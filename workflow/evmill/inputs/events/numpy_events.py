@@ -19,7 +19,7 @@ from evmill.errors import EvmillError
 from evmill.inputs.containers.event_columns import named_columns
 from evmill.inputs.containers.streams import CutFileError, MissingStreamError
 from evmill.inputs.events.event_table import table_events
-from evmill.inputs.events.source import EventOptions, Found, choose_stream
+from evmill.inputs.events.source import EventFileExtras, EventOptions, choose_stream
 from evmill.inputs.events.stated_size import take_size
 from evmill.parts import Parts
 
@@ -27,7 +27,7 @@ _MAX_ROW_BYTES = 256
 _PLACES = ("xy", "xys")
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "NumPy"
     with ExitStack() as files, path.open("rb") as file:
         if file.read(2) != b"PK":
@@ -58,7 +58,7 @@ def are_columns(files: Sequence[Path]) -> bool:
     return 3 <= len(files) <= 4 and all(file.suffix == ".npy" for file in files) and bool(_columns(_own_names(files)))
 
 
-def read_columns(files: Parts, options: EventOptions, found: Found) -> Iterator[Events]:
+def read_columns(files: Parts, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "NumPy"
     with ExitStack() as stack:
         openers = [partial(lambda file: stack.enter_context(file.open("rb")), file) for file in files]
@@ -80,7 +80,7 @@ def _columns(names: list[str]) -> list[str]:
 
 
 def _archive(
-    path: Path, openers: Mapping[str, Callable[[], IO[bytes]]], options: EventOptions, found: Found
+    path: Path, openers: Mapping[str, Callable[[], IO[bytes]]], options: EventOptions, found: EventFileExtras
 ) -> Iterator[Events]:
     if not openers:
         raise EvmillError(f"{path} is a zip archive without NumPy arrays. Unpack it, and add the recording inside.")
@@ -117,7 +117,9 @@ def _column(path: Path, opener: Callable[[], IO[bytes]], place: int, step: int) 
     return (rows[place::width] for rows in _values(path, opener, 0, shape[0], width, step))
 
 
-def _one_array(path: Path, opener: Callable[[], IO[bytes]], options: EventOptions, found: Found) -> Iterator[Events]:
+def _one_array(
+    path: Path, opener: Callable[[], IO[bytes]], options: EventOptions, found: EventFileExtras
+) -> Iterator[Events]:
     shape, column_major, dtype = _header(path, opener())
     step = options.chunk_events
     blocks: Iterator[list[Array]]

@@ -11,12 +11,12 @@ from evmill.arrays import Array, Events
 from evmill.errors import EvmillError
 from evmill.inputs.containers.event_columns import named_columns
 from evmill.inputs.events.event_table import table_events
-from evmill.inputs.events.source import EventOptions, Found
+from evmill.inputs.events.source import EventFileExtras, EventOptions
 from evmill.inputs.events.stated_size import take_size
 from evmill.inputs.sniff import sniff
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "Parquet" if sniff(path) == "parquet" else "Feather"
     try:
         with path.open("rb") as file:

@@ -11,12 +11,12 @@ import numpy as np
 from evmill.arrays import Array, Events, Size
 from evmill.errors import EvmillError
 from evmill.inputs.containers.streams import CutFileError
-from evmill.inputs.events.source import EventOptions, Found, checked_events
+from evmill.inputs.events.source import EventFileExtras, EventOptions, checked_events
 from evmill.inputs.sniff import plugin_suffix
 from evmill.plugins import READERS
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     suffix = plugin_suffix(path) or ""
     place = f"{path}: the plug-in's reader of {suffix} files"
     found.format = f"{suffix} (plug-in)"

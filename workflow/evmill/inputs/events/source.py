@@ -79,7 +79,7 @@ class DamagedPackets:
 
 
 @dataclass
-class Found:
+class EventFileExtras:
     """All that a file holds beside events. It is complete once the events have been read."""
 
     format: str = ""

@@ -6,14 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from evmill.arrays import Size
-from evmill.inputs.events.source import EventOptions, Found
+from evmill.inputs.events.source import EventFileExtras, EventOptions
 
 _PAIR_KEYS = ("geometry", "resolution", "sensorresolution", "sensorsize", "sensorshape", "size")
 _SIDE_KEYS = (("width", "height"), ("sensorwidth", "sensorheight"), ("sizex", "sizey"))
 _IN_TEXT = re.compile(r"(?i)((?:sensor[ _]?)?(?:width|height|geometry|resolution|size))\W{1,4}(\d+(?: ?[x,] ?\d+)?)")
 
 
-def take_size(path: Path, values: Mapping[str, Any], options: EventOptions, found: Found) -> list[str]:
+def take_size(path: Path, values: Mapping[str, Any], options: EventOptions, found: EventFileExtras) -> list[str]:
     """Sets `found.size` if `values` state one, and returns the keys that do. The sequence's own size wins."""
     keys = {re.sub(r"[^a-z]", "", str(key).lower()): key for key in values}
     for names in (*_SIDE_KEYS, *((key,) for key in _PAIR_KEYS)):
@@ -31,7 +31,7 @@ def take_size(path: Path, values: Mapping[str, Any], options: EventOptions, foun
     return []
 
 
-def suggest_size(path: Path, size: Size, options: EventOptions, found: Found) -> None:
+def suggest_size(path: Path, size: Size, options: EventOptions, found: EventFileExtras) -> None:
     """For a size that follows from a convention, not from the format's specification."""
     if options.size is None:
         found.size = size

@@ -14,14 +14,14 @@ from evmill.errors import EvmillError
 from evmill.inputs.containers.event_columns import named_columns
 from evmill.inputs.containers.streams import CutFileError, MissingStreamError
 from evmill.inputs.events.event_table import table_events
-from evmill.inputs.events.source import EventOptions, Found, Glitches
+from evmill.inputs.events.source import EventFileExtras, EventOptions, Glitches
 from evmill.inputs.events.stated_size import take_size, values_in_text
-from evmill.inputs.text.lines import Layout, find_layout, is_number, lines_of, number_column, rows_of
+from evmill.inputs.text.lines import TableLayout, find_layout, is_number, lines_of, number_column, rows_of
 
 _POLARITY_WORDS = {"on": "1", "off": "0", "+": "1", "-": "0"}
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "text"
     layout = find_layout(path, notes=found.notes)
     if layout.width < 4:
@@ -42,7 +42,7 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
 class _Table:
     """Parses the columns of t, x, y and p, or all if their places are not known. The others may hold anything."""
 
-    def __init__(self, path: Path, layout: Layout, places: dict[str, int] | None, glitches: Glitches) -> None:
+    def __init__(self, path: Path, layout: TableLayout, places: dict[str, int] | None, glitches: Glitches) -> None:
         self._path, self._layout, self._glitches = path, layout, glitches
         self._wanted = sorted(places.values()) if places else list(range(layout.width))
         self._polarity = places["p"] if places else None

@@ -19,7 +19,7 @@ from evmill.inputs.events.source import choose_stream
 from evmill.inputs.lidar import lidar_messages
 from evmill.inputs.lidar.bare_floats import column_names
 from evmill.inputs.lidar.cloud_files import TEXT_SUFFIXES, DamagedCloudError, cloud_format, read_fields
-from evmill.inputs.lidar.sweeps import RawSweep, SweepMaker
+from evmill.inputs.lidar.sweeps import RecordedSweep, SweepMaker
 from evmill.inputs.sniff import is_bag, signed_format, sniff
 from evmill.inputs.text.file_times import TimeSource, timed_files
 from evmill.inputs.text.timestamps import check_rising
@@ -30,7 +30,7 @@ CLOUD_SUFFIXES = {".pcd", ".bin", ".npy", ".npz", ".ply", ".las", ".laz", ".feat
 _MOST_LOST_SHARE = 0.2
 _CHECKED_SWEEPS = 5
 
-Loader = Callable[[], RawSweep]
+Loader = Callable[[], RecordedSweep]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -42,7 +42,7 @@ class CloudOptions(TimeSource):
     stamp: str | None = None
 
 
-def read_sweeps(path: Located, options: CloudOptions, notes: Notes) -> Iterator[RawSweep]:
+def read_sweeps(path: Located, options: CloudOptions, notes: Notes) -> Iterator[RecordedSweep]:
     """Times rise strictly. A damaged sweep is dropped and counted; if many are, the first one's fault is raised."""
     faults: list[EvmillError] = []
     count, last_us = 0, None
@@ -78,7 +78,9 @@ def check_sweeps(path: Located, options: CloudOptions, notes: Notes) -> None:
         raise faults[0]
 
 
-def read_cloud(path: Path, t_us: int = 0, columns: list[str] | None = None, notes: Notes | None = None) -> RawSweep:
+def read_cloud(
+    path: Path, t_us: int = 0, columns: list[str] | None = None, notes: Notes | None = None
+) -> RecordedSweep:
     return _from_file(SweepMaker(path, notes or Notes()), path, t_us, columns)
 
 
@@ -126,7 +128,7 @@ def _period_us(t_us: Array) -> int | None:
     return int(np.median(np.diff(t_us))) if len(t_us) > 1 else None
 
 
-def _from_file(maker: SweepMaker, path: Path, t_us: int | None, columns: list[str] | None) -> RawSweep:
+def _from_file(maker: SweepMaker, path: Path, t_us: int | None, columns: list[str] | None) -> RecordedSweep:
     return maker.make(str(path), t_us, read_fields(path, columns, maker.notes))
 
 
@@ -175,8 +177,10 @@ def _check_own_times(maker: SweepMaker, paths: list[Path], columns: list[str] | 
     maker.notes.remark(f"{maker.source}: each sweep's time is that of its first point.")
 
 
-def _velodyne(place: str, stamp_s: float, table: Array) -> RawSweep:
-    return RawSweep(place, round(stamp_s * 1e6), table[:, :3], table[:, 3], np.rint(table[:, 4] * 1e6).astype(np.int32))
+def _velodyne(place: str, stamp_s: float, table: Array) -> RecordedSweep:
+    return RecordedSweep(
+        place, round(stamp_s * 1e6), table[:, :3], table[:, 3], np.rint(table[:, 4] * 1e6).astype(np.int32)
+    )
 
 
 def _capture(path: Path, notes: Notes) -> Iterator[Loader]:
@@ -216,7 +220,7 @@ def _bag(path: Located, options: CloudOptions, notes: Notes, limit: int | None) 
     maker, times_us = SweepMaker(path, notes, _period_us(t_us), options.stamp), dict(zip(rows, t_us, strict=True))
     scans = lidar_messages.VelodyneScans() if topic in bag.topics({VELODYNE_SCAN}) else None
 
-    def load(number: int, kind: str, raw: bytes) -> RawSweep:
+    def load(number: int, kind: str, raw: bytes) -> RecordedSweep:
         place = f"{path}, sweep {number}"
         try:
             if scans:

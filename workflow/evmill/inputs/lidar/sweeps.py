@@ -17,7 +17,7 @@ _VELOVIEW_AXES = {f"points_m_xyz:{place}": axis for place, axis in enumerate("xy
 
 
 @dataclass(frozen=True)
-class RawSweep:
+class RecordedSweep:
     place: str
     t_us: int
     points: Array
@@ -34,7 +34,7 @@ class SweepMaker:
     period_us: int | None = None
     stamp: str | None = None
 
-    def make(self, place: str, t_us: int | None, stated: Mapping[str, Array]) -> RawSweep:
+    def make(self, place: str, t_us: int | None, stated: Mapping[str, Array]) -> RecordedSweep:
         """Without `t_us`, the sweep's time is that of its first point."""
         fields = {_plain_name(name): np.ravel(values) for name, values in stated.items()}
         if not {"x", "y", "z"} <= set(fields) or len({len(fields[axis]) for axis in "xyz"}) > 1:
@@ -51,7 +51,7 @@ class SweepMaker:
             why = "a sweep keeps position, intensity and time"
             self.notes.leave_out(self.source, f"the fields {', '.join(unused)}", why, quiet=True)
         if times is None:
-            return RawSweep(place, t_us or 0, points, intensity, np.zeros(len(points), np.int32))
+            return RecordedSweep(place, t_us or 0, points, intensity, np.zeros(len(points), np.int32))
         if t_us is None:
             t_us = round(np.nanmin(times.times_us))
         delays_us = times.delays_us(t_us, self.stamp)
@@ -64,7 +64,7 @@ class SweepMaker:
         is_astray = is_point & np.isnan(delays_us)
         self.notes.drop(self.source, int(is_astray.sum()), "points", "the time lies outside the sweep")
         delays_us = np.rint(np.nan_to_num(delays_us[~is_astray])).astype(np.int32)
-        return RawSweep(place, t_us, points[~is_astray], intensity[~is_astray], delays_us)
+        return RecordedSweep(place, t_us, points[~is_astray], intensity[~is_astray], delays_us)
 
 
 def _plain_name(name: str) -> str:

@@ -25,7 +25,7 @@ _NOUNS = {"events": "event recordings", "frames": "sources of frames"}
 
 
 @dataclass(frozen=True)
-class Source:
+class CameraStream:
     item: Item
     stream: Stream | None = None
 
@@ -68,12 +68,12 @@ def _as_text(value: object) -> str | list[str]:
     return [str(entry) for entry in value] if isinstance(value, list) and value else str(value)
 
 
-def sources_in(items: Iterable[Item], role: str, wanted: str | None = None) -> list[Source]:
+def sources_in(items: Iterable[Item], role: str, wanted: str | None = None) -> list[CameraStream]:
     """A file without such a stream stands for itself, and its reader will say what is wrong."""
     sources = []
     for item in items:
         streams = [] if item.kind == "video" else candidates(item.streams, role, wanted)
-        sources += [Source(item, stream) for stream in streams] or [Source(item)]
+        sources += [CameraStream(item, stream) for stream in streams] or [CameraStream(item)]
     return sources
 
 
@@ -85,8 +85,8 @@ def holding(items: Iterable[Item], role: str, wanted: str | None = None) -> list
 
 def draft_cameras(survey: Survey, stated: Draft) -> Draft:
     """`events`, `frames` and, for a stereo rig, `right`."""
-    left: dict[str, Source] = {}
-    others: dict[str, list[Source]] = {}
+    left: dict[str, CameraStream] = {}
+    others: dict[str, list[CameraStream]] = {}
     for role in ("events", "frames"):
         if (wish := section(stated, role)) is None:
             continue
@@ -106,7 +106,7 @@ def draft_cameras(survey: Survey, stated: Draft) -> Draft:
     return draft
 
 
-def _side(survey: Survey, sources: dict[str, Source], stated: Draft) -> Draft:
+def _side(survey: Survey, sources: dict[str, CameraStream], stated: Draft) -> Draft:
     draft = {role: source.draft() for role, source in sources.items()}
     wish = section(stated, "frames") or {}
     frames = sources.get("frames")
@@ -116,9 +116,9 @@ def _side(survey: Survey, sources: dict[str, Source], stated: Draft) -> Draft:
     return draft
 
 
-def _stated_right(survey: Survey, right: Draft, left: dict[str, Source]) -> dict[str, Source]:
+def _stated_right(survey: Survey, right: Draft, left: dict[str, CameraStream]) -> dict[str, CameraStream]:
     """What `right` does not name is the one source that the left side leaves over."""
-    sources: dict[str, Source] = {}
+    sources: dict[str, CameraStream] = {}
     for role in ("events", "frames"):
         if (wish := section(right, role)) is None or not (wish or role in left):
             continue
@@ -130,7 +130,7 @@ def _stated_right(survey: Survey, right: Draft, left: dict[str, Source]) -> dict
     return sources
 
 
-def _offered(survey: Survey, role: str, wish: Draft, events: Source | None) -> list[Source]:
+def _offered(survey: Survey, role: str, wish: Draft, events: CameraStream | None) -> list[CameraStream]:
     if "path" in wish:
         items = [survey.at(wish["path"])]
     elif role == "events":
@@ -167,7 +167,7 @@ def _event_items(survey: Survey, wish: Draft) -> list[Item]:
     return []
 
 
-def _frame_items(survey: Survey, wish: Draft, events: Source | None) -> list[Item]:
+def _frame_items(survey: Survey, wish: Draft, events: CameraStream | None) -> list[Item]:
     """Images or a video at the top, else the event recording's own frames, else frames that lie deeper."""
     loose = survey.of_kind("images", "video")
     plain = [item for item in loose if item.kind == "video" or not _MAP_WORDS.search(item.path)]
@@ -201,7 +201,7 @@ def _looks_photographed(survey: Survey, folder: Item) -> bool:
     return pixels is not None and pixels.dtype == np.uint8 and len(np.unique(pixels)) > 64
 
 
-def _one(survey: Survey, role: str, offered: list[Source], events: Source | None) -> Source:
+def _one(survey: Survey, role: str, offered: list[CameraStream], events: CameraStream | None) -> CameraStream:
     """Of a left and a right camera, the left. Frames are those of the events' camera, or of their side."""
     if events and events.stream and events.stream.camera:
         camera = events.stream.camera

@@ -11,14 +11,14 @@ from evmill.config.manifest import Cameras
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.containers.streams import choose
 from evmill.inputs.events.event_files import EventFile
-from evmill.inputs.events.source import Found
+from evmill.inputs.events.source import EventFileExtras
 from evmill.inputs.frames import images
 from evmill.inputs.frames.frame_files import NoTimesError, check_frame_size, list_images
 from evmill.inputs.frames.frame_sources import frame_kind
 from evmill.inputs.frames.pixel_values import check_mosaic
 from evmill.inputs.recordings.items import streams_of
 from evmill.inputs.recordings.recording import Recording, event_options, sweep_reading
-from evmill.inputs.recordings.survey import Memory, Survey, signature
+from evmill.inputs.recordings.survey import ProbeCache, Survey, signature
 from evmill.inputs.sniff import BAG_SUFFIXES, IMAGE_SUFFIXES, VIDEO_SUFFIXES, plugin_suffix, sniff
 from evmill.parts import Located, files_of, paths_of
 
@@ -26,7 +26,7 @@ _ANY_IMAGE_SIZE = (640, 480)
 _WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Feather", "Prophesee DAT")
 
 
-def check_sources(recording: Recording, survey: Survey, memory: Memory, settings_file: Path) -> None:
+def check_sources(recording: Recording, survey: Survey, memory: ProbeCache, settings_file: Path) -> None:
     """A check that passes is remembered, with its notes, until its files or the settings change."""
     manifest = recording.manifest
     settings = manifest.model_dump_json(exclude_defaults=True, exclude={"tags"})
@@ -63,7 +63,7 @@ def _check_events(recording: Recording, side: Cameras, settings_file: Path, note
     path = recording.stream(side.events.path) if side.events else None
     if side.events is None or path is None or plugin_suffix(path):
         return  # a plug-in's code runs in jobs alone
-    source = EventFile(path, event_options(side.events), Found(notes=notes))
+    source = EventFile(path, event_options(side.events), EventFileExtras(notes=notes))
     with closing(source.chunks()) as chunks:
         first = next((events for events in chunks if len(events)), None)
     if first is None:

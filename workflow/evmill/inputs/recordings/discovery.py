@@ -11,7 +11,7 @@ from evmill.inputs.recordings.downloads import with_download_settings
 from evmill.inputs.recordings.layouts import draft_manifest
 from evmill.inputs.recordings.recording import Recording
 from evmill.inputs.recordings.stated import OFF, Stated, read_stated
-from evmill.inputs.recordings.survey import Memory, Survey
+from evmill.inputs.recordings.survey import ProbeCache, Survey
 from evmill.inputs.recordings.unused import name_unused
 from evmill.layout import BUILD
 from evmill.parts import paths_of
@@ -20,7 +20,7 @@ _PATH_KEYS = ("path", "timestamps", "exposures", "poses", "reference_depth")
 _SEARCHED = {"events": "event recording", "frames": "frames", "lidar": "LiDAR sweeps"}
 
 
-def describe(name: str, folder: Path, hashes: Memory) -> Recording:
+def describe(name: str, folder: Path, hashes: ProbeCache) -> Recording:
     """Raises what can be known to stop its build."""
     stated = read_stated(name, folder)
     survey = Survey(folder, hashes, stated.mask_images)

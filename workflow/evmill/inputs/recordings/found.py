@@ -7,7 +7,7 @@ from evmill.config.manifest import Manifest
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.discovery import understand
 from evmill.inputs.recordings.stated import read_stated
-from evmill.inputs.recordings.survey import Memory, Survey
+from evmill.inputs.recordings.survey import ProbeCache, Survey
 
 
 def holdings(manifest: Manifest) -> list[str]:
@@ -24,7 +24,7 @@ def holdings(manifest: Manifest) -> list[str]:
     return lines
 
 
-def found_in(folder: Path, memory: Memory) -> list[str]:
+def found_in(folder: Path, memory: ProbeCache) -> list[str]:
     """Gives the holdings of a sequence that fails its checks, as far as they are clear."""
     with suppress(EvmillError):
         stated = read_stated(folder.name, folder)

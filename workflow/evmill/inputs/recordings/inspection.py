@@ -14,7 +14,7 @@ from evmill.errors import EvmillError, Notes
 from evmill.events.order import Repairs, ordered
 from evmill.inputs.containers.streams import candidates, choose
 from evmill.inputs.events.event_files import EventFile
-from evmill.inputs.events.source import Found
+from evmill.inputs.events.source import EventFileExtras
 from evmill.inputs.frames.frame_files import NoTimesError, list_frames
 from evmill.inputs.frames.reader import FrameReader
 from evmill.inputs.recordings.checks import check_labels, check_lidar, check_table, size_may_be_stated_elsewhere
@@ -108,12 +108,12 @@ def _cameras(recording: Recording, side: Cameras, notes: Notes) -> Summary:
 
 
 def _events(path: Located, stated: EventSource, notes: Notes) -> Summary:
-    source, repairs = EventFile(path, event_options(stated), Found(notes=notes)), Repairs()
+    source, repairs = EventFile(path, event_options(stated), EventFileExtras(notes=notes)), Repairs()
     try:
         counts = _counted(ordered(path, source, round(stated.max_gap_s * 1e6), repairs, stated.keep_good_part))
         repairs.report(path, notes)
     except EvmillError as error:
-        source = EventFile(path, event_options(stated), Found())
+        source = EventFile(path, event_options(stated), EventFileExtras())
         counts = _counted(source)  # raises again if the fault was the file's, and not its order's
         notes.warn(f"A build will refuse {error}")
     found = source.found

@@ -15,7 +15,7 @@ from evmill.inputs.containers.streams import MissingStreamError, Stream, words_o
 from evmill.inputs.events.event_files import EventFile, common_options
 from evmill.inputs.events.source import EventOptions
 from evmill.inputs.sniff import sniff
-from evmill.inputs.text.lines import Layout, find_layout, is_number, lines_of
+from evmill.inputs.text.lines import TableLayout, find_layout, is_number, lines_of
 from evmill.inputs.text.timestamps import read_times
 from evmill.parts import Located, Parts, paths_of
 
@@ -195,7 +195,7 @@ def _time_list(path: Path, name: str) -> Item | None:
     return None
 
 
-def _shows_box_rows(path: Path, layout: Layout) -> bool:
+def _shows_box_rows(path: Path, layout: TableLayout) -> bool:
     """YOLO's class and four shares of the image, or MOTChallenge's frame, track and box in pixels."""
     rows = [layout.row(line) for line in islice(lines_of(path), layout.first_line, layout.first_line + 20)]
     numbers = [list(map(float, row)) for row in rows if len(row) == layout.width and all(map(is_number, row))]

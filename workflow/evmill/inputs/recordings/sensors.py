@@ -4,7 +4,7 @@ import re
 
 from evmill.errors import EvmillError
 from evmill.inputs.containers.streams import Stream, candidates, companions
-from evmill.inputs.recordings.cameras import Draft, Source, holding, nearest_the_top, prefer, section, sources_in
+from evmill.inputs.recordings.cameras import CameraStream, Draft, holding, nearest_the_top, prefer, section, sources_in
 from evmill.inputs.recordings.items import Item
 from evmill.inputs.recordings.survey import Survey
 from evmill.inputs.recordings.time_lists import are_named_by_time, sweep_times
@@ -97,8 +97,8 @@ def _table(survey: Survey, role: str, wish: Draft, is_carried: bool) -> Draft | 
     def is_usual(item: Item) -> bool:
         return item.path in (f"{role}.csv", f"{role}.txt") and item.kind != "events"
 
-    found = [Source(item) for item in filter(is_usual, survey.items)][:1]
+    found = [CameraStream(item) for item in filter(is_usual, survey.items)][:1]
     if not found and (wish or not is_carried):
-        tables = [] if "stream" in wish else [Source(item) for item in nearest_the_top(survey.of_kind(role))]
+        tables = [] if "stream" in wish else [CameraStream(item) for item in nearest_the_top(survey.of_kind(role))]
         found = tables or sources_in(holding(survey.of_kind("bag"), role), role, wish.get("stream"))
     return found[0].draft() if len(found) == 1 else None

@@ -21,7 +21,7 @@ _MOST_PROBED_ALIKE = 12
 _OWN_FILES = re.compile(r"[Ss]equence\.ya?ml|.*\.dvc")
 
 
-class Memory(Protocol):
+class ProbeCache(Protocol):
     def remembered(self, key: str, compute: Callable[[], Any]) -> Any: ...
 
 
@@ -44,7 +44,7 @@ def _series(place: str, kind: str, names: list[str]) -> Item:
 
 
 class Survey:
-    def __init__(self, folder: Path, memory: Memory, claimed: Iterable[str] = (), only: str | None = None) -> None:
+    def __init__(self, folder: Path, memory: ProbeCache, claimed: Iterable[str] = (), only: str | None = None) -> None:
         """`claimed` files are passed over. With `only`, the survey is of that one file of the folder."""
         self.folder, self._memory = folder, memory
         self._claimed = {Path(name.replace("\\", "/")) for name in claimed}

@@ -44,7 +44,7 @@ _UNIT = re.compile(r"[\[(].*[\])]|[-1]?|[nuµμm]?s(ec)?|[mc]?m|m?g|px|rad|deg|�
 
 
 @dataclass(frozen=True)
-class Layout:
+class TableLayout:
     """How a text table is written."""
 
     delimiter: str | None
@@ -100,7 +100,9 @@ def _with_point(cell: str) -> str:
     return pointed if is_number(pointed) and not cell.endswith(",") else cell
 
 
-def find_layout(path: Located, one_column: bool = False, notes: Notes | None = None, may_group: bool = False) -> Layout:
+def find_layout(
+    path: Located, one_column: bool = False, notes: Notes | None = None, may_group: bool = False
+) -> TableLayout:
     """A damaged first row counts as a row, for the reader to drop or refuse like any other.
 
     With `one_column`, a comma is a decimal comma whatever the lines look like. Titles and totals are named in `notes`;
@@ -141,10 +143,11 @@ def find_layout(path: Located, one_column: bool = False, notes: Notes | None = N
 
 def _dialect(
     path: Located, head: list[str], delimiters: tuple[str | None, ...], thousands: str | None = None
-) -> tuple[Layout, Callable[[list[str]], bool]]:
+) -> tuple[TableLayout, Callable[[list[str]], bool]]:
     """The delimiter that gives the most rows, and the test for such a row."""
     split = {
-        delimiter: [Layout(delimiter, thousands=thousands).cells(line) for line in head] for delimiter in delimiters
+        delimiter: [TableLayout(delimiter, thousands=thousands).cells(line) for line in head]
+        for delimiter in delimiters
     }
 
     def sound_rows(delimiter: str | None) -> tuple[int, int]:
@@ -162,10 +165,10 @@ def _dialect(
         wordy = max(delimiters, key=lambda delimiter: like_rows(delimiter)[:2])
         alike, _, pattern = like_rows(wordy)
         if alike > max(count, 1):
-            return Layout(wordy, thousands=thousands), lambda row: tuple(map(is_value, row)) == pattern
+            return TableLayout(wordy, thousands=thousands), lambda row: tuple(map(is_value, row)) == pattern
     if not count:
         raise EvmillError(f"{path}: no row of numbers in its first {_HEAD_LINES:,} lines. Is it the right file?")
-    return Layout(best, thousands=thousands), _is_mostly_values
+    return TableLayout(best, thousands=thousands), _is_mostly_values
 
 
 def _is_mostly_values(cells: list[str]) -> bool:
@@ -174,7 +177,7 @@ def _is_mostly_values(cells: list[str]) -> bool:
     return values > 0 and (count == len(cells) or count > len(cells) / 2 + 0.5)
 
 
-def _header(layout: Layout, above: list[str]) -> tuple[list[int], tuple[str, ...] | None]:
+def _header(layout: TableLayout, above: list[str]) -> tuple[list[int], tuple[str, ...] | None]:
     """The indexes of the header's lines, and the columns' names. A line of units below the names joins them."""
     candidates = {i: names for i, line in enumerate(above) if (names := _names(layout, line))}
     if not candidates:
@@ -193,13 +196,13 @@ def _header(layout: Layout, above: list[str]) -> tuple[list[int], tuple[str, ...
     return [place], candidates[place]
 
 
-def _names(layout: Layout, line: str) -> tuple[str, ...] | None:
+def _names(layout: TableLayout, line: str) -> tuple[str, ...] | None:
     """The line's cells, if it has a word for each column."""
     if SPREADSHEET_ERROR.match(line):
         return None
     line = re.sub(r"(?<=[^\s,;|]) +(?=[\[(])", "_", line.strip("\r\n").lstrip("#% "))
     joined = re.sub(r"\[[^\]]*\]", lambda unit: unit[0].replace(" ", "_"), line)
-    for names in (layout.cells(line), Layout(",").cells(line), Layout(None).cells(joined), [line.strip()]):
+    for names in (layout.cells(line), TableLayout(",").cells(line), TableLayout(None).cells(joined), [line.strip()]):
         spoilt = sum(map(resembles_value, names))
         if len(names) == layout.width and any(names) and not any(map(is_value, names)) and spoilt < len(names) / 2:
             return tuple(name.strip(",") for name in names)
@@ -223,7 +226,7 @@ def _is_size(cells: list[str]) -> bool:
     return len(cells) == 2 and all(map(str.isdecimal, cells))
 
 
-def _footer(path: Located, layout: Layout) -> tuple[str, ...]:
+def _footer(path: Located, layout: TableLayout) -> tuple[str, ...]:
     footer = []
     for line in reversed(last_lines(path)):
         if not (cells := layout.cells(line)):
@@ -238,7 +241,7 @@ def _footer(path: Located, layout: Layout) -> tuple[str, ...]:
     return tuple(footer)
 
 
-def rows_of(path: Located, layout: Layout, lines: list[str], first_line: int) -> Iterator[tuple[int, list[str]]]:
+def rows_of(path: Located, layout: TableLayout, lines: list[str], first_line: int) -> Iterator[tuple[int, list[str]]]:
     """Line number and cells of each row among `lines`, the first of which has the index `first_line`."""
     for number, line in enumerate(lines, first_line + 1):
         if cells := layout.row(line):

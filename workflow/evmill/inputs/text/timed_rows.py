@@ -8,7 +8,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.text.cells import is_date, is_number
-from evmill.inputs.text.lines import Layout, Rows, find_layout, lines_of
+from evmill.inputs.text.lines import Rows, TableLayout, find_layout, lines_of
 from evmill.inputs.text.timestamps import times_in
 from evmill.parts import Located
 
@@ -18,7 +18,7 @@ MOST_DAMAGED_SHARE = 0.2
 @dataclass(frozen=True)
 class TextTable:
     path: Located
-    layout: Layout
+    layout: TableLayout
     rows: Rows
     """A row of the wrong length has blank cells only."""
 

@@ -10,7 +10,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.text.cells import is_date, is_file_name, name_words
-from evmill.inputs.text.lines import TIME_WORDS, Layout, Rows, find_layout, lines_of, number_column, rows_of
+from evmill.inputs.text.lines import TIME_WORDS, Rows, TableLayout, find_layout, lines_of, number_column, rows_of
 from evmill.inputs.text.time_columns import Column, counts_rows, headed_time_places, rising_places, time_places
 from evmill.inputs.text.units import periodic_time_unit, to_microseconds, unit_in_name
 from evmill.parts import Located
@@ -73,7 +73,7 @@ def _no_time_column(path: Located, section: str) -> EvmillError:
 
 
 def times_in(
-    path: Located, layout: Layout, rows: Rows, places: list[int], section: str, unit: str | None, notes: Notes
+    path: Located, layout: TableLayout, rows: Rows, places: list[int], section: str, unit: str | None, notes: Notes
 ) -> Array:
     """Gives a column of numbers or dates, or two of seconds and nanoseconds, in µs. Dates without a zone are in UTC."""
     if len(places) == 2:

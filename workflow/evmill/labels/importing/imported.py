@@ -23,7 +23,7 @@ _PATIENCE = 5
 
 
 @dataclass(frozen=True)
-class Options:
+class ImportOptions:
     """The keys of `labels` in sequence.yaml that say how a file lies on its sequence."""
 
     view: str | None = None
@@ -48,7 +48,7 @@ class Imported:
 
 def import_labels(
     found: BoxFile,
-    options: Options,
+    options: ImportOptions,
     recorded: Recorded,
     calibration: Calibration,
     lookup: Mapping[str, str],
@@ -130,7 +130,7 @@ def with_tracks(found: BoxFile, boxes: list[FileBox], covered: Array, notes: Not
     return tracked
 
 
-def _at_frames(found: BoxFile, recorded: Recorded, options: Options, notes: Notes) -> tuple[list[FileBox], Array]:
+def _at_frames(found: BoxFile, recorded: Recorded, options: ImportOptions, notes: Notes) -> tuple[list[FileBox], Array]:
     matches, frames = match_images(found, recorded, options.first_frame, notes), set(recorded.frames.tolist())
     strays = [key for key in found.images if matches.get(key) not in frames]
     if strays and len(strays) == len(found.images):

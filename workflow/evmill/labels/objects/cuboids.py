@@ -11,7 +11,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import clip, from_corners, iou
-from evmill.labels.objects.points import Sighting, Viewpoint
+from evmill.labels.objects.points import ObjectPoints, Viewpoint
 from evmill.labels.smoothing import local_lines
 from evmill.lidar.cloud import one_per_cell
 
@@ -40,11 +40,11 @@ _CORNERS = np.array(list(product((-0.5, 0.5), repeat=3)))
 
 
 @dataclass(frozen=True)
-class Seen:
+class TrackObservations:
     """What the samples with points show of one track."""
 
     t_s: Array
-    sightings: list[Sighting]
+    sightings: list[ObjectPoints]
     views: list[Viewpoint]
     boxes: Array
     stands: bool
@@ -73,7 +73,7 @@ class Cuboids:
         return float(iou(clip(self.outline(row, view), view.camera.size)[None], box[None])[0, 0])
 
 
-def fit_cuboids(seen: Seen) -> Cuboids | None:
+def fit_cuboids(seen: TrackObservations) -> Cuboids | None:
     """Gives a cuboid for each sighting, or None where the points show no box."""
     counts = [len(sighting.points) for sighting in seen.sightings]
     if (sum(counts) if seen.stands else max(counts)) < _LEAST_POINTS:
@@ -103,7 +103,7 @@ def _axes(heading_rad: float) -> Array:
     return np.array([[cos, sin], [-sin, cos]])
 
 
-def _gathered(seen: Seen) -> Array:
+def _gathered(seen: TrackObservations) -> Array:
     """Pools a standing object's points. Sightings far from the others are of something else."""
     middles = np.array([np.median(sighting.points[:, :2], axis=0) for sighting in seen.sightings])
     distances_m = np.linalg.norm(middles - np.median(middles, axis=0), axis=1)
@@ -124,7 +124,7 @@ def _face_angle_rad(points: Array) -> float:
     return float(_ANGLES_RAD[np.exp(-np.minimum(*gaps_m) / (2 * _FACE_M)).sum(axis=0).argmax()])
 
 
-def _headings(seen: Seen, groups: list[Array]) -> list[Array]:
+def _headings(seen: TrackObservations, groups: list[Array]) -> list[Array]:
     """Gives the headings worth trying, one for each group of points."""
     if seen.stands:
         return [np.array([_face_angle_rad(groups[0]) + turn_rad]) for turn_rad in (0, np.pi / 2)]
@@ -141,7 +141,7 @@ def _headings(seen: Seen, groups: list[Array]) -> list[Array]:
     return [angles_rad, angles_rad + np.pi / 2]
 
 
-def _fitted(seen: Seen, groups: list[Array], headings_rad: Array) -> tuple[Cuboids, float]:
+def _fitted(seen: TrackObservations, groups: list[Array], headings_rad: Array) -> tuple[Cuboids, float]:
     """Gives the cuboids for one choice of headings, and by what share the points overflow the class's size."""
     places = np.array([view.place[:2] for view in seen.views])
     spans, sensors = [], []
@@ -170,7 +170,7 @@ def _fitted(seen: Seen, groups: list[Array], headings_rad: Array) -> tuple[Cuboi
     ), misfit
 
 
-def _heights(seen: Seen) -> tuple[Array, float]:
+def _heights(seen: TrackObservations) -> tuple[Array, float]:
     """Gives the height of the object's bottom at each sighting, and its own height."""
     lowest_m, highest_m = np.array([np.percentile(own.points[:, 2], [1, 99]) for own in seen.sightings]).T
     grounds_m = np.array([sighting.ground_m for sighting in seen.sightings])

@@ -47,7 +47,7 @@ class Viewpoint:
 
 
 @dataclass(frozen=True)
-class Sighting:
+class ObjectPoints:
     """One object's points at one sample, in level axes."""
 
     points: Array
@@ -75,10 +75,10 @@ class SweepInView:
         self._upright = np.flatnonzero(self._kinds != GROUND)
         self._pixels = view.project(self._points[self._upright])
 
-    def sightings(self, boxes: Array, labels: list[str]) -> list[Sighting | None]:
+    def sightings(self, boxes: Array, labels: list[str]) -> list[ObjectPoints | None]:
         """Nearer boxes choose first, so that a hidden object does not get the points of what hides it."""
         is_free = np.isfinite(self._pixels[:, 0])
-        found: list[Sighting | None] = [None] * len(boxes)
+        found: list[ObjectPoints | None] = [None] * len(boxes)
         for row in far_to_near(boxes)[::-1].tolist():
             free = np.flatnonzero(is_free & self._within(boxes[row]))
             own = free[self._object_among(free, boxes[row], usual_size_m(labels[row]))]
@@ -128,12 +128,12 @@ class SweepInView:
             excess = max(excess, 0)
         return float(across * np.sqrt(down) / (1 + (excess / spread) ** 2 / 4) ** 2)
 
-    def _sighting(self, rows: Array) -> Sighting:
+    def _sighting(self, rows: Array) -> ObjectPoints:
         points, kinds = self._points[rows], self._kinds[rows]
         low, high = points[:, :2].min(axis=0) - _GROUND_REACH_M, points[:, :2].max(axis=0) + _GROUND_REACH_M
         beside = self._ground[((self._ground[:, :2] > low) & (self._ground[:, :2] < high)).all(axis=1), 2]
         moving = self._velocities[rows[kinds == MOVING]]
-        return Sighting(
+        return ObjectPoints(
             points[one_per_cell(points - points[0], _CELL_M)],
             float(np.percentile(beside, 30)) if len(beside) >= 3 else np.nan,
             np.bincount(kinds, minlength=MOVING + 1)[[STILL, DOUBTFUL, MOVING]],

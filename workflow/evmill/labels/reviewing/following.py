@@ -32,7 +32,7 @@ _RENEWAL = 0.15
 
 
 @dataclass(frozen=True)
-class Evidence:
+class SampleEvidence:
     """What one sample shows, all in the same pixels."""
 
     frame: int
@@ -43,7 +43,7 @@ class Evidence:
     """The boxes that the dataset has here."""
 
 
-def follow(box: Array, start: Evidence, others: Iterable[Evidence]) -> Iterator[tuple[int, Array, float]]:
+def follow(box: Array, start: SampleEvidence, others: Iterable[SampleEvidence]) -> Iterator[tuple[int, Array, float]]:
     """Gives the frame, the box and a score for each of `others` in which the object is found, until it is lost."""
     shape = np.maximum(np.rint(box[2:] * _PATTERN_PX / np.sqrt(areas(box))), 4).astype(int)
     patterns = [_cut(picture, box, shape) for picture in start.pictures]

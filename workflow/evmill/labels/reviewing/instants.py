@@ -9,7 +9,7 @@ import numpy as np
 
 from evmill.arrays import Array, Events, Size
 from evmill.geometry.warp import resized_mask
-from evmill.inputs.boxes.corrections_file import Correction, Seen
+from evmill.inputs.boxes.corrections_file import Correction, SeenPicture
 
 EVENT_REACH_US = 10_000
 """A reviewer sees the events from this long before a sample until this long after it."""
@@ -28,10 +28,10 @@ class FramePictures:
     t_us: Array
     files: Sequence[str]
     read: Callable[[list[int]], Iterator[Array]]
-    known: dict[int, Seen] = field(default_factory=dict)
+    known: dict[int, SeenPicture] = field(default_factory=dict)
     """The frames that have been read."""
 
-    def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
+    def seen(self, frames: Iterable[int]) -> dict[int, SeenPicture]:
         wanted = set(frames)
         unread = sorted(frame for frame in wanted if frame not in self.known)
         for frame, pixels in zip(unread, self.read(unread) if unread else (), strict=True):
@@ -39,7 +39,7 @@ class FramePictures:
             self.known[frame] = _seen(int(self.t_us[row]), str(self.files[row]), pixels)
         return {frame: self.known[frame] for frame in wanted}
 
-    def find(self, corrections: Mapping[int, Seen], stated: Mapping[int, int]) -> dict[int, int]:
+    def find(self, corrections: Mapping[int, SeenPicture], stated: Mapping[int, int]) -> dict[int, int]:
         """For each key, the frame that shows what was seen, if one does. `stated` is the number that it had."""
         at_time = dict(zip(self.t_us.tolist(), self.frames.tolist(), strict=True))
         by_file = {file: frame for file, frame in zip(self.files, self.frames.tolist(), strict=True) if file}
@@ -74,10 +74,10 @@ class EventPictures:
     visible: Array | None = None
     """The camera's mask. What lies under it is not compared, since the reviewer may have seen it."""
 
-    def seen(self, frames: Iterable[int]) -> dict[int, Seen]:
+    def seen(self, frames: Iterable[int]) -> dict[int, SeenPicture]:
         return {frame: self._at(int(self.t_us[np.searchsorted(self.frames, frame)])) for frame in frames}
 
-    def find(self, corrections: Mapping[int, Seen], stated: Mapping[int, int]) -> dict[int, int]:
+    def find(self, corrections: Mapping[int, SeenPicture], stated: Mapping[int, int]) -> dict[int, int]:
         found = {}
         for key, seen in corrections.items():
             row = int(np.abs(self.t_us - seen.t_us).argmin())
@@ -85,10 +85,10 @@ class EventPictures:
                 found[key] = int(self.frames[row])
         return found
 
-    def _shows(self, seen: Seen) -> bool:
+    def _shows(self, seen: SeenPicture) -> bool:
         return _is_alike(seen, self._at(seen.t_us), resized_mask(self.visible, _THUMBNAIL).ravel())
 
-    def _at(self, t_us: int) -> Seen:
+    def _at(self, t_us: int) -> SeenPicture:
         events = self.window(t_us - EVENT_REACH_US, t_us + EVENT_REACH_US)
         fired = np.zeros(self.size[::-1], np.uint8)
         fired[events.y, events.x] = 255
@@ -140,14 +140,14 @@ def describe(correction: Correction, reason: str) -> str:
     return f"frame {correction.frame}{details}: {reason}"
 
 
-def _seen(t_us: int, file: str, pixels: Array) -> Seen:
+def _seen(t_us: int, file: str, pixels: Array) -> SeenPicture:
     grey = pixels if pixels.ndim == 2 else cv2.cvtColor(pixels, cv2.COLOR_BGR2GRAY)
     digest = hashlib.sha256(np.ascontiguousarray(pixels).data).hexdigest()[:16]
     thumbnail = cv2.resize(grey, _THUMBNAIL, interpolation=cv2.INTER_AREA).tobytes()
-    return Seen(t_us, file, (pixels.shape[1], pixels.shape[0]), digest, thumbnail)
+    return SeenPicture(t_us, file, (pixels.shape[1], pixels.shape[0]), digest, thumbnail)
 
 
-def _recognised(seen: Seen, stated: int, candidates: Mapping[int, Seen]) -> int | None:
+def _recognised(seen: SeenPicture, stated: int, candidates: Mapping[int, SeenPicture]) -> int | None:
     """The same pixels under another time or name, or the same time and name with pixels that were encoded anew."""
     same = [frame for frame, other in candidates.items() if other.digest == seen.digest]
     if len(same) == 1:
@@ -169,10 +169,10 @@ def _recognised(seen: Seen, stated: int, candidates: Mapping[int, Seen]) -> int 
     return None
 
 
-def _is_alike(seen: Seen, other: Seen, compared: Array | bool = True) -> bool:
+def _is_alike(seen: SeenPicture, other: SeenPicture, compared: Array | bool = True) -> bool:
     is_comparable = seen.size == other.size and len(seen.thumbnail) == len(other.thumbnail)
     return is_comparable and bool(np.abs(_difference(seen, other) * compared).max() <= _ALIKE_LEVELS)
 
 
-def _difference(seen: Seen, other: Seen) -> Array:
+def _difference(seen: SeenPicture, other: SeenPicture) -> Array:
     return np.frombuffer(seen.thumbnail, np.uint8).astype(int) - np.frombuffer(other.thumbnail, np.uint8)

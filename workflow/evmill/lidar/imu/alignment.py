@@ -8,7 +8,7 @@ from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.geometry.transforms import rigid
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 
 _SEARCH_US = np.arange(-250_000, 250_001, 10_000)
 _LEAST_TURNS = 8
@@ -35,7 +35,7 @@ class Turns:
         return Turns(self.start_us[rows], self.end_us[rows], self.rotvecs[rows])
 
 
-def align(turns: Turns, imu: Imu, sensor_R_imu: Array | None = None) -> Mounting:
+def align(turns: Turns, imu: Imu, sensor_R_imu: Array | None = None) -> ImuMounting:
     """Fits rotation, offset and the gyroscope's bias. A given rotation is kept. Turns show no lever arm."""
     turns = turns[imu.covers(turns.start_us, turns.end_us)]
     if len(turns.start_us) < _LEAST_TURNS:
@@ -65,7 +65,7 @@ def align(turns: Turns, imu: Imu, sensor_R_imu: Array | None = None) -> Mounting
             f"at any offset up to {_SEARCH_US[-1] // 1000} ms; check its units, axes and clock"
         )
     covariance = np.linalg.inv(fit.jac.T @ fit.jac + 1e-12 * np.eye(7)) * (_CORRELATION * left) ** 2
-    return Mounting(
+    return ImuMounting(
         rigid((Rotation.from_rotvec(fit.x[:3] * freedom) * first).as_matrix()),
         float(_SEARCH_US[best] + 1e6 * fit.x[3]),
         float(np.sqrt(np.linalg.eigvalsh(covariance[:3, :3])[-1])),

@@ -12,7 +12,7 @@ _LONGEST_GAP_US = 50_000
 
 
 @dataclass(frozen=True)
-class Mounting:
+class ImuMounting:
     """How an IMU sits against another sensor, and how well that is known. The errors are standard deviations."""
 
     sensor_T_imu: Array

@@ -44,7 +44,7 @@ class Tolerance:
 
 
 @dataclass(frozen=True)
-class Finding:
+class MountingFinding:
     end: Literal["holds", "mended", "off", "unchecked"]
     """`off` is clearly wrong, by a turn that is not known well enough to be applied."""
     turn_deg: Array = field(default_factory=lambda: np.zeros(3))
@@ -56,9 +56,11 @@ class Finding:
     score: float = 0.0
 
 
-def check_mounting(sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints, within: Tolerance) -> Finding:
+def check_mounting(
+    sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints, within: Tolerance
+) -> MountingFinding:
     if not sightings or not (cues := Cues(sightings, camera, viewpoints)).is_usable:
-        return Finding("unchecked")
+        return MountingFinding("unchecked")
     is_timed = sum(np.abs(sighting.twist).max() > 0.05 for sighting in sightings) >= _LEAST_TIMED_SIGHTINGS
     found, *rivals = _search(cues, is_timed)
     offset_us = 0
@@ -75,14 +77,14 @@ def check_mounting(sightings: Sequence[Sighting], camera: Camera, viewpoints: Vi
         doubt_deg = _doubt_deg(cues, found)
         is_unique = all(_lead(cues, found, rival) > _CLEAR_LEAD for rival in rivals)
         is_known = is_unique and score > _MENDING_SCORE and np.linalg.norm(doubt_deg) <= _MOST_DOUBT_DEG
-        return Finding("mended" if is_known else "off", found[:3], offset_us, doubt_deg, score)
+        return MountingFinding("mended" if is_known else "off", found[:3], offset_us, doubt_deg, score)
     near = _polish(cues, stated) if is_far else found
     doubt_deg = _doubt_deg(cues, near)
     score = _score(cues, near)
     if score <= _CONFIRMING_SCORE or np.linalg.norm(doubt_deg) > _CONFIRMING_DOUBT_DEG:
-        return Finding("unchecked", score=score)
+        return MountingFinding("unchecked", score=score)
     is_confirmed = np.linalg.norm(near[:3]) <= within.turn_deg + 2 * np.linalg.norm(doubt_deg)
-    return Finding("holds" if is_confirmed else "unchecked", near[:3], offset_us, doubt_deg, score)
+    return MountingFinding("holds" if is_confirmed else "unchecked", near[:3], offset_us, doubt_deg, score)
 
 
 def _search(cues: Cues, is_timed: bool) -> list[Array]:

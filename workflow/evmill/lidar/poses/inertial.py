@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.geometry.transforms import rigid
-from evmill.lidar.imu.readings import GRAVITY_M_S2, Imu, Mounting
+from evmill.lidar.imu.readings import GRAVITY_M_S2, Imu, ImuMounting
 
 UNKNOWNS = 16
 RATE_BIAS, FORCE_BIAS, GRAVITY, ROTATION, LEVER = (slice(at - UNKNOWNS, at - UNKNOWNS + 3) for at in range(0, 15, 3))
@@ -36,14 +36,14 @@ class Inertial:
     """An IMU and what is estimated about it within one window. Biases are in the LiDAR's axes."""
 
     imu: Imu
-    prior: Mounting
-    mounting: Mounting
+    prior: ImuMounting
+    mounting: ImuMounting
     rate_bias: Array
     force_bias: Array
     gravity: Array
 
     @staticmethod
-    def start(imu: Imu, mounting: Mounting, t_us: Array, poses: Array) -> "Inertial":
+    def start(imu: Imu, mounting: ImuMounting, t_us: Array, poses: Array) -> "Inertial":
         state = Inertial(imu, mounting, mounting, np.zeros(3), np.zeros(3), np.zeros(3))
         up = np.einsum("nij,nj->i", poses[:-1, :3, :3], state._forces(t_us[:-1], t_us[1:]))
         return replace(state, gravity=-GRAVITY_M_S2 * up / np.linalg.norm(up))

@@ -8,7 +8,7 @@ from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import RawSweep
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses.path import Drive
 from evmill.lidar.upright import Z_AXIS, find_up, followed_up, hints, levelling, snapped
 
@@ -25,7 +25,7 @@ class Levelled:
 
     @staticmethod
     def of(
-        drive: Drive, path: Trajectory | None, camera_up: Array | None, imu: tuple[Imu, Mounting] | None
+        drive: Drive, path: Trajectory | None, camera_up: Array | None, imu: tuple[Imu, ImuMounting] | None
     ) -> "Levelled":
         """Finds the ground in a few sweeps, with the hints that there are, and takes the most central answer."""
         found = []
@@ -58,7 +58,7 @@ class Levelled:
     def path(self, path: Trajectory) -> Trajectory:
         return path if self._is_level else Trajectory(path.t_us, path.poses @ rigid(self.level_R_lidar.T), path.breaks)
 
-    def mounting(self, mounting: Mounting) -> Mounting:
+    def mounting(self, mounting: ImuMounting) -> ImuMounting:
         return replace(
             mounting,
             sensor_T_imu=rigid(self.level_R_lidar) @ mounting.sensor_T_imu,

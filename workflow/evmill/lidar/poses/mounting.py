@@ -9,7 +9,7 @@ from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.imu.alignment import Turns, UnobservableError, align
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses.path import WINDOW_US, Drive, adjust_window, odometry
 
 _TRIALS = 4
@@ -17,7 +17,7 @@ _UNKNOWN_LEVER_M, _UNKNOWN_OFFSET_US = 1.5, 50_000
 _CALM_RAD_S = 0.05
 
 
-def find_mounting(drive: Drive, imu: Imu, stated: Mounting | None) -> Mounting:
+def find_mounting(drive: Drive, imu: Imu, stated: ImuMounting | None) -> ImuMounting:
     """What is stated is the starting point, as far as its errors say. Raises `UnobservableError`."""
     windows = [drive.part(rows) for rows in _liveliest(drive, imu)]
     if not windows:
@@ -35,7 +35,7 @@ def find_mounting(drive: Drive, imu: Imu, stated: Mounting | None) -> Mounting:
     return mounting
 
 
-def _from_turns(paths: list[Trajectory], period_us: int, imu: Imu, stated: Mounting | None) -> Mounting:
+def _from_turns(paths: list[Trajectory], period_us: int, imu: Imu, stated: ImuMounting | None) -> ImuMounting:
     """A start for the adjustment, with wide errors, since that will weigh the same data again."""
     starts_us = [np.arange(path.t_us[0], path.t_us[-1] - period_us, period_us // 2) for path in paths]
     steps = [np.linalg.inv(path.at(t)) @ path.at(t + period_us) for path, t in zip(paths, starts_us, strict=True)]
@@ -47,7 +47,7 @@ def _from_turns(paths: list[Trajectory], period_us: int, imu: Imu, stated: Mount
     found = align(turns, imu, stated.sensor_T_imu[:3, :3] if stated else None)
     if stated:
         return replace(stated, offset_us=found.offset_us, offset_error_us=2 * found.offset_error_us)
-    return Mounting(
+    return ImuMounting(
         rigid(found.sensor_T_imu[:3, :3]),
         found.offset_us,
         2 * found.rotation_error_rad,

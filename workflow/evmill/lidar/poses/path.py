@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.lidar.cloud import RawSweep, deskew, one_per_cell
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses.odometry import estimate_poses, polished_path
 from evmill.lidar.poses.window import JUDGED_AT_M, KNOT_US, POSE_US, Adjusted, adjust
 
@@ -61,7 +61,7 @@ class Course:
     """For each sweep, whether the IMU took part."""
 
 
-def odometry(drive: Drive, imu: tuple[Imu, Mounting] | None = None) -> Trajectory:
+def odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None = None) -> Trajectory:
     """A first path, by KISS-ICP. It expects smooth motion, so a gyroscope first takes the shaking out of the sweeps."""
     steady = _steadying(drive, *imu) if imu else None
 
@@ -77,7 +77,7 @@ def odometry(drive: Drive, imu: tuple[Imu, Mounting] | None = None) -> Trajector
     return Trajectory(steady.t_us, path.at(steady.t_us) @ steady.poses) if steady else path
 
 
-def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, Mounting] | None = None) -> Course:
+def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None = None) -> Course:
     """The guess, adjusted window by window. It is broken where the guess is, and where sweeps are missing for long."""
     errors_m, inertial = np.zeros(len(drive)), np.zeros(len(drive), bool)
     times_us, poses, breaks = list[Array](), list[Array](), list[Array]()
@@ -116,7 +116,7 @@ def checked(drive: Drive, given: Trajectory) -> Course:
     return Course(given, errors_m, np.zeros(len(drive), bool))
 
 
-def adjust_window(window: Drive, guess: Trajectory, imu: tuple[Imu, Mounting] | None) -> Adjusted:
+def adjust_window(window: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
     """Without the IMU where it has a gap, or where it contradicts the sweeps."""
     sweeps = window.thinned()
     if imu is not None:
@@ -137,7 +137,7 @@ def step_errors_m(ours: Trajectory, theirs: Trajectory, start_us: Array, end_us:
     return np.hypot(JUDGED_AT_M * turns_rad, np.linalg.norm(difference[:, :3, 3], axis=1))
 
 
-def _settled(sweeps: list[RawSweep], guess: Trajectory, imu: tuple[Imu, Mounting] | None) -> Adjusted:
+def _settled(sweeps: list[RawSweep], guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
     result = adjust(sweeps, guess, imu)
     if result.misfits_m.max() < _SETTLED_M or not result.is_consistent:
         return result
@@ -160,7 +160,7 @@ def _windows(drive: Drive, path: Trajectory) -> Iterator[tuple[Array, Array]]:
             yield rows, np.isin(rows, own)
 
 
-def _steadying(drive: Drive, imu: Imu, mounting: Mounting) -> Trajectory:
+def _steadying(drive: Drive, imu: Imu, mounting: ImuMounting) -> Trajectory:
     """`steady_T_lidar`: the turn of the last second or so. Forgetting the rest keeps the z axis up."""
     times_us = np.arange(drive.starts_us[0], drive.ends_us[-1] + 2 * POSE_US, POSE_US)
     stamps_us = times_us - mounting.offset_us

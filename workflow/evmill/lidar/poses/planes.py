@@ -21,7 +21,7 @@ _FULL_WEIGHT_POINTS = 30
 
 
 @dataclass(frozen=True)
-class Evidence:
+class NormalEquations:
     """Normal equations over six numbers a knot: a turn about the LiDAR and a shift, both in world axes."""
 
     hessian: Array
@@ -34,7 +34,7 @@ class Evidence:
 
 def plane_evidence(
     points: Array, arms: Array, places: Array, sweeps: Array, knots: int, cell_m: float, scale_m: float
-) -> Evidence:
+) -> NormalEquations:
     """`arms` lead from the LiDAR to the `points`, and `places` are their times in knots. `scale_m` bounds an inlier."""
     cells = np.floor(points / cell_m + 0.37).astype(np.int64) @ np.array([1 << 40, 1 << 20, 1])
     order = np.argsort(cells, kind="stable")
@@ -56,7 +56,7 @@ def plane_evidence(
         seen = np.kron(np.eye(knots), block_diag(np.eye(3), kept))
         hessian, gradient = seen @ hessian @ seen, seen @ gradient
     support = float(weights @ np.repeat(frames.any(axis=(1, 2)), np.diff(starts))) / len(points)
-    return Evidence(hessian / scatter_m**2, gradient / scatter_m**2, support, misfits_m)
+    return NormalEquations(hessian / scatter_m**2, gradient / scatter_m**2, support, misfits_m)
 
 
 def _faced(normals: Array) -> Array | None:

@@ -11,10 +11,10 @@ from scipy.spatial.transform import Rotation
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.lidar.cloud import RawSweep
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses import inertial
 from evmill.lidar.poses.inertial import Inertial, smoothness_rows
-from evmill.lidar.poses.planes import Evidence, plane_evidence
+from evmill.lidar.poses.planes import NormalEquations, plane_evidence
 
 KNOT_US = 25_000
 POSE_US = 5_000
@@ -35,7 +35,7 @@ class Adjusted:
     uncertainties_m: Array
     """For each sweep, how uncertain the cloud leaves the motion around it."""
     misfits_m: Array
-    mounting: Mounting | None
+    mounting: ImuMounting | None
     is_consistent: bool
     """False if an IMU is far from the path, or if following it blurred the cloud."""
 
@@ -43,7 +43,7 @@ class Adjusted:
 def adjust(
     sweeps: Sequence[RawSweep],
     guess: Trajectory,
-    imu: tuple[Imu, Mounting] | None = None,
+    imu: tuple[Imu, ImuMounting] | None = None,
     keep_detail: bool = False,
 ) -> Adjusted:
     """The path keeps the guess's first pose. Without an IMU it is smooth, or with `keep_detail` its correction is."""
@@ -61,7 +61,7 @@ def adjust(
     expected = smoothness_rows(poses[::per_knot], KNOT_US / 1e6)[1] if keep_detail else 0
     places, size = (times_us - first_us) / KNOT_US, 6 * len(knots_us)
 
-    def evidence_of(poses: Array, cell_m: float, scale_m: float) -> Evidence:
+    def evidence_of(poses: Array, cell_m: float, scale_m: float) -> NormalEquations:
         arms, origins = _place(points, (times_us - first_us) / POSE_US, poses)
         return plane_evidence(arms + origins, arms, places, numbers, len(knots_us), cell_m, scale_m)
 
@@ -132,13 +132,13 @@ def _step_errors(covariance: Array, middles: Array, knots: int) -> Array:
     return np.asarray(np.maximum(errors_m[:-1], errors_m[1:]))
 
 
-def _as_prior(mounting: Mounting) -> Mounting:
+def _as_prior(mounting: ImuMounting) -> ImuMounting:
     """Its errors without the allowance that `_with_errors` will add again."""
     names = "rotation_error_rad", "offset_error_us", "lever_error_m"
     return replace(mounting, **{name: getattr(mounting, name) / _CORRELATION for name in names})
 
 
-def _with_errors(mounting: Mounting, covariance: Array) -> Mounting:
+def _with_errors(mounting: ImuMounting, covariance: Array) -> ImuMounting:
     return replace(
         mounting,
         rotation_error_rad=float(np.sqrt(np.linalg.eigvalsh(covariance[inertial.ROTATION, inertial.ROTATION])[-1])),

@@ -12,14 +12,14 @@ from pycocotools.cocoeval import COCOeval
 
 from evmill.geometry.boxes import iou
 from evmill.inputs.boxes.records import EDGE
-from evmill.outputs.evaluation.pairs import Pair
+from evmill.outputs.evaluation.pairs import BoxPairing
 
 _BOX = ["x", "y", "w", "h"]
 _SUMMARY = ["map", "ap50", "ap75", "ap_small", "ap_medium", "ap_large"]
 _SUMMARY += ["ar1", "ar10", "ar100", "ar_small", "ar_medium", "ar_large"]
 
 
-def box_scores(pairs: list[Pair]) -> dict[str, Any]:
+def box_scores(pairs: list[BoxPairing]) -> dict[str, Any]:
     """Precision and recall count every result box outside the crowds, at an IoU of 0.5.
 
     A score that has no truth to rest on is None.
@@ -55,7 +55,7 @@ def _pooled(tables: list[pd.DataFrame]) -> pd.DataFrame:
     return pd.concat([table for table in numbered if len(table)] or numbered[:1])
 
 
-def _coco(truth: pd.DataFrame, result: pd.DataFrame, pairs: list[Pair]) -> COCOeval:
+def _coco(truth: pd.DataFrame, result: pd.DataFrame, pairs: list[BoxPairing]) -> COCOeval:
     crowds = _pooled([truth[:0] if pair.crowds is None else pair.crowds for pair in pairs])
     keys = sorted(
         {key for table in (truth, result, crowds) for key in zip(table["sequence"], table["frame"], strict=True)}

@@ -10,7 +10,7 @@ from evmill.geometry.boxes import iou
 from evmill.inputs.boxes.class_tables import TABLES, class_table
 from evmill.inputs.boxes.mot import benchmark_of
 from evmill.labels.table import BOX
-from evmill.outputs.evaluation.sides import Side
+from evmill.outputs.evaluation.sides import ScoredSequence
 
 BENCHMARKS = ("mot15", "mot16", "mot17", "mot20", "classes")
 _NAMES = TABLES["motchallenge"]
@@ -20,7 +20,7 @@ _NO_CLASS = {"-1", "0", "1"}
 _EPSILON = np.finfo(float).eps
 
 
-def likely_benchmark(truths: list[Side], results: list[Side]) -> str:
+def likely_benchmark(truths: list[ScoredSequence], results: list[ScoredSequence]) -> str:
     """TrackEval's default, MOT17, wherever TrackEval would accept the files under it."""
     ours, theirs = ({label for side in sides for label in side.boxes["label"]} for sides in (truths, results))
     paths = [side.file.path for side in truths if side.file]

@@ -14,7 +14,7 @@ from evmill.errors import EvmillError, Notes
 from evmill.inputs.boxes.records import ImageKey, frame_in_name
 from evmill.outputs.evaluation import sides
 from evmill.outputs.evaluation.mot_rules import BENCHMARKS, likely_benchmark, scored_boxes
-from evmill.outputs.evaluation.sides import COLUMNS, Side
+from evmill.outputs.evaluation.sides import COLUMNS, ScoredSequence
 from evmill.outputs.evaluation.submissions import Scored, Submission, open_truth, read_submission
 from evmill.parts import natural_order
 
@@ -22,7 +22,7 @@ Frames = dict[ImageKey, int]
 
 
 @dataclass(frozen=True)
-class Pair:
+class BoxPairing:
     """One sequence's boxes on both sides. `frame` is any value that sorts in time and is the same on both."""
 
     truth: pd.DataFrame
@@ -44,7 +44,7 @@ def load_pairs(
     size: Size | None = None,
     benchmark: str | None = None,
     rev: str | None = None,
-) -> list[Pair]:
+) -> list[BoxPairing]:
     """Lines a result up with the truth. With `rev`, the truth is that release of a project."""
     dataset = open_truth(truth, split, rev)
     if split and not (dataset or is_dataset(result)):
@@ -73,7 +73,7 @@ def load_pairs(
     return _with_common_classes(pairs, any_class, known, notes)
 
 
-def by_tag(score: Callable[[list[Pair]], dict[str, Any]], pairs: list[Pair]) -> dict[str, Any]:
+def by_tag(score: Callable[[list[BoxPairing]], dict[str, Any]], pairs: list[BoxPairing]) -> dict[str, Any]:
     tags = sorted({tag for pair in pairs for tag in pair.tags.items()})
     groups = {f"{key}={value}": [pair for pair in pairs if pair.tags.get(key) == value] for key, value in tags}
     return score(pairs) | ({"by_tag": {name: score(group) for name, group in groups.items()}} if groups else {})
@@ -81,7 +81,7 @@ def by_tag(score: Callable[[list[Pair]], dict[str, Any]], pairs: list[Pair]) -> 
 
 def _load(
     truth: Path, dataset: Dataset | None, result: Path, split: str | None, size: Size | None, notes: Notes
-) -> tuple[dict[str, Side], dict[str, Side]]:
+) -> tuple[dict[str, ScoredSequence], dict[str, ScoredSequence]]:
     if dataset and not is_dataset(result) and (found := read_submission(Scored(dataset, split), result, notes)):
         return _submitted_sides(dataset, split, found)
     listed = [
@@ -100,7 +100,9 @@ def _load(
     )
 
 
-def _submitted_sides(dataset: Dataset, split: str | None, found: Submission) -> tuple[dict[str, Side], dict[str, Side]]:
+def _submitted_sides(
+    dataset: Dataset, split: str | None, found: Submission
+) -> tuple[dict[str, ScoredSequence], dict[str, ScoredSequence]]:
     merged = {label.lower(): name.lower() for label, name in found.merged.items()}
     boxes = found.boxes.assign(label=found.boxes["label"].astype(object).map(str.lower), role="object")
     rows_of = boxes.groupby("view").indices
@@ -112,8 +114,13 @@ def _submitted_sides(dataset: Dataset, split: str | None, found: Submission) -> 
 
 
 def _pair(
-    ours: Side, theirs: Side, benchmark: str | None, moving: bool, paths: tuple[Path, Path], notes: Notes
-) -> Pair:
+    ours: ScoredSequence,
+    theirs: ScoredSequence,
+    benchmark: str | None,
+    moving: bool,
+    paths: tuple[Path, Path],
+    notes: Notes,
+) -> BoxPairing:
     our_frames, their_frames = _common_frames(ours, theirs, notes)
     truth = ours.boxes.assign(frame=ours.boxes["frame"].map(our_frames))
     result = theirs.boxes.assign(frame=theirs.boxes["frame"].map(their_frames))
@@ -139,10 +146,10 @@ def _pair(
     if moving:
         truth, result = truth[truth["moving"].ne(False)], result[result["moving"].ne(False)]
     ids = {our_frames[key]: image.id for key, image in ours.images.items() if image.id is not None}
-    return Pair(truth, result, ours.tags | theirs.tags, crowds, ids)
+    return BoxPairing(truth, result, ours.tags | theirs.tags, crowds, ids)
 
 
-def _common_frames(ours: Side, theirs: Side, notes: Notes) -> tuple[Frames, Frames]:
+def _common_frames(ours: ScoredSequence, theirs: ScoredSequence, notes: Notes) -> tuple[Frames, Frames]:
     """A number for each image, which is the same on both sides: by instant, by name, or by the images' numbers."""
     if ours.format == theirs.format and ours.format in ("mot", "npy", "project"):
         if ours.format == "mot" and (-1 in ours.images) < (-1 in theirs.images):
@@ -160,14 +167,14 @@ def _common_frames(ours: Side, theirs: Side, notes: Notes) -> tuple[Frames, Fram
     return _numbered(ours, theirs, notes), _numbered(theirs, ours, notes)
 
 
-def _instants(side: Side) -> Frames:
+def _instants(side: ScoredSequence) -> Frames:
     times_us = {key: image.t_us for key, image in side.images.items() if image.t_us is not None}
     if len(times_us) == len(side.images):
         return times_us
     return {key: int(key) for key in side.images} if side.format == "npy" else {}
 
 
-def _numbered(side: Side, other: Side, notes: Notes) -> Frames:
+def _numbered(side: ScoredSequence, other: ScoredSequence, notes: Notes) -> Frames:
     numbers = {}
     for key, image in side.images.items():
         number = frame_in_name(image.name or "") if image.number is None else image.number
@@ -185,7 +192,7 @@ def _numbered(side: Side, other: Side, notes: Notes) -> Frames:
     return {key: number - (first or 0) for key, number in numbers.items()}
 
 
-def _with_common_classes(pairs: list[Pair], any_class: bool, known: set[str], notes: Notes) -> list[Pair]:
+def _with_common_classes(pairs: list[BoxPairing], any_class: bool, known: set[str], notes: Notes) -> list[BoxPairing]:
     ours, theirs = ({label for pair in pairs for label in getattr(pair, side)["label"]} for side in ("truth", "result"))
     is_classless = any(labels and labels <= {"-1", "object"} for labels in (ours, theirs))
     if is_classless and not any_class and len(ours | theirs) > 2:
@@ -200,7 +207,7 @@ def _with_common_classes(pairs: list[Pair], any_class: bool, known: set[str], no
     return pairs
 
 
-def _as_one_class(pair: Pair) -> Pair:
+def _as_one_class(pair: BoxPairing) -> BoxPairing:
     crowds = None if pair.crowds is None else pair.crowds.assign(label="")
     return replace(
         pair, truth=pair.truth.assign(label="object"), result=pair.result.assign(label="object"), crowds=crowds

@@ -20,7 +20,7 @@ _LABEL_FILES = ("gt/gt.txt", "truth/boxes.json", "boxes.json", "labels.json")
 
 
 @dataclass(frozen=True)
-class Side:
+class ScoredSequence:
     """One sequence. In `boxes`, `frame` is a key of `images`."""
 
     boxes: pd.DataFrame
@@ -37,7 +37,7 @@ class Side:
         return self.file.format if self.file else "project"
 
 
-def dataset_sides(dataset: Dataset, split: str | None, names: Collection[str] = ()) -> dict[str, Side]:
+def dataset_sides(dataset: Dataset, split: str | None, names: Collection[str] = ()) -> dict[str, ScoredSequence]:
     """Gives each sequence that has samples in the split, and the right-hand views among `names`."""
     sides = {}
     for view in (view for view in dataset.views() if "@" not in view.name or view.name in names):
@@ -47,7 +47,7 @@ def dataset_sides(dataset: Dataset, split: str | None, names: Collection[str] = 
         images: dict[ImageKey, FileImage] = {f: FileImage(view.name, number=f, t_us=t_us) for f, t_us in instants}
         labelled = set(frames["frame"][frames["labelled"]])
         if len(chosen):
-            sides[view.name] = Side(_project_boxes(view), images, labelled, None, view.tags, set(chosen))
+            sides[view.name] = ScoredSequence(_project_boxes(view), images, labelled, None, view.tags, set(chosen))
     return sides
 
 
@@ -94,7 +94,7 @@ def read_files(files: dict[str, Path], size: Size | None, as_written: bool, note
     return found
 
 
-def file_sides(files: dict[str, BoxFile]) -> dict[str, Side]:
+def file_sides(files: dict[str, BoxFile]) -> dict[str, ScoredSequence]:
     """Each video of a file is a sequence."""
     sides = {}
     for name, found in files.items():
@@ -103,13 +103,13 @@ def file_sides(files: dict[str, BoxFile]) -> dict[str, Side]:
     return sides
 
 
-def _side(found: BoxFile) -> Side:
+def _side(found: BoxFile) -> ScoredSequence:
     rows = [
         (box.image, box.track_id, box.label.lower(), *box.box, box.confidence, box.moving, box.role, box.area)
         for box in found.boxes
     ]
     labelled = set(found.images) if found.lists_empty_images else None
-    return Side(pd.DataFrame(rows, columns=COLUMNS), found.images, labelled, found)
+    return ScoredSequence(pd.DataFrame(rows, columns=COLUMNS), found.images, labelled, found)
 
 
 def in_truths_ids(result: BoxFile, truth: BoxFile) -> BoxFile:

@@ -30,7 +30,7 @@ from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.table import BOX
 from evmill.outputs.exports.prophesee import class_table_of, exported_runs
 from evmill.outputs.exports.raw_events import class_numbers, span_us
-from evmill.outputs.exports.view import Choice, Run, View
+from evmill.outputs.exports.view import Choice, ExportView, Run
 
 _MOST_LISTED = 20
 _COLUMNS = ["view", "frame", "track_id", "label", *BOX, "confidence"]
@@ -229,7 +229,7 @@ def _coco_images(scored: Scored) -> dict[int, tuple[str, int]]:
 
 def _from_tracks(scored: Scored, files: list[Path]) -> Submission:
     """Reads a MOT file for each run of the `mot` export, or for each sequence. As in TrackEval, classes are pooled."""
-    runs = _runs(scored, View.runs)
+    runs = _runs(scored, ExportView.runs)
     rows, views = [], set()
     for file, run, view in _files_of_runs(scored, runs, {file.stem: file for file in files}):
         if not (found := _read(scored, file, classes=[], size=None)):
@@ -252,7 +252,7 @@ def _from_arrays(scored: Scored, files: list[Path]) -> Submission:
     runs = {name: own for name, own in _runs(scored, exported_runs).items() if "@right" not in name}
     rows, views, merged = [], set(), dict[str, str]()
     for file, run, view in _files_of_runs(scored, runs, by_name):
-        names, numbers = class_numbers(scored.dataset.classes, class_table_of(View(view, Choice("prophesee"))))
+        names, numbers = class_numbers(scored.dataset.classes, class_table_of(ExportView(view, Choice("prophesee"))))
         merged |= {label: names[number] for label, number in numbers.items()}
         if not (found := _read(scored, file, classes=names, size=view.calibration.base_camera.size)):
             continue
@@ -272,12 +272,12 @@ def _from_arrays(scored: Scored, files: list[Path]) -> Submission:
     return Submission(pd.DataFrame(rows, columns=_COLUMNS).dropna(), views, merged)
 
 
-def _runs(scored: Scored, runs_of: Callable[[View], list[Run]]) -> dict[str, tuple[Run, Sequence]]:
+def _runs(scored: Scored, runs_of: Callable[[ExportView], list[Run]]) -> dict[str, tuple[Run, Sequence]]:
     """Gives the runs that are scored, under the names that the exports give them."""
     runs = {}
     for name in _labelled_views(scored):
         view = scored.views[name]
-        for run in runs_of(View(view, Choice("mot"))):
+        for run in runs_of(ExportView(view, Choice("mot"))):
             if scored.split in (None, run.split):
                 if (key := f"{run.name}@right" if "@" in name else run.name) in runs:
                     raise EvmillError(f"{name} lies in several splits, whose files have one name. Give --split.")

@@ -10,14 +10,14 @@ from evmill.errors import EvmillError
 from evmill.geometry.boxes import areas, iou, overlaps
 from evmill.labels.table import BOX
 from evmill.outputs.evaluation.mot_rules import matched_rows
-from evmill.outputs.evaluation.pairs import Pair
+from evmill.outputs.evaluation.pairs import BoxPairing
 
 _FRACTIONS = {"mota": "MOTA", "motp": "MOTP", "idf1": "IDF1", "idp": "IDP", "idr": "IDR", "hota": "HOTA"}
 _FRACTIONS |= {"deta": "DetA", "assa": "AssA", "loca": "LocA", "precision": "CLR_Pr", "recall": "CLR_Re"}
 _COUNTS = {"mt": "MT", "pt": "PT", "ml": "ML", "switches": "IDSW", "fp": "CLR_FP", "fn": "CLR_FN", "fragments": "Frag"}
 
 
-def track_scores(pairs: list[Pair]) -> dict[str, Any]:
+def track_scores(pairs: list[BoxPairing]) -> dict[str, Any]:
     """MOTP is the mean IoU of the matches, so higher is better."""
     if any((table["track_id"] < 0).any() for pair in pairs for table in (pair.truth, pair.result)):
         raise EvmillError("Some boxes have no track id. Use `evmill evaluate boxes` for plain detections.")

@@ -10,13 +10,13 @@ from evmill.dataset.splits import SPLITS
 from evmill.json_files import dump_json
 from evmill.labels.masks.coding import area, as_coco
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, attributes_of, image_stem, provenance, write
+from evmill.outputs.exports.view import ExportView, attributes_of, image_stem, provenance, write
 
 Image = dict[str, Any]
 """An entry of COCO's `images` without ids and file, and under `boxes` its annotations without ids."""
 
 
-def images_of(view: View, frames: pd.DataFrame) -> list[Image]:
+def images_of(view: ExportView, frames: pd.DataFrame) -> list[Image]:
     size = {"width": view.size[0], "height": view.size[1]}
     return [
         size | {"frame": frame, "t_us": t_us, "boxes": _boxes(view, frame)}
@@ -24,7 +24,7 @@ def images_of(view: View, frames: pd.DataFrame) -> list[Image]:
     ]
 
 
-def _boxes(view: View, frame: int) -> list[dict[str, Any]]:
+def _boxes(view: ExportView, frame: int) -> list[dict[str, Any]]:
     def shape(box: Any, is_crowd: int) -> dict[str, Any]:
         place = {"bbox": [box.left, box.top, box.w, box.h], "area": round(box.w * box.h, 2)}
         return place | {"iscrowd": is_crowd, "label": box.label}
@@ -85,7 +85,7 @@ class CocoFile:
         return dump_json(self._content, None)
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     view.write_images(out / "images", view.images(view.labelled, marks_regions=True))
     return view.summary() | {"images": images_of(view, view.labelled)}
 

@@ -9,10 +9,10 @@ from evmill.config.yaml_file import write_mapping
 from evmill.inputs.lidar import dense_maps
 from evmill.json_files import dump_json
 from evmill.outputs.exports.raw_events import run_events, span_us
-from evmill.outputs.exports.view import Run, View, recoded, write
+from evmill.outputs.exports.view import ExportView, Run, recoded, write
 
 
-def write_sequence(view: View, out: Path) -> None:
+def write_sequence(view: ExportView, out: Path) -> None:
     """CoSEC's readers index ms_to_idx by time itself, so each run's clock starts near 0, on both sides alike."""
     calibration, tags = view.sequence.calibration, view.sequence.tags
     groups = ["".join(c for c in tags.get(tag, "") if c.isalnum()).capitalize() or "Other" for tag in ("time", "area")]
@@ -34,7 +34,7 @@ def write_sequence(view: View, out: Path) -> None:
             _write_shared(view, run, folder)
 
 
-def _write_shared(view: View, run: Run, folder: Path) -> None:
+def _write_shared(view: ExportView, run: Run, folder: Path) -> None:
     calibration, start_us = view.sequence.calibration, span_us(run)[0]
     write(folder / "timestamps.txt", "".join(f"{t_us - start_us}\n" for t_us in run.frames["t_us"]))
     if placed := calibration.grid_camera():
@@ -49,7 +49,7 @@ def _write_shared(view: View, run: Run, folder: Path) -> None:
     _write_tables(view, run, folder)
 
 
-def _write_tables(view: View, run: Run, folder: Path) -> None:
+def _write_tables(view: ExportView, run: Run, folder: Path) -> None:
     """CoSEC's layout names no file for these, so a sequence.yaml tells `evmill add` of them."""
     (start_us, end_us), described = span_us(run), {}
     for name, table in (("imu", view.sequence.imu), ("gnss", view.sequence.gnss)):
@@ -60,7 +60,7 @@ def _write_tables(view: View, run: Run, folder: Path) -> None:
         write_mapping(folder / "sequence.yaml", described)
 
 
-def _write_dense(view: View, run: Run, folder: Path) -> None:
+def _write_dense(view: ExportView, run: Run, folder: Path) -> None:
     ending = "" if view.side == "left" else "_right"
     times_us, spans = dict(zip(run.frames["number"], run.frames["t_us"] - span_us(run)[0], strict=True)), []
     for number, row in zip(run.frames["number"], run.frames.index, strict=True):

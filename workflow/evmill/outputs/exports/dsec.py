@@ -29,14 +29,14 @@ from evmill.outputs.exports.raw_events import (
     write_box_records,
     write_dsec_events,
 )
-from evmill.outputs.exports.view import Run, View, link, recoded, write
+from evmill.outputs.exports.view import ExportView, Run, link, recoded, write
 from evmill.outputs.plain_text import as_lines
 
 _TRACKS = "object_detections/left/tracks.npy"
 _AS_EXPORTED = "as_exported.yaml"
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     runs, folders = view.stereo_runs(), []
     has_train = any(run.split == "train" for run in runs)
     for run in runs:
@@ -70,14 +70,14 @@ def write_index(index: Index, out: Path) -> None:
     write_mapping(out / "train_val_test_split.yaml", lists, "The `split_config` of DSECDet.", inline=False)
 
 
-def _write_sensors(view: View, run: Run, folder: Path) -> None:
+def _write_sensors(view: ExportView, run: Run, folder: Path) -> None:
     write_dsec_events(view, run, folder / "events" / view.side)
     if view.sequence.calibration.frame_camera:
         for number, data in zip(run.frames["number"], view.stored_images(run.frames, "rgb"), strict=True):
             write(folder / "images" / view.side / "rectified" / f"{number:06d}.png", recoded(data, ".png"))
 
 
-def _write_left(view: View, run: Run, folder: Path) -> str | None:
+def _write_left(view: ExportView, run: Run, folder: Path) -> str | None:
     """Returns the name of the folder that the loader is to open, if there is one."""
     write(folder / "images" / "timestamps.txt", as_lines(run.frames["t_us"]))
     (folder / "calibration").mkdir()
@@ -107,7 +107,7 @@ def _write_left(view: View, run: Run, folder: Path) -> str | None:
     return apart.name
 
 
-def _write_detections(view: View, run: Run, folder: Path) -> None:
+def _write_detections(view: ExportView, run: Run, folder: Path) -> None:
     write_box_records(view, run, "dsec", folder / _TRACKS)
     write((folder / _TRACKS).with_name("timestamps.txt"), as_lines(run.frames["t_us"][run.frames["labelled"]]))
     if (area := labelled_sensor_area(view)) is not None:
@@ -118,7 +118,7 @@ def _write_detections(view: View, run: Run, folder: Path) -> None:
         )
 
 
-def _write_distorted(view: View, frames: pd.DataFrame, folder: Path, rectified: Path) -> None:
+def _write_distorted(view: ExportView, frames: pd.DataFrame, folder: Path, rectified: Path) -> None:
     """Without frames, the event images stand in, since the loader opens an image for each sample."""
     calibration = view.sequence.calibration
     column = "rgb" if calibration.frame_camera else "event_image"
@@ -134,7 +134,7 @@ def _write_distorted(view: View, frames: pd.DataFrame, folder: Path, rectified: 
             write(target, recoded(data, ".png"))
 
 
-def _write_dense(view: View, run: Run, folder: Path) -> None:
+def _write_dense(view: ExportView, run: Run, folder: Path) -> None:
     rectification, times_us = view.sequence.calibration.rectification, run.frames["t_us"].tolist()
     spans: dict[str, list[str]] = {"forward": [], "backward": []}
     for number, row in enumerate(run.frames.index):

@@ -14,13 +14,13 @@ from evmill.geometry.warp import EventWarp
 from evmill.inputs.frames.images import sparse_png
 from evmill.outputs.exports.index import Index, Summary
 from evmill.outputs.exports.raw_events import RegionEraser, write_dsec_events
-from evmill.outputs.exports.view import Run, View, link, recoded, write
+from evmill.outputs.exports.view import ExportView, Run, link, recoded, write
 
 _FOLDERS = {"train": "training", "val": "validation", "test": "testing"}
 _RANGES_US = {"Event-images": 15_000, "Event-images_30ms": 30_000, "Event-images_50ms": 50_000}
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     videos = []
     for run in view.runs():
         name, rows = f"{_FOLDERS[run.split]}/{run.name}", _rows(view, run)
@@ -60,7 +60,7 @@ class _AnyNumpyPickler(pickle.Pickler):
         return (np.array, (value.tolist(), value.dtype.name)) if isinstance(value, np.ndarray) else NotImplemented
 
 
-def _write_event_images(view: View, run: Run, out: Path, name: str) -> None:
+def _write_event_images(view: ExportView, run: Run, out: Path, name: str) -> None:
     """RENet's generator is not published. These are centred on the exposure, as its shortest range is."""
     store, warp = view.sequence.event_store(), EventWarp(view.sequence.calibration)
     for number, (frame, t_us) in enumerate(zip(run.frames["frame"], run.frames["t_us"], strict=True), 1):
@@ -73,7 +73,7 @@ def _write_event_images(view: View, run: Run, out: Path, name: str) -> None:
             write(out / folder / name / f"{number:06d}.png", sparse_png(red_and_blue(image)))
 
 
-def _rows(view: View, run: Run) -> Array:
+def _rows(view: ExportView, run: Run) -> Array:
     """Track, frame from 1, and the corners x1, y1, x2, y2 of each moving box."""
     rows = [
         (box.track_id, number, box.left, box.top, box.left + box.w, box.top + box.h)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, recoded, write
+from evmill.outputs.exports.view import ExportView, recoded, write
 
 _NO_CUBOID = "-1 -1 -1 -1000 -1000 -1000 -10"
 """What KITTI's devkit writes for the values of a 3D box that there is not."""
@@ -16,7 +16,7 @@ _TRUNCATION_LEVELS = (0.05, 0.5)
 """The shares from which a box has the levels 1 and 2."""
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     runs = []
     for run in view.runs():
         folder, rows = out / run.split, []
@@ -42,7 +42,7 @@ def write_index(index: Index, out: Path) -> None:
         write(out / split / f"evaluate_tracking.seqmap.{split}", text)
 
 
-def _object(view: View, box: Any) -> str:
+def _object(view: ExportView, box: Any) -> str:
     levels = np.digitize(box.truncation, _TRUNCATION_LEVELS), np.digitize(box.occlusion, _OCCLUSION_LEVELS)
     start = f"{box.track_id} {'_'.join(box.label.capitalize().split())} {levels[0]} {levels[1]}"
     if (own := view.boxes_3d.get((box.frame, box.track_id))) is None:
@@ -57,7 +57,7 @@ def _corners(box: Any) -> str:
     return f"{box.x:.2f} {box.y:.2f} {box.x + box.w:.2f} {box.y + box.h:.2f}"
 
 
-def _calibration(view: View) -> str | None:
+def _calibration(view: ExportView) -> str | None:
     """The grid's camera stands for all four of KITTI's, and is its own rectified frame."""
     calibration = view.sequence.calibration
     if (pinhole := calibration.grid_pinhole()) is None:

@@ -12,13 +12,13 @@ from evmill.inputs.boxes.records import MOT_EDGE
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.outputs.exports.coco import CocoFile, images_of
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import Run, View, track_classes, write
+from evmill.outputs.exports.view import ExportView, Run, track_classes, write
 
 # The seventh value is no score: TrackEval ignores a box unless it is 1.
 _TARGET, _DISTRACTOR = "1,1", "0,8,1"
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     """A run stands in the tree of each of the dataset's classes that it has."""
     runs = []
     for run in view.runs():
@@ -47,7 +47,7 @@ def write_index(index: Index, out: Path) -> None:
         write(out / "annotations" / f"{split}.json", file.text())
 
 
-def _write_truth(view: View, run: Run, label: str | None, folder: Path) -> None:
+def _write_truth(view: ExportView, run: Run, label: str | None, folder: Path) -> None:
     """Of one class, or of all."""
     frames, rows = run.frames["frame"].tolist(), []
     spare_id = max(view.boxes["track_id"], default=0) + 1

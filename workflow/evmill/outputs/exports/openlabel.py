@@ -11,12 +11,12 @@ from evmill.inputs.boxes.openlabel import DONT_CARE
 from evmill.json_files import dump_json
 from evmill.outputs.exports.blanking import mask_png
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, attributes_of, provenance, write
+from evmill.outputs.exports.view import ExportView, attributes_of, provenance, write
 
 _REGIONS_UID = "-1"
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     view.write_images(out / "images", view.stored_images(view.labelled))
     uids, frames = _uids(view), {}
     for frame, t_us in zip(view.labelled["frame"].tolist(), view.labelled["t_us"].tolist(), strict=True):
@@ -63,7 +63,7 @@ def attributes(**kinds: dict[str, Any]) -> dict[str, Any]:
     return {kind: [{"name": name, "val": val} for name, val in values.items()] for kind, values in kinds.items()}
 
 
-def _uids(view: View) -> dict[tuple[int, str], str]:
+def _uids(view: ExportView) -> dict[tuple[int, str], str]:
     """An object has one type, so each further class of a track is an object of its own. `track_id` joins them."""
     uids: dict[tuple[int, str], str] = {}
     taken, last = set(), max(view.boxes["track_id"], default=0)
@@ -85,12 +85,12 @@ def _intervals(frames: Iterable[int]) -> list[dict[str, int]]:
     return intervals
 
 
-def _metadata(view: View) -> dict[str, str]:
+def _metadata(view: ExportView) -> dict[str, str]:
     comment = "Timestamps are microseconds. Each box says whether it is model-labelled, imported or reviewed."
     return {"schema_version": "1.0.0", "name": view.sequence.name, "comment": comment, "evmill_view": "grid"}
 
 
-def _camera(view: View, out: Path) -> dict[str, Any]:
+def _camera(view: ExportView, out: Path) -> dict[str, Any]:
     properties: dict[str, Any] = {"width_px": view.size[0], "height_px": view.size[1]}
     description = f"{view.image_kind} images on the grid of the {view.sequence.calibration.grid_name}"
     if view.unlabelled_area is not None:
@@ -100,7 +100,7 @@ def _camera(view: View, out: Path) -> dict[str, Any]:
     return {"type": "camera", "description": description, "stream_properties": properties}
 
 
-def _shapes(view: View, box: Any) -> dict[str, Any]:
+def _shapes(view: ExportView, box: Any) -> dict[str, Any]:
     values = attributes_of(box) | {"confidence": round(box.confidence, 4), "track_id": box.track_id}
     values |= {"moving": bool(box.moving), "clipped": bool(box.clipped)}
     values |= {"source": box.source, "provenance": provenance(box.source)}

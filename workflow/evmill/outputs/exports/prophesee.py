@@ -22,7 +22,7 @@ from evmill.outputs.exports.raw_events import (
     span_us,
     write_box_records,
 )
-from evmill.outputs.exports.view import Run, View, write
+from evmill.outputs.exports.view import ExportView, Run, write
 from evmill.outputs.plain_text import as_lines
 
 _GEN1_ROWS = 240
@@ -31,7 +31,7 @@ _RVT_START_US = 100_000  # it takes no earlier box
 _LONGEST_RUN_US = 3_600_000_000  # a DAT file's clock ends after 71 minutes
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     table = class_table_of(view)
     area = labelled_sensor_area(view)
     for run in exported_runs(view):
@@ -51,12 +51,12 @@ def write_sequence(view: View, out: Path) -> Summary:
     return {"table": table}
 
 
-def class_table_of(view: View) -> str:
+def class_table_of(view: ExportView) -> str:
     """Prophesee's tools tell Gen1 by its height."""
     return "gen1" if view.sequence.calibration.base_camera.size[1] == _GEN1_ROWS else "1mpx"
 
 
-def exported_runs(view: View) -> list[Run]:
+def exported_runs(view: ExportView) -> list[Run]:
     return [piece for whole in view.runs(_LONGEST_GAP_US) for piece in _pieces(whole)]
 
 
@@ -69,7 +69,7 @@ def write_index(index: Index, out: Path) -> None:
             write(folder / ("classes.txt" if len(tables) == 1 else f"classes_{table}.txt"), text)
 
 
-def _suits_rvt(view: View, run: Run, area: Array | None) -> bool:
+def _suits_rvt(view: ExportView, run: Run, area: Array | None) -> bool:
     t_us = view.boxes["t_us"][view.boxes["frame"].isin(run.frames["frame"])].unique()
     if len(t_us) < 2 or t_us.max() - span_us(run)[0] < _RVT_START_US:
         return False
@@ -82,7 +82,7 @@ def _pieces(run: Run) -> Iterator[Run]:
         yield Run(name, run.split, frames, int(frames["t_us"].iloc[0]), int(frames["t_us"].iloc[-1]))
 
 
-def _write_events(view: View, run: Run, area: Array | None, folder: Path, hdf5_ending: str) -> None:
+def _write_events(view: ExportView, run: Run, area: Array | None, folder: Path, hdf5_ending: str) -> None:
     (width, height), origin_us = view.sequence.calibration.base_camera.size, span_us(run)[0]
     header = f"% Data file containing CD events.\n% Version 2\n% Height {height}\n% Width {width}\n"
     with (folder / f"{run.name}_td.dat").open("wb") as dat, new_file(folder / f"{run.name}{hdf5_ending}") as hdf5:

@@ -15,7 +15,7 @@ from evmill.inputs.boxes.class_tables import TABLES
 from evmill.inputs.boxes.companion import Companion, companion_path
 from evmill.inputs.boxes.records import EDGE
 from evmill.outputs.exports.blanking import could_hide_objects
-from evmill.outputs.exports.view import Run, View, track_classes, write
+from evmill.outputs.exports.view import ExportView, Run, track_classes, write
 
 LEAD_US = 50_000
 """Events are kept this long before a run's first frame and after its last, for its windows."""
@@ -43,7 +43,7 @@ def span_us(run: Run) -> tuple[int, int]:
     return run.first_us - LEAD_US, run.last_us + LEAD_US
 
 
-def grid_pixels(view: View) -> tuple[Array, Array]:
+def grid_pixels(view: ExportView) -> tuple[Array, Array]:
     """For each pixel of the event sensor, whether it lies on the grid, and its nearest x and y there."""
     calibration = view.sequence.calibration
     places = calibration.event_to_grid(pixel_grid(calibration.base_camera.size))
@@ -51,7 +51,7 @@ def grid_pixels(view: View) -> tuple[Array, Array]:
     return is_seen, np.floor(np.where(is_seen[..., None], places, 0) + 0.5).astype(np.int32)
 
 
-def labelled_sensor_area(view: View) -> Array | None:
+def labelled_sensor_area(view: ExportView) -> Array | None:
     """True for the event sensor's pixels in which no box means no object; None if that is next to all of them."""
     is_seen, places = grid_pixels(view)
     if view.unlabelled_area is not None:
@@ -59,7 +59,7 @@ def labelled_sensor_area(view: View) -> Array | None:
     return is_seen if could_hide_objects(~is_seen) else None
 
 
-def run_events(view: View, run: Run, on_grid: bool = False) -> Iterator[Events]:
+def run_events(view: ExportView, run: Run, on_grid: bool = False) -> Iterator[Events]:
     """Unfiltered. On the grid, each goes to the nearest pixel, and those outside are dropped."""
     store = view.sequence.event_store(filtered=False)
     if not on_grid or view.sequence.calibration.grid_is_raw:
@@ -79,7 +79,7 @@ class RegionEraser:
     The events between two samples go by the regions of both.
     """
 
-    def __init__(self, view: View, run: Run) -> None:
+    def __init__(self, view: ExportView, run: Run) -> None:
         self._view = view
         self._frames = run.frames["frame"].tolist()
         self._t_us = run.frames["t_us"].to_numpy()
@@ -103,7 +103,7 @@ class RegionEraser:
         return events[~is_erased]
 
 
-def write_dsec_events(view: View, run: Run, folder: Path, erase: RegionEraser | None = None) -> None:
+def write_dsec_events(view: ExportView, run: Run, folder: Path, erase: RegionEraser | None = None) -> None:
     """Writes events.h5 in raw pixels, and rectify_map.h5, which takes them to the grid of the images."""
     calibration = view.sequence.calibration
     folder.mkdir(parents=True)
@@ -116,7 +116,7 @@ def write_dsec_events(view: View, run: Run, folder: Path, erase: RegionEraser | 
         file.create_dataset("rectify_map", data=rectify_map(view), compression="gzip", track_times=False)
 
 
-def rectify_map(view: View) -> Array:
+def rectify_map(view: ExportView) -> Array:
     calibration = view.sequence.calibration
     return np.nan_to_num(calibration.event_to_grid(pixel_grid(calibration.base_camera.size)), nan=-1).astype(np.float32)
 
@@ -133,7 +133,7 @@ def class_numbers(classes: list[str], table: str) -> tuple[list[str], dict[str, 
     return names, numbers
 
 
-def write_box_records(view: View, run: Run, table: str, path: Path, origin_us: int = 0) -> None:
+def write_box_records(view: ExportView, run: Run, table: str, path: Path, origin_us: int = 0) -> None:
     """The run's boxes in the event sensor's raw pixels, by time."""
     calibration, frames = view.sequence.calibration, run.frames[run.frames["labelled"]]
     boxes = view.boxes[view.boxes["frame"].isin(frames["frame"])]

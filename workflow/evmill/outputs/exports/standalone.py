@@ -5,7 +5,7 @@ from pathlib import Path
 from evmill.dataset.reader import Dataset
 from evmill.errors import EvmillError, Notes
 from evmill.outputs.exports.index import Index
-from evmill.outputs.exports.view import Choice, View
+from evmill.outputs.exports.view import Choice, ExportView
 from evmill.outputs.exports.writers import writer_of
 
 
@@ -18,7 +18,7 @@ def export_dataset(dataset: Dataset, choice: Choice, out: Path, notes: Notes) ->
         folders[view.name] = out / "sequences" / view.name
         folders[view.name].mkdir(parents=True)
         own = Notes()
-        writer.write_sequence(View(view, choice, own), folders[view.name])
+        writer.write_sequence(ExportView(view, choice, own), folders[view.name])
         for notice in own.notices:
             notes.warn(f"{view.name}: {notice}")
     writer.write_index(Index(dataset.classes, dataset.splits, folders), out)

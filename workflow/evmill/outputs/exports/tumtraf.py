@@ -6,12 +6,12 @@ from typing import Any
 
 from evmill.json_files import dump_json
 from evmill.outputs.exports.openlabel import attributes, centred
-from evmill.outputs.exports.view import View, recoded, write
+from evmill.outputs.exports.view import ExportView, recoded, write
 
 _KINDS = {"rgb": "rgb", "event_image": "eb_transformed", "fused": "rgb_eb_combined"}
 
 
-def write_sequence(view: View, out: Path) -> None:
+def write_sequence(view: ExportView, out: Path) -> None:
     columns = view.sequence.image_table("triplets").columns
     for run in view.runs():
         folder, times_us = out / run.split, run.frames["t_us"].tolist()
@@ -31,7 +31,7 @@ def _date(t_us: int) -> str:
     return (datetime.fromtimestamp(0, UTC) + timedelta(microseconds=t_us)).strftime("%Y%m%d-%H%M%S.%f")
 
 
-def _labels(view: View, frame: int, t_us: int, boxes: list[Any]) -> str:
+def _labels(view: ExportView, frame: int, t_us: int, boxes: list[Any]) -> str:
     """What the dialect has no place for stands among a box's attributes."""
     objects = {}
     for number, box in enumerate(boxes):

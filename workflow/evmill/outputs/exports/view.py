@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array, Size
-from evmill.artifacts.storage.tables import Cells
+from evmill.artifacts.storage.tables import ImageCells
 from evmill.dataset.sequence import Sequence, Windows
 from evmill.dataset.splits import rows_at, run_starts
 from evmill.errors import Notes
@@ -50,7 +50,7 @@ class Run:
     last_us: int
 
 
-class View:
+class ExportView:
     def __init__(self, sequence: Sequence, choice: Choice, notes: Notes | None = None) -> None:
         self.sequence, self.choice, self.notes = sequence, choice, notes or Notes()
         self.name, _, side = sequence.name.partition("@")
@@ -66,7 +66,7 @@ class View:
         return self.sequence.windows(self.choice.window_ms)
 
     @cached_property
-    def _source(self) -> tuple[Cells, str]:
+    def _source(self) -> tuple[ImageCells, str]:
         """The table of images, and its column."""
         if self.choice.window_ms:
             return self._windows.stored, "image"

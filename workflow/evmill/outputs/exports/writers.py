@@ -11,7 +11,7 @@ from evmill.json_files import write_json
 
 if TYPE_CHECKING:
     from evmill.outputs.exports.index import Index
-    from evmill.outputs.exports.view import View
+    from evmill.outputs.exports.view import ExportView
 
 SUMMARY = "index.evmill.json"
 """What the files that span sequences need to know of one view, so that writing them opens nothing large."""
@@ -43,7 +43,7 @@ class Writer:
     needs_everything: bool = False
     """All that the Python API can read of a sequence."""
 
-    def write_sequence(self, view: "View", out: Path) -> None:
+    def write_sequence(self, view: "ExportView", out: Path) -> None:
         if self.plugin:
             self.plugin(view.sequence, out)
         elif self._takes(view):
@@ -54,7 +54,7 @@ class Writer:
         if self.module and hasattr(self._code(), "write_index"):
             self._code().write_index(index, out)
 
-    def _takes(self, view: "View") -> bool:
+    def _takes(self, view: "ExportView") -> bool:
         """Tells whether the export takes a view, and notes why not."""
         if view.side == "right" and not self.has_right:
             view.notes.remark("This layout has no place for a right side.")

@@ -8,10 +8,10 @@ from evmill.dataset.splits import SPLITS
 from evmill.inputs.boxes.companion import Companion, companion_path
 from evmill.labels.masks.coding import decode, polygon
 from evmill.outputs.exports.index import Index, Summary
-from evmill.outputs.exports.view import View, image_stem, write
+from evmill.outputs.exports.view import ExportView, image_stem, write
 
 
-def write_sequence(view: View, out: Path) -> Summary:
+def write_sequence(view: ExportView, out: Path) -> Summary:
     view.write_images(out / "images", view.images(view.labelled))
     for frame in view.frames["frame"][view.frames["labelled"]].tolist():
         write(out / "labels" / f"{image_stem(view.sequence.name, frame)}.txt", label_text(view, frame))
@@ -20,7 +20,7 @@ def write_sequence(view: View, out: Path) -> Summary:
     return view.summary()
 
 
-def label_text(view: View, frame: int) -> str:
+def label_text(view: ExportView, frame: int) -> str:
     """With masks, every row is an outline, since Ultralytics takes no mix. It gets its boxes from those."""
     rows = []
     for box in view.boxes_by_frame[frame]:
@@ -30,7 +30,7 @@ def label_text(view: View, frame: int) -> str:
     return "".join(rows)
 
 
-def _outline(view: View, box: Any) -> Any:
+def _outline(view: ExportView, box: Any) -> Any:
     rle = view.masks.get((box.frame, box.track_id))
     if rle is not None and len(points := polygon(decode(rle, view.size))) > 3:
         return points

@@ -15,7 +15,7 @@ from evmill.dataset.sequence import Sequence
 from evmill.inputs.frames.images import suffix_of
 from evmill.json_files import dump_json
 from evmill.outputs.plain_text import as_csv
-from evmill.outputs.publishing.contents import TRIPLET, File, Series, as_parquet, files_of, series_of, sides
+from evmill.outputs.publishing.contents import TRIPLET, PublishedFile, Series, as_parquet, files_of, series_of, sides
 from evmill.outputs.publishing.release import Release
 from evmill.outputs.report import croissant
 
@@ -34,7 +34,7 @@ class _Archives:
         self.holders = defaultdict[tuple[str, str], dict[str, None]](dict)
         """The archives that hold a left view's file, or its folder of images, by that name and the files' suffix."""
 
-    def add(self, sequence: str, file: File) -> None:
+    def add(self, sequence: str, file: PublishedFile) -> None:
         if file.kind not in self.by_sequence[sequence]:
             self._open(sequence, file.kind)
         name, inner = self.by_sequence[sequence][file.kind], PurePosixPath(file.name)
@@ -69,12 +69,12 @@ def write_archives(
                 series = series_of(view, release.audience)
                 for file in _files(release, view, series, sequence.name):
                     archives.add(
-                        sequence.name, File(file.kind, PurePosixPath(side, file.name).as_posix(), file.content)
+                        sequence.name, PublishedFile(file.kind, PurePosixPath(side, file.name).as_posix(), file.content)
                     )
                 if view is sequence:
                     boxes.append(_named(series[0].boxes, sequence.name))
             for name, path in release.raw_files(sequence) if with_raw else ():
-                archives.add(sequence.name, File("raw", f"raw/{name}", path))
+                archives.add(sequence.name, PublishedFile("raw", f"raw/{name}", path))
     finally:
         archives.close()
     all_boxes = pd.concat([table for table in boxes if len(table)] or boxes[:1])
@@ -106,19 +106,23 @@ def add_to_tar(archive: tarfile.TarFile, name: str, content: bytes | Path) -> No
     archive.members.clear()  # type: ignore[attr-defined]  # only a reader needs them
 
 
-def _files(release: Release, view: Sequence, series: list[Series], sequence: str) -> Iterator[File]:
+def _files(release: Release, view: Sequence, series: list[Series], sequence: str) -> Iterator[PublishedFile]:
     """Gives a view's files, named by their paths in its folder."""
     for own in series:
         tables = {"windows.csv" if own.name else "samples.csv": own.frames, "boxes.csv": own.boxes}
         if len(own.ignored):
             tables["ignored.csv"] = own.ignored
         for name, table in tables.items():
-            yield File(own.name or "labels", PurePosixPath(own.name, name).as_posix(), as_csv(_named(table, sequence)))
+            yield PublishedFile(
+                own.name or "labels", PurePosixPath(own.name, name).as_posix(), as_csv(_named(table, sequence))
+            )
         for name, column in own.columns.items():
             for frame, data in zip(own.frames["frame"].tolist(), own.cells(name, list(own.frames.index)), strict=True):
                 if data:
                     suffix = _ARRAY_SUFFIX if column.is_array else suffix_of(data)
-                    yield File(column.kind, PurePosixPath(own.name, name, f"{frame:06d}{suffix}").as_posix(), data)
+                    yield PublishedFile(
+                        column.kind, PurePosixPath(own.name, name, f"{frame:06d}{suffix}").as_posix(), data
+                    )
     yield from files_of(view, series, release.audience, release.scratch)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from evmill.artifacts.storage.tables import Cells
+from evmill.artifacts.storage.tables import ImageCells
 from evmill.dataset.published import DESCRIPTION
 from evmill.dataset.sequence import Sequence
 from evmill.inputs.calibration.calibration_file import write_calibration
@@ -35,7 +35,7 @@ class Column:
 
     kind: str
     """The archive that it goes to."""
-    table: Cells
+    table: ImageCells
     source: str
     """The step and the table that it comes from, as in `depth/depth`."""
     stored_as: str
@@ -75,7 +75,7 @@ class Series:
 
 
 @dataclass(frozen=True)
-class File:
+class PublishedFile:
     kind: str
     name: str
     content: bytes | Path
@@ -101,13 +101,13 @@ def series_of(view: Sequence, audience: Audience) -> list[Series]:
     return [_withholding(series, audience.withheld) for series in found] if audience.withheld else found
 
 
-def files_of(view: Sequence, series: list[Series], audience: Audience, scratch: Path) -> Iterator[File]:
+def files_of(view: Sequence, series: list[Series], audience: Audience, scratch: Path) -> Iterator[PublishedFile]:
     """Gives all but the series' images, and last the description by which evmill opens them."""
     files = [*_tables(series), *_label_files(view, series[0], scratch)]
     if not audience.is_organiser:
         files += [*_event_files(view), *_motion_files(view, series[0])]
     yield from files
-    yield File("labels", DESCRIPTION, dump_json(_description(view, series, files, audience)).encode())
+    yield PublishedFile("labels", DESCRIPTION, dump_json(_description(view, series, files, audience)).encode())
 
 
 def representations_of(view: Sequence) -> dict[str, Column]:
@@ -134,51 +134,53 @@ def _withholding(series: Series, withheld: Collection[str]) -> Series:
     return replace(public, boxes=public.shown(series.boxes), ignored=public.shown(series.ignored))
 
 
-def _tables(series: list[Series]) -> Iterator[File]:
+def _tables(series: list[Series]) -> Iterator[PublishedFile]:
     for own in series:
         tables = {"windows" if own.name else "samples": own.frames, "boxes": own.boxes, "ignored": own.ignored}
         for name, table in tables.items():
-            yield File(own.name or "labels", Path(own.name, f"{name}.parquet").as_posix(), as_parquet(table))
+            yield PublishedFile(own.name or "labels", Path(own.name, f"{name}.parquet").as_posix(), as_parquet(table))
 
 
-def _label_files(view: Sequence, samples: Series, scratch: Path) -> Iterator[File]:
+def _label_files(view: Sequence, samples: Series, scratch: Path) -> Iterator[PublishedFile]:
     write_calibration(scratch / "calibration.yaml", view.calibration)
-    yield File("labels", "calibration.yaml", (scratch / "calibration.yaml").read_bytes())
-    yield File("labels", "mask.png", view.file("triplets", "mask.png"))
+    yield PublishedFile("labels", "calibration.yaml", (scratch / "calibration.yaml").read_bytes())
+    yield PublishedFile("labels", "mask.png", view.file("triplets", "mask.png"))
     if "anonymised" in view.folders:
-        yield File("labels", "blurred.csv", as_csv(samples.shown(view.table("anonymised", "regions"))))
+        yield PublishedFile("labels", "blurred.csv", as_csv(samples.shown(view.table("anonymised", "regions"))))
     for name, step, table in (("boxes_3d", "depth", view.boxes_3d), ("masks", "instances", view.masks)):
         if step in view.folders:
-            yield File("labels", f"{name}.parquet", as_parquet(samples.shown(table)))
+            yield PublishedFile("labels", f"{name}.parquet", as_parquet(samples.shown(table)))
     if "depth" in samples.columns:
-        yield File("depth", "camera.json", dump_json({"K": view.info("depth")["K"]}).encode())
-        yield File("depth", "cameras.csv", as_csv(samples.shown(view.table("depth", "cameras"))))
+        yield PublishedFile("depth", "camera.json", dump_json({"K": view.info("depth")["K"]}).encode())
+        yield PublishedFile("depth", "cameras.csv", as_csv(samples.shown(view.table("depth", "cameras"))))
 
 
-def _event_files(view: Sequence) -> Iterator[File]:
+def _event_files(view: Sequence) -> Iterator[PublishedFile]:
     if "events" not in view.folders:
         return
-    yield File("events", "events.h5", view.file("events", "events.h5"))
-    yield File("events", "verdicts.h5", view.file("filter", "verdicts.h5"))
+    yield PublishedFile("events", "events.h5", view.file("events", "events.h5"))
+    yield PublishedFile("events", "verdicts.h5", view.file("filter", "verdicts.h5"))
     if "triggers" in _tables_of(view, "events"):
         triggers, kept_us = view.table("events", "triggers"), view.info("events").get("kept_us", (-np.inf, np.inf))
-        yield File("events", "triggers.csv", as_csv(triggers[triggers["t_us"].between(*kept_us, "left")]))
+        yield PublishedFile("events", "triggers.csv", as_csv(triggers[triggers["t_us"].between(*kept_us, "left")]))
 
 
-def _motion_files(view: Sequence, samples: Series) -> Iterator[File]:
+def _motion_files(view: Sequence, samples: Series) -> Iterator[PublishedFile]:
     """The sensors that both sides share go with the left one. Sweeps, poses and GNSS would give depth and flow away."""
     if "@" in view.name:
         return
     for name in _tables_of(view, "tables"):
         if name == "imu" or not samples.hidden:
-            yield File("motion", f"{name}.csv", as_csv(view.table("tables", name)))
+            yield PublishedFile("motion", f"{name}.csv", as_csv(view.table("tables", name)))
     if "poses" in view.folders and not samples.hidden:
-        yield File("motion", "poses.txt", view.file("poses", "poses.txt"))
+        yield PublishedFile("motion", "poses.txt", view.file("poses", "poses.txt"))
     if "sweeps" in view.folders and not samples.hidden:
-        yield File("lidar", "sweeps.h5", view.file("sweeps", "sweeps.h5"))
+        yield PublishedFile("lidar", "sweeps.h5", view.file("sweeps", "sweeps.h5"))
 
 
-def _description(view: Sequence, series: list[Series], files: list[File], audience: Audience) -> dict[str, Any]:
+def _description(
+    view: Sequence, series: list[Series], files: list[PublishedFile], audience: Audience
+) -> dict[str, Any]:
     images: dict[str, dict[str, Any]] = {}
     for own in series:
         for name, column in own.columns.items():

@@ -21,7 +21,7 @@ _DOCUMENTS = ("README.md", "CHANGES.md", "manifest.json")
 
 
 @dataclass(frozen=True)
-class Wanted:
+class FetchRequest:
     """An empty field takes all. With `exports`, those are fetched in place of the sequences."""
 
     splits: Collection[str] = ()
@@ -40,7 +40,7 @@ class Fetched:
 
 
 def get_release(
-    url: str, folder: Path, rev: str, wanted: Wanted, progress: Callable[[Fetched], None] = lambda _: None
+    url: str, folder: Path, rev: str, wanted: FetchRequest, progress: Callable[[Fetched], None] = lambda _: None
 ) -> Fetched:
     """Fetches what is wanted. Files that are there already are checked and kept."""
     store = RemoteStore(url, rev)
@@ -81,7 +81,7 @@ def get_release(
     return state
 
 
-def _chosen(dataset: Dataset, wanted: Wanted) -> list[str]:
+def _chosen(dataset: Dataset, wanted: FetchRequest) -> list[str]:
     filled = [split for split in SPLITS if (dataset.splits["split"] == split).any()]
     for kind, asked, known in (("split", wanted.splits, filled), ("sequence", wanted.sequences, dataset.sequences)):
         if unknown := [name for name in asked if name not in known]:
@@ -132,7 +132,7 @@ def _export_folders(store: RemoteStore, asked: Collection[str]) -> list[str]:
 
 
 def _export_files(
-    store: RemoteStore, dataset: Dataset, exports: list[str], names: list[str], wanted: Wanted
+    store: RemoteStore, dataset: Dataset, exports: list[str], names: list[str], wanted: FetchRequest
 ) -> dict[Stamp, dict[str, str]]:
     """A layout has a folder for each view, or else it joins the views' parts under their splits."""
     views = {view.name: view.name.partition("@")[0] in names for view in dataset.views()}

@@ -23,7 +23,7 @@ _BAD_AUDIT, _GOOD_AUDIT = 0.6, 0.85
 
 
 @dataclass(frozen=True)
-class Finding:
+class ReportFinding:
     level: Level
     text: str
     section: str
@@ -37,24 +37,24 @@ class Finding:
         return self.section != "samples"
 
 
-def findings_of(statistics: Statistics, verdict: Verdict | None, audit: AuditSummary | None) -> list[Finding]:
+def findings_of(statistics: Statistics, verdict: Verdict | None, audit: AuditSummary | None) -> list[ReportFinding]:
     """Lists the findings, the gravest first."""
     found = [*_of_splits(statistics), *_of_classes(statistics), *_of_labels(statistics, audit)]
     if statistics.missing:
         text = f"The dataset is incomplete: {some(list(statistics.missing))} failed to build."
-        found.insert(0, Finding("stop", text, "checks"))
+        found.insert(0, ReportFinding("stop", text, "checks"))
     if verdict:
         found += _of_checks(verdict)
     if statistics.is_anonymised:
         events = "Events there are shuffled." if statistics.has_shuffled_events else "Events are not."
-        found.append(Finding("fact", f"Faces and plates are blurred where found. {events}", "samples"))
+        found.append(ReportFinding("fact", f"Faces and plates are blurred where found. {events}", "samples"))
     elif statistics.has_frames:
         mend = "Set `anonymise: true` before you publish street footage."
-        found.append(Finding("fact", "Faces and plates are not blurred.", "samples", mend))
+        found.append(ReportFinding("fact", "Faces and plates are not blurred.", "samples", mend))
     return sorted(found, key=lambda finding: ("stop", "care", "fact").index(finding.level))
 
 
-def answer(findings: list[Finding]) -> tuple[Level, str]:
+def answer(findings: list[ReportFinding]) -> tuple[Level, str]:
     levels = [finding.level for finding in findings]
     if "stop" in levels:
         return "stop", "Not yet."
@@ -63,65 +63,73 @@ def answer(findings: list[Finding]) -> tuple[Level, str]:
     return "fact", "Yes."
 
 
-def _of_checks(verdict: Verdict) -> Iterator[Finding]:
+def _of_checks(verdict: Verdict) -> Iterator[ReportFinding]:
     if verdict.accepted:
-        yield Finding("care", f"A person has accepted {counted(len(verdict.accepted), 'failed checks')}.", "checks")
+        yield ReportFinding(
+            "care", f"A person has accepted {counted(len(verdict.accepted), 'failed checks')}.", "checks"
+        )
     if verdict.warnings:
-        yield Finding("care", f"Plug-ins gave {counted(len(verdict.warnings), 'warnings')}.", "checks")
+        yield ReportFinding("care", f"Plug-ins gave {counted(len(verdict.warnings), 'warnings')}.", "checks")
     if verdict.unchecked:
-        yield Finding("fact", f"The data could not settle {counted(len(verdict.unchecked), 'checks')}.", "checks")
+        yield ReportFinding("fact", f"The data could not settle {counted(len(verdict.unchecked), 'checks')}.", "checks")
 
 
-def _of_splits(statistics: Statistics) -> Iterator[Finding]:
+def _of_splits(statistics: Statistics) -> Iterator[ReportFinding]:
     splits = {split: statistics.splits[split] for split in SPLITS}
     with_depth = {row["name"] for row in statistics.sequences if "depth" in row}
     if not splits["train"].samples:
-        yield Finding("stop", "No sample is in the train split.", "splits", "See `splits` in params.yaml.")
+        yield ReportFinding("stop", "No sample is in the train split.", "splits", "See `splits` in params.yaml.")
     elif not splits["train"].boxes and not splits["train"].sequences & with_depth:
-        yield Finding("stop", "The train split has no boxes and no depth, so there is no label to learn.", "splits")
+        yield ReportFinding(
+            "stop", "The train split has no boxes and no depth, so there is no label to learn.", "splits"
+        )
     for split in ("val", "test"):
         if not splits[split].samples:
-            yield Finding("care", f"The {split} split is empty, so nothing can be scored on it.", "splits")
+            yield ReportFinding("care", f"The {split} split is empty, so nothing can be scored on it.", "splits")
         elif statistics.whole.boxes and not splits[split].boxes and split not in statistics.withheld:
-            yield Finding("care", f"The {split} split has no boxes, so no detector can be scored on it.", "splits")
+            yield ReportFinding(
+                "care", f"The {split} split has no boxes, so no detector can be scored on it.", "splits"
+            )
     samples = sum(group.samples for group in splits.values())
     flagged = sum(group.flagged for group in splits.values())
     unlabelled = samples - sum(group.labelled for group in splits.values())
     if flagged > _MANY_FLAGGED * samples:
         text = f"{percent(flagged / samples)} of the splits' samples are flagged."
-        yield Finding("care", text, "sequences", "`labels.exclude` keeps flags out of the splits.")
+        yield ReportFinding("care", text, "sequences", "`labels.exclude` keeps flags out of the splits.")
     if statistics.whole.boxes and unlabelled > _MANY_UNLABELLED * samples:
         text = f"Nothing looked for objects in {percent(unlabelled / samples)} of the splits' samples."
-        yield Finding("care", text, "sequences")
+        yield ReportFinding("care", text, "sequences")
     if shared := splits["train"].sequences & splits["test"].sequences:
         text = f"Train and test share {counted(len(shared), 'sequences')}, so scores flatter a model for new places."
-        yield Finding("fact", text, "splits")
+        yield ReportFinding("fact", text, "splits")
 
 
-def _of_classes(statistics: Statistics) -> Iterator[Finding]:
+def _of_classes(statistics: Statistics) -> Iterator[ReportFinding]:
     whole, train = statistics.whole, statistics.splits["train"]
     used = [name for name in statistics.classes if whole.boxes[name]]
     if train.boxes and (unseen := [name for name in used if not train.boxes[name]]):
-        yield Finding("care", f"The train split has no box of {some(unseen)}.", "classes")
+        yield ReportFinding("care", f"The train split has no box of {some(unseen)}.", "classes")
     if rare := [f"{name} ({train.boxes[name]})" for name in used if 0 < train.boxes[name] < _FEW_BOXES]:
-        yield Finding("care", f"The train split has under {_FEW_BOXES} boxes in a class: {some(rare)}.", "classes")
+        yield ReportFinding(
+            "care", f"The train split has under {_FEW_BOXES} boxes in a class: {some(rare)}.", "classes"
+        )
     for split in ("val", "test"):
         boxes = statistics.splits[split].boxes
         if boxes and (unscored := [name for name in used if not boxes[name]]):
-            yield Finding("care", f"The {split} split has no box of {some(unscored)}.", "classes")
+            yield ReportFinding("care", f"The {split} split has no box of {some(unscored)}.", "classes")
     if used and (unused := [name for name in statistics.classes if name not in used]):
-        yield Finding("fact", f"No sample has a box of {some(unused)}.", "classes")
+        yield ReportFinding("fact", f"No sample has a box of {some(unused)}.", "classes")
     tiny = sum(whole.sizes[place] for place in range(SIZE_EDGES_PX.index(_TINY_PX)))
     if tiny > _MANY_TINY * whole.boxes.total():
         text = f"{percent(tiny / whole.boxes.total())} of the boxes are under {_TINY_PX} px, which few detectors see."
-        yield Finding("care", text, "sizes")
+        yield ReportFinding("care", text, "sizes")
 
 
-def _of_labels(statistics: Statistics, audit: AuditSummary | None) -> Iterator[Finding]:
+def _of_labels(statistics: Statistics, audit: AuditSummary | None) -> Iterator[ReportFinding]:
     if audit:
         yield _of_audit(audit)
     elif statistics.model_labelled:
-        yield Finding(
+        yield ReportFinding(
             "care",
             f"{percent(statistics.model_labelled / statistics.sources.total())} of the boxes are model-labelled, and "
             "their error has not been measured.",
@@ -129,21 +137,21 @@ def _of_labels(statistics: Statistics, audit: AuditSummary | None) -> Iterator[F
             "`evmill review open --audit 50` does that.",
         )
     for limit in statistics.limits:
-        yield Finding("care", limit, "labels")
+        yield ReportFinding("care", limit, "labels")
     share = statistics.unlabelled_motion_share
     if share and share > _MUCH_UNLABELLED_MOTION:
         text = f"In {percent(share)} of the model-labelled samples, something large moves where there is no box."
-        yield Finding("care", text, "labels")
+        yield ReportFinding("care", text, "labels")
 
 
-def _of_audit(audit: AuditSummary) -> Finding:
+def _of_audit(audit: AuditSummary) -> ReportFinding:
     text = audit.sentence()
     if audit.outdated:
-        return Finding("care", text, "labels", f"`evmill review open --audit {audit.drawn}` draws a new one.")
+        return ReportFinding("care", text, "labels", f"`evmill review open --audit {audit.drawn}` draws a new one.")
     if audit.looked_at < audit.drawn:
-        return Finding("stop", text, "labels", f"`evmill review open --audit {audit.drawn}` goes on with it.")
+        return ReportFinding("stop", text, "labels", f"`evmill review open --audit {audit.drawn}` goes on with it.")
     worst = min((share for share in (audit.precision, audit.recall) if share is not None), default=1)
     if worst >= _GOOD_AUDIT:
-        return Finding("fact", text, "labels")
+        return ReportFinding("fact", text, "labels")
     mend = "Review the labels or use a better detector, and audit again."
-    return Finding("stop" if worst < _BAD_AUDIT else "care", text, "labels", mend)
+    return ReportFinding("stop" if worst < _BAD_AUDIT else "care", text, "labels", mend)

@@ -15,7 +15,7 @@ from evmill.config.pins import RIG_PINS, SPLIT_PINS
 from evmill.engine.files import all_files
 from evmill.engine.hashes import FileHashes
 from evmill.engine.jobs import Job
-from evmill.engine.memory import Memory
+from evmill.engine.memory import SavedCache
 from evmill.engine.stamps import read_stamp, remove_made, restamp, stamps_in
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.stated import SEQUENCES
@@ -47,7 +47,7 @@ class _Rename:
 
 def rename(old: str, new: str, workspace: Workspace) -> None:
     """Renames a sequence. Each step can be done again. Exports, whose files bear the name, are left to a build."""
-    stored = Memory(RENAME)
+    stored = SavedCache(RENAME)
     if not stored:
         stored.update(asdict(_prepare(old, new, workspace)))
         stored.save()

@@ -20,7 +20,7 @@ from evmill.inputs.calibration.rig_files import load_rig
 from evmill.steps.align.checkerboard import calibrate_on_board
 from evmill.steps.align.evidence import gather
 from evmill.steps.align.orienting import as_recorded, with_grid
-from evmill.steps.align.rig_inputs import Footage, Mounting, RigSettings, Sensors, Source
+from evmill.steps.align.rig_inputs import CalibratingSequence, RigFootage, RigSettings, Sensors, StatedMounting
 from evmill.steps.align.targetless import calibrate_side
 from evmill.steps.scopes import Rig
 
@@ -31,7 +31,9 @@ _DAVIS_SIZES = {(240, 180), (346, 260)}
 @step(Rig, version=7)
 def calibration(
     sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)],
-    sources: Annotated[dict[str, Source], At(lambda rig: rig.sources), When(lambda settings: settings.is_measured)],
+    sources: Annotated[
+        dict[str, CalibratingSequence], At(lambda rig: rig.sources), When(lambda settings: settings.is_measured)
+    ],
     settings: RigSettings,
     out: RigCalibration,
     task: Task,
@@ -73,7 +75,7 @@ def _rectified(rig: Calibration, settings: RigSettings, task: Task) -> Calibrati
         raise EvmillError(f"{settings.path or task.name}: {error}.") from None
 
 
-def _tell_grid(rig: Calibration, mounting: Mounting, task: Task) -> None:
+def _tell_grid(rig: Calibration, mounting: StatedMounting, task: Task) -> None:
     if rig.orientation and mounting.frames is None and mounting.events is None:
         task.notes.holds(f"The events are {rig.orientation}, so that the dataset is the way round that the frames are.")
     if rig.is_wide:
@@ -116,7 +118,7 @@ def _stated(sides: list[Sensors], settings: RigSettings, task: Task) -> Calibrat
 
 
 def _complete(
-    footage: list[Footage], side: Calibration, name: str, settings: RigSettings, task: Task
+    footage: list[RigFootage], side: Calibration, name: str, settings: RigSettings, task: Task
 ) -> tuple[Calibration, list[Timing]]:
     """Gives one side's calibration in raw pixels, measured where it is not stated, and its sequences' timings."""
 

@@ -21,14 +21,16 @@ from evmill.events.intensity import Integrator
 from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration, homography_at_infinity
 from evmill.geometry.warp import grey
-from evmill.steps.align.rig_inputs import Footage, RigSettings, Source
+from evmill.steps.align.rig_inputs import CalibratingSequence, RigFootage, RigSettings
 
 _VIEWS = 40
 _FADE_US = 1_000_000
 _MOST_FOCAL_UNCERTAINTY = 0.02
 
 
-def calibrate_on_board(sources: list[Source], rig: Calibration, settings: RigSettings, task: Task) -> Calibration:
+def calibrate_on_board(
+    sources: list[CalibratingSequence], rig: Calibration, settings: RigSettings, task: Task
+) -> Calibration:
     across, down = settings.board_corners
     board = Board((across, down), settings.square_m or 0)
     try:
@@ -48,7 +50,12 @@ def calibrate_on_board(sources: list[Source], rig: Calibration, settings: RigSet
 
 
 def _side(
-    sources: list[Source], settings: RigSettings, board: Board, side: Calibration, name: str, lead: Intrinsics | None
+    sources: list[CalibratingSequence],
+    settings: RigSettings,
+    board: Board,
+    side: Calibration,
+    name: str,
+    lead: Intrinsics | None,
 ) -> tuple[Calibration, Intrinsics]:
     """Calibrates one side, and also gives the camera that ties it to the other.
 
@@ -96,7 +103,7 @@ def _check(settings: RigSettings, subject: str, error_px: float) -> None:
         raise EvmillError(f"the reprojection error of {subject} is {error_px:.1f} px")
 
 
-def _sightings(source: Footage, board: Board, left: Footage) -> list[tuple[str, int, Array]]:
+def _sightings(source: RigFootage, board: Board, left: RigFootage) -> list[tuple[str, int, Array]]:
     """Role, frame and corners. Both sides look at the same frames, or without frames at the left side's times."""
     if source.frames:
         assert source.sync and left.sync

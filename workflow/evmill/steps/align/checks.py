@@ -11,7 +11,7 @@ from evmill.calibration.evidence import Evidence
 from evmill.calibration.finishing import Result
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.parallax.survey import reach_px
-from evmill.calibration.targetless import Options, calibrate, realign
+from evmill.calibration.targetless import TargetlessOptions, calibrate, realign
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
@@ -63,7 +63,7 @@ def check_calibration(
     event_H_frame = calibration.base_H_frame
     may_shift = settings.corrects_parallax and (way is not None or calibration.event_T_frame is None)
     rolled = evidence.rolled(readout_us, Mapping.of(event_H_frame, evidence.frame_size, evidence.event_size))
-    result = _realigned(rolled, event_H_frame, Options((), with_parallax=may_shift))
+    result = _realigned(rolled, event_H_frame, TargetlessOptions((), with_parallax=may_shift))
     if result is None:
         task.notes.unchecked(
             "Events and frames show no matching motion, so the calibration and the clock could not be checked. "
@@ -97,7 +97,7 @@ def check_calibration(
     return summary | {"shift_px": round(shift_px if fits else whole_px, 2), "apart_px": round(whole_px, 2)}
 
 
-def _realigned(evidence: Evidence, event_H_frame: Array, options: Options) -> Result | None:
+def _realigned(evidence: Evidence, event_H_frame: Array, options: TargetlessOptions) -> Result | None:
     """Gives the mapping that the recording shows, near the given one or else anywhere, or None if it shows none."""
     if len(evidence) < 2 or not evidence.shows_change:
         return None

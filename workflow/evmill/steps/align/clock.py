@@ -18,14 +18,14 @@ from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
 from evmill.geometry.rig import Calibration
 from evmill.steps.align.checks import CheckSettings, check_calibration, check_sizes, has_baseline, may_show_parallax
-from evmill.steps.align.evidence import Streams, covered, gather, timing_of, with_timing
+from evmill.steps.align.evidence import CameraStreams, covered, gather, timing_of, with_timing
 from evmill.steps.scopes import View
 
 _ESTIMATE_PAIRS = 40
 _CHECK_PAIRS = 12
 
 
-class Settings(CheckSettings):
+class ClockSettings(CheckSettings):
     side: str
     readout_us: int | None
     source_number: int | None
@@ -50,7 +50,7 @@ class Settings(CheckSettings):
 
 @step(View, version=5)
 def clock(
-    streams: Streams, synced: Synced, rig: RigCalibration, settings: Settings, out: CheckedClock, task: Task
+    streams: CameraStreams, synced: Synced, rig: RigCalibration, settings: ClockSettings, out: CheckedClock, task: Task
 ) -> None:
     calibration = rig.of_side(settings.side)
     check_sizes(streams.events, streams.frames, calibration, task)
@@ -84,7 +84,7 @@ def clock(
 
 
 def _estimated(
-    streams: Streams, calibration: Calibration, table: dict[str, Array], info: dict[str, Any], task: Task
+    streams: CameraStreams, calibration: Calibration, table: dict[str, Array], info: dict[str, Any], task: Task
 ) -> tuple[dict[str, Array], dict[str, Any]]:
     """Makes a rough clock exact, now that the cameras are aligned."""
     usable = covered(streams, table)
@@ -112,7 +112,11 @@ def _estimated(
 
 
 def _measured(
-    streams: Streams, calibration: Calibration, table: dict[str, Array], evidence: Evidence, settings: Settings
+    streams: CameraStreams,
+    calibration: Calibration,
+    table: dict[str, Array],
+    evidence: Evidence,
+    settings: ClockSettings,
 ) -> Timing:
     mapping = Mapping.of(calibration.base_H_frame, evidence.frame_size, evidence.event_size)
     readout_us = calibration.verdict.get("readout_us", 0) if settings.readout_us is None else settings.readout_us

@@ -23,7 +23,7 @@ _SEQUENCE_SPACING_US = 1 << 42
 
 
 @dataclass(frozen=True)
-class Streams:
+class CameraStreams:
     """Both cameras of a pair, and the times that the user keeps."""
 
     events: FilteredEvents
@@ -43,14 +43,14 @@ def events_before(store: EventStore) -> Callable[[Array], Array]:
     return lambda t_us: np.interp((t_us - store.start_us) / 1000, np.arange(len(store.ms_to_idx)), store.ms_to_idx)
 
 
-def covered(streams: Streams, table: dict[str, Array]) -> dict[str, Array]:
+def covered(streams: CameraStreams, table: dict[str, Array]) -> dict[str, Array]:
     """The frames that the trim keeps, and that lie within the events' time."""
     span, table = streams.events.stored.info.read(), streams.kept(table)
     is_covered = (table["t_us"] >= span["start_us"]) & (table["t_us"] < span["end_us"])
     return {name: column[is_covered] for name, column in table.items()}
 
 
-def gather(streams: Streams, calibration: Calibration, timed: dict[str, Array], count: int) -> Evidence:
+def gather(streams: CameraStreams, calibration: Calibration, timed: dict[str, Array], count: int) -> Evidence:
     """`timed` is the table of frames, on the event clock."""
     store, reader, timed = streams.events.open(), streams.frames.open(), covered(streams, timed)
     pairs = choose_pairs(timed["t_us"], events_before(store), count)
@@ -106,7 +106,12 @@ def _in_all(masks: list[Array | None]) -> Array | None:
 
 
 def timing_of(
-    streams: Streams, side: Calibration, table: dict[str, Array], evidence: Evidence, start: Alignment, known: Known
+    streams: CameraStreams,
+    side: Calibration,
+    table: dict[str, Array],
+    evidence: Evidence,
+    start: Alignment,
+    known: Known,
 ) -> Checked:
     """Checks the times of a table of frames, from which the evidence was gathered."""
 

@@ -10,7 +10,7 @@ from evmill.calibration.targetless import match_scores
 from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import subdivided
-from evmill.steps.align.rig_inputs import Mounting
+from evmill.steps.align.rig_inputs import StatedMounting
 
 _LEAST_KEPT_SHARE = 0.75
 """A lens stays on the grid if the undistorted image would hold less of the sensor's pixels."""
@@ -19,7 +19,7 @@ _CLEAR_LEAD = 0.15
 
 
 def as_recorded(
-    side: Calibration, mounting: Mounting, evidence_of: Callable[[Calibration], Evidence | None]
+    side: Calibration, mounting: StatedMounting, evidence_of: Callable[[Calibration], Evidence | None]
 ) -> Calibration:
     """Gives a stated calibration in the cameras' raw pixels.
 
@@ -38,7 +38,7 @@ def as_recorded(
     return side if scores[0] > scores[1] + _CLEAR_LEAD else undone
 
 
-def with_grid(side: Calibration, mounting: Mounting, grid: str) -> Calibration:
+def with_grid(side: Calibration, mounting: StatedMounting, grid: str) -> Calibration:
     """Gives the calibration its grid. `grid` is the setting: `auto`, `undistorted` or `raw`."""
     base = side.base_camera
     is_wide = base.has_intrinsics and base.is_distorted and grid != "undistorted"
@@ -47,7 +47,7 @@ def with_grid(side: Calibration, mounting: Mounting, grid: str) -> Calibration:
     return replace(side, orientation=_orientation(side, mounting))
 
 
-def _with_mounting_undone(side: Calibration, mounting: Mounting) -> Calibration:
+def _with_mounting_undone(side: Calibration, mounting: StatedMounting) -> Calibration:
     frame, event = side.frame_camera, side.event_camera
     frames = mounting.frames or Orientation()
     events = mounting.events or Orientation()
@@ -69,7 +69,7 @@ def _with_mounting_undone(side: Calibration, mounting: Mounting) -> Calibration:
     return replace(flipped, event_H_frame=raw_H_flipped @ side.event_H_frame @ flipped_H_raw)
 
 
-def _orientation(side: Calibration, mounting: Mounting) -> Orientation:
+def _orientation(side: Calibration, mounting: StatedMounting) -> Orientation:
     """Gives the way round of the frames, unless only the events have a `flip` or a `turn`."""
     if side.frame_camera is None or (mounting.frames is None and mounting.events is not None):
         return mounting.events or Orientation()

@@ -15,7 +15,7 @@ from evmill.steps.align.stated import StatedRig
 from evmill.steps.scopes import Rig
 
 
-class Settings(StepSettings):
+class RigClockSettings(StepSettings):
     path: Path
     names: dict[str, str]
     opened: list[Path]
@@ -31,7 +31,9 @@ class Settings(StepSettings):
 
 @step(Rig, version=1)
 def rig_clock(
-    sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)], settings: Settings, out: RigClock
+    sensors: Annotated[dict[str, Sensors], At(lambda rig: rig.sources[0].views)],
+    settings: RigClockSettings,
+    out: RigClock,
 ) -> None:
     clocks = {
         side: clock_in(settings.path, settings.names, side, pair.events, pair.frames)

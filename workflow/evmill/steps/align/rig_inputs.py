@@ -12,13 +12,13 @@ from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
 from evmill.geometry.orientation import Orientation
-from evmill.steps.align.evidence import Streams
+from evmill.steps.align.evidence import CameraStreams
 from evmill.steps.align.stated import StatedRig, recorded_sources, shares_pixels
 from evmill.steps.scopes import Pair, Rig
 
 
 @dataclass(frozen=True)
-class Mounting:
+class StatedMounting:
     """What the settings say of how one side's cameras are mounted. None is not stated."""
 
     frames: Orientation | None
@@ -26,9 +26,9 @@ class Mounting:
     readout_us: int | None
 
     @staticmethod
-    def of(view: Pair) -> "Mounting":
+    def of(view: Pair) -> "StatedMounting":
         frames, events = view.cameras.frames, view.cameras.events
-        mounting = Mounting(
+        mounting = StatedMounting(
             frames.mounting if frames else None,
             events.mounting if events else None,
             frames.readout_us if frames else None,
@@ -38,7 +38,7 @@ class Mounting:
         if view.in_one_file and view.events_path and view.events_path.suffix.lower() != ".aedat4":
             return mounting
         shared = mounting.events if mounting.frames is None else mounting.frames
-        return Mounting(shared, shared if mounting.events is None else mounting.events, mounting.readout_us)
+        return StatedMounting(shared, shared if mounting.events is None else mounting.events, mounting.readout_us)
 
     @property
     def differs(self) -> bool:
@@ -47,9 +47,9 @@ class Mounting:
 
 def check_mounting(view: Pair) -> None:
     """Stops at a `flip` or a `turn` that the sequence which calibrates the rig does not have."""
-    own = Mounting.of(view)
+    own = StatedMounting.of(view)
     for first in (other for source in view.rig.sources[:1] for other in source.views if other.side == view.side):
-        rigs = Mounting.of(first)
+        rigs = StatedMounting.of(first)
         for camera, stated, theirs in (("frames", own.frames, rigs.frames), ("events", own.events, rigs.events)):
             if stated is not None and stated != (theirs or Orientation()):
                 raise EvmillError(
@@ -70,7 +70,7 @@ class RigSettings(StepSettings):
     streams: dict[str, str | None]
     """By role, the recordings that may bring a calibration."""
     same_pixels: str
-    mountings: dict[str, Mounting]
+    mountings: dict[str, StatedMounting]
     """By side."""
     grid: str
     is_measured: bool
@@ -89,7 +89,7 @@ class RigSettings(StepSettings):
         stated, method = StatedRig.of(first.recording), first.manifest.calibration.method
         has_both = bool(first.manifest.events and first.manifest.frames)
         recordings, streams = recorded_sources(first.recording)
-        mountings = {view.side: Mounting.of(view) for view in first.views}
+        mountings = {view.side: StatedMounting.of(view) for view in first.views}
         is_in_doubt = any(mounting.differs for mounting in mountings.values())
         return cls.taking(
             first.manifest.calibration,
@@ -123,15 +123,15 @@ class Sensors:
 
 
 @dataclass(frozen=True)
-class Footage:
+class RigFootage:
     events: FilteredEvents | None
     frames: RawFrames | None
     sync: Synced | None
     trim: Trimmed | None
 
     @property
-    def streams(self) -> Streams | None:
-        return Streams(self.events, self.frames, self.trim) if self.events and self.frames else None
+    def streams(self) -> CameraStreams | None:
+        return CameraStreams(self.events, self.frames, self.trim) if self.events and self.frames else None
 
     def timed(self) -> dict[str, Array]:
         """The frames that the trim keeps, on the event clock as far as it is known."""
@@ -141,13 +141,13 @@ class Footage:
 
 
 @dataclass(frozen=True)
-class Source:
+class CalibratingSequence:
     """One of the sequences that calibrate a rig."""
 
-    left: Annotated[Footage, At(lambda sequence: sequence.views[0])]
-    right: Annotated[Footage | None, At(lambda sequence: sequence.views[0].other_side)]
+    left: Annotated[RigFootage, At(lambda sequence: sequence.views[0])]
+    right: Annotated[RigFootage | None, At(lambda sequence: sequence.views[0].other_side)]
 
-    def side(self, name: str) -> Footage:
+    def side(self, name: str) -> RigFootage:
         footage = self.left if name == "left" else self.right
         if footage is None:
             raise EvmillError("The sequences that calibrate a stereo rig must all be stereo.")

@@ -25,7 +25,7 @@ from evmill.steps.align.rig_inputs import check_mounting
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class SamplesSettings(StepSettings):
     window_ms: float
     anchor: Anchor
     period_ms: float | None
@@ -46,7 +46,7 @@ def samples(
     other: Annotated[CameraTimes | None, At(lambda view: view.other_side)],
     trim: Trimmed | None,
     rig: RigCalibration,
-    settings: Settings,
+    settings: SamplesSettings,
     out: Samples,
     task: Task,
 ) -> None:

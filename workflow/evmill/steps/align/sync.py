@@ -18,7 +18,7 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import EvmillError
-from evmill.steps.align.evidence import Streams, events_before
+from evmill.steps.align.evidence import CameraStreams, events_before
 from evmill.steps.align.rig_clock import clock_in
 from evmill.steps.align.stated import StatedRig
 from evmill.steps.align.triggers import from_pps, from_triggers
@@ -28,7 +28,7 @@ _ACTIVITY_FRAMES = 600
 _ACTIVITY_SIDE = 240
 
 
-class Settings(StepSettings):
+class SyncSettings(StepSettings):
     sync: Sync
     pps: Pps | None
     one_file: bool
@@ -71,9 +71,9 @@ class Settings(StepSettings):
 def sync(
     events: StoredEvents | None,
     frames: Frames | None,
-    activity: Annotated[Streams | None, When(lambda settings: settings.estimates)],
+    activity: Annotated[CameraStreams | None, When(lambda settings: settings.estimates)],
     rig: Annotated[RigClock | None, When(lambda settings: settings.follows_rig)],
-    settings: Settings,
+    settings: SyncSettings,
     out: Synced,
     task: Task,
 ) -> None:
@@ -116,7 +116,7 @@ def sync(
 
 
 def _stated_clock(
-    events: StoredEvents, frames: Frames, rig: RigClock | None, first_us: int, settings: Settings
+    events: StoredEvents, frames: Frames, rig: RigClock | None, first_us: int, settings: SyncSettings
 ) -> Clock | None:
     """Gives the clock that the settings state, or else the sequence's calibration file, or else its rig's."""
     if settings.sync.offset_us is not None:
@@ -128,7 +128,7 @@ def _stated_clock(
     return None
 
 
-def _host_offset_us(events: StoredEvents, settings: Settings, task: Task) -> int:
+def _host_offset_us(events: StoredEvents, settings: SyncSettings, task: Task) -> int:
     host_offset_us: int = events.info.read()["host_offset_us"] if settings.one_file else 0
     if host_offset_us:
         task.notes.unchecked(
@@ -156,7 +156,7 @@ def _check_overlap(events: StoredEvents, t_us: Array, clock: Clock, task: Task) 
         )
 
 
-def _from_activity(source: Streams, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
+def _from_activity(source: CameraStreams, frames: dict[str, Array], sync: Sync, task: Task) -> tuple[int, list[float]]:
     """The likeliest offset, and further offsets from it that are worth trying."""
     store, reader = source.events.open(), source.frames.open()
     origin_us = source.events.stored.recorded_us[0]

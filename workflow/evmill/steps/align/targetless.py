@@ -12,20 +12,20 @@ from evmill.calibration import clusters
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
 from evmill.calibration.finishing import Result
 from evmill.calibration.fitting import Alignment, Lenses
-from evmill.calibration.targetless import Options, best_match, calibrate, match_scores, refit
+from evmill.calibration.targetless import TargetlessOptions, best_match, calibrate, match_scores, refit
 from evmill.calibration.timing.check import Checked
 from evmill.calibration.timing.estimate import FIRST_SPAN_US, middle_rows
 from evmill.calibration.timing.result import Timing
 from evmill.calibration.timing.scan import REACH_FRAMES
 from evmill.calibration.timing.trials import Known
-from evmill.calibration.verdict import Verdict
+from evmill.calibration.verdict import CalibrationVerdict
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.representations import counts
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import Undistorter, grey, resized_mask, shrink
-from evmill.steps.align.evidence import Streams, covered, gather, pooled, timing_of, with_timing
-from evmill.steps.align.rig_inputs import Footage, Mounting, RigSettings
+from evmill.steps.align.evidence import CameraStreams, covered, gather, pooled, timing_of, with_timing
+from evmill.steps.align.rig_inputs import RigFootage, RigSettings, StatedMounting
 
 Table = dict[str, Array]
 
@@ -39,7 +39,7 @@ _ADVICE = (
 
 
 def calibrate_side(
-    footage: list[Footage], side: Calibration, mounting: Mounting, settings: RigSettings, task: Task
+    footage: list[RigFootage], side: Calibration, mounting: StatedMounting, settings: RigSettings, task: Task
 ) -> tuple[Calibration, list[Timing]]:
     """Gives the calibration, and the timing of each sequence whose clock is not being estimated."""
     if not all(part.streams and part.sync for part in footage):
@@ -81,7 +81,7 @@ def calibrate_side(
 class _Fitter:
     """Fits one side's mapping to the frames that a table of each sequence lists."""
 
-    def __init__(self, streams: list[Streams], side: Calibration, settings: RigSettings, task: Task) -> None:
+    def __init__(self, streams: list[CameraStreams], side: Calibration, settings: RigSettings, task: Task) -> None:
         self._streams = streams
         self._side = side
         self._settings = settings
@@ -163,7 +163,7 @@ class _Fitter:
             yield clusters.Instant(fired, edges)
 
 
-def _usable(source: Footage, clock_is_rough: bool) -> Table:
+def _usable(source: RigFootage, clock_is_rough: bool) -> Table:
     """Lists the frames to calibrate on. An unknown clock may drift, so then only a short stretch is used."""
     assert source.streams
     if not clock_is_rough:
@@ -173,7 +173,7 @@ def _usable(source: Footage, clock_is_rough: bool) -> Table:
     return {name: column[rows] for name, column in table.items()}
 
 
-def _options(side: Calibration, settings: RigSettings) -> Options:
+def _options(side: Calibration, settings: RigSettings) -> TargetlessOptions:
     """Frees each lens that the user has not stated."""
     assert side.frame_camera and side.event_camera
     lenses: Lenses = ()
@@ -181,10 +181,10 @@ def _options(side: Calibration, settings: RigSettings) -> Options:
         lenses += ("frame",)
     if settings.fits_lens and side.event_camera.K is None:
         lenses += ("event",)
-    return Options(lenses, settings.allows_parallax, settings.max_error_px)
+    return TargetlessOptions(lenses, settings.allows_parallax, settings.max_error_px)
 
 
-def _report(verdict: Verdict, settings: RigSettings, task: Task) -> None:
+def _report(verdict: CalibrationVerdict, settings: RigSettings, task: Task) -> None:
     if verdict.trusted_share < 0.995:
         say = task.notes.omitted if verdict.trusted_share < 0.9 else task.notes.remark
         say(

@@ -8,7 +8,7 @@ import pandas as pd
 
 from evmill.artifacts.dataset import Baseline, DatasetIndex
 from evmill.artifacts.labels import Detections
-from evmill.config.labels import Labels
+from evmill.config.labels import LabelSection
 from evmill.dataset.reader import open_built
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
@@ -20,7 +20,7 @@ from evmill.inputs.boxes.box_files import read_boxes
 from evmill.labels.fusion import in_motion_mask
 from evmill.labels.policy import Policy, Timeline, label_by_fusion
 from evmill.labels.table import BOX, box_table, named, rows_by_frame
-from evmill.outputs.exports.view import Choice, Run, View
+from evmill.outputs.exports.view import Choice, ExportView, Run
 from evmill.steps.baselines.training import YOLO, trains
 from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import BaselineRun
@@ -31,7 +31,7 @@ _TRAINED = {"EB": "event-yolo", "EF-1": "fused-yolo-moving", "EF-2": "fused-yolo
 _FUSION_KEYS = {"event_confidence", "fusion_confidence", "fusion_distance_px", "fusion_event_weight", "fusion_trust"}
 
 
-class Settings(StepSettings):
+class BaselineTableSettings(StepSettings):
     split: str
     fusion: dict[str, float]
     classes: list[tuple[str, list[str]]]
@@ -59,14 +59,14 @@ def baseline_table(
         dict[str, Baseline], At(lambda run: [other for other in run.dataset.baselines if other.name in YOLO])
     ],
     detections: Annotated[dict[str, Detections], At(lambda run: run.dataset.views)],
-    settings: Settings,
+    settings: BaselineTableSettings,
     out: Baseline,
     task: Task,
 ) -> None:
     from evmill.baselines.data import labelled_runs
     from evmill.baselines.results import Predictions, scores_of, write_predictions
 
-    policy = Policy.of(Labels.model_validate(settings.fusion | {"tracker": "emot"}))
+    policy = Policy.of(LabelSection.model_validate(settings.fusion | {"tracker": "emot"}))
     methods: dict[str, Predictions] = {name: [] for name in ("RGB", *_TRAINED, "SLF", "STLF")}
     for view, part in labelled_runs(open_built(index), Choice("table"), settings.split, ("event", "frame")):
         found = {"RGB": _rgb(detections.get(view.name), view, part, settings, task)}
@@ -84,7 +84,9 @@ def baseline_table(
     task.notes.unchecked("Unless the test labels were reviewed, they come from the RGB detector, and so favour it.")
 
 
-def _rgb(detections: Detections | None, view: View, part: Run, settings: Settings, task: Task) -> pd.DataFrame:
+def _rgb(
+    detections: Detections | None, view: ExportView, part: Run, settings: BaselineTableSettings, task: Task
+) -> pd.DataFrame:
     sequence = view.sequence
     if detections is None:
         raise EvmillError(f"{view.name} has no RGB detections to compare with. See `labels.detector` in params.yaml.")
@@ -101,7 +103,7 @@ def _rgb(detections: Detections | None, view: View, part: Run, settings: Setting
     return boxes.assign(moving=moving)
 
 
-def _trained(baseline: Baseline, view: View, part: Run) -> pd.DataFrame:
+def _trained(baseline: Baseline, view: ExportView, part: Run) -> pd.DataFrame:
     frames = set(part.frames["frame"])
     found = [
         box for box in read_boxes(baseline.predictions.path / view.name / "boxes.json").boxes if box.image in frames

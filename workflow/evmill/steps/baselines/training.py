@@ -24,7 +24,7 @@ NAMES = (*YOLO, *_OWN_KEYS, "table")
 trains = step(BaselineRun, version=2)
 
 
-class Settings(StepSettings):
+class TrainingSettings(StepSettings):
     training: dict[str, Any]
     device: str
     workers: Resource[int]
@@ -45,7 +45,7 @@ class Settings(StepSettings):
         return self.training | {"device": torch_device(self.device), "workers": self.workers}
 
 
-class YoloSettings(Settings):
+class YoloTrainingSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
         if run.name not in YOLO:
@@ -54,13 +54,13 @@ class YoloSettings(Settings):
         return cls.with_keys(run, run.dataset.weights.get("baselines.yolo_weights", []), images=images, labels=labels)
 
 
-class EmotSettings(Settings):
+class EmotSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
         return cls.with_keys(run, []) if run.name == "emot" else None
 
 
-class RenetSettings(Settings):
+class RenetSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
         if run.name == "renet" and run.is_wanted and run.params.baselines.backbones and not find_spec("timm"):
@@ -68,14 +68,14 @@ class RenetSettings(Settings):
         return cls.with_keys(run, []) if run.name == "renet" else None
 
 
-class RamnetSettings(Settings):
+class RamnetSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
         return cls.with_keys(run, []) if run.name == "ramnet" else None
 
 
 @trains
-def baseline_yolo(index: DatasetIndex, settings: YoloSettings, out: Baseline, task: Task) -> None:
+def baseline_yolo(index: DatasetIndex, settings: YoloTrainingSettings, out: Baseline, task: Task) -> None:
     from evmill.baselines.yolo_run import run
 
     run(open_built(index), settings.options, next(iter(settings.weights), None), out, task)

@@ -25,13 +25,13 @@ _RULES = DepthRules(200, 30_000, True, True)
 
 
 @dataclass(frozen=True)
-class Lidar:
+class LidarDepthInputs:
     clouds: Clouds
     checked: LidarCalibration
 
 
 @dataclass(frozen=True)
-class Side:
+class StereoSide:
     frames: RawFrames
     samples: Samples
     shutter: Shutter | None
@@ -44,7 +44,7 @@ class Side:
         return map(warp, pictures, FrameMoves(self.shutter, None).moves_px(rows))
 
 
-def from_lidar(lidar: Lidar, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
+def from_lidar(lidar: LidarDepthInputs, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
     calibration, window = samples.calibration.read(), CloudWindow(lidar.clouds, _SWEEPS)
     placement = place_lidar(calibration, lidar.checked, task)
     times_us = on_lidar_clock(samples, settings, lidar.checked)
@@ -58,7 +58,7 @@ def from_lidar(lidar: Lidar, samples: Samples, settings: PlacingSettings, task: 
     return lambda rows: map(depth_m, rows.tolist())
 
 
-def from_stereo(own: Side, other: Side, is_right: bool) -> Depths | None:
+def from_stereo(own: StereoSide, other: StereoSide, is_right: bool) -> Depths | None:
     """None unless the sides are rectified, and their samples pair up."""
     ours, theirs = (side.samples.calibration.read().rectification for side in (own, other))
     if not ours or not theirs or len(own.samples.table.read()["frame"]) != len(other.samples.table.read()["frame"]):

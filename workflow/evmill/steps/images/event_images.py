@@ -28,7 +28,7 @@ _Row = tuple[int, int, int, bytes]
 """Start, end, number of events and picture."""
 
 
-class Settings(StepSettings):
+class EventImagesSettings(StepSettings):
     windows_ms: list[float]
     style: str
     side: str
@@ -44,7 +44,7 @@ class Settings(StepSettings):
 def event_images(
     events: ShownEvents,
     rig: RigGrid,
-    settings: Settings,
+    settings: EventImagesSettings,
     out: EventImages,
     task: Task,
 ) -> None:

@@ -13,7 +13,7 @@ from evmill.calibration.event_sums import EventSums
 from evmill.calibration.evidence import choose_pairs, compress, log_changes
 from evmill.calibration.parallax.depth_law import DepthLaw, inverse_depths
 from evmill.calibration.parallax.fields import Matcher
-from evmill.calibration.parallax.survey import Survey, reach_px, survey
+from evmill.calibration.parallax.survey import ParallaxSurvey, reach_px, survey
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
@@ -22,9 +22,9 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.parallax import Field, mean_length_px
 from evmill.geometry.transforms import pixel_grid
 from evmill.geometry.warp import FrameWarp, Undistorter
-from evmill.steps.align.evidence import Streams, events_before
+from evmill.steps.align.evidence import CameraStreams, events_before
 from evmill.steps.align.stated import shares_pixels
-from evmill.steps.images.depth_sources import Depths, Lidar, Side, from_lidar, from_stereo
+from evmill.steps.images.depth_sources import Depths, LidarDepthInputs, StereoSide, from_lidar, from_stereo
 from evmill.steps.lidar.placement import PlacingSettings
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
@@ -34,7 +34,7 @@ _DEPTH_WEIGHTS: dict[str | None, float] = {"LiDAR": 3.0, "stereo": 0.3}
 """Against a sure match of the events, which blurs the edges that a LiDAR shows sharply."""
 
 
-class Settings(StepSettings):
+class ParallaxSettings(StepSettings):
     side: str
     lidar: PlacingSettings | None
 
@@ -49,7 +49,7 @@ class Settings(StepSettings):
 class _Pairs:
     """Compares the two cameras over pairs of samples."""
 
-    def __init__(self, streams: Streams, own: Side, matcher: Matcher, threads: int) -> None:
+    def __init__(self, streams: CameraStreams, own: StereoSide, matcher: Matcher, threads: int) -> None:
         calibration = own.samples.calibration.read()
         self._own, self._matcher, self.store = own, matcher, streams.events.open()
         self.t_us, self.threads = own.samples.table.read()["t_us"], threads
@@ -82,11 +82,11 @@ class _Pairs:
 
 @step(View, version=8)
 def parallax(
-    streams: Streams,
-    own: Side,
-    other: Annotated[Side | None, At(lambda view: view.other_side), When(lambda settings: not settings.lidar)],
-    lidar: Annotated[Lidar | None, When(lambda settings: settings.lidar)],
-    settings: Settings,
+    streams: CameraStreams,
+    own: StereoSide,
+    other: Annotated[StereoSide | None, At(lambda view: view.other_side), When(lambda settings: not settings.lidar)],
+    lidar: Annotated[LidarDepthInputs | None, When(lambda settings: settings.lidar)],
+    settings: ParallaxSettings,
     out: Parallax,
     task: Task,
 ) -> None:
@@ -132,7 +132,7 @@ def parallax(
 
 
 def _depth_source(
-    own: Side, other: Side | None, lidar: Lidar | None, settings: Settings, task: Task
+    own: StereoSide, other: StereoSide | None, lidar: LidarDepthInputs | None, settings: ParallaxSettings, task: Task
 ) -> tuple[str | None, Depths | None]:
     if lidar and settings.lidar:
         return "LiDAR", from_lidar(lidar, own.samples, settings.lidar, task)
@@ -142,7 +142,7 @@ def _depth_source(
 
 
 def _fields(
-    matcher: Matcher, pairs: _Pairs, found: Survey, law: DepthLaw | None, depths: Depths | None, weight: float
+    matcher: Matcher, pairs: _Pairs, found: ParallaxSurvey, law: DepthLaw | None, depths: Depths | None, weight: float
 ) -> Iterator[Field]:
     rows, expected_px = np.arange(len(pairs.t_us)), found.expected_px(matcher.points)
     from_depth: Iterator[Array | None] = repeat(None, len(rows))

@@ -21,7 +21,7 @@ from evmill.inputs.frames.images import pack_array, sparse_png
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class RepresentationsSettings(StepSettings):
     representations: dict[str, Representation]
 
     @classmethod
@@ -32,7 +32,7 @@ class Settings(StepSettings):
 
 @step(View, version=3)
 def representations(
-    events: ShownEvents, samples: Samples, settings: Settings, out: Representations, task: Task
+    events: ShownEvents, samples: Samples, settings: RepresentationsSettings, out: Representations, task: Task
 ) -> None:
     store, table, calibration = events.open(), samples.table.read(), samples.calibration.read()
     warp = EventWarp(calibration)

@@ -24,7 +24,7 @@ _MOST_PERIODS = 2.5
 """A frame further off than this says too little about the motion."""
 
 
-class Settings(StepSettings):
+class ShutterSettings(StepSettings):
     readout_us: int | None
 
     @classmethod
@@ -35,7 +35,7 @@ class Settings(StepSettings):
 
 
 @step(View, version=1)
-def shutter(frames: RawFrames, samples: Samples, settings: Settings, out: Shutter, task: Task) -> None:
+def shutter(frames: RawFrames, samples: Samples, settings: ShutterSettings, out: Shutter, task: Task) -> None:
     readout_us = settings.readout_us or samples.info.read().get("readout_us", 0)
     out.info.write({"readout_us": readout_us})
     if not readout_us:

@@ -27,7 +27,7 @@ from evmill.steps.scopes import View
 from evmill.threads import in_threads
 
 
-class Settings(StepSettings):
+class TripletsSettings(StepSettings):
     window_ms: float
     anchor: Anchor
     rgb_weight: float
@@ -53,7 +53,7 @@ def triplets(
     frames: RawFrames | None,
     samples: Samples,
     moves: FrameMoves,
-    settings: Settings,
+    settings: TripletsSettings,
     out: Triplets,
     task: Task,
 ) -> None:
@@ -110,7 +110,7 @@ def _seen_despite(moves: FrameMoves, warp: FrameWarp, visible: Array | None) -> 
     return np.logical_and.reduce(parts)
 
 
-def _triplet(pictures: dict[str, Any], seen: Array, settings: Settings) -> Triplet:
+def _triplet(pictures: dict[str, Any], seen: Array, settings: TripletsSettings) -> Triplet:
     event_image, drawn = pictures.get("event_image"), pictures.get("rgb")
     files = [] if event_image is None else [event_png(event_image)]
     if drawn is None:

@@ -10,7 +10,7 @@ from evmill.errors import Notes
 from evmill.steps.scopes import Pair
 
 
-class Settings(StepSettings):
+class ContentsSettings(StepSettings):
     unused: dict[str, Any]
 
     @classmethod
@@ -20,6 +20,6 @@ class Settings(StepSettings):
 
 
 @step(Pair, version=1)
-def contents(settings: Settings, out: Contents, task: Task) -> None:
+def contents(settings: ContentsSettings, out: Contents, task: Task) -> None:
     task.notes.merge(Notes.from_dict(settings.unused))
     out.unused.write({"entries": settings.unused["entries"]})

@@ -23,7 +23,7 @@ from evmill.events.order import Repairs, ordered
 from evmill.events.pixels import PixelTotals
 from evmill.inputs.calibration.rig_files import calibration_files, stated_event_size
 from evmill.inputs.events.event_files import EventFile
-from evmill.inputs.events.source import Found, join_columns
+from evmill.inputs.events.source import EventFileExtras, join_columns
 from evmill.inputs.recordings.recording import event_options
 from evmill.inputs.sniff import head_of, is_bag, plugin_suffix, signed_format
 from evmill.parts import Located, files_of
@@ -34,7 +34,7 @@ from evmill.steps.scopes import Pair
 from evmill.threads import read_ahead
 
 
-class Settings(MaskSettings):
+class EventsSettings(MaskSettings):
     source: EventSource
     path: Located
     size_from_frames: bool = False
@@ -73,7 +73,7 @@ class Settings(MaskSettings):
 class _Cutter:
     """Takes out the events that `trim` and `mask` hide. `trim` counts from `origin_us`, or from the first event."""
 
-    def __init__(self, settings: Settings, origin_us: int | None, task: Task) -> None:
+    def __init__(self, settings: EventsSettings, origin_us: int | None, task: Task) -> None:
         self._settings = settings
         self._origin_us = origin_us
         self._task = task
@@ -108,13 +108,13 @@ def events(
     left: Annotated[
         StoredEvents | None, At(lambda view: view.other_side), When(lambda settings: settings.follows_left)
     ],
-    settings: Settings,
+    settings: EventsSettings,
     out: StoredEvents,
     task: Task,
 ) -> None:
     path, stated = settings.path, settings.source
     options = replace(event_options(stated), size=_size(settings, frames, task.notes))
-    source = EventFile(path, options, Found(notes=task.notes))
+    source = EventFile(path, options, EventFileExtras(notes=task.notes))
     cutter = _Cutter(settings, left.recorded_us[0] if left else None, task)
     repairs, fingerprinter = Repairs(), Fingerprinter()
     totals: PixelTotals | None = None
@@ -171,7 +171,7 @@ def _states_size(path: Located) -> bool:
     return is_container or any(key in head_of(first) for key in (b"width=", b"% geometry"))
 
 
-def _size(settings: Settings, frames: Frames | None, notes: Notes) -> Size | None:
+def _size(settings: EventsSettings, frames: Frames | None, notes: Notes) -> Size | None:
     if frames:
         width, height = frames.size
         notes.remark(f"The event sensor is taken to be {width}x{height}, like the frames that share its pixels.")
@@ -182,7 +182,7 @@ def _size(settings: Settings, frames: Frames | None, notes: Notes) -> Size | Non
     return settings.source.size
 
 
-def _write_side_streams(out: StoredEvents, found: Found, kept_us: tuple[int, int]) -> None:
+def _write_side_streams(out: StoredEvents, found: EventFileExtras, kept_us: tuple[int, int]) -> None:
     """Writes the readings within the trim, and all triggers, since frames are counted off against those."""
     for parts, file in ((found.imu, out.imu), (found.gnss, out.gnss)):
         if parts:

@@ -19,7 +19,7 @@ from evmill.steps.scopes import Pair
 from evmill.threads import in_threads
 
 
-class Settings(StepSettings):
+class FilterStepSettings(StepSettings):
     filters: Filters
 
     @classmethod
@@ -28,7 +28,7 @@ class Settings(StepSettings):
 
 
 @step(Pair, version=4)
-def filter(stored: StoredEvents, settings: Settings, out: Verdicts, task: Task) -> None:
+def filter(stored: StoredEvents, settings: FilterStepSettings, out: Verdicts, task: Task) -> None:
     store, filters = stored.open(), FilterSettings(**settings.filters.model_dump())
     duration_us = store.end_us - store.start_us
     hot = np.zeros(store.size[::-1], bool)

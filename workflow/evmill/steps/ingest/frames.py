@@ -23,7 +23,7 @@ _PLACEHOLDER_HZ = 1.0
 _FILES = {"path", "timestamps", "exposures"}
 
 
-class Settings(MaskSettings):
+class FramesSettings(MaskSettings):
     source: FrameSource
     path: Located
     timestamps: Located | None
@@ -47,7 +47,7 @@ class Settings(MaskSettings):
 
 
 @step(Pair, version=3)
-def frames(settings: Settings, out: Frames, task: Task) -> None:
+def frames(settings: FramesSettings, out: Frames, task: Task) -> None:
     path, is_timed = settings.path, True
     options = frame_options(
         settings.source, settings.timestamps, settings.exposures, settings.events, settings.event_files

@@ -14,7 +14,7 @@ from evmill.steps.lidar.placement import lidar_clock
 
 
 @dataclass(frozen=True)
-class Cuts:
+class HiddenParts:
     """All that says what is hidden from one side of a rig, and where that side stands."""
 
     samples: Samples
@@ -35,7 +35,7 @@ class Cuts:
 class MaskedDirections:
     """Tells which points one side's cameras would see in their masked pixels."""
 
-    def __init__(self, cuts: Cuts) -> None:
+    def __init__(self, cuts: HiddenParts) -> None:
         calibration = cuts.samples.calibration.read()
         cameras = ((cuts.frames, calibration.grid_to_frame), (cuts.events, calibration.grid_to_event))
         self._masks = [(sensor.mask.read(), to_raw) for sensor, to_raw in cameras if sensor and sensor.mask.exists()]

@@ -10,7 +10,7 @@ from evmill.engine.task import Task
 from evmill.steps.scopes import Sequence
 
 
-class Settings(StepSettings):
+class SimulateSettings(StepSettings):
     simulation: Simulation
 
     @classmethod
@@ -20,7 +20,7 @@ class Settings(StepSettings):
 
 
 @step(Sequence, version=3, makes_sources=True)
-def simulate(settings: Settings, out: Simulated, task: Task) -> None:
+def simulate(settings: SimulateSettings, out: Simulated, task: Task) -> None:
     from evmill.simulation.recorder import Recorder
     from evmill.simulation.rigs import Scenario, SimulatedRig
 

@@ -15,10 +15,10 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.lidar.clouds import CloudOptions, read_sweeps
-from evmill.inputs.lidar.sweeps import RawSweep
+from evmill.inputs.lidar.sweeps import RecordedSweep
 from evmill.inputs.recordings.recording import sweep_reading
 from evmill.parts import Located
-from evmill.steps.ingest.hidden_points import Cuts, MaskedDirections
+from evmill.steps.ingest.hidden_points import HiddenParts, MaskedDirections
 from evmill.steps.scopes import Sequence
 
 _LEAST_POINTS = 100
@@ -26,7 +26,7 @@ _MEDIAN_RANGE_M = 0.5, 150.0
 _FARTHEST_M = 2000
 
 
-class Settings(StepSettings):
+class SweepsSettings(StepSettings):
     path: Located
     timestamps: Located | None
     reading: dict[str, Any]
@@ -53,9 +53,9 @@ class Settings(StepSettings):
 @step(Sequence, version=5)
 def sweeps(
     sides: Annotated[
-        dict[str, Cuts], At(lambda sequence: sequence.views), When(lambda settings: settings.cut_on_clock)
+        dict[str, HiddenParts], At(lambda sequence: sequence.views), When(lambda settings: settings.cut_on_clock)
     ],
-    settings: Settings,
+    settings: SweepsSettings,
     out: Sweeps,
     task: Task,
 ) -> None:
@@ -96,7 +96,7 @@ def sweeps(
     out.info.write(info)
 
 
-def _is_within(sweep: RawSweep, kept: Array, span_us: tuple[int, int] | None) -> bool:
+def _is_within(sweep: RecordedSweep, kept: Array, span_us: tuple[int, int] | None) -> bool:
     """Tells whether a sweep has points left, all of them within the span."""
     delays_us = sweep.delay_us[kept]
     if not len(delays_us) or span_us is None:
@@ -119,7 +119,7 @@ def _kept(ranges_m: Array, min_range_m: float, counts: Counter[str]) -> Array:
     return kept
 
 
-def _store(writer: SweepWriter, sweep: RawSweep, points: Array, kept: Array, counts: Counter[str]) -> None:
+def _store(writer: SweepWriter, sweep: RecordedSweep, points: Array, kept: Array, counts: Counter[str]) -> None:
     axes = dict(zip("xyz", points[kept].T, strict=True))
     writer.add(sweep.t_us, **axes, intensity=sweep.intensity[kept], delay_us=sweep.delay_us[kept])
     counts.update(points=int(kept.sum()), timed_sweeps=int(sweep.delay_us.any()))

@@ -9,7 +9,7 @@ from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import SensorTables, StoredEvents
 from evmill.calibration.pulses import Clock
-from evmill.config.lidar_sources import Table
+from evmill.config.lidar_sources import TableSource
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
@@ -24,10 +24,10 @@ from evmill.steps.scopes import View
 _CONTAINERS = (".aedat4", ".bag", ".mcap", ".db3", ".h5", ".hdf5", "")
 
 
-class Settings(StepSettings):
+class TablesSettings(StepSettings):
     imu: Located | None = None
     gnss: Located | None = None
-    sources: dict[str, Table]
+    sources: dict[str, TableSource]
     one_file: bool
 
     @classmethod
@@ -48,7 +48,7 @@ def tables(
     samples: Samples,
     rig: RigCalibration,
     trim: Trimmed | None,
-    settings: Settings,
+    settings: TablesSettings,
     out: SensorTables,
     task: Task,
 ) -> None:
@@ -82,7 +82,7 @@ def tables(
             getattr(out, name).write({key: column[order] for key, column in table.items()})
 
 
-def _read(path: Located, name: str, source: Table, notes: Notes) -> Columns | None:
+def _read(path: Located, name: str, source: TableSource, notes: Notes) -> Columns | None:
     kind = sniff(path)
     if kind == "ros":
         from evmill.inputs.events.bag_tables import read_table

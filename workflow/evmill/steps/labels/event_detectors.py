@@ -26,7 +26,7 @@ def _detector(view: View) -> str:
     return labels.event_detector if is_wanted and not imported_labels(view) else "none"
 
 
-class YoloSettings(NetworkSettings):
+class EventYoloSettings(NetworkSettings):
     @classmethod
     def of(cls, view: View) -> Self | None:
         if _detector(view) != "yolo":
@@ -36,7 +36,7 @@ class YoloSettings(NetworkSettings):
 
 @step(View, version=3)
 def detect_event_yolo(
-    samples: Samples, images: GridEvents, settings: YoloSettings, out: EventDetections, task: Task
+    samples: Samples, images: GridEvents, settings: EventYoloSettings, out: EventDetections, task: Task
 ) -> None:
     frames = samples.table.read()["frame"]
     side = settings.image_size or 640

@@ -15,7 +15,7 @@ from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre
 from evmill.labels import movement, quality
 from evmill.labels.exposure import exposure_flags
-from evmill.labels.objects.points import Sighting, Viewpoint
+from evmill.labels.objects.points import ObjectPoints, Viewpoint
 from evmill.labels.records import TrackRecord
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 from evmill.labels.visibility import occlusions
@@ -42,7 +42,7 @@ class Examiner:
     """By a sample's position."""
     fired_at: Callable[[int], Array] | None
     """By its time."""
-    sightings: list[Sighting | None]
+    sightings: list[ObjectPoints | None]
     views: list[Viewpoint | None]
     """For each box, what the LiDAR saw."""
 

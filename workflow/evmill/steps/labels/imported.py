@@ -17,14 +17,14 @@ from evmill.errors import EvmillError
 from evmill.inputs.boxes.box_files import label_files, read_boxes
 from evmill.labels.classes import class_lookup
 from evmill.labels.grid import is_masked
-from evmill.labels.importing.imported import Options, import_labels
+from evmill.labels.importing.imported import ImportOptions, import_labels
 from evmill.labels.importing.numbering import Recorded, own_part
 from evmill.labels.importing.pixels import view_sizes
 from evmill.labels.table import BOX
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class ImportSettings(StepSettings):
     source: LabelSource
     path: Path
     files: list[Path]
@@ -51,7 +51,7 @@ def imported_labels(
     events: StoredEvents | None,
     frames: Frames | None,
     samples: Samples,
-    settings: Settings,
+    settings: ImportSettings,
     out: ImportedLabels,
     task: Task,
 ) -> None:
@@ -72,7 +72,9 @@ def imported_labels(
         time_unit=source.time_unit,
     )
     found = own_part(found, task.name, recorded, task.notes)
-    options = Options(source.view, source.ignore, source.size, source.first_frame, source.time_offset_us, source.gaps)
+    options = ImportOptions(
+        source.view, source.ignore, source.size, source.first_frame, source.time_offset_us, source.gaps
+    )
     imported = import_labels(found, options, recorded, calibration, class_lookup(settings.classes), task.notes)
     visible = samples.visible()
     boxes, ignored = (part[~is_masked(part[BOX].to_numpy(), visible)] for part in (imported.boxes, imported.ignored))

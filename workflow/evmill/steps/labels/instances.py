@@ -18,7 +18,7 @@ from evmill.labels.masks.segmenters import open_segmenter
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class InstancesSettings(StepSettings):
     weights: Movable[list[Path]]
     device: str
 
@@ -35,7 +35,7 @@ class Settings(StepSettings):
 
 @step(View, version=1)
 def instances(
-    labels: Labels, samples: Samples, pictures: GridFrames, settings: Settings, out: Instances, task: Task
+    labels: Labels, samples: Samples, pictures: GridFrames, settings: InstancesSettings, out: Instances, task: Task
 ) -> None:
     table, visible, boxes = samples.table.read(), samples.visible(), pd.DataFrame(labels.boxes.read())
     boxes["row"] = np.searchsorted(table["frame"], boxes["frame"])

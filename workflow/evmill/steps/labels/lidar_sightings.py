@@ -9,7 +9,7 @@ from evmill.artifacts.alignment import Samples
 from evmill.artifacts.lidar import LidarCalibration
 from evmill.engine.task import Task
 from evmill.geometry.transforms import rigid
-from evmill.labels.objects.points import Sighting, SweepInView, Viewpoint, level_axes
+from evmill.labels.objects.points import ObjectPoints, SweepInView, Viewpoint, level_axes
 from evmill.labels.table import BOX, rows_by_frame
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
@@ -22,7 +22,7 @@ class PlacedLidar:
 
     def sightings(
         self, boxes: pd.DataFrame, samples: Samples, clock: str, task: Task
-    ) -> tuple[list[Sighting | None], list[Viewpoint | None]]:
+    ) -> tuple[list[ObjectPoints | None], list[Viewpoint | None]]:
         """Gives each box's points, and its sample's viewpoint."""
         window, frames = CloudWindow(self.clouds, 1), samples.table.read()["frame"]
         times_us = on_lidar_clock(samples, PlacingSettings(clock=clock), self.checked)
@@ -30,7 +30,7 @@ class PlacedLidar:
         ups = np.einsum("nij,nj->ni", window.path.at(window.raw.t_us)[:, :3, :3], self.clouds.poses.ups())
         level_R_world = level_axes(np.median(ups, axis=0))
         places, labels = boxes[BOX].to_numpy(), boxes["label"].to_numpy()
-        sightings: list[Sighting | None] = [None] * len(boxes)
+        sightings: list[ObjectPoints | None] = [None] * len(boxes)
         views: list[Viewpoint | None] = [None] * len(boxes)
         for frame, rows in rows_by_frame(boxes).items():
             t_us = int(times_us[np.searchsorted(frames, frame)])

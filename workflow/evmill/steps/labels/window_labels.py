@@ -16,7 +16,7 @@ from evmill.labels.tracks import between_boxes
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class WindowLabelsSettings(StepSettings):
     windows_ms: list[float]
 
     @classmethod
@@ -26,7 +26,7 @@ class Settings(StepSettings):
 
 @step(View, version=3)
 def window_labels(
-    stored: StoredEvents, samples: Samples, labels: Labels, settings: Settings, out: WindowLabels
+    stored: StoredEvents, samples: Samples, labels: Labels, settings: WindowLabelsSettings, out: WindowLabels
 ) -> None:
     events, frames = stored.info.read(), labels.frames.read()
     boxes, t_us = pd.DataFrame(labels.boxes.read()), frames["t_us"]

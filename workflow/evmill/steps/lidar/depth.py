@@ -26,7 +26,7 @@ from evmill.threads import in_threads
 _CHECKED_SAMPLES = 20
 
 
-class Settings(PlacingSettings):
+class DepthSettings(PlacingSettings):
     sweeps: int
     max_depth_m: float
     moving_age_ms: float
@@ -59,7 +59,7 @@ def depth(
     samples: Samples,
     checked: LidarCalibration,
     reference_depth: ReferenceDepth | None,
-    settings: Settings,
+    settings: DepthSettings,
     out: Depth,
     task: Task,
 ) -> None:

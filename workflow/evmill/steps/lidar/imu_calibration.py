@@ -17,7 +17,7 @@ from evmill.geometry.transforms import rigid, rotation_angle_deg
 from evmill.geometry.warp import FrameWarp, grey
 from evmill.lidar.imu.alignment import Turns, UnobservableError, align, missing_motion
 from evmill.lidar.imu.camera_turns import camera_turn
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.steps.lidar.imu import read_imu
 from evmill.steps.pictures import frame_drawers
 from evmill.steps.scopes import Sequence
@@ -30,7 +30,7 @@ _MOST_ERROR_DEG = {"frames": 0.3, "lidar": 0.4}
 
 
 @dataclass(frozen=True)
-class Lidar:
+class LidarMotionInputs:
     poses: Poses
     refined: LidarCalibration | None
 
@@ -40,7 +40,7 @@ def imu_calibration(
     tables: SensorTables,
     samples: Samples,
     frames: RawFrames | None,
-    lidar: Lidar | None,
+    lidar: LidarMotionInputs | None,
     out: ImuCalibration,
     task: Task,
 ) -> None:
@@ -59,7 +59,7 @@ def imu_calibration(
     out.info.write(info)
 
 
-def _calibrate(imu: Imu, samples: Samples, frames: RawFrames | None, lidar: Lidar | None) -> dict[str, Any]:
+def _calibrate(imu: Imu, samples: Samples, frames: RawFrames | None, lidar: LidarMotionInputs | None) -> dict[str, Any]:
     """Rotation and offset come from the frames if they show them, else through the LiDAR; the lever arm only so."""
     through_lidar = _through_lidar(samples, lidar) if lidar else None
     source, found = _best(imu, samples, frames, through_lidar)
@@ -79,7 +79,9 @@ def _calibrate(imu: Imu, samples: Samples, frames: RawFrames | None, lidar: Lida
     }
 
 
-def _best(imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: Mounting | None) -> tuple[str, Mounting]:
+def _best(
+    imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: ImuMounting | None
+) -> tuple[str, ImuMounting]:
     other = through_lidar if through_lidar and _is_good(through_lidar, "lidar") else None
     try:
         turns = _camera_turns(imu, samples, frames)
@@ -104,7 +106,7 @@ def _best(imu: Imu, samples: Samples, frames: RawFrames | None, through_lidar: M
     return "lidar", other
 
 
-def _is_good(mounting: Mounting, source: str) -> bool:
+def _is_good(mounting: ImuMounting, source: str) -> bool:
     error_deg = np.degrees(mounting.rotation_error_rad)
     return bool(error_deg <= _MOST_ERROR_DEG[source] and mounting.offset_error_us <= _MOST_ERROR_US)
 
@@ -135,7 +137,7 @@ def _liveliest(imu: Imu, t_us: Array) -> Array:
     return np.sort(np.concatenate(runs[:_MOST_RUNS]))
 
 
-def _through_lidar(samples: Samples, lidar: Lidar) -> Mounting | None:
+def _through_lidar(samples: Samples, lidar: LidarMotionInputs) -> ImuMounting | None:
     found, frame_T_lidar = lidar.poses.info.read().get("imu"), samples.calibration.read().frame_T_lidar
     if found is None or frame_T_lidar is None:
         return None
@@ -144,7 +146,7 @@ def _through_lidar(samples: Samples, lidar: Lidar) -> Mounting | None:
         refined = lidar.refined.info.read()
         frame_T_lidar = frame_T_lidar @ np.array(refined["lidar_correction"])
         offset_us -= refined.get("offset_us", 0)
-    return Mounting(
+    return ImuMounting(
         frame_T_lidar @ np.array(found["lidar_T_imu"]),
         offset_us,
         np.radians(found["rotation_error_deg"]),

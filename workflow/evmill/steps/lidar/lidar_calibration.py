@@ -12,18 +12,18 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.geometry.transforms import rigid
-from evmill.lidar.mounting.check import Finding, Tolerance, check_mounting
+from evmill.lidar.mounting.check import MountingFinding, Tolerance, check_mounting
 from evmill.lidar.mounting.cues import Viewpoints
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import Placement, PlacingSettings, check_plausible, on_lidar_clock, place_lidar
-from evmill.steps.lidar.sightings import Cameras, sightings_of
+from evmill.steps.lidar.sightings import CameraInputs, sightings_of
 from evmill.steps.scopes import Sequence
 
 _FINE = Tolerance(turn_deg=0.3, offset_us=5000)
 """With `lidar.refine`, the stated mounting is only a guess."""
 
 
-class Settings(PlacingSettings):
+class LidarCalibrationSettings(PlacingSettings):
     trust_extrinsic: bool
     refine: bool
     follows_rig: bool
@@ -43,11 +43,11 @@ class Settings(PlacingSettings):
 @step(Sequence, version=4)
 def lidar_calibration(
     clouds: Clouds,
-    cameras: Cameras,
+    cameras: CameraInputs,
     rigs: Annotated[
         LidarCalibration | None, At(lambda sequence: sequence.rig.sources[0]), When(lambda own: own.follows_rig)
     ],
-    settings: Settings,
+    settings: LidarCalibrationSettings,
     out: LidarCalibration,
     task: Task,
 ) -> None:
@@ -89,7 +89,7 @@ def _as_lidar_turn(turn_deg: Array, placement: Placement) -> Array:
     return rigid(cv2.Rodrigues(np.radians(turn_deg @ placement.grid_T_lidar[:3, :3]))[0])
 
 
-def _tell(finding: Finding, is_applied: bool, best: Array, task: Task) -> None:
+def _tell(finding: MountingFinding, is_applied: bool, best: Array, task: Task) -> None:
     angle_deg = np.linalg.norm(finding.turn_deg)
     fault = f"{task.name}: its LiDAR has turned by about {angle_deg:.1f} degrees in its mount, as the pictures show"
     if is_applied:

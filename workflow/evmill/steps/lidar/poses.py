@@ -20,7 +20,7 @@ from evmill.geometry.trajectory import Trajectory
 from evmill.inputs.lidar.pose_files import read_poses, tum_text
 from evmill.lidar.cloud import deskew
 from evmill.lidar.imu.alignment import UnobservableError
-from evmill.lidar.imu.readings import Imu, Mounting
+from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses.levelling import Levelled
 from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.odometry import agreement
@@ -35,7 +35,7 @@ _LEAST_AGREEMENT = 0.5
 _GOOD_SHARE_OF_LIMIT = 0.3
 
 
-class Settings(StepSettings):
+class PosesSettings(StepSettings):
     path: Located | None
     poses_of: str
     poses_stream: str | None
@@ -53,7 +53,7 @@ class Settings(StepSettings):
 
 
 @dataclass(frozen=True)
-class Inertial:
+class ImuInputs:
     tables: SensorTables
     samples: Samples
 
@@ -63,8 +63,8 @@ def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],
     upright: RigUpright,
-    inertial: Annotated[Inertial | None, When(lambda settings: settings.use_imu)],
-    settings: Settings,
+    inertial: Annotated[ImuInputs | None, When(lambda settings: settings.use_imu)],
+    settings: PosesSettings,
     out: Poses,
     task: Task,
 ) -> None:
@@ -119,7 +119,7 @@ def poses(
 
 
 def _from_file(
-    path: Located, drive: Drive, stamps_us: Array, rig: RigCalibration | None, settings: Settings, task: Task
+    path: Located, drive: Drive, stamps_us: Array, rig: RigCalibration | None, settings: PosesSettings, task: Task
 ) -> Trajectory:
     posed_T_lidar = rig.calibration.read().frame_T_lidar if rig else np.eye(4)
     if posed_T_lidar is None:
@@ -137,7 +137,7 @@ def _from_file(
     return Trajectory(t_us, poses @ posed_T_lidar)
 
 
-def _within(path: Trajectory, drive: Drive, settings: Settings) -> Array:
+def _within(path: Trajectory, drive: Drive, settings: PosesSettings) -> Array:
     """The sweeps that have a pose. One may reach past the first or last pose by its own length."""
     nearest_us = drive.middles_us.clip(path.t_us[0], path.t_us[-1])
     is_near = np.abs(nearest_us - drive.middles_us) <= 1.05 * drive.period_us
@@ -150,7 +150,7 @@ def _within(path: Trajectory, drive: Drive, settings: Settings) -> Array:
     return usable
 
 
-def _readings(inertial: Inertial, settings: Settings, task: Task) -> Imu | None:
+def _readings(inertial: ImuInputs, settings: PosesSettings, task: Task) -> Imu | None:
     try:
         return read_imu(inertial.tables, lidar_clock(inertial.samples, settings.clock))
     except UnobservableError as error:
@@ -158,14 +158,14 @@ def _readings(inertial: Inertial, settings: Settings, task: Task) -> Imu | None:
         return None
 
 
-def _do_without_imu(error: Exception, settings: Settings, task: Task) -> None:
+def _do_without_imu(error: Exception, settings: PosesSettings, task: Task) -> None:
     say = task.notes.remark if settings.path else task.notes.omitted
     say(f"The poses are made without the IMU: {error}.")
 
 
 def _mounted_imu(
-    imu: Imu, drive: Drive, stated: Mounting | None, settings: Settings, task: Task
-) -> tuple[Imu, Mounting] | None:
+    imu: Imu, drive: Drive, stated: ImuMounting | None, settings: PosesSettings, task: Task
+) -> tuple[Imu, ImuMounting] | None:
     try:
         return imu, find_mounting(drive, imu, stated)
     except (UnobservableError, FloatingPointError) as error:
@@ -173,16 +173,16 @@ def _mounted_imu(
         return None
 
 
-def _stated(calibration: Calibration) -> Mounting | None:
+def _stated(calibration: Calibration) -> ImuMounting | None:
     """Its errors allow for a rough `frame_T_lidar`, and for a LiDAR whose clock is not quite the camera's."""
     if calibration.frame_T_imu is None or calibration.frame_T_lidar is None:
         return None
     lidar_T_imu = np.linalg.inv(calibration.frame_T_lidar) @ calibration.frame_T_imu
     offset_error_us = np.inf if calibration.imu_offset_us is None else 30_000
-    return Mounting(lidar_T_imu, 0, np.radians(3), offset_error_us, np.full(3, 0.1))
+    return ImuMounting(lidar_T_imu, 0, np.radians(3), offset_error_us, np.full(3, 0.1))
 
 
-def _odometry(drive: Drive, imu: tuple[Imu, Mounting] | None, task: Task) -> Trajectory:
+def _odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None, task: Task) -> Trajectory:
     try:
         return odometry(drive, imu)
     except FloatingPointError:
@@ -192,7 +192,7 @@ def _odometry(drive: Drive, imu: tuple[Imu, Mounting] | None, task: Task) -> Tra
 
 
 def _given_or_better(
-    drive: Drive, given: Trajectory, imu: tuple[Imu, Mounting] | None, settings: Settings, task: Task
+    drive: Drive, given: Trajectory, imu: tuple[Imu, ImuMounting] | None, settings: PosesSettings, task: Task
 ) -> tuple[Course, str]:
     course = checked(drive, given)
     typical_m, largest_m = np.percentile(course.errors_m, [75, 100])
@@ -209,7 +209,7 @@ def _given_or_better(
     return better, "file, adjusted"
 
 
-def _agreements(drive: Drive, path: Trajectory, settings: Settings, task: Task) -> Array:
+def _agreements(drive: Drive, path: Trajectory, settings: PosesSettings, task: Task) -> Array:
     """For each sweep but the first. Refuses a path by which most do not line up."""
     sweeps = (deskew(*drive.read(index), path) for index in range(len(drive)))
     agreements = np.array([agreement(*pair) for pair in pairwise(sweeps)])
@@ -224,7 +224,9 @@ def _agreements(drive: Drive, path: Trajectory, settings: Settings, task: Task) 
     return agreements
 
 
-def _broken(drive: Drive, course: Course, fails: Array, settings: Settings, task: Task) -> tuple[Trajectory, Array]:
+def _broken(
+    drive: Drive, course: Course, fails: Array, settings: PosesSettings, task: Task
+) -> tuple[Trajectory, Array]:
     """The path, broken between sweeps that do not line up and across poor ones; and which those are."""
     path, middles_us, is_poor = course.path, drive.middles_us, course.errors_m > settings.max_pose_error_m
     limit = f"{100 * settings.max_pose_error_m:g} cm"
@@ -253,7 +255,7 @@ def _broken(drive: Drive, course: Course, fails: Array, settings: Settings, task
     return Trajectory(path.t_us, path.poses, breaks), is_poor
 
 
-def _described(mounting: Mounting) -> dict[str, Any]:
+def _described(mounting: ImuMounting) -> dict[str, Any]:
     return {
         "lidar_T_imu": mounting.sensor_T_imu,
         "offset_us": round(mounting.offset_us),

@@ -34,7 +34,7 @@ from evmill.steps.scopes import View
 _DARK_LEVEL = 60
 
 
-class Settings(StepSettings):
+class ReferenceDepthSettings(StepSettings):
     source: str
     side: str
     night_fusion: str
@@ -84,7 +84,7 @@ def reference_depth(
     other: Annotated[
         Pictures | None, At(lambda view: view.other_side), When(lambda settings: settings.source == "stereo")
     ],
-    settings: Settings,
+    settings: ReferenceDepthSettings,
     out: ReferenceDepth,
     task: Task,
 ) -> None:
@@ -111,7 +111,7 @@ def reference_depth(
     out.info.write({"source": settings.source, "focal_baseline": focal_baseline})
 
 
-def _images(pictures: Pictures, settings: Settings, task: Task) -> Iterator[Array]:
+def _images(pictures: Pictures, settings: ReferenceDepthSettings, task: Task) -> Iterator[Array]:
     """The samples' BGR frames. Dark ones are fused with their events and brightened."""
     table, warp = pictures.samples.table.read(), FrameWarp(pictures.samples.calibration.read())
     frames = (draw().on_grid for draw in frame_drawers(pictures.frames, table["frame"], warp))
@@ -152,7 +152,7 @@ def _enhanced(frames: Iterator[Array], pictures: Pictures, weights: Path, task: 
 
 
 def _from_stereo(
-    own: Pictures, other: Pictures, focal_baseline: float, settings: Settings, task: Task
+    own: Pictures, other: Pictures, focal_baseline: float, settings: ReferenceDepthSettings, task: Task
 ) -> Iterator[Array]:
     frames = own.samples.table.read()["frame"]
     theirs = zip(other.samples.table.read()["frame"].tolist(), _images(other, settings, task), strict=True)
@@ -167,7 +167,7 @@ def _from_stereo(
             yield stereo_depth(grey(image)[:, ::flip], grey(their_image)[:, ::flip], focal_baseline)[:, ::flip]
 
 
-def _model(settings: Settings, task: Task) -> Callable[[Array], Array]:
+def _model(settings: ReferenceDepthSettings, task: Task) -> Callable[[Array], Array]:
     weights = settings.weights[0]
     if weights.suffix == ".onnx":
         return OnnxDepth(weights, settings.input or "bytes", task.threads)

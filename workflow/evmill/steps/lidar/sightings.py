@@ -28,7 +28,7 @@ _MOST_REVISIT_US = 1_500_000
 
 
 @dataclass(frozen=True)
-class Cameras:
+class CameraInputs:
     samples: Samples
     frames: RawFrames | None
     shutter: Shutter | None
@@ -61,7 +61,9 @@ class Cameras:
         return (FrameWarp(calibration) if self.frames else EventWarp(calibration)).seen & self.samples.visible()
 
 
-def sightings_of(window: CloudWindow, times_us: Array, placement: Placement, cameras: Cameras) -> Iterator[Sighting]:
+def sightings_of(
+    window: CloudWindow, times_us: Array, placement: Placement, cameras: CameraInputs
+) -> Iterator[Sighting]:
     """Gives sightings from all through a sequence. `times_us` are the samples', on the LiDAR's clock."""
     chosen = _sweep_by_row(window, times_us)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))

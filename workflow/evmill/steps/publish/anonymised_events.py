@@ -25,7 +25,7 @@ _Stretch = tuple[int, int, list[Patch] | None]
 """A start and an end, and the patches of that time; None where no sample is near enough to tell."""
 
 
-class Settings(RegionSettings):
+class AnonymisedEventsSettings(RegionSettings):
     @classmethod
     def of(cls, view: View) -> Self | None:
         return cls.of_view(view) if view.params.anonymise.events else None
@@ -33,7 +33,7 @@ class Settings(RegionSettings):
 
 @step(View, version=1)
 def anonymised_events(
-    stored: StoredEvents, sightings: Sightings, settings: Settings, out: AnonymisedEvents, task: Task
+    stored: StoredEvents, sightings: Sightings, settings: AnonymisedEventsSettings, out: AnonymisedEvents, task: Task
 ) -> None:
     store, calibration = stored.open(), sightings.samples.calibration.read()
     visible = stored.mask.read()
@@ -59,7 +59,7 @@ def anonymised_events(
         task.notes.unchecked("Outside the frame camera's view nothing looks for faces, so the events stay as they are.")
 
 
-def _stretches(store: EventStore, sightings: Sightings, settings: Settings) -> Iterator[_Stretch]:
+def _stretches(store: EventStore, sightings: Sightings, settings: AnonymisedEventsSettings) -> Iterator[_Stretch]:
     """Covers all of the events' time. A sample's regions hold for `hold_ms`, or for two periods if that is longer."""
     t_us = sightings.samples.table.read()["t_us"]
     period_us = np.median(np.diff(t_us)) if len(t_us) > 1 else 0

@@ -18,7 +18,7 @@ from evmill.steps.publish.published import Published
 from evmill.steps.scopes import Dataset
 
 
-class Settings(StepSettings):
+class DatasetSettings(StepSettings):
     sequences: dict[str, dict[str, Any]]
     """The tags and the rig of each."""
     missing: dict[str, str]
@@ -39,7 +39,7 @@ class Settings(StepSettings):
 @step(Dataset, version=2, reads_keys=True)
 def dataset(
     views: Annotated[dict[str, Published], At(lambda whole: whole.views)],
-    settings: Settings,
+    settings: DatasetSettings,
     out: DatasetIndex,
     task: Task,
 ) -> None:

@@ -19,14 +19,14 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.outputs.exports.index import Index
-from evmill.outputs.exports.view import Choice, View, link
+from evmill.outputs.exports.view import Choice, ExportView, link
 from evmill.outputs.exports.writers import BUILT_IN, Writer, writer_of
 from evmill.plugins import FILES
 from evmill.steps.publish.published import Published, as_sequence
 from evmill.steps.scopes import ExportedView, WholeExport
 
 
-class Settings(StepSettings):
+class ExportSettings(StepSettings):
     choice: Choice
 
     @classmethod
@@ -38,7 +38,7 @@ class Settings(StepSettings):
         return writer_of(self.choice.format)
 
 
-class PartSettings(Settings):
+class PartSettings(ExportSettings):
     sequence: str
     tags: dict[str, str]
     files: Movable[list[Path]]
@@ -91,14 +91,14 @@ def export_sequence(
     task: Task,
 ) -> None:
     sequence = as_sequence(settings.sequence, vars(everything or drawn).values(), settings.tags)
-    settings.writer.write_sequence(View(sequence, settings.choice, task.notes), out.folder)
+    settings.writer.write_sequence(ExportView(sequence, settings.choice, task.notes), out.folder)
 
 
 @step(WholeExport, version=2)
 def export(
     index: DatasetIndex,
     parts: Annotated[dict[str, ExportPart], At(lambda whole: [part for part in whole.parts if part.is_usable])],
-    settings: Settings,
+    settings: ExportSettings,
     out: Exported,
 ) -> None:
     """Where the layout puts the split first, it also links the views' files in."""

@@ -17,7 +17,7 @@ from evmill.dataset.sequence import Sequence
 
 
 @dataclass(frozen=True)
-class Contents:
+class PublishedParts:
     samples: Samples
     triplets: Triplets
     anonymised: Anonymised | None
@@ -49,7 +49,7 @@ class Contents:
 
 
 @dataclass(frozen=True)
-class Published(Contents):
+class Published(PublishedParts):
     summary: ViewSummary
 
 

@@ -22,7 +22,7 @@ from evmill.outputs.report.summary import summary_of
 from evmill.steps.scopes import Dataset
 
 
-class Settings(StepSettings):
+class ReportSettings(StepSettings):
     title: str
     graph: list[list[str]]
     audit: Snapshot[Path | None]
@@ -42,7 +42,7 @@ def report(
     everything: Annotated[list[JobNotes], At(lambda dataset: dataset.units)],
     exports: Annotated[dict[str, Exported], At(lambda dataset: dataset.exports)],
     baselines: Annotated[dict[str, Baseline], At(lambda dataset: dataset.baselines)],
-    settings: Settings,
+    settings: ReportSettings,
     out: Report,
     task: Task,
 ) -> None:

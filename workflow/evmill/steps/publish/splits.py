@@ -12,7 +12,7 @@ from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.labels import Labels
 from evmill.artifacts.lidar import Depth
 from evmill.config.params import Params
-from evmill.config.pins import SPLIT_PINS, Cuts
+from evmill.config.pins import SPLIT_PINS, SplitCuts
 from evmill.dataset.splits import SPLITS, split_by_time
 from evmill.engine.hashes import digest_of
 from evmill.engine.settings import StepSettings
@@ -36,7 +36,7 @@ class ByTime(BaseModel):
     """The gap between two splits must be longer than anything that one sample draws on."""
 
 
-class Settings(StepSettings):
+class SplitsSettings(StepSettings):
     exclude: list[str]
     """The flags that keep a sample out."""
     events_reach_ms: float | None = None
@@ -72,7 +72,7 @@ def splits(
     samples: Annotated[Samples | None, When(lambda settings: settings.events_reach_ms)],
     right: Annotated[Labels | None, At(lambda sequence: sequence.views[0].other_side)],
     depth: Annotated[Depth | None, When(lambda settings: settings.by_time)],
-    settings: Settings,
+    settings: SplitsSettings,
     out: SequenceSplit,
     task: Task,
 ) -> None:
@@ -142,7 +142,7 @@ def pin_cuts(dataset: Dataset) -> list[Path]:
         stored = SequenceSplit(job.folder).cuts
         if stored.exists() and job.stamp.exists():
             found = stored.read()
-            cuts = Cuts(
+            cuts = SplitCuts(
                 at_us=found["at_us"],
                 span_us=found["span_us"],
                 fractions=settings.fractions,
@@ -153,7 +153,7 @@ def pin_cuts(dataset: Dataset) -> list[Path]:
     return written
 
 
-def _pinned_cuts(sequence: Sequence) -> Cuts | None:
+def _pinned_cuts(sequence: Sequence) -> SplitCuts | None:
     """Other fractions or another gap ask for a new division."""
     pin, settings = sequence.dataset.splits.pins.get(sequence.name), sequence.params.splits
     if pin is None or pin.cuts is None or (pin.cuts.fractions, pin.cuts.gap_s) != (settings.fractions, settings.gap_s):

@@ -14,7 +14,7 @@ from evmill.outputs.exports.index import rows_at
 from evmill.steps.scopes import View
 
 
-class Settings(StepSettings):
+class UnsharedSettings(StepSettings):
     @classmethod
     def of(cls, view: View) -> Self | None:
         is_divided = view.sequence.is_in_dataset and view.sequence.name not in view.dataset.splits.chosen
@@ -22,7 +22,9 @@ class Settings(StepSettings):
 
 
 @step(View, version=1)
-def unshared_labels(labels: Labels, splits: SequenceSplit, settings: Settings, out: UnsharedLabels, task: Task) -> None:
+def unshared_labels(
+    labels: Labels, splits: SequenceSplit, settings: UnsharedSettings, out: UnsharedLabels, task: Task
+) -> None:
     boxes, table = pd.DataFrame(labels.boxes.read()), splits.table.read()
     is_withheld = np.zeros(len(boxes), bool)
     if len(boxes) and len(set(table["split"])) > 1:

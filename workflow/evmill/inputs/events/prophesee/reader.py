@@ -10,13 +10,13 @@ from evmill.arrays import Events
 from evmill.inputs.containers.streams import MissingStreamError
 from evmill.inputs.events.prophesee import header as prophesee_header
 from evmill.inputs.events.prophesee.evt_words import WordDecoder
-from evmill.inputs.events.source import EventOptions, Found, read_words, unwrap
+from evmill.inputs.events.source import EventFileExtras, EventOptions, read_words, unwrap
 from evmill.inputs.events.stated_size import suggest_size
 
 _DAT_RECORD = np.dtype([("t", "<u4"), ("word", "<u4")])
 
 
-def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
+def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     with path.open("rb") as file:
         header = prophesee_header.read_header(path, file)
         if "bookmark_period_us" in header:
@@ -36,7 +36,7 @@ def read(path: Path, options: EventOptions, found: Found) -> Iterator[Events]:
             decoder.report(path, found.notes)
 
 
-def _read_dat(path: Path, file: BinaryIO, options: EventOptions, found: Found) -> Iterator[Events]:
+def _read_dat(path: Path, file: BinaryIO, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
     found.format = "Prophesee DAT"
     if file.read(2) not in (b"\x00\x08", b"\x0c\x08"):
         raise MissingStreamError(
