@@ -172,6 +172,7 @@ rule labels:
     benchmark:
         STEP.benchmark("labels")
     priority: 1
+    threads: STEP.threads(4)
     resources:
         mem_mb=STEP.memory(1000),
         runtime=240,

@@ -31,6 +31,8 @@ def _disc(radius: int) -> Array:
 
 def _boxes(mask: Array, reach: int, least_pixels: float) -> tuple[Array, Array]:
     """Tight boxes and pixel counts of the groups that `reach` joins. A group inside another is part of it."""
+    if cv2.countNonZero(mask) < least_pixels:
+        return np.empty((0, 4)), np.empty(0)
     count, groups, extents, _ = cv2.connectedComponentsWithStats(cv2.dilate(mask, _disc(reach)))
     found: list[tuple[float, float, int, int, int]] = []
     for group in sorted(range(1, count), key=lambda group: -extents[group, cv2.CC_STAT_AREA]):

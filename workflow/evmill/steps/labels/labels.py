@@ -1,6 +1,6 @@
 """A sequence's labels: boxes on the grid with their tracks and movement, and a verdict on each frame."""
 
-from functools import lru_cache, partial
+from functools import partial
 from typing import Annotated, Any
 
 import numpy as np
@@ -18,14 +18,15 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import Notes
 from evmill.labels.detectors.blobs import CLASSLESS
+from evmill.labels.examining import Examiner, Findings, LidarSightings
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
 from evmill.labels.grid import to_grid
+from evmill.labels.picture_motion import PictureMotion
 from evmill.labels.repeats import repeated_frames
 from evmill.labels.reviewing.audit import labels_digest
 from evmill.labels.reviewing.corrections import reviewed_regions
 from evmill.labels.table import box_table, join
 from evmill.labels.tracks import renumbered
-from evmill.steps.labels.examining import Examiner, Findings
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.lidar_sightings import PlacedLidar
 from evmill.steps.labels.placing import Placing
@@ -39,7 +40,7 @@ _NOTABLE_SHARE = 0.2
 """From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=4)
+@step(View, version=5)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
@@ -80,14 +81,18 @@ def labels(
     boxes, outside, masked = placing.final(placing.corrected(model, review.by_frame))
     masked += len(proposed.boxes) - len(model)
     boxes = boxes.sort_values(["frame", "track_id"], kind="stable", ignore_index=True)
-    grey_at = lru_cache(16)(pictures.grey) if calibration.frame_camera else None
+    motion = PictureMotion(table["t_us"], calibration, pictures.grey if calibration.frame_camera else None)
     is_repeat = np.zeros(len(labelled), bool)
     if fired_at and pictures.changes.exists():
         is_repeat = repeated_frames(pictures.changes.read(), table["t_us"], fired_at)
     nothing: list[Any] = [None] * len(boxes)
     sighted = lidar.sightings(boxes, samples, settings.lidar_clock or "", task) if lidar else (nothing, nothing)
-    examiner = Examiner(table, calibration, pictures.exposure.read(), is_repeat, grey_at, fired_at, *sighted)
-    findings = examiner.examine(boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task)
+    examiner = Examiner(
+        table, calibration.grid_size, pictures.exposure.read(), is_repeat, motion, fired_at, LidarSightings(*sighted)
+    )
+    findings = examiner.examine(
+        boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task.threads, task.counting
+    )
 
     out.boxes.write(_columns(findings.boxes))
     if lidar:
