@@ -18,7 +18,8 @@ from evmill.lidar.flow import label_flow
 from evmill.lidar.imu.alignment import Turns, align
 from evmill.lidar.imu.camera_turns import camera_turn
 from evmill.lidar.imu.readings import Imu
-from evmill.lidar.objects.movers import DOUBTFUL, GROUND, MOVING, STILL, Classified, find_movers
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
+from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.poses.mounting import find_mounting
 from evmill.lidar.poses.path import adjusted, odometry
 from evmill.simulation import imu

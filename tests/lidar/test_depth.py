@@ -11,7 +11,8 @@ from evmill.lidar.cloud import deskew
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
 from evmill.lidar.flow import FlowLabels, against_images, label_flow
 from evmill.lidar.ground import on_ground
-from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, Classified, find_movers
+from evmill.lidar.objects.kinds import DOUBTFUL, MOVING, STILL, Classified
+from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.objects.scan import Scan
 
 K, SIZE = np.array([[100.0, 0, 50], [0, 100, 40], [0, 0, 1]]), (100, 80)
@@ -64,7 +65,9 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
     scans, clouds = [scan_of_box_before_wall(100_000 * i, 0.6 * i) for i in range(-3, 4)], []
     for scan in scans:
         sweep, movers = scan.sweep, find_movers(scan, [other for other in scans if other is not scan])
-        clouds.append(Cloud(sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.gaps_m, scan.step_rad))
+        clouds.append(
+            Cloud(sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.rays.gaps_m, scan.rays.step_rad)
+        )
     box, beside, shift = np.s_[40:53, 46:55], np.s_[39:46, 62:75], rigid(np.eye(3), (0.2, 0, 0))
     result = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules())
     assert result.depth_m[box] == pytest.approx(8, abs=0.02)
@@ -164,3 +167,13 @@ def test_reflections_under_the_road_do_not_drag_the_ground_down():
     road = np.column_stack([np.random.default_rng(0).uniform(-20, 20, (5000, 2)), np.full(5000, -1.7)])
     is_ground = on_ground(np.vstack([road, [[4, 1, -5], [6, -2, -3], [5, 5, -1]]]).astype(np.float32))
     assert (is_ground[:5000].all(), is_ground[-1]) == (True, False)
+
+
+def test_a_few_reflections_just_under_the_road_do_not_lift_it_out_of_the_ground():
+    x, y = np.mgrid[-10:10:0.05, -10:10:0.05].reshape(2, -1)
+    road = np.column_stack([x, y, np.full(len(x), -1.7)])
+    reflections = [[4.5, 0.5, -2.0], [4.6, 0.4, -1.97], [-3.5, 2.5, -2.0]]
+    post = [[4.5, 0.5, height] for height in (-1.4, -1.2, -1.0)]
+    is_ground = on_ground(np.vstack([road, reflections, post]))
+    assert is_ground[: len(road)].all()
+    assert not is_ground[-len(post) :].any()

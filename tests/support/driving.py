@@ -23,7 +23,8 @@ from evmill.lidar.imu.readings import Imu
 from evmill.lidar.mounting.check import Tolerance, check_mounting
 from evmill.lidar.mounting.cues import Viewpoints
 from evmill.lidar.mounting.sightings import Sighting
-from evmill.lidar.objects.movers import DOUBTFUL, MOVING, find_movers
+from evmill.lidar.objects.kinds import DOUBTFUL, MOVING
+from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.objects.scan import Scan
 from evmill.lidar.poses.path import Drive, step_errors_m
 from evmill.simulation import imu, lidar

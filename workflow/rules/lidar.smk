@@ -15,6 +15,7 @@ rule poses:
     benchmark:
         STEP.benchmark("poses")
     priority: 2
+    threads: STEP.threads(4)
     resources:
         mem_mb=STEP.memory(2000),
         runtime=720,

@@ -4,7 +4,8 @@ import pytest
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import deskew
-from evmill.lidar.objects.movers import DOUBTFUL, MOVING, companions, find_movers
+from evmill.lidar.objects.kinds import DOUBTFUL, MOVING
+from evmill.lidar.objects.movers import companions, find_movers
 from evmill.lidar.objects.scan import Scan
 from support.driving import av2_moving_points, simulated
 
@@ -24,8 +25,8 @@ def hall_scan(index, beams, columns, returns=1):
 @pytest.mark.parametrize(("beams", "columns", "returns"), [(16, 512, 1), (16, 2048, 1), (128, 512, 1), (32, 1024, 2)])
 def test_the_resolution_is_measured_and_no_wall_moves(beams, columns, returns):
     own, *others = (hall_scan(index, beams, columns, returns) for index in (2, 0, 1, 3))
-    assert np.degrees(own.step_rad) == pytest.approx(360 / columns, rel=0.02)
-    gaps_rad = own.gaps_m / np.linalg.norm(own.sweep.points - own.sweep.origins, axis=1)
+    assert np.degrees(own.rays.step_rad) == pytest.approx(360 / columns, rel=0.02)
+    gaps_rad = own.rays.gaps_m / np.linalg.norm(own.sweep.points - own.sweep.origins, axis=1)
     assert np.degrees(np.median(gaps_rad)) == pytest.approx(30 / (beams - 1), rel=0.02)
     assert not (find_movers(own, others).kinds >= DOUBTFUL).any()
 

@@ -75,7 +75,8 @@ def test_backward_flow_undoes_forward_flow(drive):
 
 def test_evaluate_and_the_dense_exports(drive):
     for kind, key, limit in (("depth", "mae_20m", 0.1), ("flow", "epe", 0.3)):
-        assert 0 < json.loads(drive.run("evmill", "evaluate", kind, "data/build/simulate", ".", "--json"))[key] < limit
+        drive.run("evmill", "evaluate", kind, "data/build/simulate", ".", "--json")
+        assert 0 < json.loads(drive.stdout)[key] < limit
     sample, exports = drive.open().sequence("ride")[0], drive.built / "exports"
     labelled, rectification = ~np.isnan(sample.flow_px[..., 0]), sample.sequence.calibration.rectification
 

@@ -11,7 +11,7 @@ from numba import njit
 from evmill.arrays import Array
 from evmill.geometry.camera import Camera
 from evmill.geometry.transforms import homogeneous, move_points
-from evmill.lidar.objects.movers import DOUBTFUL, GROUND, MOVING, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, Classified
 
 FRONT_SCALE = 2
 """The map of the foremost surfaces has one cell for this many pixels each way."""

@@ -8,7 +8,7 @@ from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
-from evmill.lidar.cloud import one_per_cell
+from evmill.lidar.cells import one_per_cell
 from evmill.lidar.ground import ground_slope
 
 Z_AXIS = np.array([0.0, 0.0, 1.0])

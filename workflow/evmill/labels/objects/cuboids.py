@@ -13,7 +13,7 @@ from evmill.arrays import Array
 from evmill.geometry.boxes import clip, from_corners, iou
 from evmill.labels.objects.points import ObjectPoints, Viewpoint
 from evmill.labels.smoothing import local_lines
-from evmill.lidar.cloud import one_per_cell
+from evmill.lidar.cells import one_per_cell
 
 _LEAST_POINTS = 25
 """A box needs this many points, from all samples together if the object stands still."""

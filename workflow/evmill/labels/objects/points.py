@@ -10,10 +10,10 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.transforms import move_points
 from evmill.labels.classes import usual_size_m
 from evmill.labels.visibility import cut_sides, far_to_near
-from evmill.lidar.cloud import one_per_cell
+from evmill.lidar.cells import one_per_cell
 from evmill.lidar.depth import Cloud
 from evmill.lidar.objects.clusters import cluster
-from evmill.lidar.objects.movers import DOUBTFUL, GROUND, MOVING, STILL
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL
 from evmill.lidar.upright import levelling
 
 LEAST_POINTS = 5

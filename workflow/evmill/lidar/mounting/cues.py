@@ -131,7 +131,8 @@ class Cues:
         return samples.values, _softened(seen[:, 1] - seen[:, 0]) if kind == "markings" else seen[:, 0]
 
     def _read(self, stack: str, pixels: Array) -> Array:
-        return np.asarray(cv2.remap(self._stacks[stack], np.ascontiguousarray(pixels), None, cv2.INTER_LINEAR))
+        in_long_rows = np.ascontiguousarray(pixels.swapaxes(0, 1))  # `remap` pays for each row
+        return np.asarray(cv2.remap(self._stacks[stack], in_long_rows, None, cv2.INTER_LINEAR).T)
 
     def _pixels(self, samples: _Samples, state: Array, viewpoint_m: Array) -> Array:
         """Gives the samples' places in the stack, once the LiDAR is turned about itself."""

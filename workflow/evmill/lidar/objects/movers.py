@@ -11,38 +11,61 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.geometry.transforms import move_points
+from evmill.lidar.cloud import lengths
 from evmill.lidar.ground import ground_slope
-from evmill.lidar.objects.clusters import bounds, cluster
-from evmill.lidar.objects.matching import Clusters, Neighbour, Pursuit
+from evmill.lidar.objects.clusters import Clusters, shares
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
+from evmill.lidar.objects.matching import Neighbour, pursue
 from evmill.lidar.objects.motion import Motions, register
 from evmill.lidar.objects.scan import Scan
-
-GROUND, STILL, DOUBTFUL, MOVING = range(4)
+from evmill.lidar.objects.suspects import Segments, segment
 
 FITTING_LAGS_US = (100_000, 200_000)
+"""Clusters are registered against the sweeps this long before and after."""
 LAGS_US = (*FITTING_LAGS_US, 600_000)
 """A short lag catches fast objects while they are in view, and a long one slow objects."""
 
-_LEAST_SHARE = 0.12
-_LEAST_WITNESSES = 0.04
-_CAR_M, _LONGEST_M, _TALLEST_M = 5.0, 20.0, 4.6
-_LEAST_POINTS = 6
 _PROBES = 120
-_SLOWEST_M_S, _VEHICLE_M_S = 0.45, 2.5
+"""This many points stand for a cluster."""
+_LEAST_WITNESSES = 0.04
+"""At least this share of a cluster must speak against standing still. A long side that slides shows only its ends."""
+_SPARSE_POINTS = 25
+"""A cluster with fewer points is also compared with further sweeps. A walker's first step is lost between rays."""
+_SLOWEST_M_S = 0.45
+"""Slower motion is the sway of something that stands."""
+_LEAST_FIT = 0.55
+"""A cluster moves only if its motion takes this share of it onto the other sweeps."""
+_CLEAR_FIT = 0.7
+"""From this share on, its velocity may be used for labels."""
 _MOST_ERROR_M_S = 0.6
+"""A velocity with a larger standard deviation is not used."""
+_VEHICLE_M_S = 2.5
+"""A faster cluster is a vehicle, and the small clusters in its track may be pieces of it."""
+_CAR_M = 5.0
+"""Its pieces are sought along this length, and at least 2 m beyond its ends."""
+_PIECE_ROOM_M = (0.4, 1.2)
+"""They may lie this far beside it, and this far above or below."""
+_SLOPE_POINTS = 20_000
+"""The ground's slope is fitted to at most this many points."""
+_FOOT_MAP_CELLS = 1024
+"""The map of those cells has this many each way, and wraps around beyond the LiDAR's reach."""
+_FOOT_CELL_M = 0.3
+"""Ground in a cell of this side under something that moves may be its feet or tyres."""
 
 
 @dataclass(frozen=True)
-class Classified:
-    kinds: Array
-    velocities_m_s: Array
-    """In the sweep's axes; zero but for MOVING points."""
-    errors_m_s: Array
+class Judged:
+    """The best motion of each of some clusters, and how far it is believed."""
+
+    motions: Motions
+    moves: Array
+    """Whether the motion is clearly better than none."""
+    is_sure: Array
+    """Whether it is also known well."""
 
 
 def companions(index: int, stretches: Array, period_us: int) -> list[int]:
-    """The sweeps to compare one with: those of its stretch of the path that lie nearest to `LAGS_US` from it."""
+    """Gives the sweeps to compare one with: those of its stretch of the path that lie nearest to `LAGS_US` from it."""
     if stretches[index] < 0:
         return []
     peers = np.flatnonzero(stretches == stretches[index])
@@ -52,131 +75,148 @@ def companions(index: int, stretches: Array, period_us: int) -> list[int]:
 
 
 def find_movers(scan: Scan, others: Sequence[Scan]) -> Classified:
-    points, upright = scan.sweep.points, np.flatnonzero(~scan.is_ground)
-    kinds = np.where(scan.is_ground, GROUND, STILL).astype(np.uint8)
-    result = Classified(kinds, np.zeros(points.shape, np.float32), np.zeros(len(points), np.float32))
-    if not len(upright) or not others:
+    """Classifies every point of a sweep, by comparing it with the other sweeps."""
+    result = Classified.without_motion(np.where(scan.is_ground, GROUND, STILL))
+    if not len(scan.points) or not others:
         return result
     neighbours = sorted((Neighbour(scan, other) for other in others), key=lambda neighbour: abs(neighbour.lag_s))
-    has_left = np.zeros(len(upright), bool)
-    for neighbour in neighbours:
-        has_left |= neighbour.scan.saw_through(move_points(neighbour.other_T_own.astype(np.float32), points[upright]))
-    clusters, is_suspect, is_object = _objects(points[upright], has_left, scan.step_rad)
-    kinds[upright[is_suspect[clusters] | has_left]] = DOUBTFUL
+    surface = _classify_surface(scan, neighbours)
 
-    def select(chosen: Array) -> tuple[Array, Clusters]:
-        within = np.flatnonzero(chosen[clusters])
-        within = within[np.argsort(clusters[within], kind="stable")]
-        rows, owners = upright[within], (np.cumsum(chosen) - 1)[clusters[within]]
-        return rows, Clusters(points[rows], scan.sweep.delay_us[rows] / 1e6, owners, int(chosen.sum()))
+    upright = np.flatnonzero(~scan.is_ground)
+    result.kinds[upright] = surface.kinds[scan.stand_ins]
+    is_moving = result.kinds[upright] == MOVING
+    result.velocities_m_s[upright[is_moving]] = surface.velocities_m_s[scan.stand_ins[is_moving]]
+    result.errors_m_s[upright] = surface.errors_m_s[scan.stand_ins]
 
-    chosen = is_object.copy()
-    if chosen.any():
-        chosen[is_object] = is_suspect[is_object] | _fits_badly(select(is_object)[1].sampled(_PROBES), neighbours)
-    if chosen.any():
-        members, selected = select(chosen)
-        motions, moves, is_sure = _judge(selected, neighbours, ground_slope(points))
-        kinds[members[moves[selected.owners]]] = DOUBTFUL
-        rows = is_sure[selected.owners]
-        _set_moving(result, points, members[rows], motions, selected.owners[rows])
-        leaders = _leaders(points[upright], clusters, np.flatnonzero(chosen), motions, is_sure)
-        if (leaders >= 0).any():
-            members, parts = select(leaders >= 0)
-            leaders = leaders[leaders >= 0]
-            follows, stands = _follow(parts, neighbours, motions.velocities(parts.mean(parts.points), leaders))
-            kinds[members[~stands[parts.owners] & (kinds[members] == STILL)]] = DOUBTFUL
-            rows = follows[parts.owners]
-            _set_moving(result, points, members[rows], motions, leaders[parts.owners[rows]])
-    # Feet and tyres lie within the ground's margin.
-    kinds[scan.is_ground & np.isin(_cells(points, 0.3), _cells(points[kinds >= DOUBTFUL], 0.3))] = DOUBTFUL
+    is_under = _is_under(scan.sweep.points, scan.points[surface.kinds >= DOUBTFUL])
+    result.kinds[scan.is_ground & is_under] = DOUBTFUL
     return result
 
 
-def _set_moving(result: Classified, points: Array, rows: Array, motions: Motions, numbers: Array) -> None:
+def _is_under(points: Array, moving: Array) -> Array:
+    """Tells for each point whether its cell of the plane holds one of the moving points."""
+    is_taken = np.zeros(_FOOT_MAP_CELLS**2, bool)
+    is_taken[_foot_cells(moving)] = True
+    return is_taken.take(_foot_cells(points))
+
+
+def _foot_cells(points: Array) -> Array:
+    rows, columns = (
+        np.floor(points[:, axis] / _FOOT_CELL_M).astype(np.int32) & (_FOOT_MAP_CELLS - 1) for axis in (0, 1)
+    )
+    return np.asarray(rows * _FOOT_MAP_CELLS + columns)
+
+
+def _classify_surface(scan: Scan, neighbours: list[Neighbour]) -> Classified:
+    """Classifies the thinned points of what stands on the ground. The neighbours come nearest first."""
+    points = scan.points
+    ranges_m = lengths(points)
+    has_left = np.any([neighbour.saw_through(points, ranges_m) for neighbour in neighbours], axis=0)
+    segments = segment(scan, has_left)
+    result = Classified.without_motion(np.where(segments.is_suspect[segments.owners] | has_left, DOUBTFUL, STILL))
+
+    is_chosen = segments.is_object & segments.is_suspect
+    is_chosen |= _fits_badly(segments, segments.is_object & ~is_chosen, neighbours[:2])
+    if len(neighbours) >= 4:
+        is_sparse = np.bincount(segments.owners) < _SPARSE_POINTS
+        is_chosen |= _fits_badly(segments, segments.is_object & is_sparse & ~is_chosen, neighbours[2:4])
+    if not is_chosen.any():
+        return result
+    rows, clusters = segments.select(is_chosen)
+    stride = len(scan.sweep.points) // _SLOPE_POINTS + 1
+    judged = _judge(clusters, neighbours, ground_slope(scan.sweep.points[::stride]))
+    result.kinds[rows[judged.moves[clusters.owners]]] = DOUBTFUL
+    is_sure = judged.is_sure[clusters.owners]
+    _set_moving(result, points, rows[is_sure], judged.motions, clusters.owners[is_sure])
+
+    leaders = _leaders(segments, np.flatnonzero(is_chosen), judged)
+    if (leaders >= 0).any():
+        rows, pieces = segments.select(leaders >= 0)
+        leaders = leaders[leaders >= 0]
+        follows, stands = _follow(pieces, neighbours, judged.motions.velocities(pieces.mean(pieces.points), leaders))
+        result.kinds[rows[~stands[pieces.owners] & (result.kinds[rows] == STILL)]] = DOUBTFUL
+        is_led = follows[pieces.owners]
+        _set_moving(result, points, rows[is_led], judged.motions, leaders[pieces.owners[is_led]])
+    return result
+
+
+def _set_moving(result: Classified, points: Array, rows: Array, motions: Motions, owners: Array) -> None:
     result.kinds[rows] = MOVING
-    result.velocities_m_s[rows] = motions.velocities(points[rows], numbers)
-    result.errors_m_s[rows] = motions.errors_m_s[numbers]
+    result.velocities_m_s[rows] = motions.velocities(points[rows], owners)
+    result.errors_m_s[rows] = motions.errors_m_s[owners]
 
 
-def _objects(points: Array, has_left: Array, step_rad: float) -> tuple[Array, Array, Array]:
-    """Each point's cluster; and for each cluster, whether rays went through it, and whether it could be a road user."""
-    clusters = cluster(points, step_rad)
-    is_suspect = _shares(clusters, has_left) >= _LEAST_SHARE
-    # Someone walking along a wall joins its cluster, so there the places with many votes form their own.
-    cells = np.unique(_cells(points, 0.7), return_inverse=True)[1]
-    is_busy = (np.bincount(cells, has_left) >= 3) & (_shares(cells, has_left) >= 0.3)
-    apart = is_busy[cells] & ~(is_suspect & _could_move(points, clusters))[clusters]
-    clusters[apart] = clusters.max() + 1 + cluster(points[apart], step_rad)
-    clusters = np.unique(clusters, return_inverse=True)[1]
-    could_move = _could_move(points, clusters)
-    is_suspect = (could_move & (_shares(clusters, has_left) >= _LEAST_SHARE)) | (_shares(clusters, apart) > 0)
-    return clusters, is_suspect, could_move & (np.bincount(clusters) >= _LEAST_POINTS)
+def _fits_badly(segments: Segments, is_asked: Array, neighbours: list[Neighbour]) -> Array:
+    """Tells which of the asked clusters have some part that is not in its place in any of these sweeps."""
+    fits_badly = is_asked.copy()
+    for neighbour in neighbours:
+        if fits_badly.any():
+            probes = segments.select(fits_badly)[1].sampled(_PROBES)
+            fits_badly[fits_badly] = probes.mean(~neighbour.fits_still(probes.points)) > _LEAST_WITNESSES
+    return fits_badly
 
 
-def _could_move(points: Array, clusters: Array) -> Array:
-    low, high = bounds(points, clusters)
-    return np.asarray(((high - low) < [_LONGEST_M, _LONGEST_M, _TALLEST_M]).all(axis=1))
-
-
-def _fits_badly(probes: Clusters, neighbours: Sequence[Neighbour]) -> Array:
-    """The clusters of which some part is not where it was in each of the nearest sweeps."""
-    misses = [probes.mean(~neighbour.fits_still(probes.points)) for neighbour in neighbours[:2]]
-    return np.asarray(np.min(misses, axis=0) > _LEAST_WITNESSES)
-
-
-def _judge(clusters: Clusters, neighbours: Sequence[Neighbour], slope: Array) -> tuple[Motions, Array, Array]:
-    """Each cluster's best motion, whether that is clearly better than none, and whether it is also known well."""
-    nearest = [n for n in neighbours[:2] if abs(n.lag_s) < 1.5 * abs(neighbours[0].lag_s)]
-    further = [n for n in neighbours[len(nearest) : 4] if abs(n.lag_s) < 1.6e-6 * FITTING_LAGS_US[-1]]
+def _judge(clusters: Clusters, neighbours: list[Neighbour], slope: Array) -> Judged:
+    """Registers the clusters, and weighs each one's motion against standing still."""
+    nearest = [other for other in neighbours[:2] if abs(other.lag_s) < 1.5 * abs(neighbours[0].lag_s)]
+    further = [other for other in neighbours[len(nearest) : 4] if abs(other.lag_s) < 1.6e-6 * FITTING_LAGS_US[-1]]
     probes = clusters.sampled(_PROBES)
     motions, pursuits = register(clusters, probes, nearest, further, slope)
+
     velocities = motions.velocities(probes.points, probes.owners)
-    tallies, fitted = np.zeros((probes.count, 4)), []
+    gains, losses, witnesses, misses = np.zeros((4, probes.count))
+    fitted_shares = []
     for pursuit in pursuits:
-        moving, still = pursuit.fits(probes, velocities), pursuit.neighbour.fits_still(probes.points)
-        has_moved, has_missed = pursuit.neighbour.witnesses(probes.points, velocities)
-        tallies += probes.total(np.column_stack([moving & ~still, still & ~moving, moving & has_moved, has_missed]))
-        fitted.append(probes.mean(moving))
-    (gains, losses, witnesses, misses), trials = tallies.T, np.diff(probes.starts) * len(fitted)
-    is_fast = np.linalg.norm(motions.rates[:, :2], axis=1) > np.maximum(_SLOWEST_M_S, 2 * motions.errors_m_s)
-    is_witnessed = witnesses > np.maximum(2 * misses + 3, _LEAST_WITNESSES * trials)
-    moves = is_fast & is_witnessed & (gains > losses) & (np.mean(fitted, axis=0) > 0.55)
-    is_clear = (gains > 2 * losses + 3) & (np.median(fitted, axis=0) > 0.7)
-    return motions, moves, moves & is_clear & (motions.errors_m_s < _MOST_ERROR_M_S)
+        neighbour = pursuit.neighbour
+        fits_moving = pursuit.fits(probes, velocities)
+        fits_still = neighbour.fits_still(probes.points)
+        gains += probes.total(fits_moving & ~fits_still)
+        losses += probes.total(fits_still & ~fits_moving)
+        witnesses += probes.total(fits_moving & neighbour.has_moved(probes.points, velocities))
+        misses += probes.total(neighbour.has_missed(probes.points, velocities))
+        fitted_shares.append(probes.mean(fits_moving))
+
+    is_fast = motions.speeds_m_s > np.maximum(_SLOWEST_M_S, 2 * motions.errors_m_s)
+    is_witnessed = witnesses > np.maximum(2 * misses + 3, _LEAST_WITNESSES * probes.sizes * len(pursuits))
+    moves = is_fast & is_witnessed & (gains > losses) & (np.mean(fitted_shares, axis=0) > _LEAST_FIT)
+    is_clear = (gains > 2 * losses + 3) & (np.median(fitted_shares, axis=0) > _CLEAR_FIT)
+    return Judged(motions, moves, moves & is_clear & (motions.errors_m_s < _MOST_ERROR_M_S))
 
 
-def _leaders(points: Array, clusters: Array, registered: Array, motions: Motions, is_sure: Array) -> Array:
-    """For each cluster, the motion of the larger one in whose track it lies, or -1.
+def _leaders(segments: Segments, registered: Array, judged: Judged) -> Array:
+    """Gives for each cluster the number of the motion of a larger one in whose track it lies, or -1.
 
     Beams cut a vehicle into pieces, such as bonnet, windscreen and a side seen edge on, that say little by themselves.
+    `registered` holds the cluster of each motion.
     """
-    sizes, speeds = np.bincount(clusters), np.linalg.norm(motions.rates[:, :2], axis=1)
-    leaders, vehicles = np.full(len(sizes), -1), np.flatnonzero(is_sure & (speeds > _VEHICLE_M_S))
+    scan = segments.scan
+    owners = segments.owners
+    sizes = np.bincount(owners, scan.weights)
+    speeds = judged.motions.speeds_m_s
+    leaders = np.full(len(sizes), -1)
+    vehicles = np.flatnonzero(judged.is_sure & (speeds > _VEHICLE_M_S))
     for number in vehicles[np.argsort(-sizes[registered[vehicles]], kind="stable")]:
-        own, (x, y) = registered[number], motions.rates[number, :2] / speeds[number]
+        own = registered[number]
         if leaders[own] >= 0:
             continue
-        local = np.array([[x, y, 0], [-y, x, 0], [0, 0, 1]], np.float32) @ points.T
-        members = local[:, clusters == own]
-        low, high = members.min(axis=1, keepdims=True), members.max(axis=1, keepdims=True)
-        room_m = np.array([[max(_CAR_M - (high - low)[0, 0], 2)], [0.4], [1.2]])
-        is_inside = ((local > low - room_m) & (local < high + room_m)).all(axis=0)
-        leaders[(_shares(clusters, is_inside) > 0.9) & (sizes < sizes[own]) & (leaders < 0)] = number
+        cos, sin = judged.motions.rates[number, :2] / speeds[number]
+        along_track = np.array([[cos, sin, 0], [-sin, cos, 0], [0, 0, 1]], np.float32) @ scan.points.T
+        members = along_track[:, owners == own]
+        low = members.min(axis=1)
+        high = members.max(axis=1)
+        room_m = np.array([max(_CAR_M - (high[0] - low[0]), 2), *_PIECE_ROOM_M], np.float32)
+        is_inside = ((along_track > (low - room_m)[:, None]) & (along_track < (high + room_m)[:, None])).all(axis=0)
+        leaders[(shares(owners, is_inside, scan.weights) > 0.9) & (sizes < sizes[own]) & (leaders < 0)] = number
     return leaders
 
 
-def _follow(parts: Clusters, neighbours: Sequence[Neighbour], velocities: Array) -> tuple[Array, Array]:
-    """Whether each piece fits its leader's velocity, and whether it clearly fits standing still instead."""
-    probes = parts.sampled(_PROBES)
-    moving = [Pursuit(other, parts, velocities).fits(probes, velocities[probes.owners]) for other in neighbours[:2]]
-    still = [other.fits_still(probes.points) for other in neighbours[:2]]
-    moving_share, still_share = (probes.mean(np.mean(fits, axis=0)) for fits in (moving, still))
-    return (moving_share > 0.7) & (moving_share >= still_share), still_share > moving_share + 0.4
-
-
-def _shares(groups: Array, flags: Array) -> Array:
-    return np.asarray(np.bincount(groups, flags) / np.maximum(np.bincount(groups), 1))
-
-
-def _cells(points: Array, side_m: float) -> Array:
-    return np.floor(points[:, :2] / side_m).astype(np.int64) @ np.array([1 << 24, 1])
+def _follow(pieces: Clusters, neighbours: list[Neighbour], velocities: Array) -> tuple[Array, Array]:
+    """Tells whether each piece fits its leader's velocity, and whether it clearly fits standing still instead."""
+    probes = pieces.sampled(_PROBES)
+    pursuits = pursue(neighbours[:2], pieces, velocities)
+    fits_moving = [pursuit.fits(probes, velocities[probes.owners]) for pursuit in pursuits]
+    fits_still = [pursuit.neighbour.fits_still(probes.points) for pursuit in pursuits]
+    moving_share = probes.mean(np.mean(fits_moving, axis=0))
+    still_share = probes.mean(np.mean(fits_still, axis=0))
+    follows = (moving_share > _CLEAR_FIT) & (moving_share >= still_share)
+    return follows, still_share > moving_share + 0.4

@@ -1,140 +1,93 @@
-"""A sweep as the rays that made it. Its resolution is measured, so any LiDAR and any scan pattern will do."""
+"""A sweep, made ready for comparing with others: its ground, its rays, and the surface of what stands."""
 
 import threading
-from functools import cached_property
 
 import numpy as np
 from numba import njit
-from scipy.spatial import KDTree
 
 from evmill.arrays import Array
-from evmill.lidar.cloud import Sweep, one_per_cell
+from evmill.lidar.cells import number_cells
+from evmill.lidar.cloud import Sweep, lengths
 from evmill.lidar.ground import on_ground
+from evmill.lidar.objects.rays import Rays
+from evmill.lidar.point_grid import PointGrid
 
-_SAME_RAY_RAD = 1e-4
-_COLUMN_STEPS = 1.25
-"""A column is a little wider than the rays' step, so that each beam has a ray in it."""
+COLUMN_M = 0.2
+"""The side of the columns in which a surface is searched."""
 _NOISE_M = 0.03
+"""The standard deviation of a measured point."""
 _SURFACE_CELL_M = 0.08
+"""A surface keeps one point in each cell of this side."""
+_PATCH_POINTS = 8
+_PATCH_SPACINGS = 6
+"""The shape of the surface at a point comes from its nearest points, within this many of their spacings."""
 
 
 class Scan:
+    """Holds a sweep whose z axis points up. Its `points` are the thinned surface of what stands on the ground."""
+
     def __init__(self, sweep: Sweep) -> None:
-        self.sweep, self._lock = sweep, threading.Lock()
+        self.sweep = sweep
+        self.rays = Rays(sweep)
         self.is_ground: Array = on_ground(sweep.points)
-        ranges_m, azimuths, elevations = self._spherical(sweep.points - sweep.origins)
-        self.step_rad = _sideways_step(azimuths, elevations)
-        """From a ray to the next one beside it."""
-        self._columns = max(int(2 * np.pi / (_COLUMN_STEPS * self.step_rad)), 8)
-        gaps_rad, self._next_beam = _next_beams(self._keys(azimuths, elevations), sweep.points, self.step_rad)
-        self._widest_gap_rad = float(np.percentile(gaps_rad[gaps_rad < 1], 95)) if (gaps_rad < 1).any() else 0.0
-        self.gaps_m: Array = np.minimum(gaps_rad, self._widest_gap_rad).astype(np.float32) * ranges_m
-        """For each point, how far it is to the next beam above or below: the surface may reach that far unseen."""
-        # The LiDAR moves while it scans. Seen from one place, its points still bound the space that was empty.
-        self._eye = sweep.origins[::16].mean(axis=0)
-        ranges_m, azimuths, elevations = self._spherical(sweep.points - self._eye)
-        keys = self._keys(azimuths, elevations)
-        order = np.argsort(keys)
-        self._sorted_keys = np.concatenate([[-np.inf], keys[order], [np.inf]])
-        self._sorted_ranges_m = np.pad(ranges_m[order], 1)
-        self._column_starts = np.searchsorted(self._sorted_keys, 4 * np.arange(self._columns + 1))
-
-    def clearance_m(self, points: Array) -> Array:
-        """How far behind each point the first of the rays around it ended; NaN where no rays surround it."""
-        ranges_m, azimuths, elevations = self._spherical(points - self._eye)
-        rays = self._sorted_keys, self._sorted_ranges_m, self._column_starts
-        _measure_clearance(self._keys(azimuths, elevations), *rays, 2.5 * self._widest_gap_rad, ranges_m)
-        return ranges_m
-
-    def saw_through(self, points: Array) -> Array:
-        """Whether the rays all around each point, given in this sweep's pose, ended well behind it."""
-        return np.asarray(self.clearance_m(points) > 0.25 + 0.01 * np.linalg.norm(points, axis=1))
-
-    @cached_property
-    def surface(self) -> tuple[KDTree, Array]:
-        """A tree of what stands on the ground, and the row of each of its points."""
         upright = np.flatnonzero(~self.is_ground)
-        rows = upright[one_per_cell(self.sweep.points[upright], _SURFACE_CELL_M)]
-        return KDTree(self.sweep.points[rows], balanced_tree=False), rows
+        firsts, self.stand_ins = number_cells(sweep.points.take(upright, axis=0), _SURFACE_CELL_M)
+        """For each of the sweep's points that is not ground, the row of `points` that stands for it."""
+        self._rows = upright[firsts]
+        self.points: Array = sweep.points.take(self._rows, axis=0)
+        self.weights = np.bincount(self.stand_ins)
+        """For each of `points`, how many of the sweep's it stands for."""
+        self.times_s: Array = sweep.delay_us[self._rows] / 1e6
+        self.gaps_m: Array = self.rays.gaps_m[self._rows]
+        self.grid = PointGrid(self.points, COLUMN_M)
+        self._stiffness = np.full((len(self.points), 3, 3), np.nan, np.float32)
+        self._lock = threading.Lock()
 
-    def stiffness(self, places: Array) -> Array:
-        """For points of `surface`, the inverse covariance of where else the same surface may be hit."""
+    def stiffness(self, rows: Array) -> Array:
+        """Gives, for these of `points`, the inverse covariance of where else a ray may hit the same surface."""
         with self._lock:
-            self._find_stiffness(np.unique(places[np.isnan(self._stiffness[places, 0, 0])]))
-            return np.asarray(self._stiffness[places])
+            lacking = rows[np.isnan(self._stiffness[rows, 0, 0])]
+            if len(lacking):
+                self._find_stiffness(lacking)
+            return self._stiffness.take(rows, axis=0)
 
-    def _find_stiffness(self, lacking: Array) -> None:
-        tree, rows = self.surface
-        if len(lacking):
-            points, own = tree.data[lacking], rows[lacking]
-            spacing_m = np.maximum(self.step_rad * np.linalg.norm(points, axis=1), _SURFACE_CELL_M)
-            distances_m, around = tree.query(points, range(1, min(8, tree.n) + 1))
-            near = (distances_m < 6 * spacing_m[:, None])[..., None]
-            patches = (tree.data[around] - points[:, None]) * near
-            rise = self.sweep.points[self._next_beam[own]] - points
-            spread = np.einsum("nki,nkj->nij", patches, patches) / near.sum(axis=1)[..., None]
-            spread += rise[:, :, None] * rise[:, None] / 2
-            across = np.cross(points, self.sweep.sweep_R_lidar[:, 2]) * self.step_rad
-            spread += across[:, :, None] * across[:, None] / 2
-            self._stiffness[lacking] = np.linalg.inv(spread + _NOISE_M**2 * np.eye(3))
-
-    @cached_property
-    def _stiffness(self) -> Array:
-        return np.full((self.surface[0].n, 3, 3), np.nan)
-
-    def _spherical(self, rays: Array) -> tuple[Array, Array, Array]:
-        """Gives the range, the azimuth and the elevation of each ray, about the axis on which the LiDAR spins."""
-        x, y, z = self.sweep.sweep_R_lidar.T @ rays.T
-        flat = x * x + y * y
-        return np.sqrt(flat + z * z), np.arctan2(y, x), np.arctan2(z, np.sqrt(flat))
-
-    def _keys(self, azimuths: Array, elevations: Array) -> Array:
-        """They sort by column, and within it by elevation."""
-        columns = np.floor((azimuths + np.pi) * (self._columns / (2 * np.pi))).astype(np.int64) % self._columns
-        return np.asarray(4 * columns + (elevations.astype(np.float64) + 2))
+    def _find_stiffness(self, rows: Array) -> None:
+        """A surface spreads as the points around it do, and also to the next beam and to the next ray."""
+        points = self.points.take(rows, axis=0)
+        spacings_m = np.maximum(self.rays.step_rad * lengths(points), _SURFACE_CELL_M)
+        around = self.grid.around(points, _PATCH_POINTS, _PATCH_SPACINGS * spacings_m)
+        to_next_beam = self.sweep.points.take(self.rays.next_beam[self._rows[rows]], axis=0) - points
+        x, y, z = self.sweep.sweep_R_lidar[:, 2] * self.rays.step_rad
+        to_next_ray = points @ np.array([[0, -z, y], [z, 0, -x], [-y, x, 0]], np.float32)
+        self._stiffness[rows] = _inverse_spreads(self.points, rows, around, to_next_beam, to_next_ray)
 
 
-@njit(cache=True, nogil=True)
-def _measure_clearance(own: Array, keys: Array, ranges: Array, starts: Array, reach: float, out: Array) -> None:
-    """The rays around a point are those above and below it, in its column and the two beside. `out` has its range."""
-    columns = len(starts) - 1
-    for i in range(len(own)):
-        nearest, column = np.inf, int(own[i] / 4)
-        for aside in range(-1, 2):
-            other = (column + aside) % columns
-            key, above, end = own[i] + 4 * (other - column), np.uint64(starts[other]), np.uint64(starts[other + 1])
-            while above < end:
-                middle = (above + end) >> np.uint64(1)
-                above, end = (middle + np.uint64(1), end) if keys[middle] < key else (above, middle)
-            below = above - np.uint64(1)
-            if not (key - keys[below] < reach and keys[above] - key < reach):
-                nearest = np.nan
-                break
-            nearest = min(nearest, ranges[below], ranges[above])
-        out[i] = nearest - out[i]
+@njit(cache=True, nogil=True, error_model="numpy")
+def _inverse_spreads(points: Array, rows: Array, around: Array, to_next_beam: Array, to_next_ray: Array) -> Array:
+    inverses = np.empty((len(rows), 3, 3))
+    spread = np.empty((3, 3))
+    for n, row in enumerate(rows):
+        count = 0
+        while count < around.shape[1] and around[n, count] >= 0:
+            count += 1
+        for a in range(3):
+            for b in range(3):
+                spread[a, b] = (to_next_beam[n, a] * to_next_beam[n, b] + to_next_ray[n, a] * to_next_ray[n, b]) / 2
+                for k in range(count):
+                    other = around[n, k]
+                    spread[a, b] += (points[other, a] - points[row, a]) * (points[other, b] - points[row, b]) / count
+            spread[a, a] += _NOISE_M**2
+        _invert(spread, inverses[n])
+    return inverses
 
 
-def _sideways_step(azimuths: Array, elevations: Array) -> float:
-    """The median over some rays. Second returns of the same ray do not count."""
-    rays = np.column_stack([azimuths, elevations])
-    probes = rays[:: len(rays) // 300 + 1]
-    around = KDTree(rays, balanced_tree=False, compact_nodes=False).query(probes, range(1, min(32, len(rays)) + 1))[1]
-    aside, up = np.abs(rays[around] - probes[:, None]).transpose(2, 0, 1)
-    steps = np.where((aside > _SAME_RAY_RAD) & (up < aside / 2), aside, np.inf).min(axis=1)
-    return float(np.median(steps[steps < np.inf])) if (steps < np.inf).any() else 0.01
-
-
-def _next_beams(keys: Array, points: Array, step_rad: float) -> tuple[Array, Array]:
-    """The angle to the nearer of the beams above and below each ray, and the row of the nearer of their points."""
-    order = np.argsort(keys)
-    keys, points, least_rad = keys[order], points[order], min(step_rad / 4, 1e-3)
-    gaps_rad, distances_m, nearest = np.ones(len(keys)), np.full(len(keys), np.inf), order.copy()
-    for found in (np.searchsorted(keys, keys + least_rad), np.searchsorted(keys, keys - least_rad) - 1):
-        found %= len(keys)
-        angles_rad = np.abs(keys[found] - keys)
-        exists = (angles_rad >= least_rad) & (angles_rad < 0.5)
-        apart_m = np.where(exists, np.linalg.norm(points[found] - points, axis=1), np.inf)
-        gaps_rad = np.where(exists, np.minimum(gaps_rad, angles_rad), gaps_rad)
-        nearest, distances_m = np.where(apart_m < distances_m, order[found], nearest), np.minimum(distances_m, apart_m)
-    unsorted = np.argsort(order)
-    return gaps_rad[unsorted], nearest[unsorted]
+@njit(cache=True, nogil=True, error_model="numpy")
+def _invert(matrix: Array, inverse: Array) -> None:
+    """Inverts a symmetric 3x3 matrix by its cofactors."""
+    for a in range(3):
+        for b in range(3):
+            inverse[a, b] = matrix[a - 2, b - 2] * matrix[a - 1, b - 1] - matrix[a - 2, b - 1] * matrix[a - 1, b - 2]
+    determinant = matrix[0, 0] * inverse[0, 0] + matrix[0, 1] * inverse[0, 1] + matrix[0, 2] * inverse[0, 2]
+    for a in range(3):
+        for b in range(3):
+            inverse[a, b] /= determinant

@@ -23,11 +23,11 @@ def find_mounting(drive: Drive, imu: Imu, stated: ImuMounting | None) -> ImuMoun
     if not windows:
         raise UnobservableError("its readings cover no stretch of the sweeps; check its `clock` and `time_unit`")
     held = (imu, stated) if stated and np.isfinite(stated.offset_error_us) else None
-    guesses = [adjust_window(window, odometry(window, held), None).path for window in windows]
+    guesses = [adjust_window(window.thinned(), odometry(window, held), None).path for window in windows]
     mounting = held[1] if held else _from_turns(guesses, drive.period_us, imu, stated)
     results = []
     for window, guess in zip(windows, guesses, strict=True):
-        results.append(adjust_window(window, guess, (imu, mounting)).mounting)
+        results.append(adjust_window(window.thinned(), guess, (imu, mounting)).mounting)
         mounting = results[-1] or mounting
     if not any(results):
         hint = "`frame_T_imu`, its units and its clock" if stated else "its units and its clock"

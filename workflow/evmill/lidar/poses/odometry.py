@@ -1,41 +1,63 @@
-"""Poses from the sweeps themselves, by KISS-ICP, and a check of any poses against the sweeps."""
+"""Poses from the sweeps themselves: first by KISS-ICP, and then polished from each sweep to the next."""
 
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
-import cv2
 import numpy as np
-from scipy.spatial import KDTree
 from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import move_points, rigid
-from evmill.lidar.cloud import Sweep, one_per_cell
-from evmill.lidar.ground import on_ground
+from evmill.lidar.cells import one_per_cell
+from evmill.lidar.cloud import RawSweep, Sweep
+from evmill.lidar.point_grid import PointGrid
+from evmill.lidar.poses.agreement import best_shift, upright_points
+from evmill.threads import in_threads
 
-_FIT_M = 0.3
-_PLAN_CELL_M, _PLAN_CELLS = 0.2, 512
-_MOST_SHIFT_M = 5.0
+_RANGE_M = 100
+_VOXEL_M = 0.625
+"""The side of KISS-ICP's voxels. Its default of 1 m leaves too few of them in a yard."""
+_SETTLED_M = 0.002
+"""KISS-ICP stops at a step this small. The polish is more exact than its further steps would be."""
 _LEAST_GAIN = 1.02
+"""A further shift is taken if it fits this many times as well."""
+_SURFACE_CELL_M = 0.25
+"""The surface that the polish matches against has one point in each cell of this side."""
+_PROBE_CELL_M = 0.7
+"""The polish matches one point in each cell of this side."""
+_LEAST_POINTS = 100
+"""With fewer probes, a step is left as it is."""
+_PATCH_POINTS = 10
+_PATCH_REACH_M = 2.0
+"""A probe's plane is fitted to that many of the nearest points, which must lie within this reach."""
+_PARTNER_M = 1.0
+"""The nearest of them must lie within this."""
+_POLISH_SCALES_M = np.geomspace(0.15, 0.025, 12)
+"""In each round of the polish, a probe this far from its plane has half of its weight."""
 
 
-def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: float) -> Iterator[tuple[int, Array]]:
-    """From each sweep's time, points and delays. KISS-ICP's pose holds for the sweep's last point."""
+def estimate_poses(sweeps: Iterable[RawSweep]) -> Iterator[tuple[int, Array]]:
+    """Runs KISS-ICP. Gives the time of each sweep's last point, and the LiDAR's pose then."""
     from kiss_icp.config import KISSConfig
     from kiss_icp.kiss_icp import KissICP
 
     config = KISSConfig()
-    config.data.max_range, config.mapping.voxel_size = max_range_m, max_range_m / 160
+    config.data.max_range = _RANGE_M
+    config.mapping.voxel_size = _VOXEL_M
+    config.registration.convergence_criterion = _SETTLED_M
     config.registration.max_num_threads = 1  # the order of a parallel sum would change the last digits
     odometry = KissICP(config)
+
     last_us = interval_us = 0
     for number, (t_us, points, delay_us) in enumerate(sweeps):
         # It starts from standing still, and in a street it would take a dozen sweeps to catch up with a moving rig.
         if number == 0:
-            first = points
+            first = upright_points(points)
         elif number == 1:
-            odometry.last_delta = rigid(np.eye(3), best_shift(first, points, np.eye(4))[0])
-        if number > 1 and (periods := round((t_us - last_us) / interval_us)) > 1:
+            odometry.last_delta = rigid(np.eye(3), best_shift(first, upright_points(points))[0])
+        periods = round((t_us - last_us) / interval_us) if number > 1 else 1
+        if periods > 1:
             odometry.last_pose = odometry.last_pose @ np.linalg.matrix_power(odometry.last_delta, periods - 1)
         else:
             interval_us = t_us - last_us
@@ -46,36 +68,19 @@ def estimate_poses(sweeps: Iterable[tuple[int, Array, Array]], max_range_m: floa
         yield t_us + int(delay_us.max()), np.array(odometry.last_pose)
 
 
-def best_shift(earlier: Array, later: Array, earlier_T_later: Array) -> tuple[Array, float]:
-    """The further shift of the later points that fits best as seen from above, and how many times better it fits.
+def polished_path(sweeps: Iterable[Sweep], end_us: int, threads: int) -> Trajectory:
+    """Gives poses at the sweeps' stamps, and at `end_us` as if the last step went on."""
+    times_us: list[int] = []
 
-    Walls along a street fit whatever the speed, and hide a wrong one from ICP. A search over all shifts is not misled.
-    """
-    plans = _plan(earlier[~on_ground(earlier)]), _plan(move_points(earlier_T_later, later[~on_ground(later)]))
-    reach = round(_MOST_SHIFT_M / _PLAN_CELL_M)
-    scores = cv2.matchTemplate(np.pad(plans[0], reach), plans[1], cv2.TM_CCORR)
-    scores[reach, reach] += 1e-3  # with nothing upright, no shift
-    row, column = np.unravel_index(scores.argmax(), scores.shape)
-    unshifted = scores[reach - 1 : reach + 2, reach - 1 : reach + 2].max()
-    return np.array([column - reach, row - reach, 0]) * _PLAN_CELL_M, float((scores.max() + 1) / (unshifted + 1))
+    def with_upright() -> Iterator[tuple[Sweep, Array]]:
+        for sweep in sweeps:
+            times_us.append(sweep.t_us)
+            yield sweep, upright_points(sweep.points)
 
-
-def _plan(points: Array) -> Array:
-    plan, cells = np.zeros((_PLAN_CELLS,) * 2, np.float32), np.floor(points[:, :2] / _PLAN_CELL_M) + _PLAN_CELLS // 2
-    columns, rows = cells[((cells >= 0) & (cells < _PLAN_CELLS)).all(axis=1)].astype(int).T
-    plan[rows, columns] = 1
-    return cv2.GaussianBlur(plan, (0, 0), 0.7)
-
-
-def polished_path(sweeps: Iterable[Sweep], end_us: int) -> Trajectory:
-    """Poses at the sweeps' stamps, and at `end_us` as if the last step went on."""
-    times_us, poses, last, step = list[int](), [np.eye(4)], None, np.eye(4)
-    for sweep in sweeps:
-        if last is not None:
-            step = _polished_step(last, sweep)
-            poses.append(poses[-1] @ step)
-        times_us.append(sweep.t_us)
-        last = sweep
+    poses = [np.eye(4)]
+    step = np.eye(4)
+    for step in in_threads(lambda pair: _polished_step(*pair[0], *pair[1]), pairwise(with_upright()), threads):
+        poses.append(poses[-1] @ step)
     if len(times_us) > 1 and end_us > times_us[-1]:
         share = (end_us - times_us[-1]) / (times_us[-1] - times_us[-2])
         turn = Rotation.from_rotvec(share * Rotation.from_matrix(step[:3, :3]).as_rotvec())
@@ -84,43 +89,42 @@ def polished_path(sweeps: Iterable[Sweep], end_us: int) -> Trajectory:
     return Trajectory(np.array(times_us), np.array(poses))
 
 
-def _polished_step(earlier: Sweep, later: Sweep) -> Array:
-    """`earlier_T_later`, refined point to plane.
+def _polished_step(earlier: Sweep, earlier_upright: Array, later: Sweep, later_upright: Array) -> Array:
+    """Gives `earlier_T_later`, refined point to plane.
 
     KISS-ICP matches point to point, so the rings that beams draw on the road, and traffic that keeps pace, both pull
     it towards standing still. Distances along normals ignore the rings, and a narrowing kernel lets go of the traffic.
     """
     earlier_T_later = np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep
-    shift_m, gain = best_shift(earlier.points, later.points, earlier_T_later)
-    earlier_T_later[:3, 3] += shift_m * (gain > _LEAST_GAIN)
-    surface = earlier.points[one_per_cell(earlier.points, 0.25)]
-    probes = later.points[one_per_cell(later.points, 0.7)].astype(np.float64)
-    if min(len(surface), len(probes)) < 100:
+    shift_m, gain = best_shift(earlier_upright, move_points(earlier_T_later, later_upright))
+    if gain > _LEAST_GAIN:
+        earlier_T_later[:3, 3] += shift_m
+    surface = earlier.points[one_per_cell(earlier.points, _SURFACE_CELL_M)]
+    probes = later.points[one_per_cell(later.points, _PROBE_CELL_M)].astype(np.float64)
+    if min(len(surface), len(probes)) < _LEAST_POINTS:
         return earlier_T_later
-    tree = KDTree(surface, balanced_tree=False)
-    distances_m, around = tree.query(move_points(earlier_T_later, probes), 10)
-    patches = surface[around] - surface[around].mean(axis=1, keepdims=True)
-    spreads, axes = np.linalg.eigh(patches.transpose(0, 2, 1) @ patches)
-    # A patch that is one line of one beam has no normal.
-    is_flat = (spreads[:, 0] < 0.15 * spreads[:, 1]) & (spreads[:, 1] > 0.05 * spreads[:, 2]) & (distances_m[:, 0] < 1)
-    probes, normals, anchors = probes[is_flat], axes[is_flat, :, 0], surface[around[is_flat, 0]]
-    for scale_m in np.geomspace(0.15, 0.025, 12):
+
+    rows, normals, anchors = _planes_near(surface, move_points(earlier_T_later, probes))
+    probes = probes[rows]
+    for scale_m in _POLISH_SCALES_M:
         moved = move_points(earlier_T_later, probes)
-        gaps_m = ((moved - anchors) * normals).sum(axis=1)
-        design = np.hstack([np.cross(moved, normals), normals]) / (1 + (gaps_m / scale_m) ** 2)[:, None]
+        gaps_m = np.einsum("ni,ni->n", moved - anchors, normals)
+        weights = 1 / (1 + (gaps_m / scale_m) ** 2)
+        design = np.hstack([np.cross(moved, normals), normals]) * weights[:, None]
         # The damping leaves a direction that no surface faces as it was.
-        step = -np.linalg.solve(design.T @ design + np.eye(6), design.T @ (gaps_m / (1 + (gaps_m / scale_m) ** 2)))
+        step = -np.linalg.solve(design.T @ design + np.eye(6), design.T @ (gaps_m * weights))
         earlier_T_later = rigid(Rotation.from_rotvec(step[:3]).as_matrix(), step[3:]) @ earlier_T_later
     return earlier_T_later
 
 
-def agreement(earlier: Sweep, later: Sweep) -> float:
-    """The share of one sweep's upright structure that the other has in the same place; NaN if there is too little."""
-    ours, theirs = (s.points[~on_ground(s.points) & (np.linalg.norm(s.points, axis=1) < 50)] for s in (later, earlier))
-    if min(len(ours), len(theirs)) < 100:
-        return float("nan")
-    probes = move_points(np.linalg.inv(earlier.world_T_sweep) @ later.world_T_sweep, ours[one_per_cell(ours, 1)])
-    distances_m = KDTree(theirs[:: len(theirs) // 40_000 + 1], balanced_tree=False).query(
-        probes, distance_upper_bound=2
-    )[0]
-    return float((distances_m < _FIT_M + 0.008 * np.linalg.norm(probes, axis=1)).mean())
+def _planes_near(surface: Array, places: Array) -> tuple[Array, Array, Array]:
+    """Gives the rows of the places at which the surface is flat, and there its normal and its nearest point."""
+    around = PointGrid(surface, 2 * _SURFACE_CELL_M).around(places, _PATCH_POINTS, _PATCH_REACH_M)
+    is_near = np.linalg.norm(surface[around[:, 0]] - places, axis=1) < _PARTNER_M
+    rows = np.flatnonzero(is_near & (around[:, -1] >= 0))
+    patches = surface.take(around[rows], axis=0)
+    centred = patches - np.einsum("nki->ni", patches)[:, None] / _PATCH_POINTS
+    spreads, axes = np.linalg.eigh(centred.transpose(0, 2, 1) @ centred)
+    # A patch that is one line of one beam has no normal.
+    is_flat = (spreads[:, 0] < 0.15 * spreads[:, 1]) & (spreads[:, 1] > 0.05 * spreads[:, 2])
+    return rows[is_flat], axes[is_flat, :, 0], patches[is_flat, 0]

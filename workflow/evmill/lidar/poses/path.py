@@ -9,14 +9,15 @@ from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
-from evmill.lidar.cloud import RawSweep, deskew, one_per_cell
+from evmill.lidar.cells import one_per_cell
+from evmill.lidar.cloud import RawSweep, deskew
 from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses.odometry import estimate_poses, polished_path
 from evmill.lidar.poses.window import JUDGED_AT_M, KNOT_US, POSE_US, Adjusted, adjust
+from evmill.threads import in_threads
 
 WINDOW_US = 2_000_000
 _OVERLAP = 0.2
-_RANGE_M = 100
 _CELL_M = 0.2
 _SETTLED_M = 0.02
 _STEADYING_US = 1_000_000
@@ -44,12 +45,13 @@ class Drive:
             lambda index: self.read(int(rows[index])), self.starts_us[rows], self.ends_us[rows], self.period_us
         )
 
+    def read_thinned(self, index: int) -> RawSweep:
+        t_us, points, delay_us = self.read(index)
+        rows = one_per_cell(points, _CELL_M)
+        return RawSweep(t_us, points.take(rows, axis=0), delay_us[rows])
+
     def thinned(self) -> list[RawSweep]:
-        sweeps = []
-        for t_us, points, delay_us in map(self.read, range(len(self))):
-            rows = one_per_cell(points, _CELL_M)
-            sweeps.append(RawSweep(t_us, points[rows], delay_us[rows]))
-        return sweeps
+        return [self.read_thinned(index) for index in range(len(self))]
 
 
 @dataclass(frozen=True)
@@ -61,29 +63,32 @@ class Course:
     """For each sweep, whether the IMU took part."""
 
 
-def odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None = None) -> Trajectory:
+def odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None = None, threads: int = 1) -> Trajectory:
     """A first path, by KISS-ICP. It expects smooth motion, so a gyroscope first takes the shaking out of the sweeps."""
     steady = _steadying(drive, *imu) if imu else None
 
     def sweeps() -> Iterator[RawSweep]:
-        for sweep in map(drive.read, range(len(drive))):
+        for sweep in map(drive.read_thinned, range(len(drive))):
             yield _turned(sweep, steady) if steady else sweep
 
-    times_us, poses = zip(*estimate_poses(sweeps(), _RANGE_M), strict=True)
+    times_us, poses = zip(*estimate_poses(sweeps()), strict=True)
     if not np.isfinite(poses).all():
         raise FloatingPointError("the odometry diverged")
     rough = Trajectory(np.array(times_us), np.array(poses))
-    path = polished_path((deskew(*sweep, rough) for sweep in sweeps()), times_us[-1])
+    path = polished_path((deskew(*sweep, rough) for sweep in sweeps()), times_us[-1], threads)
     return Trajectory(steady.t_us, path.at(steady.t_us) @ steady.poses) if steady else path
 
 
-def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None = None) -> Course:
+def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None = None, threads: int = 1) -> Course:
     """The guess, adjusted window by window. It is broken where the guess is, and where sweeps are missing for long."""
     errors_m, inertial = np.zeros(len(drive)), np.zeros(len(drive), bool)
     times_us, poses, breaks = list[Array](), list[Array](), list[Array]()
     last: Trajectory | None = None
-    for rows, own in _windows(drive, guess):
-        result = adjust_window(drive.part(rows), guess, imu)
+    windows = list(_windows(drive, guess))
+    results = in_threads(
+        lambda sweeps: adjust_window(sweeps, guess, imu), (drive.part(rows).thinned() for rows, _ in windows), threads
+    )
+    for (rows, own), result in zip(windows, results, strict=True):
         errors_m[rows[own]] = np.hypot(result.uncertainties_m, result.misfits_m)[own]
         inertial[rows[own]] = result.mounting is not None
         stride = 1 if result.mounting else KNOT_US // POSE_US
@@ -104,23 +109,30 @@ def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | Non
     return Course(whole, errors_m, inertial)
 
 
-def checked(drive: Drive, given: Trajectory) -> Course:
+def checked(drive: Drive, given: Trajectory, threads: int = 1) -> Course:
     """Poses from elsewhere, unchanged. Their error is the correction that the sweeps clearly ask for."""
     errors_m = np.zeros(len(drive))
-    for rows, own in _windows(drive, given):
+    windows = list(_windows(drive, given))
+    results = in_threads(
+        lambda sweeps: adjust(sweeps, given, keep_detail=True),
+        (drive.part(rows).thinned() for rows, _ in windows),
+        threads,
+    )
+    for (rows, own), result in zip(windows, results, strict=True):
         window = drive.part(rows)
-        result = adjust(window.thinned(), given, keep_detail=True)
         steps_m = np.pad(step_errors_m(given, result.path, window.middles_us[:-1], window.middles_us[1:]), 1)
         asked_m = np.maximum(steps_m[:-1], steps_m[1:])
         errors_m[rows[own]] = np.sqrt(np.maximum(asked_m**2 - result.uncertainties_m**2, 0))[own]
     return Course(given, errors_m, np.zeros(len(drive), bool))
 
 
-def adjust_window(window: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
+def adjust_window(sweeps: list[RawSweep], guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
     """Without the IMU where it has a gap, or where it contradicts the sweeps."""
-    sweeps = window.thinned()
     if imu is not None:
-        span_us = np.array([window.starts_us[0], window.ends_us[-1]]) - imu[1].offset_us
+        span_us = (
+            np.array([sweeps[0].t_us + int(sweeps[0].delay_us.min()), sweeps[-1].t_us + int(sweeps[-1].delay_us.max())])
+            - imu[1].offset_us
+        )
         if imu[0].covers(span_us[:1] + KNOT_US, span_us[1:] - KNOT_US)[0]:
             near = imu[0].between(span_us[0] - 10**6, span_us[1] + 10**6), imu[1]
             result = _settled(sweeps, guess, near)

@@ -11,7 +11,10 @@ from numba import njit
 from scipy.linalg import block_diag
 
 from evmill.arrays import Array
+from evmill.lidar.cells import number_cells, sort_by_group
 
+_CELL_OFFSET = 0.37
+"""The cells are shifted by this share of a side, so that no border lies along a level floor."""
 _LEAST_POINTS = 12
 _LEAST_FACING = 3
 _MOST_PLANES = 2500
@@ -33,12 +36,17 @@ class NormalEquations:
 
 
 def plane_evidence(
-    points: Array, arms: Array, places: Array, sweeps: Array, knots: int, cell_m: float, scale_m: float
+    points: Array,
+    arms: Array,
+    places: Array,
+    sweeps: Array,
+    sweep_count: int,
+    knots: int,
+    cell_m: float,
+    scale_m: float,
 ) -> NormalEquations:
     """`arms` lead from the LiDAR to the `points`, and `places` are their times in knots. `scale_m` bounds an inlier."""
-    cells = np.floor(points / cell_m + 0.37).astype(np.int64) @ np.array([1 << 40, 1 << 20, 1])
-    order = np.argsort(cells, kind="stable")
-    starts = np.flatnonzero(np.diff(cells[order], prepend=cells.min() - 1, append=cells.max() + 1))
+    order, starts = sort_by_group(number_cells(points + _CELL_OFFSET * cell_m, cell_m)[1])
     points, arms, places, sweeps = (values.take(order, axis=0) for values in (points, arms, places, sweeps))
     frames, local, weights = _fit_planes(points, sweeps, starts, cell_m, scale_m)
     flat = _balanced(frames[:, :, 0])
@@ -48,7 +56,7 @@ def plane_evidence(
     used = np.repeat(np.isin(np.arange(len(frames)), flat), np.diff(starts))
     gaps_m = np.abs(local[used, 0])
     scatter_m = max(1.48 * float(np.median(gaps_m)), 0.005) if used.any() else scale_m
-    counts = np.bincount(sweeps[used], minlength=sweeps.max() + 1)
+    counts = np.bincount(sweeps[used], minlength=sweep_count)
     squares = np.bincount(sweeps[used], np.minimum(gaps_m, _OUTLIER_M) ** 2, len(counts)) / np.maximum(counts, 1)
     misfits_m = np.sqrt(np.maximum(squares - min(np.percentile(squares, 30), _MOST_NOISE_M**2), 0))
     hessian, kept = hessian - shared.T @ shared, _faced(frames[flat, :, 0])

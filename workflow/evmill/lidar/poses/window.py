@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
-from evmill.lidar.cloud import RawSweep
+from evmill.lidar.cloud import RawSweep, rays_along
 from evmill.lidar.imu.readings import Imu, ImuMounting
 from evmill.lidar.poses import inertial
 from evmill.lidar.poses.inertial import Inertial, smoothness_rows
@@ -23,6 +23,10 @@ JUDGED_AT_M = 10.0
 
 _SCHEDULE = ((2.0, 0.2), (1.4, 0.1), (1.0, 0.07), (1.0, 0.05), (0.7, 0.04), (0.8, 0.04))
 """For each iteration: the side of a cell, and the distance from its plane at which a point loses its weight."""
+_POINTS_AT_1_M = 150_000
+"""An iteration with cells of 1 m uses about this many points. Smaller cells need more, to have as many each."""
+_LEAST_POINTS = 80_000
+"""No iteration thins its points to fewer than about this many."""
 _LEAST_SUPPORT = 0.9
 _MOST_INERTIAL_MISFIT = 3.0
 _CORRELATION = 3.0
@@ -49,7 +53,7 @@ def adjust(
     """The path keeps the guess's first pose. Without an IMU it is smooth, or with `keep_detail` its correction is."""
     times_us = np.concatenate([sweep.t_us + sweep.delay_us.astype(np.int64) for sweep in sweeps])
     numbers = np.repeat(np.arange(len(sweeps)), [len(sweep.points) for sweep in sweeps])
-    points = np.concatenate([sweep.points for sweep in sweeps]).astype(np.float64)
+    points = np.concatenate([sweep.points for sweep in sweeps])
     first_us, per_knot = times_us.min() // KNOT_US * KNOT_US, KNOT_US // POSE_US
     knots_us = first_us + KNOT_US * np.arange(max((times_us.max() - first_us) // KNOT_US + 2, 4))
     dense_us = np.arange(first_us, knots_us[-1] + 1, POSE_US)
@@ -62,8 +66,13 @@ def adjust(
     places, size = (times_us - first_us) / KNOT_US, 6 * len(knots_us)
 
     def evidence_of(poses: Array, cell_m: float, scale_m: float) -> NormalEquations:
-        arms, origins = _place(points, (times_us - first_us) / POSE_US, poses)
-        return plane_evidence(arms + origins, arms, places, numbers, len(knots_us), cell_m, scale_m)
+        wanted = _POINTS_AT_1_M / cell_m**2
+        stride = max(round(len(points) / max(wanted, _LEAST_POINTS)), 1)
+        own_places = places[::stride]
+        arms, origins = rays_along(poses, own_places * per_knot, points[::stride])
+        return plane_evidence(
+            arms + origins, arms, own_places, numbers[::stride], len(sweeps), len(knots_us), cell_m, scale_m
+        )
 
     least_support = _LEAST_SUPPORT * evidence_of(guess.at(dense_us), *_SCHEDULE[-1]).support if state else 0
     for cell_m, scale_m in _SCHEDULE:
@@ -84,7 +93,7 @@ def adjust(
             state = state.moved(step)
             poses = _between_knots(poses[::per_knot], dense_us, state)
     covariance = cho_solve(factor, np.eye(len(step)), check_finite=False) * _CORRELATION**2
-    middles = np.array([np.median(places[numbers == number]) for number in range(len(sweeps))])
+    middles = np.array([np.median(own) for own in np.split(places, np.flatnonzero(np.diff(numbers)) + 1)])
     misfit = np.sqrt(np.mean((residuals + rows @ step) ** 2))
     return Adjusted(
         Trajectory(dense_us, poses),
@@ -104,15 +113,6 @@ def _between_knots(knots: Array, dense_us: Array, state: Inertial | None) -> Arr
         detail = np.cumsum(turns - turns.mean(axis=1, keepdims=True), axis=1).reshape(-1, 3)
         poses[1:, :3, :3] = poses[1:, :3, :3] @ Rotation.from_rotvec(detail).as_matrix()
     return poses
-
-
-def _place(points: Array, places: Array, poses: Array) -> tuple[Array, Array]:
-    """The points in world axes about the LiDAR, and where it was. Poses so close can be blended as matrices."""
-    before = np.minimum(places.astype(np.int64), len(poses) - 2)
-    blended = np.diff(poses[:, :3], axis=0).take(before, axis=0)
-    blended *= (places - before)[:, None, None]
-    blended += poses[:, :3].take(before, axis=0)
-    return np.einsum("nij,nj->ni", blended[:, :, :3], points), blended[:, :, 3]
 
 
 def _holding(knots: int) -> Array:

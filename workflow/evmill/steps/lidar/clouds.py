@@ -10,7 +10,7 @@ from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.engine.task import Task
 from evmill.lidar.cloud import RawSweep
 from evmill.lidar.depth import Cloud
-from evmill.lidar.objects.movers import Classified
+from evmill.lidar.objects.kinds import Classified
 from evmill.lidar.poses.path import Drive
 
 

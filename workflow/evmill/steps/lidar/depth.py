@@ -53,7 +53,7 @@ class _Labelled:
     held_out_errors: Array | None = None
 
 
-@step(View, version=6)
+@step(View, version=7)
 def depth(
     lidar: Clouds,
     samples: Samples,

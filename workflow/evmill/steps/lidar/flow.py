@@ -22,7 +22,7 @@ from evmill.threads import in_threads
 _CHECKED_SAMPLES = 20
 
 
-@step(View, version=7)
+@step(View, version=8)
 def flow(depth: Depth, samples: Samples, pictures: GridFrames, out: Flow, task: Task) -> None:
     t_us, depths, cameras = samples.table.read()["t_us"].tolist(), depth.maps.open(), depth.cameras.read()
     camera = grid_camera(samples.calibration.read(), task)[0]

@@ -35,7 +35,7 @@ class LidarMotionInputs:
     refined: LidarCalibration | None
 
 
-@step(Sequence, version=2)
+@step(Sequence, version=3)
 def imu_calibration(
     tables: SensorTables,
     samples: Samples,

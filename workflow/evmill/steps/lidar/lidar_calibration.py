@@ -40,7 +40,7 @@ class LidarCalibrationSettings(PlacingSettings):
         return cls.taking(source, params, follows_rig=follows_rig, has_mask=has_mask)
 
 
-@step(Sequence, version=4)
+@step(Sequence, version=5)
 def lidar_calibration(
     clouds: Clouds,
     cameras: CameraInputs,

@@ -9,7 +9,8 @@ from evmill.artifacts.storage.sweep_store import SweepWriter
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.lidar.cloud import deskew
-from evmill.lidar.objects.movers import DOUBTFUL, MOVING, STILL, companions, find_movers
+from evmill.lidar.objects.kinds import DOUBTFUL, MOVING, STILL
+from evmill.lidar.objects.movers import companions, find_movers
 from evmill.lidar.objects.scan import Scan
 from evmill.lidar.upright import levelling
 from evmill.steps.lidar.clouds import raw_points
@@ -17,7 +18,7 @@ from evmill.steps.scopes import Sequence
 from evmill.threads import in_threads
 
 
-@step(Sequence, version=5)
+@step(Sequence, version=6)
 def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
     store, period_us = sweeps.open(), sweeps.period_us
     path, stretches = poses.trajectory(), poses.stretches()
@@ -39,11 +40,11 @@ def movers(sweeps: Sweeps, poses: Poses, out: Movers, task: Task) -> None:
                 alone += 1
             columns = dict(zip("xyz", (own.sweep.points @ own.sweep.sweep_R_lidar).T, strict=True))
             brief = dict(zip(("vx", "vy", "vz"), (found.velocities_m_s @ own.sweep.sweep_R_lidar).T, strict=True))
-            brief |= {"gap_m": own.gaps_m, "error_m_s": found.errors_m_s}
+            brief |= {"gap_m": own.rays.gaps_m, "error_m_s": found.errors_m_s}
             columns |= {name: values.astype(np.float16) for name, values in brief.items()}
             writer.add(own.sweep.t_us, **columns, kind=found.kinds)
             counts += np.bincount(found.kinds, minlength=len(counts))
-            steps_rad.append(own.step_rad)
+            steps_rad.append(own.rays.step_rad)
     if len(store) == 1:
         task.notes.unchecked("There is one sweep, and none to compare it with, so its moving points count as still.")
     if alone:

@@ -21,15 +21,16 @@ from evmill.inputs.lidar.pose_files import read_poses, tum_text
 from evmill.lidar.cloud import deskew
 from evmill.lidar.imu.alignment import UnobservableError
 from evmill.lidar.imu.readings import Imu, ImuMounting
+from evmill.lidar.poses.agreement import Structure
 from evmill.lidar.poses.levelling import Levelled
 from evmill.lidar.poses.mounting import find_mounting
-from evmill.lidar.poses.odometry import agreement
 from evmill.lidar.poses.path import Course, Drive, adjusted, checked, odometry
 from evmill.parts import Located
 from evmill.steps.lidar.clouds import open_drive
 from evmill.steps.lidar.imu import read_imu
 from evmill.steps.lidar.placement import lidar_clock
 from evmill.steps.scopes import Sequence
+from evmill.threads import in_threads
 
 _LEAST_AGREEMENT = 0.5
 _GOOD_SHARE_OF_LIMIT = 0.3
@@ -58,7 +59,7 @@ class ImuInputs:
     samples: Samples
 
 
-@step(Sequence, version=4)
+@step(Sequence, version=5)
 def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],
@@ -87,7 +88,7 @@ def poses(
         _agreements(drive, given, settings, task)
         course, source = _given_or_better(drive, given, imu, settings, task)
     else:
-        course, source = adjusted(drive, _odometry(drive, imu, task), imu), "KISS-ICP"
+        course, source = adjusted(drive, _odometry(drive, imu, task), imu, task.threads), "KISS-ICP"
     if course.inertial.any():
         source += " with the IMU"
     if imu and course.path is not given and (without := int((~course.inertial).sum())):
@@ -130,7 +131,9 @@ def _from_file(
         trial = Trajectory(t_us, poses @ posed_T_lidar)
         rows = np.flatnonzero(trial.stretch(drive.middles_us) >= 0)
         pairs = list(zip(rows[:-2], rows[2:], strict=True))[:: len(rows) // 12 + 1]
-        found = [agreement(*(deskew(*drive.read(index), trial) for index in pair)) for pair in pairs]
+        found = [
+            Structure.agreement(*(Structure(deskew(*drive.read(index), trial)) for index in pair)) for pair in pairs
+        ]
         return float(np.mean(np.nan_to_num(found))) if found else 0.0
 
     t_us, poses = read_poses(path, stamps_us, task.notes, stream=settings.poses_stream, judge=judge)
@@ -184,7 +187,7 @@ def _stated(calibration: Calibration) -> ImuMounting | None:
 
 def _odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None, task: Task) -> Trajectory:
     try:
-        return odometry(drive, imu)
+        return odometry(drive, imu, task.threads)
     except FloatingPointError:
         raise EvmillError(
             f"{task.name}: the odometry failed. Give poses with `lidar: {{poses: ...}}` in sequence.yaml."
@@ -194,12 +197,12 @@ def _odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None, task: Task) -> 
 def _given_or_better(
     drive: Drive, given: Trajectory, imu: tuple[Imu, ImuMounting] | None, settings: PosesSettings, task: Task
 ) -> tuple[Course, str]:
-    course = checked(drive, given)
+    course = checked(drive, given, task.threads)
     typical_m, largest_m = np.percentile(course.errors_m, [75, 100])
     is_good = typical_m <= _GOOD_SHARE_OF_LIMIT * settings.max_pose_error_m and largest_m <= settings.max_pose_error_m
     if is_good or not settings.adjust_poses:
         return course, "file"
-    better = adjusted(drive, given, imu)
+    better = adjusted(drive, given, imu, task.threads)
     if np.minimum(better.errors_m, settings.max_pose_error_m).mean() >= course.errors_m.mean():
         return course, "file"
     task.notes.mended(
@@ -211,8 +214,9 @@ def _given_or_better(
 
 def _agreements(drive: Drive, path: Trajectory, settings: PosesSettings, task: Task) -> Array:
     """For each sweep but the first. Refuses a path by which most do not line up."""
-    sweeps = (deskew(*drive.read(index), path) for index in range(len(drive)))
-    agreements = np.array([agreement(*pair) for pair in pairwise(sweeps)])
+    sweeps = map(drive.read, range(len(drive)))
+    structures = in_threads(lambda sweep: Structure(deskew(*sweep, path)), sweeps, task.threads)
+    agreements = np.array([earlier.agreement(later) for earlier, later in pairwise(structures)])
     fails = agreements < _LEAST_AGREEMENT
     if len(fails) and fails.mean() > 0.5:
         mend = "They must be world_T_lidar in metres; for a camera's, set `lidar: {poses_of: camera}`"

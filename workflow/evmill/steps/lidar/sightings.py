@@ -14,7 +14,7 @@ from evmill.events.representations import counts
 from evmill.geometry.transforms import inside, move_points
 from evmill.geometry.warp import EventWarp, FrameWarp, grey
 from evmill.lidar.mounting.sightings import Revisit, Sighting
-from evmill.lidar.objects.movers import DOUBTFUL
+from evmill.lidar.objects.kinds import DOUBTFUL
 from evmill.steps.lidar.clouds import CloudWindow
 from evmill.steps.lidar.placement import Placement
 from evmill.steps.pictures import frame_drawers
