@@ -1,7 +1,8 @@
-"""The `evmill` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
+"""The `evmill` command: its subcommands, and how it ends on an error."""
 
 import os
 import sys
+from typing import Annotated
 
 import typer
 
@@ -20,21 +21,7 @@ from evmill.cli import (
 )
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
 
-app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
-
-
-def _show_version(wanted: bool) -> None:
-    if wanted:
-        print(f"evmill {__version__}")
-        raise typer.Exit
-
-
-@app.callback()
-def _evmill(version: bool = typer.Option(False, "--version", callback=_show_version, help="Show the version.")) -> None:
-    """Build versioned datasets from event-camera, frame-camera and LiDAR recordings."""
-
-
-for _command in (
+_COMMANDS = (
     sequences.init,
     sequences.add,
     sequences.remove,
@@ -55,7 +42,26 @@ for _command in (
     showing.figures,
     showing.export,
     sequences.migrate,
-):
+)
+"""The commands without subcommands, in the order of `--help`."""
+
+app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False, rich_markup_mode=None)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"evmill {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _evmill(
+    version: Annotated[bool, typer.Option("--version", callback=_show_version, help="Show the version.")] = False,
+) -> None:
+    """Build versioned datasets from event-camera, frame-camera and LiDAR recordings."""
+
+
+for _command in _COMMANDS:
     app.command()(_command)
 app.add_typer(reviewing.app, name="review")
 app.add_typer(scoring.app, name="evaluate")
@@ -63,6 +69,7 @@ app.command(hidden=True)(building.stage)
 
 
 def main() -> None:
+    """Runs the command line. A fault that the user can mend ends it with a message, and without a traceback."""
     os.environ.setdefault("OPENCV_LOG_LEVEL", "ERROR")
     os.environ.setdefault("OPENCV_FFMPEG_LOGLEVEL", "0")
     try:

@@ -10,13 +10,21 @@ import typer
 
 from evmill.json_files import dump_json
 
-_QUIET_S = 15
+QUIET_S = 15
+"""Seconds of silence after which a log gets a line of progress, so that a long command is not taken for a hung one."""
 
-AsJson = Annotated[bool, typer.Option("--json", help="Print JSON.")]
+_ROUNDED_BELOW = 1000
+"""Smaller floats are shown to four digits. Larger ones are shown in full, since rounding could add an exponent."""
+
+AsJson = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def show(content: dict[str, Any], as_json: bool) -> None:
-    print(dump_json(content) if as_json else "\n".join(_lines(content, "")), end="" if as_json else "\n")
+    """Prints nested dictionaries, as JSON or as indented lines of keys and values."""
+    if as_json:
+        print(dump_json(content), end="")
+    else:
+        print("\n".join(_lines(content, "")))
 
 
 def warn(messages: Iterable[str]) -> None:
@@ -24,32 +32,43 @@ def warn(messages: Iterable[str]) -> None:
         print(f"Warning: {message}", file=sys.stderr)
 
 
-def _lines(content: dict[str, Any], indent: str) -> Iterable[str]:
+def _lines(content: dict[str, Any], indent: str) -> Iterator[str]:
+    """Gives a line for each key, with the values aligned. None and empty dictionaries are left out."""
     width = max(map(len, content), default=0)
     for key, value in content.items():
         if isinstance(value, dict):
-            yield from [f"{indent}{key}", *_lines(value, indent + "  ")] if value else []
+            if value:
+                yield f"{indent}{key}"
+                yield from _lines(value, indent + "  ")
         elif value is not None:
-            text = f"{value:.4g}" if isinstance(value, float) and abs(value) < 1000 else value
-            yield f"{indent}{key:<{width}}  {', '.join(map(str, value)) if isinstance(value, list | tuple) else text}"
+            yield f"{indent}{key:<{width}}  {_as_text(value)}"
+
+
+def _as_text(value: Any) -> str:
+    if isinstance(value, list | tuple):
+        return ", ".join(map(str, value))
+    if isinstance(value, float) and abs(value) < _ROUNDED_BELOW:
+        return f"{value:.4g}"
+    return f"{value}"
 
 
 @contextmanager
 def progress_bar() -> Iterator[Callable[[str, int, int], None]]:
-    """Shows a bar in a terminal, and now and then a line in a log."""
+    """Gives a function of (text, done, total) that moves a bar in a terminal, and now and then writes to a log."""
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TextColumn, TimeElapsedColumn
 
-    console, spoke = Console(stderr=True), time.monotonic()
-    columns = BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()
+    console = Console(stderr=True)
+    last_line_s = time.monotonic()
+    columns = [BarColumn(), TextColumn("{task.description}", markup=False), TimeElapsedColumn()]
     with Progress(*columns, console=console, transient=True, disable=not console.is_terminal) as bars:
         task = bars.add_task("Looking", total=None)
 
-        def show(text: str, done: int, total: int) -> None:
-            nonlocal spoke
+        def update(text: str, done: int, total: int) -> None:
+            nonlocal last_line_s
             bars.update(task, description=text, completed=done, total=total)
-            if not console.is_terminal and time.monotonic() - spoke > _QUIET_S:
-                spoke = time.monotonic()
+            if not console.is_terminal and time.monotonic() - last_line_s > QUIET_S:
+                last_line_s = time.monotonic()
                 print(f"... {text}", file=sys.stderr)
 
-        yield show
+        yield update

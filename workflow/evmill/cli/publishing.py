@@ -1,4 +1,4 @@
-"""publish and get."""
+"""The commands `publish` and `get`."""
 
 import shlex
 from enum import StrEnum
@@ -11,24 +11,30 @@ from evmill.cli.printing import progress_bar, warn
 
 
 class PublicationLayout(StrEnum):
+    """The forms in which a release can be published."""
+
     HUGGINGFACE = "huggingface"
     ARCHIVES = "archives"
     SCORING = "scoring"
 
 
 def publish(
-    version: Annotated[str, typer.Argument(help="A release, such as v1.0.0.")],
-    folder: Annotated[Path, typer.Argument(help="A new or empty one.")],
+    version: Annotated[str, typer.Argument(help="The release to publish, such as v1.0.0.")],
+    folder: Annotated[Path, typer.Argument(help="Where to write: a new or empty folder, or an earlier publication.")],
     layout: Annotated[
-        PublicationLayout, typer.Option("--as", help="Parquet shards, tar files, or the withheld labels.")
+        PublicationLayout,
+        typer.Option("--as", help="Parquet shards for Hugging Face, tar archives, or the withheld labels for scoring."),
     ],
     raw: Annotated[bool, typer.Option("--raw", help="Add the raw recordings.")] = False,
     unblurred: Annotated[bool, typer.Option("--unblurred", help="Allow --raw for an anonymised release.")] = False,
     most_files: Annotated[
-        int | None, typer.Option(min=14, help="Join the archives so that there are no more files. Zenodo takes 100.")
+        int | None, typer.Option(min=14, help="Join the archives to stay within this many files. Zenodo takes 100.")
     ] = None,
 ) -> None:
-    """Write a release for people who have neither DVC nor evmill. Nothing is uploaded."""
+    """Write a release for people who have neither DVC nor evmill.
+
+    Nothing is uploaded.
+    """
     from evmill.layout import enter_project
     from evmill.outputs.publishing.publish import publish_release
 
@@ -45,6 +51,11 @@ def publish(
             progress=lambda done, total: show(f"{done:,} of {total:,} sequences", done, total),
         )
     warn(warnings)
+    _show_next_step(version, folder, layout)
+
+
+def _show_next_step(version: str, folder: Path, layout: PublicationLayout) -> None:
+    """Prints what was written, and the command that uploads, uses or checks it."""
     quoted = shlex.quote(str(folder))
     if layout is PublicationLayout.HUGGINGFACE:
         print(f"Wrote {version} to {folder}. To upload it, in the place of all that an earlier release left there:")
@@ -53,32 +64,40 @@ def publish(
         print(f"Wrote the withheld labels of {version} to {folder}. Keep it private. To score a submission:")
         print(f"  evmill evaluate boxes {quoted} SUBMISSION")
     else:
-        print(f"Wrote {version} to {folder}. To check a copy of it:\n  cd {quoted} && sha256sum -c SHA256SUMS")
+        print(f"Wrote {version} to {folder}. To check a copy of it:")
+        print(f"  cd {quoted} && sha256sum -c SHA256SUMS")
 
 
 def get(
-    url: Annotated[str, typer.Argument(metavar="GIT_URL", help="Of the dataset's repository, or its folder.")],
-    folder: Annotated[Path, typer.Argument(help="A new one, or that of an earlier call for this release.")],
-    rev: Annotated[str, typer.Option(metavar="VERSION", help="A release, such as v1.0.0.")],
-    split: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only the sequences of this split.")] = None,
-    sequence: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Only this sequence.")] = None,
-    export: Annotated[list[str] | None, typer.Option(metavar="FORMAT", help="An export, such as yolo.")] = None,
+    url: Annotated[
+        str, typer.Argument(metavar="GIT_URL", help="The address or folder of the dataset's git repository.")
+    ],
+    folder: Annotated[Path, typer.Argument(help="Where to write: a new folder, or one with a part of this release.")],
+    rev: Annotated[str, typer.Option(metavar="VERSION", help="The release to fetch, such as v1.0.0.")],
+    split: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Fetch only this split's sequences.")] = None,
+    sequence: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Fetch only this sequence.")] = None,
+    export: Annotated[list[str] | None, typer.Option(metavar="FORMAT", help="Fetch this export, such as yolo.")] = None,
 ) -> None:
-    """Fetch a release, or a part of it. Run it again to go on after a break. Options may be repeated."""
+    """Fetch a release, or a part of it.
+
+    Run it again to go on after a break. --split, --sequence and --export may be repeated.
+    """
     from evmill.outputs.publishing.getting import Fetched, FetchRequest, get_release
     from evmill.outputs.report.wording import counted
 
+    request = FetchRequest(split or (), sequence or (), export or ())
     with progress_bar() as show:
 
         def progress(state: Fetched) -> None:
-            show(f"{state.done:,} of {state.files:,} files, {state.new_bytes / 1e6:,.1f} MB", state.done, state.files)
+            text = f"{state.done:,} of {state.files:,} files, {state.new_bytes / 1e6:,.1f} MB"
+            show(text, state.done, state.files)
 
-        fetched = get_release(url, folder, rev, FetchRequest(split or (), sequence or (), export or ()), progress)
+        fetched = get_release(url, folder, rev, request, progress)
     warn(fetched.warnings)
-    print(
-        f"{folder} has {counted(fetched.files, 'checked files')} of {counted(len(fetched.sequences), 'sequences')}; "
-        f"{fetched.new_bytes / 1e6:,.1f} MB came from the remote."
-    )
+
+    files = counted(fetched.files, "checked files")
+    sequences = counted(len(fetched.sequences), "sequences")
+    print(f"{folder} has {files} of {sequences}; {fetched.new_bytes / 1e6:,.1f} MB came from the remote.")
     for name in fetched.exports:
         print(f"The export is in {folder / 'exports' / name}.")
     if not fetched.exports:

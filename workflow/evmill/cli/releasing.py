@@ -1,4 +1,4 @@
-"""release, diff and verify."""
+"""The commands `release`, `diff` and `verify`."""
 
 import sys
 from typing import Annotated, Any
@@ -7,19 +7,24 @@ import typer
 
 from evmill.cli.printing import AsJson, show, warn
 
+_MOST_FAULTS = 50
+"""`verify` lists this many faults, so that its last line, which counts them all, is easy to find."""
+
 
 def release(
-    version: Annotated[str, typer.Argument(help="Such as v1.0.0; it becomes the git tag.")],
-    force: Annotated[bool, typer.Option("--force", help="Take the number though it understates the change.")] = False,
+    version: Annotated[str, typer.Argument(help="The release's number, such as v1.0.0. It becomes the git tag.")],
+    force: Annotated[bool, typer.Option("--force", help="Take the number even if it understates the change.")] = False,
 ) -> None:
-    """Describe the build, push it to the DVC remote, and tag it."""
+    """Describe the build, push it to the DVC remote, and tag it in git."""
     from evmill.cli.summary import verdict_line
     from evmill.layout import enter_project
     from evmill.project.commands.releasing import make_release
 
     def insists(doubt: str) -> bool:
+        if force:
+            return True
         can_ask = sys.stdin.isatty() and sys.stdout.isatty()
-        return force or (can_ask and typer.confirm(f"{doubt}\nRelease it as {version} all the same?"))
+        return can_ask and typer.confirm(f"{doubt}\nRelease it as {version} all the same?")
 
     enter_project()
     folder, warnings = make_release(version, insists)
@@ -29,11 +34,13 @@ def release(
 
 
 def diff(
-    first: Annotated[str, typer.Argument(metavar="A")],
-    second: Annotated[str, typer.Argument(metavar="B")] = "build",
+    first: Annotated[str, typer.Argument(metavar="A", help="The earlier release.")],
+    second: Annotated[
+        str, typer.Argument(metavar="B", help="The later release, or `build` for the current build.")
+    ] = "build",
     as_json: AsJson = False,
 ) -> None:
-    """Show what changed between two releases. `build` stands for the current build."""
+    """Show what changed between two releases."""
     from evmill.layout import enter_project
     from evmill.versioning.releases.changes import compare
 
@@ -46,25 +53,32 @@ def diff(
 
 
 def verify(
-    version: Annotated[str | None, typer.Argument(help="By default, the checkout's last release.")] = None,
+    version: Annotated[
+        str | None, typer.Argument(help="The release to check against. By default, the checkout's last.")
+    ] = None,
 ) -> None:
-    """Check every file against a release's manifest, or before any release against the build's stamps."""
+    """Check every file against the hashes of a release.
+
+    Before the first release, it checks against the hashes that the build wrote down. It exits with 1 on a fault.
+    """
     from evmill.layout import enter_project
     from evmill.versioning.releases.verification import verify_files
 
     enter_project()
     result = verify_files(version)
-    for line in (*result.faults[:50], *result.notes):
+    for line in (*result.faults[:_MOST_FAULTS], *result.notes):
         print(line)
     print(f"Checked {result.checked:,} files against {result.against}: {len(result.faults) or 'no'} faults.")
-    raise typer.Exit(int(bool(result.faults)))
+    raise typer.Exit(1 if result.faults else 0)
 
 
 def _manifest(name: str) -> dict[str, Any]:
+    """Reads a release's manifest. For the name `build`, it makes one of the current build."""
     from evmill.versioning.releases.manifests import read_manifest
 
     if name != "build":
         return read_manifest(name)
+
     from evmill.project.commands.manifest import finished_plan, make_manifest
     from evmill.versioning.workspace import Workspace, need_readiness
 

@@ -1,4 +1,4 @@
-"""init, add, remove, rename and migrate."""
+"""The commands `init`, `add`, `remove`, `rename` and `migrate`."""
 
 import os
 import shlex
@@ -13,26 +13,38 @@ from evmill.errors import EvmillError
 if TYPE_CHECKING:
     from evmill.engine.hashes import FileHashes
 
+_SOURCE_KINDS = ("events", "frames", "lidar", "imu", "gnss", "labels")
+"""What a sequence can hold, by the keys of its settings."""
+
 
 def init(
-    folder: Annotated[Path, typer.Argument(metavar="DIR")],
-    demo: Annotated[bool, typer.Option("--demo", help="Declare the simulated demo sequences.")] = False,
+    folder: Annotated[
+        Path, typer.Argument(metavar="DIR", help="The project's folder. Files that exist in it are kept.")
+    ],
+    demo: Annotated[bool, typer.Option("--demo", help="Put the demo's simulated sequences into params.yaml.")] = False,
 ) -> None:
     """Make a dataset project, with git and DVC set up."""
     from evmill.versioning.scaffold import init_project
 
-    if kept := init_project(folder, demo):
+    kept = init_project(folder, demo)
+    if kept:
         print(f"Kept your {', '.join(kept)}.")
-    steps = [f"cd {shlex.quote(str(folder))}", *([] if demo else ["evmill add PATH/TO/RECORDING"]), "evmill build"]
-    print(f"{folder} is an evmill project; its settings are in params.yaml. Next:", *steps, sep="\n  ")
+
+    print(f"{folder} is an evmill project; its settings are in params.yaml. Next:")
+    print(f"  cd {shlex.quote(str(folder))}")
+    if not demo:
+        print("  evmill add PATH/TO/RECORDING")
+    print("  evmill build")
 
 
 def add(
-    paths: Annotated[list[Path], typer.Argument(metavar="PATH...")],
-    name: Annotated[str | None, typer.Option(help="By default, the file's or folder's.")] = None,
+    paths: Annotated[list[Path], typer.Argument(metavar="PATH...", help="The recordings, each a file or a folder.")],
+    name: Annotated[
+        str | None, typer.Option(help="The sequence's name. By default, that of the file or folder.")
+    ] = None,
     link: Annotated[bool, typer.Option("--link", help="Leave each folder on its own disk, and link to it.")] = False,
 ) -> None:
-    """Copy recordings, each a file or a folder, to data/raw/NAME and track them with DVC."""
+    """Copy recordings to data/raw/NAME, and track them with DVC."""
     from evmill.layout import RAW, enter_project
     from evmill.versioning import adding
     from evmill.versioning.workspace import changing
@@ -50,8 +62,11 @@ def add(
         print("Next: evmill build")
 
 
-def remove(name: str) -> None:
-    """Take a sequence out of the project. Its raw folder is deleted only if a remote holds all of it."""
+def remove(name: Annotated[str, typer.Argument(help="The sequence's name.")]) -> None:
+    """Take a sequence out of the project.
+
+    Its raw folder is deleted only if a remote holds all of it. Its corrections stay.
+    """
     from evmill.layout import enter_project
     from evmill.project.commands import removing
     from evmill.versioning.workspace import changing
@@ -59,13 +74,19 @@ def remove(name: str) -> None:
     enter_project()
     with changing() as workspace:
         workspace.catch_up()
-        said = removing.remove(name, workspace)
+        messages = removing.remove(name, workspace)
     warn(workspace.warnings)
-    print(f"Removed {name}.", *said, "Next: evmill build", sep="\n")
+    print(f"Removed {name}.", *messages, "Next: evmill build", sep="\n")
 
 
-def rename(old: str, new: str) -> None:
-    """Rename a sequence. It keeps its corrections, split and rig, and only exports and indexes are made again."""
+def rename(
+    old: Annotated[str, typer.Argument(help="The sequence's name.")],
+    new: Annotated[str, typer.Argument(help="Its new name.")],
+) -> None:
+    """Rename a sequence.
+
+    It keeps its corrections, settings, split and rig. Only exports and indexes are made again.
+    """
     from evmill.layout import enter_project
     from evmill.project.commands import renaming
     from evmill.versioning.workspace import changing
@@ -78,7 +99,10 @@ def rename(old: str, new: str) -> None:
 
 
 def migrate() -> None:
-    """Bring an older project to today's layout. It moves no data, and is safe to interrupt and run again."""
+    """Bring an older project to today's layout.
+
+    It moves no data, and is safe to interrupt and run again.
+    """
     from evmill.engine.lock import take_lock
     from evmill.layout import enter_project
     from evmill.review.store import anchor_corrections
@@ -87,14 +111,16 @@ def migrate() -> None:
     enter_project()
     with take_lock():
         migration.need_no_merge()
-        said = anchor_corrections()  # by the build that was reviewed, so before any other is made
+        messages = anchor_corrections()  # this reads the build that was reviewed, so it comes before any other
         migration.migrate()
-    steps = ("evmill build", "git add --all", "git commit", "evmill push")
-    print(*said, "The project has today's layout. Next:\n  " + "\n  ".join(steps), sep="\n")
+
+    print(*messages, "The project has today's layout. Next:", sep="\n")
+    for command in ("evmill build", "git add --all", "git commit", "evmill push"):
+        print(f"  {command}")
 
 
 def _introduce(target: Path, hashes: "FileHashes") -> bool:
-    """Says what a new sequence holds and what it lacks, and tells whether it can be built."""
+    """Prints what a new sequence holds and what it lacks, and tells whether it can be built."""
     from evmill.inputs.recordings.discovery import describe
     from evmill.inputs.recordings.found import found_in, holdings
     from evmill.plugins import load_plugins
@@ -102,6 +128,7 @@ def _introduce(target: Path, hashes: "FileHashes") -> bool:
     if not target.is_dir():
         print(f"Recorded {target}.")
         return True
+
     settings = f"sequences/{target.name}.yaml"
     try:
         load_plugins()
@@ -111,9 +138,13 @@ def _introduce(target: Path, hashes: "FileHashes") -> bool:
         warn([str(error)])
         print(f"Next: state that in {settings}, and check it with `evmill inspect {shlex.quote(str(target))}`.")
         return False
+
     manifest = recording.manifest
-    held = [kind for kind in ("events", "frames", "lidar", "imu", "gnss", "labels") if getattr(manifest, kind)]
-    print(f"Added {target}: {'stereo ' if manifest.right else ''}{', '.join(held)}.")
-    print(*(f"  {line}" for line in holdings(manifest)), f"  Its settings go in {settings}.", sep="\n")
+    kinds = [kind for kind in _SOURCE_KINDS if getattr(manifest, kind)]
+    stereo = "stereo " if manifest.right else ""
+    print(f"Added {target}: {stereo}{', '.join(kinds)}.")
+    for line in holdings(manifest):
+        print(f"  {line}")
+    print(f"  Its settings go in {settings}.")
     warn(recording.notes.notices)
     return True

@@ -1,4 +1,4 @@
-"""view, figures and export: what can be made of any dataset, be it a project, a release or a publication."""
+"""The commands `view`, `figures` and `export`, which read any dataset: a project, a release or a publication."""
 
 import shlex
 from enum import StrEnum
@@ -13,46 +13,63 @@ from evmill.errors import EvmillError, Notes
 if TYPE_CHECKING:
     from evmill.dataset.reader import Dataset
 
-Source = Annotated[str | None, typer.Option("--from", help="A git URL or a dataset's folder; by default this project.")]
-Release = Annotated[str | None, typer.Option(metavar="VERSION", help="A release; by default the build.")]
+Source = Annotated[
+    str | None, typer.Option("--from", help="The dataset's git URL or folder. By default, this project.")
+]
+Release = Annotated[
+    str | None, typer.Option(metavar="VERSION", help="The release to read. By default, the current build.")
+]
 
 
 class Format(StrEnum):
+    """The layouts that can be written without the project that built the dataset."""
+
     YOLO = "yolo"
     COCO = "coco"
 
 
 class ImageKind(StrEnum):
+    """The images of a sample: the blend, the event image and the frame."""
+
     FUSED = "fused"
     EVENT = "event"
     RGB = "rgb"
 
 
 def view(
-    sequence: Annotated[str, typer.Argument(help="Its name.")],
+    sequence: Annotated[str, typer.Argument(help="The sequence's name.")],
     save: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write an .mp4, .gif, .png or .rrd, and open no window.")
     ] = None,
-    start: Annotated[float, typer.Option(min=0, help="In seconds from the first sample.")] = 0,
-    seconds: Annotated[float | None, typer.Option(min=0, help="How much to show; by default all.")] = None,
+    start: Annotated[float, typer.Option(min=0, help="Where to start, in seconds from the first sample.")] = 0,
+    seconds: Annotated[float | None, typer.Option(min=0, help="How many seconds to show. By default, all.")] = None,
     source: Source = None,
     rev: Release = None,
 ) -> None:
-    """Show a sequence's events, frames, boxes, depth, flow and LiDAR in Rerun, or save it as a video."""
+    """Show a sequence in Rerun, or save it as a video.
+
+    Rerun shows events, frames, boxes, depth, flow and LiDAR on one timeline. It needs the `view` extra.
+    """
     from evmill.outputs.viewing.viewer import show_sequence
 
-    target = save and save.absolute()
+    target = save.absolute() if save else None
     try:
-        chosen = _opened(source, rev).sequence(sequence)
+        chosen = _open_dataset(source, rev).sequence(sequence)
     except KeyError as error:
         raise EvmillError(error.args[0]) from None
+
     with progress_bar() as show:
-        warnings = show_sequence(
-            chosen, target, start, seconds, lambda done, total: show(f"{done:,} of {total:,} samples", done, total)
-        )
+
+        def progress(done: int, total: int) -> None:
+            show(f"{done:,} of {total:,} samples", done, total)
+
+        warnings = show_sequence(chosen, target, start, seconds, progress)
     warn(warnings)
-    if save:
-        print(f"Wrote {save}." + (f" To open it:\n  rerun {shlex.quote(str(save))}" if save.suffix == ".rrd" else ""))
+
+    if save and save.suffix == ".rrd":
+        print(f"Wrote {save}. To open it:\n  rerun {shlex.quote(str(save))}")
+    elif save:
+        print(f"Wrote {save}.")
 
 
 def figures(
@@ -63,12 +80,15 @@ def figures(
         bool, typer.Option("--with-withheld", help="Count and show the labels of `publish.withhold` too.")
     ] = False,
 ) -> None:
-    """Write the tables (CSV and LaTeX), charts (PDF and SVG) and sheets of samples for a paper."""
+    """Write tables, charts and sheets of samples for a paper.
+
+    The tables are CSV and LaTeX, and the charts PDF and SVG.
+    """
     from evmill.config.publishing import withheld_in
     from evmill.outputs.figures.writing import write_figures
 
     target = folder.absolute()
-    dataset = _opened(source, rev)
+    dataset = _open_dataset(source, rev)
     withheld = [] if with_withheld else withheld_in(Path(source or "."))
     write_figures(dataset, target, withheld)
     print(f"Wrote tables, charts and samples to {folder}. The LaTeX tables need \\usepackage{{booktabs}}.")
@@ -78,22 +98,29 @@ def figures(
 
 def export(
     source: Annotated[str, typer.Argument(metavar="DATASET", help="A publication, a project or a git URL.")],
-    folder: Annotated[Path, typer.Argument(help="A new or empty one.")],
+    folder: Annotated[Path, typer.Argument(help="Where to write: a new or empty folder.")],
     kind: Annotated[Format, typer.Option("--format", help="The layout to write.")],
-    images: Annotated[ImageKind, typer.Option(help="The kind of image.")] = ImageKind.FUSED,
+    images: Annotated[
+        ImageKind, typer.Option(help="The images to write: blends, event images or frames.")
+    ] = ImageKind.FUSED,
     rev: Release = None,
 ) -> None:
-    """Write a downloaded dataset for Ultralytics or as COCO. A project's own exports are set in params.yaml."""
+    """Write a downloaded dataset for Ultralytics or as COCO.
+
+    A project's own exports are set in params.yaml, and made by its build.
+    """
     from evmill.outputs.exports.standalone import export_dataset
     from evmill.outputs.exports.view import Choice
 
     notes = Notes()
-    export_dataset(_opened(source, rev), Choice(kind.value, images.value), folder, notes)
+    dataset = _open_dataset(source, rev)
+    export_dataset(dataset, Choice(kind.value, images.value), folder, notes)
     warn(notes.notices)
     print(f"Wrote the {kind.value} export to {folder}.")
 
 
-def _opened(source: str | None, rev: str | None) -> "Dataset":
+def _open_dataset(source: str | None, rev: str | None) -> "Dataset":
+    """Opens the dataset at `source`, or else the publication or the project that the user is in."""
     from evmill.dataset.opening import open_dataset
     from evmill.layout import PUBLISHED_INDEX, enter_project
 
