@@ -7,7 +7,7 @@ COMPILE := $(BIN)/python -m compileall -q workflow
 export DVC_NO_ANALYTICS := 1
 export DENO_NO_UPDATE_CHECK := 1
 
-.PHONY: demo test lint test-long test-slurm benchmark
+.PHONY: demo test lint test-long test-slurm benchmark docs pictures
 
 demo: .venv/core
 	$(BIN)/evmill build
@@ -35,6 +35,12 @@ test-slurm: .venv/all
 
 benchmark: .venv/all
 	$(BIN)/python benchmarks/run.py $(ONLY)
+
+docs: .venv/core
+	$(BIN)/python scripts/make_references.py
+
+pictures: .venv/all
+	$(BIN)/python scripts/make_pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,50 +1,44 @@
-"""The three jobs of the guide, run as it gives them, and what a release refuses."""
+"""Two releases of a growing dataset, what their users get, and what a release refuses."""
 
 import json
 import re
-import shlex
 
 import mlcroissant
 import pytest
 
 import evmill
 from support.project import Project
-from support.shared import ROOT
 from support.team import Clone
 from support.tiny import save_tiny
 
 
-def guide(heading):
-    section = (ROOT / "docs" / "guide.md").read_text().partition(f"## {heading}\n")[2].partition("\n## ")[0]
-    return [line for block in re.findall(r"```sh\n(.*?)```", section, re.DOTALL) for line in block.splitlines()]
-
-
-def follow(project, heading, folder):
-    commands = guide(heading)
-    assert commands
-    for command in commands:
-        words = [word.replace("/mnt", str(folder)) for word in shlex.split(command, comments=True)]
-        if words[0] == "cd":
-            project.root = project.root / words[1]
-        else:
-            project.run(*words)
-
-
 @pytest.fixture(scope="module")
 def released(tmp_path_factory):
+    """A project whose v1.0.0 has the sequence north, and whose v1.1.0 adds south."""
     folder = tmp_path_factory.mktemp("release")
     for seed, name in enumerate(("north", "south")):
         save_tiny(folder / "recordings" / name, seed)
-    project = Project(folder)
-    follow(project, "Build a dataset from raw recordings", folder)
-    project = Project(project.root)
+
+    project = Project.create(folder / "traffic")
+    project.run("evmill", "add", folder / "recordings" / "north")
+    project.build()
+    project.commit()
     project.files_at = {"v1.0.0": project.files()}
     project.set(dataset={"license": "CC-BY-4.0", "creator": "A lab", "url": "https://example.org/data.git"})
     assert "dvc remote add" in project.run("evmill", "release", "v1.0.0", ok=False)
-    follow(project, "Publish a release", folder)
+    project.run("dvc", "remote", "add", "--default", "storage", folder / "storage")
+    project.commit()
+    project.run("evmill", "release", "v1.0.0")
+    project.run("evmill", "verify")
+
     before = {path: path.stat().st_mtime_ns for path in project.built.rglob("*") if "north" in path.parts}
     (project.root / "notes.txt").write_text("mine")
-    follow(project, "Add a sequence", folder)
+    project.run("evmill", "add", folder / "recordings" / "south")
+    project.run("evmill", "build", "--dry-run")
+    project.build()
+    project.run("evmill", "diff", "v1.0.0", "build")
+    project.commit()
+    project.run("evmill", "release", "v1.1.0")
     assert before == {path: path.stat().st_mtime_ns for path in before}, "another sequence's files were rewritten"
     project.files_at["v1.1.0"] = project.files()
     return project

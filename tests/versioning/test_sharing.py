@@ -187,7 +187,8 @@ def test_raw_data_on_another_disk_is_never_copied_or_changed(first, tmp_path):
 
 def test_the_commands_of_the_guide(first, second, tmp_path):
     """With the real Snakemake, in a clone that has fetched nothing."""
-    section = (ROOT / "docs" / "teams.md").read_text().partition("Another adds a sequence")[2]
+    section = (ROOT / "docs" / "teams.md").read_text().partition("There they add a sequence")[2]
+    section = section.replace("v1.0.0", "v1.1.0")  # this team has released before
     save_tiny(tmp_path / "recordings" / "east", 5, 6)
     first.add("west", 6)
     first.share()
