@@ -44,7 +44,7 @@ def photograph_report(browser, project):
     page.goto((project.built / "report" / "report.html").as_uri())
 
     top = {"x": 0, "y": 0, "width": 1100, "height": page.locator("#samples").bounding_box()["y"] - 16}
-    picture_of(page, clip=top, full_page=True).quantize(64).save(PICTURES / "report.png", optimize=True)
+    picture_of(page, clip=top, full_page=True).save(PICTURES / "report.png", optimize=True)
 
     # The report's figures are small, so these are taken at a finer scale.
     page = browser.new_page(viewport={"width": 1100, "height": 720}, device_scale_factor=1.5)

@@ -1,6 +1,7 @@
 """The command `status`, and the dry run of a build."""
 
 import sys
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import TYPE_CHECKING, Annotated
 
@@ -114,7 +115,7 @@ def _show_plan(plan: "Plan", selection: "BuildSelection", verb: str, refresh: bo
     return CheckStatus.UP_TO_DATE
 
 
-def _show_reasons(reasons: dict["Job", str]) -> None:
+def _show_reasons(reasons: Mapping["Job", object]) -> None:
     """Prints each stale job and why it is stale, in two columns."""
     width = max((len(job.title) for job in reasons), default=0)
     for job, reason in reasons.items():

@@ -15,7 +15,7 @@ def release(
     version: Annotated[str, typer.Argument(help="The release's number, such as v1.0.0. It becomes the git tag.")],
     force: Annotated[bool, typer.Option("--force", help="Take the number even if it understates the change.")] = False,
 ) -> None:
-    """Describe the build, push it to the DVC remote, and tag it in git."""
+    """Describe the build, push it to the DVC remote, and tag it."""
     from evmill.cli.summary import verdict_line
     from evmill.layout import enter_project
     from evmill.project.commands.releasing import make_release
