@@ -1,1 +1,1 @@
-"""Images and videos."""
+"""Reads frames from image files, videos and recordings, and encodes images."""

@@ -1,4 +1,6 @@
-"""Frame times from files of events that were cut at the frames, as BS-ERGB's are."""
+"""Takes frame times from files of events that were cut at the frames, as BS-ERGB's are."""
+
+from pathlib import Path
 
 import numpy as np
 
@@ -13,26 +15,44 @@ from evmill.parts import Located, files_of
 def timed_by_event_files(
     path: Located, names: list[str], events: Located, options: EventOptions, notes: Notes
 ) -> TimedFiles:
-    """Each frame lies at the start of the file with its number, or else at the end of the file before."""
-    files = files_of(events)
-    by_number = dict(zip(file_numbers([file.name for file in files]).tolist(), files, strict=True))
+    """Times each image by the file of events with the same number. An image that no file times is dropped."""
+    event_files = files_of(events)
+    event_numbers = file_numbers([file.name for file in event_files])
+    files_by_number = dict(zip(event_numbers.tolist(), event_files, strict=True))
     options = common_options(events, options, Notes())
 
-    def time_us(number: int) -> int | None:
-        if number in by_number and (first := next(iter(EventFile(by_number[number], options)), None)) is not None:
-            return int(first.t.min())
-        before = EventFile(by_number[number - 1], options) if number - 1 in by_number else ()
-        return max((int(chunk.t.max()) for chunk in before), default=None)
-
     numbers = file_numbers(names)
-    times_us = {row: t_us for row, number in enumerate(numbers.tolist()) if (t_us := time_us(number)) is not None}
+    timed_indices = []
+    times_us = []
+    for index, number in enumerate(numbers.tolist()):
+        t_us = _frame_time_us(number, files_by_number, options)
+        if t_us is not None:
+            timed_indices.append(index)
+            times_us.append(t_us)
+
     if len(times_us) <= len(names) / 2:
         raise EvmillError(
             f"{path}: only {len(times_us):,} of its {len(names):,} frames have a file of events with their number in "
             f"{events}, so `times: event_files` does not fit. Give `frames: {{timestamps: ...}}`."
         )
     notes.drop(path, len(names) - len(times_us), "frames", "no file of events gives the time")
-    rows = numbers[list(times_us)] - numbers[0]
-    by_row_us = np.zeros(rows[-1] + 1, np.int64)
-    by_row_us[rows] = list(times_us.values())
-    return TimedFiles([names[row] for row in times_us], rows, TimeList(by_row_us))
+
+    rows = numbers[timed_indices] - numbers[0]
+    times_by_row_us = np.zeros(rows[-1] + 1, np.int64)
+    times_by_row_us[rows] = times_us
+    timed_names = [names[index] for index in timed_indices]
+    return TimedFiles(timed_names, rows, TimeList(times_by_row_us))
+
+
+def _frame_time_us(number: int, files_by_number: dict[int, Path], options: EventOptions) -> int | None:
+    """Gives the start of the events in the file with this number, or else the end of those in the file before."""
+    if number in files_by_number:
+        chunks = iter(EventFile(files_by_number[number], options))
+        first_chunk = next(chunks, None)
+        if first_chunk is not None:
+            return int(first_chunk.t.min())
+
+    if number - 1 not in files_by_number:
+        return None
+    file_before = EventFile(files_by_number[number - 1], options)
+    return max((int(chunk.t.max()) for chunk in file_before), default=None)

@@ -1,4 +1,4 @@
-"""Encoded images and arrays. Colour is BGR inside evmill, as in OpenCV, and RGB in the reading API."""
+"""Encodes, checks and decodes images and arrays. Colour is BGR in evmill, as in OpenCV, and RGB in the reading API."""
 
 import io
 import struct
@@ -13,86 +13,129 @@ from isal import isal_zlib
 from evmill.arrays import Array, Size
 from evmill.errors import EvmillError
 from evmill.inputs.containers.deflate import deflated
-from evmill.inputs.frames.jpeg_damage import is_damaged_jpeg
+from evmill.inputs.frames.jpeg_damage import JPEG_SCAN, JPEG_START, is_cut_jpeg, is_damaged_jpeg
 
-_JPEG_START, _JPEG_END = b"\xff\xd8\xff", b"\xff\xd9"
-_PNG_START = b"\x89PNG\r\n\x1a\n"
+NO_TURN = 1
+"""The EXIF orientation of an image that is stored as it is shown."""
+_FIRST_TRANSPOSED_ORIENTATION = 5
+"""EXIF's orientations 5 to 8 are its 1 to 4 after swapping rows and columns."""
+_ORIENTATION_STEPS = ((1, 1), (1, -1), (-1, -1), (-1, 1))
+"""The steps through the rows and the columns that show EXIF's orientations 1 to 4 upright."""
 _ORIENTATION_TAG = 274
-_REDUCED = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2.IMREAD_REDUCED_COLOR_8}
+"""EXIF's number for the orientation field."""
+_EXIF_START = b"Exif\0\0"
+
+_PNG_START = b"\x89PNG\r\n\x1a\n"
+_PNG_GREY = 0
+"""PNG's colour type for one channel."""
+_PNG_RGB = 2
+"""PNG's colour type for three channels."""
+_PNG_BYTES_BEFORE_STREAM = 41
+"""In a file from `framed_png`, the signature, the IHDR chunk and the start of the IDAT chunk take this many bytes."""
+_PNG_BYTES_AFTER_STREAM = 16
+"""In such a file, the IDAT chunk's checksum and the IEND chunk take this many."""
+_MOST_INFLATED_BYTES = 1 << 28
+"""A PNG that claims more bytes of pixels is left to OpenCV, so that a false header cannot fill the memory here."""
+
+_REDUCED_FLAGS = {1: cv2.IMREAD_REDUCED_COLOR_2, 2: cv2.IMREAD_REDUCED_COLOR_4, 3: cv2.IMREAD_REDUCED_COLOR_8}
+"""OpenCV's flags for decoding a JPEG at a smaller size, by the number of halvings."""
+
+
+@dataclass(frozen=True)
+class Picture:
+    """The size and the orientation of an encoded image."""
+
+    size: Size
+    """The width and the height as stored."""
+    orientation: int = NO_TURN
+    """EXIF's number for the turn that viewers apply."""
+
+    @property
+    def shown_size(self) -> Size:
+        """The width and the height after that turn."""
+        width, height = self.size
+        return (height, width) if self.orientation >= _FIRST_TRANSPOSED_ORIENTATION else self.size
+
+
+def encode(image: Array, kind: str = "png", quality: int = 95) -> bytes:
+    """Encodes a grey or BGR image with OpenCV. `quality` applies to the kind `jpeg`."""
+    options = [cv2.IMWRITE_JPEG_QUALITY, quality] if kind == "jpeg" else []
+    _, encoded = cv2.imencode(f".{kind}", image, options)
+    return bytes(encoded)
 
 
 def sparse_png(image: Array) -> bytes:
-    """A grey or BGR image of large flat areas. Unfiltered rows and ISA-L are several times OpenCV's speed."""
+    """Encodes a grey or BGR image of large flat areas. Unfiltered rows and ISA-L are several times OpenCV's speed."""
     pixels = image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
     return png_as_ordered(pixels.astype(">u2") if image.dtype == np.uint16 else pixels)
 
 
 def png_as_ordered(pixels: Array) -> bytes:
-    """`sparse_png` of pixels that are in PNG's own order already: RGB, and big-endian."""
+    """Does what `sparse_png` does, for pixels that are in PNG's own order already: RGB, and big-endian."""
     rows, columns = pixels.shape[:2]
     lines = np.empty((rows, 1 + pixels[0].nbytes), np.uint8)
-    lines[:, 0] = 0
+    lines[:, 0] = 0  # each row starts with its filter, and 0 is none
     lines[:, 1:] = np.ascontiguousarray(pixels).view(np.uint8).reshape(rows, -1)
     return framed_png((columns, rows), 8 * pixels.itemsize, pixels.ndim == 3, deflated(lines.data))
 
 
 def scattered_png(places: Array, pixels: Array, size: Size) -> bytes:
-    """16 bits, grey or RGB, and black but for the rows of `pixels`. Their `places` count row by row."""
-    (width, height), pixel = size, np.dtype(f"V{2 * pixels.shape[1]}")
-    lines = np.zeros(height * (1 + width * pixel.itemsize), np.uint8)
-    from_each_byte = np.ndarray(len(lines) - pixel.itemsize + 1, pixel, lines, strides=1)
-    from_each_byte[places * pixel.itemsize + places // width + 1] = pixels.astype(">u2").view(pixel)[:, 0]
-    return framed_png(size, 16, pixels.shape[1] == 3, deflated(lines.data))
+    """Encodes a 16-bit image that is black but for a few pixels, without building the image first.
+
+    `pixels` is (n, 1) for grey or (n, 3) for RGB. `places` holds their (n,) indices, as row * width + column.
+    """
+    width, height = size
+    channels = pixels.shape[1]
+    pixel_bytes = 2 * channels
+    pixel_type = np.dtype(f"V{pixel_bytes}")
+    lines = np.zeros(height * (1 + width * pixel_bytes), np.uint8)
+
+    # Each row starts with a filter byte, so a pixel may start at any byte. This view has an element at each.
+    pixel_at_byte = np.ndarray(len(lines) - pixel_bytes + 1, pixel_type, lines, strides=1)
+    first_bytes = places * pixel_bytes + places // width + 1
+    pixel_at_byte[first_bytes] = pixels.astype(">u2").view(pixel_type)[:, 0]
+    return framed_png(size, 16, channels == 3, deflated(lines.data))
 
 
 def framed_png(size: Size, bits: int, is_colour: bool, stream: bytes) -> bytes:
-    """The file around a zlib stream of rows."""
-    header = struct.pack(">IIBBBBB", *size, bits, 2 * is_colour, 0, 0, 0)
-    chunks = [b"IHDR" + header, b"IDAT" + stream, b"IEND"]
-    framed = (struct.pack(">I", len(c) - 4) + c + struct.pack(">I", isal_zlib.crc32(c)) for c in chunks)
-    return _PNG_START + b"".join(framed)
+    """Builds a PNG file around a zlib stream of its rows. `bits` counts those of one channel."""
+    colour_type = _PNG_RGB if is_colour else _PNG_GREY
+    header = struct.pack(">IIBBBBB", *size, bits, colour_type, 0, 0, 0)
 
-
-def encode(image: Array, kind: str = "png", quality: int = 95) -> bytes:
-    options = [cv2.IMWRITE_JPEG_QUALITY, quality] if kind == "jpeg" else []
-    return bytes(cv2.imencode(f".{kind}", image, options)[1])
-
-
-@dataclass(frozen=True)
-class Picture:
-    size: Size
-    """As stored."""
-    orientation: int = 1
-    """EXIF's number for the turn that viewers apply; 1 for none."""
-
-    @property
-    def shown_size(self) -> Size:
-        return (self.size[1], self.size[0]) if self.orientation >= 5 else self.size
+    pieces = [_PNG_START]
+    for chunk in (b"IHDR" + header, b"IDAT" + stream, b"IEND"):
+        length = struct.pack(">I", len(chunk) - 4)  # without the chunk's name
+        checksum = struct.pack(">I", isal_zlib.crc32(chunk))
+        pieces += [length, chunk, checksum]
+    return b"".join(pieces)
 
 
 def examine(data: bytes) -> Picture | None:
-    """Gives an image's size, or None if it is damaged. A PNG is checked by its checksums, without decoding it."""
+    """Gives an image's size and orientation, or None if it is damaged. A PNG is judged by its checksums alone."""
     from PIL import Image
 
-    if not data.startswith((_JPEG_START, _PNG_START)):
-        pixels = decode(data)
-        return None if pixels is None else Picture((pixels.shape[1], pixels.shape[0]))
-    if _is_cut_jpeg(data) or (data.startswith(_JPEG_START) and is_damaged_jpeg(data)):
+    if not data.startswith((JPEG_START, _PNG_START)):
+        size = _decoded_size(data)
+        return None if size is None else Picture(size)
+    if data.startswith(JPEG_START) and (is_cut_jpeg(data) or is_damaged_jpeg(data)):
         return None
+
     try:
         with warnings.catch_warnings(action="ignore"), Image.open(io.BytesIO(data)) as image:
             size = image.size
             image.verify()
     except Exception:  # Pillow raises many kinds, and is stricter than the decoder
-        pixels = decode(data)
-        if pixels is None:
-            return None
-        size = pixels.shape[1], pixels.shape[0]
-    return Picture(size, orientation_of(data))
+        size = _decoded_size(data)
+    return None if size is None else Picture(size, orientation_of(data))
 
 
-def stated_form(path: Path) -> tuple[Size, bool]:
-    """Gives the size in an image file's header, which is (0, 0) if that is damaged, and whether it is grey."""
+def _decoded_size(data: bytes) -> Size | None:
+    pixels = decode(data)
+    return None if pixels is None else (pixels.shape[1], pixels.shape[0])
+
+
+def read_header(path: Path) -> tuple[Size, bool]:
+    """Gives the size in an image file's header, which is (0, 0) if that is damaged, and whether it has one channel."""
     from PIL import Image
 
     try:
@@ -105,83 +148,109 @@ def stated_form(path: Path) -> tuple[Size, bool]:
 
 
 def orientation_of(data: bytes) -> int:
-    if not (_has_exif(data) if data.startswith(_JPEG_START) else b"eXIf" in data):
-        return 1
+    """Gives the EXIF orientation of a JPEG or PNG, from 1 to 8. It is `NO_TURN` where none can be read."""
+    has_exif = _jpeg_has_exif(data) if data.startswith(JPEG_START) else b"eXIf" in data
+    if not has_exif:
+        return NO_TURN
     from PIL import Image
 
     try:
-        number = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]).getexif().get(_ORIENTATION_TAG, 1)
-    except Exception:
-        return 1
-    return int(number) if number in range(1, 9) else 1
+        exif = Image.open(io.BytesIO(data), formats=["JPEG", "PNG"]).getexif()
+        orientation = exif.get(_ORIENTATION_TAG, NO_TURN)
+    except Exception:  # Pillow raises many kinds
+        return NO_TURN
+    return int(orientation) if orientation in range(1, 9) else NO_TURN
 
 
-def _has_exif(jpeg: bytes) -> bool:
-    """Steps from segment to segment, which spares a search of the pixels' data. In a doubtful file, all is searched."""
+def _jpeg_has_exif(jpeg: bytes) -> bool:
+    """Tells whether a JPEG has an EXIF segment.
+
+    Stepping from segment to segment spares a search of the coded pixels. Where that fails, all is searched.
+    """
     at = 2
-    while jpeg[at : at + 1] == b"\xff" and b"\xc0" <= jpeg[at + 1 : at + 2] < b"\xff":
-        if jpeg[at + 1] == 0xDA or jpeg[at + 4 : at + 10] == b"Exif\0\0":
-            return jpeg[at + 1] != 0xDA
+    while True:
+        # A segment has a marker of two bytes, a length of two, and its content.
+        marker = jpeg[at : at + 2]
+        if not b"\xff\xc0" <= marker < b"\xff\xff":
+            return _EXIF_START in jpeg
+        if marker == JPEG_SCAN:
+            return False
+        if jpeg.startswith(_EXIF_START, at + 4):
+            return True
         at += 2 + int.from_bytes(jpeg[at + 2 : at + 4])
-    return b"Exif\0\0" in jpeg
 
 
 def upright(pixels: Array, orientation: int) -> Array:
-    """The pixels as a viewer shows them. EXIF's 5 to 8 are its 1 to 4 after swapping rows and columns."""
-    if orientation >= 5:
+    """Turns and mirrors pixels as a viewer does for this EXIF orientation."""
+    if orientation >= _FIRST_TRANSPOSED_ORIENTATION:
         pixels = pixels.swapaxes(0, 1)
-    row_step, column_step = ((1, 1), (1, -1), (-1, -1), (-1, 1))[(orientation - 1) % 4]
+    row_step, column_step = _ORIENTATION_STEPS[(orientation - 1) % 4]
     return pixels[::row_step, ::column_step]
 
 
-def _is_cut_jpeg(data: bytes) -> bool:
-    """libjpeg fills a cut image with grey, and only warns."""
-    return data.startswith(_JPEG_START) and data.find(b"\xff\xda", max(data.rfind(_JPEG_END), 0)) >= 0
-
-
 def decode(data: bytes, halvings: int = 0) -> Array | None:
-    """Pixels as stored, with no EXIF turn; None if the data is damaged. A JPEG comes halved `halvings` times."""
-    is_jpeg = data.startswith(_JPEG_START)
-    if not data or _is_cut_jpeg(data):
+    """Gives an image's pixels with no EXIF turn, or None if it is damaged. A JPEG comes halved `halvings` times."""
+    is_jpeg = data.startswith(JPEG_START)
+    if not data or (is_jpeg and is_cut_jpeg(data)):
         return None
-    if data.startswith(_PNG_START) and (pixels := _unfiltered_grey(data)) is not None:
-        return pixels
-    flags = _REDUCED[halvings] | cv2.IMREAD_IGNORE_ORIENTATION if is_jpeg and halvings else cv2.IMREAD_UNCHANGED
+    if data.startswith(_PNG_START):
+        pixels = _decode_unfiltered_grey(data)
+        if pixels is not None:
+            return pixels
+
+    flags = cv2.IMREAD_UNCHANGED
+    if is_jpeg and halvings:
+        flags = _REDUCED_FLAGS[halvings] | cv2.IMREAD_IGNORE_ORIENTATION
     try:
         return cv2.imdecode(np.frombuffer(data, np.uint8), flags)
     except cv2.error:
         return None
 
 
-def _unfiltered_grey(data: bytes) -> Array | None:
-    """Reads a grey PNG that is laid out as `sparse_png` writes it, at several times libpng's speed; else None."""
-    if len(data) < 57 or data[25:29] != bytes(4) or data[24] not in (8, 16) or data[37:41] != b"IDAT":
+def _decode_unfiltered_grey(data: bytes) -> Array | None:
+    """Decodes a grey PNG laid out as `sparse_png` writes it, at several times libpng's speed. Others give None."""
+    stream = memoryview(data)[_PNG_BYTES_BEFORE_STREAM:-_PNG_BYTES_AFTER_STREAM]
+    if not stream:
         return None
-    columns, rows, length = struct.unpack(">II9xI", data[16:37])
-    kind = np.dtype(f">u{data[24] // 8}")
-    size = rows * (1 + columns * kind.itemsize)
-    if length != len(data) - 57 or not 0 < rows < size <= 1 << 28:
+
+    # `modes` holds the colour type, the compression, the filter method and the interlacing.
+    columns, rows, bits, modes, chunk_bytes, chunk_name = struct.unpack_from(">16xIIB4s4xI4s", data)
+    is_plain_grey = modes == bytes(4) and bits in (8, 16)
+    has_one_data_chunk = chunk_name == b"IDAT" and chunk_bytes == len(stream)
+    if not (is_plain_grey and has_one_data_chunk):
         return None
+
+    dtype = np.dtype(f">u{bits // 8}")
+    line_bytes = 1 + columns * dtype.itemsize
+    size = rows * line_bytes
+    if not rows or not columns or size > _MOST_INFLATED_BYTES:
+        return None
+
     inflater = isal_zlib.decompressobj()
     try:
-        lines = np.frombuffer(inflater.decompress(memoryview(data)[41:-16], size + 1), np.uint8)
+        lines = np.frombuffer(inflater.decompress(stream, size + 1), np.uint8)
     except isal_zlib.error:  # type: ignore[misc]  # its stub takes the class for an instance
         return None
-    if len(lines) != size or not inflater.eof or lines[:: size // rows].any():
+    filters = lines[::line_bytes]
+    if len(lines) != size or not inflater.eof or filters.any():
         return None
-    return lines.reshape(rows, -1)[:, 1:].copy().view(kind).astype(kind.newbyteorder("="), copy=False)
+
+    big_endian = lines.reshape(rows, -1)[:, 1:].copy().view(dtype)
+    return big_endian.astype(dtype.newbyteorder("="), copy=False)
 
 
 def suffix_of(data: bytes) -> str:
-    return ".jpg" if data.startswith(_JPEG_START) else ".png"
+    """Gives `.jpg` for a JPEG, and `.png` for any other image."""
+    return ".jpg" if data.startswith(JPEG_START) else ".png"
 
 
 def pack_array(array: Array) -> bytes:
-    """A .npy file in a zlib stream."""
+    """Encodes an array as a .npy file in a zlib stream."""
     file = io.BytesIO()
     np.save(file, array, allow_pickle=False)
     return deflated(file.getbuffer())
 
 
 def unpack_array(data: bytes) -> Array:
+    """Decodes what `pack_array` gives."""
     return np.load(io.BytesIO(isal_zlib.decompress(data)), allow_pickle=False)

@@ -1,7 +1,8 @@
-"""Decodes the frames of a list."""
+"""Decodes the frames of a `FrameList`."""
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, partial
+from math import ceil
 from pathlib import Path
 
 import cv2
@@ -14,12 +15,18 @@ from evmill.geometry.warp import resized_mask
 from evmill.inputs.frames import images
 from evmill.inputs.frames.frame_files import FrameList, FrameOptions
 from evmill.inputs.frames.frame_sources import stored_frames
-from evmill.inputs.frames.pixel_values import BAYER, in_8_bits
+from evmill.inputs.frames.pixel_values import BAYER, Levels, in_8_bits
 from evmill.parts import Located, folder_of
+
+StoredFrame = Array | bytes | None
+"""A frame as its source gives it: pixels, an encoded image, or None if it is damaged."""
 
 
 class FrameReader:
-    """Decodes frames to 8-bit BGR, and holds them to one size. Pixels that are not `visible` turn black."""
+    """Decodes frames to 8-bit BGR. Pixels that are not `visible` turn black.
+
+    All frames must have `size`, which by default is that of the first one read.
+    """
 
     def __init__(
         self,
@@ -29,79 +36,115 @@ class FrameReader:
         size: Size | None = None,
         visible: Array | None = None,
     ) -> None:
-        self._visible = None if visible is None else cache(lambda size: resized_mask(visible, size)[..., None])
-        self.path, self.frames, self.size = path, frames, size
-        self._options, self._is_upright = options, options.orientation != "stored"
+        self.path = path
+        self.frames = frames
+        self.size = size
         self.may_seek = False
         """Whether a video may be entered in the middle. A build decodes in order, which defines the frames' numbers."""
-        self._files = dict(zip(frames.frame.tolist(), frames.files, strict=True))
+
+        self._options = options
+        self._is_upright = options.orientation != "stored"
+        self._file_names = dict(zip(frames.frame.tolist(), frames.files, strict=True))
+        self._visible_at_size = None if visible is None else cache(partial(resized_mask, visible))
 
     def read(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Array]:
-        """The frames with these rising indices. A JPEG comes halved `halvings` times, which is faster."""
+        """Gives the frames with these rising indices. A JPEG comes halved `halvings` times, which is faster."""
         return (decode() for decode in self.decoders(wanted, halvings))
 
     def decoders(self, wanted: Sequence[int] | Array, halvings: int = 0) -> Iterator[Callable[[], Array]]:
-        """For each frame of `read`, a call that gives it, and that may run in another thread."""
-        return (partial(self._as_bgr, index, data, halvings) for index, data in self._fetched(wanted))
+        """Gives a call for each frame of `read`, which decodes it and may run in another thread."""
+        return (partial(self._masked_bgr, index, stored, halvings) for index, stored in self._fetch(wanted))
 
     def marked_decoders(self, wanted: Array, halvings: int = 0) -> Iterator[Callable[[], tuple[Array, int]]]:
-        """Like `decoders`, with a hash by which each frame is known again in another sequence, whatever its mask."""
-
-        def decode(index: int, data: Array | bytes | None) -> tuple[Array, int]:
-            is_jpeg = isinstance(data, bytes) and images.suffix_of(data) == ".jpg"
-            pixels = self._unmasked(index, data, halvings)
-            content = data if isinstance(data, bytes) and is_jpeg else pixels.data
-            return self._masked(pixels), isal_zlib.crc32(content) << 31 ^ isal_zlib.adler32(content)
-
-        return (partial(decode, index, data) for index, data in self._fetched(wanted))
+        """Gives calls as `decoders` does. Each adds a hash that finds the frame in other sequences, despite masks."""
+        return (partial(self._hashed_bgr, index, stored, halvings) for index, stored in self._fetch(wanted))
 
     def raw_decoders(self, wanted: Sequence[int] | Array) -> Iterator[Callable[[], Array]]:
-        """Like `decoders`, with the values and the channels as they are stored."""
-        return (partial(self._decoded, index, data, 0) for index, data in self._fetched(wanted))
+        """Gives calls as `decoders` does, for frames that keep their bit depth and channels and are not masked."""
+        return (partial(self._raw_pixels, index, stored, 0) for index, stored in self._fetch(wanted))
 
     @cached_property
     def _folder(self) -> Path:
         return folder_of(self.path)
 
-    def _as_bgr(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
-        return self._masked(self._unmasked(index, data, halvings))
-
-    def _masked(self, bgr: Array) -> Array:
-        return bgr if self._visible is None else bgr * self._visible(bgr.shape[1::-1])
-
-    def _unmasked(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
-        pixels = self._decoded(index, data, halvings)
-        if pixels.dtype == np.uint16:
-            pixels = in_8_bits(pixels, self._options.levels or (0, (1 << (self._options.bit_depth or 16)) - 1))
-        channels = 1 if pixels.ndim == 2 else pixels.shape[2]
-        return cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR) if channels == 1 else np.ascontiguousarray(pixels[..., :3])
-
-    def _decoded(self, index: int, data: Array | bytes | None, halvings: int) -> Array:
-        is_jpeg = isinstance(data, bytes) and images.suffix_of(data) == ".jpg"
-        shift = halvings if is_jpeg and self._options.bayer not in BAYER else 0
-        pixels = images.decode(data, shift) if isinstance(data, bytes) else data
-        if pixels is not None and pixels.ndim == 2 and self._options.bayer in BAYER:
-            pixels = cv2.cvtColor(pixels, BAYER[self._options.bayer])
-        if isinstance(data, bytes) and pixels is not None and self._files[index] and self._is_upright:
-            pixels = images.upright(pixels, images.orientation_of(data))
-        place = self._folder / self._files[index] if self._files[index] else f"{self.path}, frame {index}"
-        if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
-            raise EvmillError(
-                f"{place} is cut, damaged or no 8- or 16-bit image. Replace it, or remove it and its time."
-            )
-        self.size = self.size or (pixels.shape[1], pixels.shape[0])
-        if pixels.shape[1::-1] != tuple(-(-side >> shift) for side in self.size):
-            raise EvmillError(
-                f"{place} is not {self.size[0]}x{self.size[1]} like the first frame. Remove it and its time."
-            )
-        return pixels
-
-    def _fetched(self, wanted: Sequence[int] | Array) -> Iterator[tuple[int, Array | bytes | None]]:
+    def _fetch(self, wanted: Sequence[int] | Array) -> Iterator[tuple[int, StoredFrame]]:
+        """Gives each wanted frame's index and stored data. A frame past a container's end counts as damaged."""
         indices = [int(index) for index in wanted]
-        stored = self._stored(indices)
+        are_image_files = any(self.frames.files[:1])
+        if are_image_files:
+            return ((index, self._file(index).read_bytes()) for index in indices)
+
+        stored = stored_frames(self.path, self._options.stream, indices, self._is_upright, self.may_seek)
         return ((index, next(stored, None)) for index in indices)
 
-    def _stored(self, wanted: list[int]) -> Iterator[Array | bytes | None]:
-        if any(self.frames.files[:1]):
-            return ((self._folder / self._files[index]).read_bytes() for index in wanted)
-        return stored_frames(self.path, self._options.stream, wanted, self._is_upright, self.may_seek)
+    def _file(self, index: int) -> Path:
+        return self._folder / self._file_names[index]
+
+    def _masked_bgr(self, index: int, stored: StoredFrame, halvings: int) -> Array:
+        return self._masked(self._bgr(index, stored, halvings))
+
+    def _hashed_bgr(self, index: int, stored: StoredFrame, halvings: int) -> tuple[Array, int]:
+        """Gives the masked frame and a 63-bit hash: of a JPEG's bytes, or else of the pixels before masking."""
+        bgr = self._bgr(index, stored, halvings)
+        content = stored if isinstance(stored, bytes) and _is_jpeg(stored) else bgr.data
+        frame_hash = (isal_zlib.crc32(content) << 31) ^ isal_zlib.adler32(content)
+        return self._masked(bgr), frame_hash
+
+    def _masked(self, bgr: Array) -> Array:
+        if self._visible_at_size is None:
+            return bgr
+        height, width = bgr.shape[:2]
+        return bgr * self._visible_at_size((width, height))[..., None]
+
+    def _bgr(self, index: int, stored: StoredFrame, halvings: int) -> Array:
+        """Gives a frame as (height, width, 3) in uint8, without any alpha channel."""
+        pixels = self._raw_pixels(index, stored, halvings)
+        if pixels.dtype == np.uint16:
+            pixels = in_8_bits(pixels, self._levels())
+
+        is_grey = pixels.ndim == 2 or pixels.shape[2] == 1
+        if is_grey:
+            return cv2.cvtColor(pixels, cv2.COLOR_GRAY2BGR)
+        return np.ascontiguousarray(pixels[..., :3])
+
+    def _levels(self) -> Levels:
+        """Gives the values of a 16-bit frame that become black and white: the stated ones, or its whole range."""
+        bits = self._options.bit_depth or 16
+        return self._options.levels or (0, (1 << bits) - 1)
+
+    def _raw_pixels(self, index: int, stored: StoredFrame, halvings: int) -> Array:
+        """Decodes a frame, resolves a Bayer mosaic and turns an image file upright. It refuses an unusable frame."""
+        bayer = self._options.bayer
+        if not _is_jpeg(stored) or bayer in BAYER:
+            halvings = 0  # only a JPEG decodes at a smaller size, and that would blend a mosaic's colours
+
+        pixels = images.decode(stored, halvings) if isinstance(stored, bytes) else stored
+        if pixels is not None and pixels.ndim == 2 and bayer in BAYER:
+            pixels = cv2.cvtColor(pixels, BAYER[bayer])
+        if pixels is None or pixels.dtype not in (np.uint8, np.uint16):
+            raise EvmillError(
+                f"{self._place(index)} is cut, damaged or no 8- or 16-bit image. Replace it, or remove it and its time."
+            )
+
+        if isinstance(stored, bytes) and self._file_names[index] and self._is_upright:
+            pixels = images.upright(pixels, images.orientation_of(stored))
+        self._check_size(index, pixels, halvings)
+        return pixels
+
+    def _check_size(self, index: int, pixels: Array, halvings: int) -> None:
+        """Refuses a frame that is not of the reader's size. The first frame sets that size if none was given."""
+        self.size = self.size or (pixels.shape[1], pixels.shape[0])
+        width, height = self.size
+        expected_shape = (ceil(height / 2**halvings), ceil(width / 2**halvings))
+        if pixels.shape[:2] != expected_shape:
+            raise EvmillError(
+                f"{self._place(index)} is not {width}x{height} like the first frame. Remove it and its time."
+            )
+
+    def _place(self, index: int) -> str:
+        """Names a frame for a message."""
+        return str(self._file(index)) if self._file_names[index] else f"{self.path}, frame {index}"
+
+
+def _is_jpeg(stored: StoredFrame) -> bool:
+    return isinstance(stored, bytes) and images.suffix_of(stored) == ".jpg"

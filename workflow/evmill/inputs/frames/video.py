@@ -1,4 +1,8 @@
-"""Video files, through FFmpeg. A damaged frame keeps its number, and a trimmed file's hidden ones have none."""
+"""Reads video files through FFmpeg. A damaged frame keeps its number, and a trimmed file's hidden ones have none.
+
+A video is stored in packets, which usually decode to one frame each. A frame's `pts` is the time at which it is
+shown, in ticks of its track's time base. Packets may be stored in another order than that.
+"""
 
 import re
 from bisect import bisect_right, insort
@@ -8,7 +12,7 @@ from dataclasses import dataclass
 from functools import lru_cache, partial
 from itertools import dropwhile, islice
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import av
 import numpy as np
@@ -22,19 +26,25 @@ _FAULT = re.compile(
     r"error while decoding|error at mb|slice overlaps|damaged|crc mismatch|outside the valid range", re.IGNORECASE
 )
 """FFmpeg's words for damaged pixels. It also logs harmless things as errors, such as a camera's odd metadata."""
-_SEEK_LEAD = 16
+_SEEK_LEAD_FRAMES = 16
 """A seek aims this many frames early, since a frame shown just before a key frame may be stored after it."""
+_SEEKABLE_FORMATS = {"mp4", "matroska"}
+_DEFAULT_RATE_HZ = 25
+"""The frame rate of a video for which FFmpeg can guess none."""
 
 
 @dataclass(frozen=True)
 class VideoFrames:
+    """The times and sizes of all frames of one video file."""
+
     t_us: Array
-    """On the container's clock."""
+    """The time of each frame, on the container's clock."""
     sizes: list[Size | None]
-    """None for a frame that does not decode, that the decoder had to patch up, or that is built on such a one."""
+    """None marks a frame that does not decode, that the decoder had to patch up, or that is built on such a one."""
     lost: int
-    """The faults that have no frame's place: before the first frame, or in the container."""
+    """The number of faults that have no frame's place: before the first frame, or in the container."""
     period_us: int
+    """The usual time from one frame to the next."""
 
 
 @dataclass(frozen=True)
@@ -44,178 +54,7 @@ class _Hole:
     pts: int | None
 
 
-def streams(path: Path) -> list[Stream]:
-    with _open(path) as container:
-        return _streams(container)
-
-
-def stated_size(path: Path, stream: str | None) -> Size:
-    with _open(path) as container:
-        video = _chosen(path, container, stream)
-        return video.width, video.height
-
-
-def list_frames(path: Path, stream: str | None) -> VideoFrames:
-    with _open(path) as container:
-        video = _chosen(path, container, stream)
-        period_s = 1 / (video.guessed_rate or 25)
-        times_s, sizes, lost = [], list[Size | None](), 0
-        damage = _Damage()
-        for frame in _decoded(container, video, damage):
-            if frame is None:
-                lost += 1
-                continue
-            if frame.pts is not None:
-                times_s.append(frame.pts * video.time_base)
-            else:
-                times_s.append(times_s[-1] + period_s if times_s else 0)
-            sizes.append(None if isinstance(frame, _Hole) or damage.touches(frame) else (frame.width, frame.height))
-        is_avi = container.format.name == "avi"
-    if is_avi and len(packets_s := _packet_times_s(path, stream)) == len(times_s):
-        times_s = packets_s  # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order
-    return VideoFrames(
-        np.array([round(time_s * 10**6) for time_s in times_s], np.int64), sizes, lost, round(period_s * 10**6)
-    )
-
-
-def lazy_frames(path: Path, stream: str | None, is_upright: bool, first: int = 0) -> Iterator[Callable[[], Array]]:
-    """Gives a call for each frame's BGR pixels, from number `first` on. It seeks only where that is safe."""
-
-    def pixels(frame: Any) -> Array:
-        bgr: Array = frame.to_ndarray(format="bgr24")
-        return np.rot90(bgr, round(frame.rotation / 90)) if is_upright else bgr
-
-    stamps = _frame_stamps(path, stream, path.stat().st_mtime_ns) if first else []
-    with _open(path) as container:
-        video = _chosen(path, container, stream)
-        frames: Iterator[Any] = (frame for frame in _decoded(container, video) if frame is not None)
-        if first < len(stamps):
-            container.seek(stamps[max(first - _SEEK_LEAD, 0)], stream=video)
-            frames = dropwhile(lambda frame: frame.pts < stamps[first], frames)
-        else:
-            frames = islice(frames, first, None)
-        for frame in frames:
-            yield partial(pixels, frame)
-
-
-@lru_cache(4)
-def _frame_stamps(path: Path, stream: str | None, changed_ns: int) -> list[int]:
-    """Gives each frame's time stamp if every packet is one shown frame, and otherwise none. It decodes nothing."""
-    with _open(path) as container:
-        if not {"mp4", "matroska"} & set(container.format.name.split(",")):
-            return []
-        stamps: list[int] = []
-        for packet in container.demux(_chosen(path, container, stream)):
-            if not packet.size:
-                continue
-            if packet.pts is None or packet.is_discard or not (stamps or packet.is_keyframe):
-                return []
-            stamps.append(packet.pts)
-    ordered = sorted(set(stamps))
-    return ordered if len(ordered) == len(stamps) and ordered[:1] == stamps[:1] else []
-
-
-def missing_bytes(path: Path) -> int:
-    """How much shorter an MP4, Matroska or AVI file is than its outermost boxes say. Durations are only estimates."""
-    file_bytes, position = path.stat().st_size, 0
-    with path.open("rb") as file:
-        head = file.read(12)
-        length_of = _LENGTHS.get(head[:4]) or (_box_length if head[4:8] == b"ftyp" else None)
-        while length_of and position < file_bytes:
-            file.seek(position)
-            if not (length := length_of(file)):
-                return 0
-            position += length
-    return max(position - file_bytes, 0)
-
-
-def _packet_times_s(path: Path, stream: str | None) -> list[Any]:
-    with _open(path) as container:
-        video = _chosen(path, container, stream)
-        return [packet.dts * video.time_base for packet in container.demux(video) if packet.size]
-
-
-def _box_length(file: BinaryIO) -> int:
-    """Like the two below, gives 0 for an open-ended box, and for bytes that are none."""
-    head = file.read(16)
-    if head[4:8] not in (b"ftyp", b"moov", b"mdat", b"moof", b"free", b"skip", b"wide", b"uuid", b"sidx"):
-        return 0
-    length = int.from_bytes(head[:4])
-    return int.from_bytes(head[8:]) if length == 1 else length
-
-
-def _riff_length(file: BinaryIO) -> int:
-    head = file.read(8)
-    length = int.from_bytes(head[4:], "little")
-    return 8 + length if head[:4] == b"RIFF" and length != 0xFFFFFFFF else 0
-
-
-def _matroska_length(file: BinaryIO) -> int:
-    head = file.read(12)
-    if head[:4] not in (b"\x1a\x45\xdf\xa3", b"\x18\x53\x80\x67") or len(head) < 12:
-        return 0
-    width = 9 - head[4].bit_length()
-    unknown = (1 << 7 * width) - 1
-    length = int.from_bytes(head[4 : 4 + width]) & unknown
-    return 0 if length == unknown else 4 + width + length
-
-
-_LENGTHS = {b"RIFF": _riff_length, b"\x1a\x45\xdf\xa3": _matroska_length}
-
-
-def _streams(container: Any) -> list[Stream]:
-    found = []
-    for stream in container.streams:
-        is_cover = bool(stream.disposition & av.stream.Disposition.attached_pic)
-        role = "frames" if stream.type == "video" and not is_cover else "other"
-        found.append(Stream(str(stream.index), role, stream.type, stream.frames))
-    return found
-
-
-def _chosen(path: Path, container: Any, stream: str | None) -> Any:
-    """Without a choice, the first video track, which is what players show."""
-    offered = _streams(container)
-    first = next((track.name for track in offered if track.role == "frames"), None)
-    video = container.streams[int(choose(path, offered, "frames", stream or first).name)]
-    if video.codec_context is None:
-        raise EvmillError(f"{path}: FFmpeg has no decoder for its video. Save its frames to a folder.")
-    return video
-
-
-def _decoded(container: Any, video: Any, damage: "_Damage | None" = None) -> Iterator[Any]:
-    """Gives the frames and holes in the order of showing, and None for each fault that has no frame's place.
-
-    After a packet that does not decode, the decoder may skip more without a word, up to the next key frame.
-    """
-    awaited: list[_Hole] = []
-    has_begun = may_skip = False
-    try:
-        for packet in container.demux(video):
-            may_skip &= not packet.is_keyframe
-            try:
-                frames = damage.decode(packet) if damage else packet.decode()
-            except av.FFmpegError:
-                frames, may_skip = [], has_begun
-                if not has_begun:
-                    yield None
-            if may_skip and packet.size and not packet.is_discard and (packet.pts is not None or not frames):
-                insort(awaited, _Hole(packet.pts), key=_order)
-            for frame in frames:
-                due = bisect_right(awaited, _order(frame), key=_order)
-                yield from (hole for hole in awaited[:due] if hole.pts is None or hole.pts != frame.pts)
-                del awaited[:due]
-                has_begun = True
-                yield frame
-    except av.FFmpegError:
-        yield None
-    yield from awaited
-
-
-def _order(frame: Any) -> int:
-    return int(frame.pts or 0)
-
-
-class _Damage:
+class _DamageTracker:
     """Follows a fault in a video to the next key frame, since the frames between are built on the faulty one."""
 
     def __init__(self) -> None:
@@ -225,23 +64,205 @@ class _Damage:
         av.logging.set_skip_repeated(False)
 
     def decode(self, packet: Any) -> list[Any]:
+        """Decodes a packet, and remembers whether it is damaged or built on one that is."""
         is_jpeg = packet.stream.codec_context.name == "mjpeg"
-        was_broken = self._is_broken and not (packet.is_keyframe or is_jpeg)
-        self._is_broken = True  # until it has decoded
+        stands_alone = packet.is_keyframe or is_jpeg
+        inherits_damage = self._is_broken and not stands_alone
+
+        self._is_broken = True  # stays so if decoding raises
         with av.logging.Capture(local=False) as logged:
             frames = list(packet.decode())
-        is_faulty = any(_FAULT.search(message) for _, _, message in logged)
-        self._is_broken = was_broken or is_faulty or (is_jpeg and packet.size > 0 and is_damaged_jpeg(bytes(packet)))
+
+        self._is_broken = inherits_damage or any(_FAULT.search(message) for _, _, message in logged)
+        if not self._is_broken and is_jpeg and packet.size > 0:
+            self._is_broken = is_damaged_jpeg(bytes(packet))
         if self._is_broken and packet.pts is not None:
             self._broken_pts.add(packet.pts)
         return frames
 
-    def touches(self, frame: Any) -> bool:
-        return bool(frame.is_corrupt or (self._is_broken if frame.pts is None else frame.pts in self._broken_pts))
+    def is_damaged(self, frame: Any) -> bool:
+        """Tells whether a decoded frame is damaged. One without a time stamp is judged by the latest packet."""
+        if frame.is_corrupt:
+            return True
+        if frame.pts is None:
+            return self._is_broken
+        return frame.pts in self._broken_pts
+
+
+def streams(path: Path) -> list[Stream]:
+    """Lists the tracks of a video file."""
+    with _open(path) as container:
+        return _tracks(container)
+
+
+def stated_size(path: Path, stream: str | None) -> Size:
+    """Gives the width and the height in a video's header."""
+    with _open(path) as container:
+        track = _chosen_track(path, container, stream)
+        return track.width, track.height
+
+
+def list_frames(path: Path, stream: str | None) -> VideoFrames:
+    """Decodes a whole video to find each frame's time and size, and which frames are damaged."""
+    times_s: list[Any] = []  # exact fractions
+    sizes: list[Size | None] = []
+    lost = 0
+    with _open(path) as container:
+        track = _chosen_track(path, container, stream)
+        period_s = 1 / (track.guessed_rate or _DEFAULT_RATE_HZ)
+        damage = _DamageTracker()
+        for frame in _decoded(container, track, damage):
+            if frame is None:
+                lost += 1
+                continue
+            if frame.pts is not None:
+                times_s.append(frame.pts * track.time_base)
+            else:
+                times_s.append(times_s[-1] + period_s if times_s else 0)
+            is_damaged = isinstance(frame, _Hole) or damage.is_damaged(frame)
+            sizes.append(None if is_damaged else (frame.width, frame.height))
+        is_avi = container.format.name == "avi"
+
+    if is_avi:
+        # AVI times only its packets, and FFmpeg's guess at the frames' times can be out of order.
+        packet_times_s = _packet_times_s(path, stream)
+        if len(packet_times_s) == len(times_s):
+            times_s = packet_times_s
+
+    t_us = np.array([round(time_s * 10**6) for time_s in times_s], np.int64)
+    return VideoFrames(t_us, sizes, lost, period_us=round(period_s * 10**6))
+
+
+def lazy_frames(path: Path, stream: str | None, is_upright: bool, first: int = 0) -> Iterator[Callable[[], Array]]:
+    """Gives a call for each frame's BGR pixels, from number `first` on. It seeks only where that is safe."""
+    all_pts = _pts_for_seeking(path, stream, path.stat().st_mtime_ns) if first else []
+    with _open(path) as container:
+        track = _chosen_track(path, container, stream)
+        frames: Iterator[Any] = (frame for frame in _decoded(container, track) if frame is not None)
+        if first < len(all_pts):
+            seek_index = max(first - _SEEK_LEAD_FRAMES, 0)
+            container.seek(all_pts[seek_index], stream=track)
+            frames = dropwhile(lambda frame: frame.pts < all_pts[first], frames)
+        else:
+            frames = islice(frames, first, None)
+
+        for frame in frames:
+            yield partial(_bgr_pixels, frame, is_upright)
+
+
+def _bgr_pixels(frame: Any, is_upright: bool) -> Array:
+    """Converts a decoded frame to BGR. With `is_upright`, it is turned as players turn it."""
+    bgr: Array = frame.to_ndarray(format="bgr24")
+    return np.rot90(bgr, round(frame.rotation / 90)) if is_upright else bgr
+
+
+@lru_cache(4)
+def _pts_for_seeking(path: Path, stream: str | None, changed_ns: int) -> list[int]:
+    """Gives each frame's time stamp if every packet is one shown frame, and otherwise none. It decodes nothing.
+
+    `changed_ns` is only there to renew the cache when the file changes.
+    """
+    stored_pts: list[int] = []
+    with _open(path) as container:
+        if _SEEKABLE_FORMATS.isdisjoint(container.format.name.split(",")):
+            return []
+        for packet in container.demux(_chosen_track(path, container, stream)):
+            if not packet.size:
+                continue
+            starts_without_key_frame = not stored_pts and not packet.is_keyframe
+            if packet.pts is None or packet.is_discard or starts_without_key_frame:
+                return []
+            stored_pts.append(packet.pts)
+
+    shown_pts = sorted(set(stored_pts))
+    are_distinct = len(shown_pts) == len(stored_pts)
+    is_key_frame_shown_first = shown_pts[:1] == stored_pts[:1]
+    return shown_pts if are_distinct and is_key_frame_shown_first else []
+
+
+def _packet_times_s(path: Path, stream: str | None) -> list[Any]:
+    """Gives the time of each packet in the order of storage, as an exact fraction."""
+    with _open(path) as container:
+        track = _chosen_track(path, container, stream)
+        return [packet.dts * track.time_base for packet in container.demux(track) if packet.size]
+
+
+def _tracks(container: Any) -> list[Stream]:
+    """Lists an open file's tracks. FFmpeg counts a cover picture as a video, which here it is not."""
+    tracks = []
+    for track in container.streams:
+        is_cover = bool(track.disposition & av.stream.Disposition.attached_pic)
+        role = "frames" if track.type == "video" and not is_cover else "other"
+        tracks.append(Stream(str(track.index), role, track.type, track.frames))
+    return tracks
+
+
+def _chosen_track(path: Path, container: Any, stream: str | None) -> Any:
+    """Gives the track that `stream` names, or else the first video track, which is what players show."""
+    offered = _tracks(container)
+    first_video = next((track.name for track in offered if track.role == "frames"), None)
+    chosen = choose(path, offered, "frames", stream or first_video)
+
+    track = container.streams[int(chosen.name)]
+    if track.codec_context is None:
+        raise EvmillError(f"{path}: FFmpeg has no decoder for its video. Save its frames to a folder.")
+    return track
+
+
+def _decoded(container: Any, track: Any, damage: _DamageTracker | None = None) -> Iterator[Any]:
+    """Gives the frames and holes in the order of showing, and None for each fault that has no frame's place.
+
+    After a packet that does not decode, the decoder may skip more without a word, up to the next key frame. So each
+    of those packets gets a hole, which is withdrawn if its frame does come.
+    """
+    holes: list[_Hole] = []
+    has_begun = False
+    may_skip = False
+    try:
+        for packet in container.demux(track):
+            if packet.is_keyframe:
+                may_skip = False
+            try:
+                frames = damage.decode(packet) if damage else packet.decode()
+            except av.FFmpegError:
+                frames = []
+                may_skip = has_begun
+                if not has_begun:
+                    yield None
+
+            if may_skip and _may_be_skipped(packet, frames):
+                insort(holes, _Hole(packet.pts), key=_showing_order)
+            for frame in frames:
+                yield from _pop_holes_before(frame, holes)
+                has_begun = True
+                yield frame
+    except av.FFmpegError:
+        yield None
+    yield from holes
+
+
+def _may_be_skipped(packet: Any, frames: list[Any]) -> bool:
+    """Tells whether a packet holds a frame for showing that may not be among the `frames` that decoding it gave."""
+    if not packet.size or packet.is_discard:
+        return False
+    return packet.pts is not None or not frames
+
+
+def _pop_holes_before(frame: Any, holes: list[_Hole]) -> list[_Hole]:
+    """Removes the holes up to a frame from the sorted list, and gives those that the frame itself does not fill."""
+    count = bisect_right(holes, _showing_order(frame), key=_showing_order)
+    due = holes[:count]
+    del holes[:count]
+    return [hole for hole in due if hole.pts is None or hole.pts != frame.pts]
+
+
+def _showing_order(frame: Any) -> int:
+    return int(frame.pts or 0)
 
 
 @contextmanager
 def _open(path: Path) -> Iterator[Any]:
+    """Opens a video. FFmpeg may read only local files, since a playlist could name any address."""
     try:
         container = av.open(str(path.resolve()), metadata_errors="replace", options={"protocol_whitelist": "file"})
     except av.FFmpegError as error:

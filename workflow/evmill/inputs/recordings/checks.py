@@ -1,9 +1,10 @@
-"""Refuses before a build what the start of each file already shows."""
+"""Refuses before a build what the start of each file already shows to be wrong."""
 
 import hashlib
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import closing
+from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
@@ -13,67 +14,108 @@ from evmill.inputs.containers.streams import choose
 from evmill.inputs.events.event_files import EventFile
 from evmill.inputs.events.source import EventFileExtras
 from evmill.inputs.frames import images
-from evmill.inputs.frames.frame_files import NoTimesError, check_frame_size, list_images
+from evmill.inputs.frames.frame_files import FrameOptions, NoTimesError, check_frame_size, list_images
 from evmill.inputs.frames.frame_sources import frame_kind
 from evmill.inputs.frames.pixel_values import check_mosaic
-from evmill.inputs.recordings.items import streams_of
+from evmill.inputs.recordings.probing import streams_of
 from evmill.inputs.recordings.recording import Recording, event_options, sweep_reading
 from evmill.inputs.recordings.survey import ProbeCache, Survey, signature
 from evmill.inputs.sniff import BAG_SUFFIXES, IMAGE_SUFFIXES, VIDEO_SUFFIXES, plugin_suffix, sniff
 from evmill.parts import Located, files_of, paths_of
 
 _ANY_IMAGE_SIZE = (640, 480)
-_WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Feather", "Prophesee DAT")
+"""Stands in for the images' size while labels are checked, since the real one is not known yet."""
+_FORMATS_WITHOUT_TRIGGERS = ("text", "NumPy", "Parquet", "Feather", "Prophesee DAT")
 
 
-def check_sources(recording: Recording, survey: Survey, memory: ProbeCache, settings_file: Path) -> None:
-    """A check that passes is remembered, with its notes, until its files or the settings change."""
+@dataclass(frozen=True)
+class _SourceCheck:
+    """The check of one sensor's files."""
+
+    title: str
+    run: Callable[[Notes], object]
+    paths: Sequence[str | list[str] | None]
+    """The paths that it reads, as the manifest names them. None is one that is not set."""
+
+    def notes(self) -> dict[str, object]:
+        """Runs the check, and gives its notes in the form in which they are cached."""
+        notes = Notes()
+        self.run(notes)
+        return notes.as_dict()
+
+
+def check_sources(recording: Recording, survey: Survey, cache: ProbeCache, settings_file: Path) -> None:
+    """Checks each sensor's files. A check that passes is cached with its notes, until files or settings change."""
+    settings = recording.manifest.model_dump_json(exclude_defaults=True, exclude={"tags"})
+    for check in _source_checks(recording, survey, settings_file):
+        inputs = signature(_files_read(recording, check)) + settings
+        digest = hashlib.sha256(os.fsencode(inputs)).hexdigest()
+        notes = cache.remembered(f"check of {check.title} {digest}", check.notes)
+        recording.notes.merge(Notes.from_dict(notes))
+
+
+def _source_checks(recording: Recording, survey: Survey, settings_file: Path) -> Iterator[_SourceCheck]:
+    """Gives a check for each sensor that the sequence has, and one for its labels."""
     manifest = recording.manifest
-    settings = manifest.model_dump_json(exclude_defaults=True, exclude={"tags"})
-
-    def once(title: str, check: Callable[[Notes], object], *names: str | list[str] | None) -> None:
-        def run() -> dict[str, object]:
-            check(notes := Notes())
-            return notes.as_dict()
-
-        paths = [path for name in names if name for path in paths_of(recording.stream(name))]
-        paths += [part for path in paths if path.is_dir() for part in files_of(path, BAG_SUFFIXES)]
-        key = f"check of {title} {hashlib.sha256(os.fsencode(signature(paths) + settings)).hexdigest()}"
-        recording.notes.merge(Notes.from_dict(memory.remembered(key, run)))
-
     for name, side in (("left", manifest), ("right", manifest.right)):
         if side and side.events:
-            once(f"{name} events", partial(_check_events, recording, side, settings_file), side.events.path)
-        if side and (frames := side.frames):
-            check = partial(_check_frames, recording, side, survey)
-            once(f"{name} frames", check, frames.path, frames.timestamps, frames.exposures)
-    if manifest.lidar:
-        once("lidar", partial(check_lidar, recording), manifest.lidar.path, manifest.lidar.timestamps)
+            run = partial(_check_events, recording, side, settings_file)
+            yield _SourceCheck(f"{name} events", run, [side.events.path])
+        if side and side.frames:
+            run = partial(_check_frames, recording, side, survey)
+            paths = [side.frames.path, side.frames.timestamps, side.frames.exposures]
+            yield _SourceCheck(f"{name} frames", run, paths)
+
+    if lidar := manifest.lidar:
+        yield _SourceCheck("lidar", partial(check_lidar, recording), [lidar.path, lidar.timestamps])
     for role in ("imu", "gnss"):
         if table := getattr(manifest, role):
-            once(role, partial(check_table, recording, role), table.path)
-    if manifest.labels and (path := recording.locate(manifest.labels.path)):
+            yield _SourceCheck(role, partial(check_table, recording, role), [table.path])
+
+    labels_path = recording.locate(manifest.labels.path) if manifest.labels else None
+    if labels_path:
         from evmill.inputs.boxes.box_files import label_files
 
-        names = [os.path.relpath(file, recording.folder) for file in label_files(path) if file.exists()]
-        once("labels", partial(check_labels, recording), *names)
+        names = [os.path.relpath(file, recording.folder) for file in label_files(labels_path) if file.exists()]
+        yield _SourceCheck("labels", partial(check_labels, recording), names)
+
+
+def _files_read(recording: Recording, check: _SourceCheck) -> list[Path]:
+    """Gives the files and folders that a check names, and then the parts of any bag in those folders."""
+    paths = []
+    for named in check.paths:
+        if named:
+            paths += paths_of(recording.stream(named))
+
+    bag_parts = []
+    for path in paths:
+        if path.is_dir():
+            bag_parts += files_of(path, BAG_SUFFIXES)
+    return paths + bag_parts
 
 
 def _check_events(recording: Recording, side: Cameras, settings_file: Path, notes: Notes) -> None:
+    """Refuses a file without events, without a sensor size, or without the triggers that `sync` needs."""
     path = recording.stream(side.events.path) if side.events else None
-    if side.events is None or path is None or plugin_suffix(path):
+    if side.events is None or path is None:
+        return
+    if plugin_suffix(path):
         return  # a plug-in's code runs in jobs alone
+
     source = EventFile(path, event_options(side.events), EventFileExtras(notes=notes))
     with closing(source.chunks()) as chunks:
-        first = next((events for events in chunks if len(events)), None)
-    if first is None:
+        has_events = any(len(events) for events in chunks)
+    if not has_events:
         raise EvmillError(f"{path} holds no events. Check the recording, or set `events: none` in {settings_file}.")
+
     if source.size is None and not size_may_be_stated_elsewhere(recording, side):
         raise EvmillError(
             f"{path}: the file gives no sensor size, and events reach x={source.extent[0] - 1}, "
             f"y={source.extent[1] - 1}.\nAdd `events: {{size: [width, height]}}` to {settings_file}."
         )
-    if source.found.format in _WITHOUT_TRIGGERS and side.frames and recording.manifest.sync.method == "trigger":
+
+    needs_triggers = side.frames is not None and recording.manifest.sync.method == "trigger"
+    if needs_triggers and source.found.format in _FORMATS_WITHOUT_TRIGGERS:
         raise EvmillError(
             f"{path} holds no triggers, but {settings_file.name} asks for `sync: trigger`. A {source.found.format} "
             "file cannot hold any: use the camera's own recording, or `sync: estimate`."
@@ -81,61 +123,83 @@ def _check_events(recording: Recording, side: Cameras, settings_file: Path, note
 
 
 def size_may_be_stated_elsewhere(recording: Recording, side: Cameras) -> bool:
-    """In the calibration, or by frames that share the events' pixels."""
+    """Tells whether the event sensor's size may follow from the calibration, or from frames on the same pixels."""
     is_davis_text = side.frames is not None and str(side.frames.timestamps).lower() == "images.txt"
-    return is_davis_text or bool(recording.manifest.calibration.model_dump(exclude_defaults=True))
+    has_calibration = bool(recording.manifest.calibration.model_dump(exclude_defaults=True))
+    return is_davis_text or has_calibration
 
 
 def _check_frames(recording: Recording, side: Cameras, survey: Survey, notes: Notes) -> None:
+    """Refuses frames that cannot be opened, are too large, have no times, or lie in one of several streams."""
     path = recording.stream(side.frames.path) if side.frames else None
     if side.frames is None or path is None:
         return
-    item, options = survey.at(side.frames.path or "."), recording.frame_options(side)
+    item = survey.at(side.frames.path or ".")
+    options = recording.frame_options(side)
     if item.fault:
         raise EvmillError(item.fault)
+
     kind = frame_kind(path)
     if kind == "video":
         from evmill.inputs.frames.video import stated_size
 
-        check_frame_size(path, stated_size(files_of(path, VIDEO_SUFFIXES)[0], options.stream))
+        first_part = files_of(path, VIDEO_SUFFIXES)[0]
+        check_frame_size(path, stated_size(first_part, options.stream))
     elif kind == "images":
-        _check_one_image(path, options.bayer)
-        try:
-            list_images(path, options, notes)
-        except NoTimesError:
-            if recording.manifest.sync.method != "trigger":
-                raise
-    elif item.kind in ("bag", "container"):
+        _check_middle_image(path, options.bayer)
+        _check_image_times(recording, path, options, notes)
+    elif item.kind == "bag":
+        from evmill.inputs.frames import bag_frames
+
         stream = choose(path, item.streams, "frames", options.stream)
-        if item.kind == "bag":
-            from evmill.inputs.frames import bag_frames
+        first_image = next(bag_frames.list_images(path, stream.name))
+        check_frame_size(path, first_image.size or (0, 0))
+    elif item.kind == "container":
+        choose(path, item.streams, "frames", options.stream)
 
-            check_frame_size(path, next(bag_frames.list_images(path, stream.name))[2] or (0, 0))
 
-
-def _check_one_image(path: Located, bayer: str | None) -> None:
-    if not (files := files_of(path, IMAGE_SUFFIXES)):
+def _check_middle_image(path: Located, bayer: str | None) -> None:
+    """Refuses a series whose middle image is too large, or is a Bayer mosaic of no stated pattern."""
+    files = files_of(path, IMAGE_SUFFIXES)
+    if not files:
         return
     middle = files[len(files) // 2]
-    size, is_grey = images.stated_form(middle)
+    size, is_grey = images.read_header(middle)
     check_frame_size(path, size)
-    if is_grey and (pixels := images.decode(middle.read_bytes())) is not None:
+
+    pixels = images.decode(middle.read_bytes()) if is_grey else None
+    if pixels is not None:
         check_mosaic(path, pixels, bayer)
 
 
+def _check_image_times(recording: Recording, path: Located, options: FrameOptions, notes: Notes) -> None:
+    """Refuses images whose times do not fit them. They need none if triggers will time them."""
+    try:
+        list_images(path, options, notes)
+    except NoTimesError:
+        if recording.manifest.sync.method != "trigger":
+            raise
+
+
 def check_lidar(recording: Recording, notes: Notes) -> None:
+    """Checks the sequence's LiDAR sweeps and their times, if it has any."""
     from evmill.inputs.lidar.clouds import CloudOptions, check_sweeps
 
-    if (lidar := recording.manifest.lidar) and (path := recording.stream(lidar.path)):
-        check_sweeps(path, CloudOptions(timestamps=recording.stream(lidar.timestamps), **sweep_reading(lidar)), notes)
+    lidar = recording.manifest.lidar
+    if lidar is None or lidar.path is None:
+        return
+    options = CloudOptions(timestamps=recording.stream(lidar.timestamps), **sweep_reading(lidar))
+    check_sweeps(recording.stream(lidar.path), options, notes)
 
 
 def check_table(recording: Recording, role: str, notes: Notes) -> None:
+    """Checks that the sequence's `imu` or `gnss` table can be read, or that its bag has one such topic."""
     from evmill.inputs.lidar.sensor_tables import read_sensor_table
 
     table = getattr(recording.manifest, role)
-    if not table or not (path := recording.stream(table.path)):
+    if table is None or table.path is None:
         return
+    path = recording.stream(table.path)
     if sniff(path) == "ros":
         choose(path, streams_of(path), role, table.stream)
     else:
@@ -143,17 +207,17 @@ def check_table(recording: Recording, role: str, notes: Notes) -> None:
 
 
 def check_labels(recording: Recording, notes: Notes) -> int:
-    """Returns the number of boxes. What depends on the images' size is left to the build."""
+    """Reads the sequence's labels, and gives the number of boxes. What depends on the images' size is not checked."""
     from evmill.inputs.boxes.box_files import read_boxes
 
     source = recording.manifest.labels
-    if source is None or not (path := recording.locate(source.path)):
+    if source is None:
         return 0
     reading = source.model_dump(include={"part", "origin", "time_unit"})
-    found = read_boxes(path, source.format, source.classes, _ANY_IMAGE_SIZE, **reading)
-    for entry in found.notes.entries:
+    labels = read_boxes(recording.locate(source.path), source.format, source.classes, _ANY_IMAGE_SIZE, **reading)
+
+    for entry in labels.notes.entries:
         if entry.fate == "left out":
-            notes.leave_out(
-                entry.source, entry.what, entry.why, entry.count, quiet=entry.sentence in found.notes.remarks
-            )
-    return len(found.boxes)
+            is_quiet = entry.sentence in labels.notes.remarks
+            notes.leave_out(entry.source, entry.what, entry.why, entry.count, quiet=is_quiet)
+    return len(labels.boxes)

@@ -1,4 +1,4 @@
-"""A sequence's raw recording, as a build understands it."""
+"""Describes a sequence's raw recording, and turns its settings into the options of the file readers."""
 
 import os
 from dataclasses import dataclass, field
@@ -16,18 +16,22 @@ from evmill.parts import Located, locate
 
 @dataclass(frozen=True)
 class Recording:
+    """A sequence's raw folder, with the manifest that says which of its files is which sensor's."""
+
     name: str
     folder: Path
     manifest: Manifest
-    """With every path filled in."""
+    """The stated settings, with every path that was found filled in."""
     simulation: Simulation | None = None
+    """The simulator's settings, if the recording is simulated."""
     unused: Notes = field(default_factory=Notes)
     """The files and streams that no sensor reads."""
     notes: Notes = field(default_factory=Notes)
-    """Those, and what the readers had to say of the start of each file, such as columns that they leave out."""
+    """The notes of `unused`, and what the readers say of the start of each file, such as columns left out."""
 
     @property
     def rig(self) -> str:
+        """The name of its rig. A sequence that states none has a rig of its own, with the sequence's name."""
         return self.manifest.rig or self.name
 
     @overload
@@ -35,27 +39,33 @@ class Recording:
     @overload
     def locate(self, path: None) -> None: ...
     def locate(self, path: str | None) -> Path | None:
-        """A path of the manifest, as seen from the project's root."""
-        return None if path is None else Path(os.path.normpath(self.folder / path.replace("\\", "/")))
+        """Gives a path of the manifest as seen from the project's root. It may be written with backslashes."""
+        if path is None:
+            return None
+        return Path(os.path.normpath(self.folder / path.replace("\\", "/")))
 
     @overload
     def stream(self, path: str | list[str]) -> Located: ...
     @overload
     def stream(self, path: None) -> None: ...
     def stream(self, path: str | list[str] | None) -> Located | None:
-        """Like `locate`, for a sensor's path, which may also be a pattern or a list."""
+        """Does what `locate` does for a sensor's path, which may also be a pattern or a list."""
         return None if path is None else locate(self.folder, path)
 
     def frame_options(self, side: Cameras) -> FrameOptions:
+        """Gives the options for reading one side's frames."""
         assert side.frames
-        files = self.stream(side.frames.timestamps), self.stream(side.frames.exposures)
-        events = self.stream(side.events.path) if side.events else None
-        return frame_options(side.frames, *files, side.events, events)
+        timestamps = self.stream(side.frames.timestamps)
+        exposures = self.stream(side.frames.exposures)
+        event_files = self.stream(side.events.path) if side.events else None
+        return frame_options(side.frames, timestamps, exposures, side.events, event_files)
 
 
 def event_options(source: EventSource) -> EventOptions:
+    """Gives the options for reading a camera's events."""
+    settings = source.model_dump(exclude={"path", "max_gap_s", "columns", "flip", "turn"})
     columns = tuple(source.columns) if source.columns else None
-    return EventOptions(**source.model_dump(exclude={"path", "max_gap_s", "columns", "flip", "turn"}), columns=columns)
+    return EventOptions(columns=columns, **settings)
 
 
 def frame_options(
@@ -65,6 +75,7 @@ def frame_options(
     events: EventSource | None,
     event_files: Located | None,
 ) -> FrameOptions:
+    """Gives the options for reading a camera's frames. The events matter only with `times: event_files`."""
     settings = source.model_dump(exclude={"path", "timestamps", "exposures", "flip", "turn"})
     if source.times == "event_files" and events and event_files:
         settings["event_files"] = event_files, event_options(events)

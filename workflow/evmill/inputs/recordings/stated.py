@@ -1,4 +1,4 @@
-"""What people have stated about a sequence: its folder's sequence.yaml, and the project's sequences/<name>.yaml."""
+"""Reads the settings stated for a sequence: its folder's sequence.yaml, and the project's sequences/<name>.yaml."""
 
 import os
 from dataclasses import dataclass
@@ -17,71 +17,82 @@ from evmill.layout import RAW, is_junk
 SEQUENCES = Path("sequences")
 OFF = ("none", False)
 """The values that switch a section off."""
+_SENSOR_KEYS = ("events", "frames", "lidar", "imu", "gnss")
+_MOST_LISTED_FAULTS = 10
+"""An error names this many wrong settings, so that the first stays on the screen."""
 
 Content = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Stated:
+    """A sequence's stated settings, and the files that they come from."""
+
     files: dict[Path, Content]
-    """In rising order of rank. The first is the folder's sequence.yaml, even if there is none."""
+    """Each file's content, where a later one wins. The first is the folder's sequence.yaml, even if there is none."""
     content: Content
+    """The settings of all files together."""
 
     @property
     def mask_images(self) -> list[str]:
-        sides = [side for side in (self.content, self.content.get("right")) if isinstance(side, dict)]
-        masks = [side["mask"] for side in sides if isinstance(side.get("mask"), dict)]
-        return [area for mask in masks for area in mask.values() if isinstance(area, str)]
+        """The paths of the images that serve as masks, on either side."""
+        paths: list[str] = []
+        for side in (self.content, self.content.get("right")):
+            mask = side.get("mask") if isinstance(side, dict) else None
+            if isinstance(mask, dict):
+                paths += [area for area in mask.values() if isinstance(area, str)]
+        return paths
 
     def file_of(self, *key: str | int) -> Path:
-        """The file that holds most of a nested key; of equals, the one that wins."""
-        return max(reversed(self.files), key=lambda path: _depth(self.files[path], key))
+        """Gives the file that holds most of a nested key, for a message. Of equals, it gives the one that wins."""
+        return max(reversed(self.files), key=lambda path: _levels_held(self.files[path], key))
 
     def validated(self, content: Content) -> Manifest:
+        """Turns settings into a manifest. The error names the file in which each wrong setting stands."""
         try:
             return Manifest.model_validate(content)
         except ValidationError as error:
-            faults = (f"{self.file_of(*fault['loc'])}: {_explain(Manifest, fault)}" for fault in error.errors()[:10])
-            raise EvmillError("\n".join(faults)) from None
+            lines = []
+            for fault in error.errors()[:_MOST_LISTED_FAULTS]:
+                file = self.file_of(*fault["loc"])
+                lines.append(f"{file}: {_explain(Manifest, fault)}")
+            raise EvmillError("\n".join(lines)) from None
 
 
 def read_stated(name: str, folder: Path) -> Stated:
-    own = _one_of([path for path in sorted(folder.glob("[Ss]equence.y*ml")) if not is_junk(path.name)])
-    files = {own: read_mapping(own)} if own else {folder / "sequence.yaml": {}}
-    if decided := project_file(name, folder):
-        files[decided] = read_mapping(decided)
+    """Reads a sequence's settings from its folder, and puts the project's file for it over them."""
+    in_folder = [path for path in sorted(folder.glob("[Ss]equence.y*ml")) if not is_junk(path.name)]
+    folder_file = _at_most_one(in_folder)
+    files = {folder_file: read_mapping(folder_file)} if folder_file else {folder / "sequence.yaml": {}}
+    if in_project := project_file(name, folder):
+        files[in_project] = read_mapping(in_project)
+
     content: Content = {}
-    for stated in files.values():
-        content = overlaid(Manifest, content, _with_lists_as_paths(stated))
+    for settings in files.values():
+        content = overlaid(Manifest, content, _with_lists_as_paths(settings))
     return Stated(files, content)
 
 
-def _with_lists_as_paths(content: Content) -> Content:
-    """Spells `events: [a, b]` out as `events: {path: [a, b]}`."""
-    spelt = dict(content)
-    for key, value in content.items():
-        if key in ("events", "frames", "lidar", "imu", "gnss") and isinstance(value, list):
-            spelt[key] = {"path": value}
-        elif key == "right" and isinstance(value, dict):
-            spelt[key] = _with_lists_as_paths(value)
-    return spelt
-
-
 def project_file(name: str, folder: Path) -> Path | None:
-    """sequences/<name>.yaml, if `folder` lies in a project's data/raw and the project has that file."""
-    if Path(os.path.abspath(folder)).parent.parts[-len(RAW.parts) :] != RAW.parts:
+    """Gives sequences/<name>.yaml, if `folder` lies in a project's data/raw and the project has that file."""
+    parent = Path(os.path.abspath(folder)).parent
+    if parent.parts[-len(RAW.parts) :] != RAW.parts:
         return None
     sequences = Path(os.path.normpath(folder / "../../.." / SEQUENCES))
-    return _one_of([path for suffix in ("yaml", "yml") if (path := sequences / f"{name}.{suffix}").is_file()])
+    paths = [sequences / f"{name}.yaml", sequences / f"{name}.yml"]
+    return _at_most_one([path for path in paths if path.is_file()])
 
 
 def overlaid(model: type[BaseModel] | None, below: Content, above: Content) -> Content:
-    """The keys of `above` win at every depth. A key with nothing after it states nothing."""
+    """Merges two sets of settings for `model`. Those `above` win at every depth, but an empty key states nothing."""
     merged = dict(below)
     for key, value in above.items():
-        section = _section(model, key)
-        old, new = _spelt_out(section, below.get(key)), _spelt_out(section, value)
-        if section is CalibrationSource and isinstance(below.get(key), str) and isinstance(new, dict) and "path" in new:
+        section = _section_model(model, key)
+        old = _as_mapping(section, below.get(key))
+        new = _as_mapping(section, value)
+
+        is_bare_calibration = section is CalibrationSource and isinstance(below.get(key), str)
+        if is_bare_calibration and isinstance(new, dict) and "path" in new:
             merged[key] = value  # a bare `identity` is a method, and must not outlive a file that is named over it
         elif isinstance(old, dict) and isinstance(new, dict):
             merged[key] = overlaid(section, old, new)
@@ -90,16 +101,30 @@ def overlaid(model: type[BaseModel] | None, below: Content, above: Content) -> C
     return merged
 
 
-def _section(model: type[BaseModel] | None, key: str) -> type[BaseModel] | None:
+def _with_lists_as_paths(content: Content) -> Content:
+    """Spells `events: [a, b]` out as `events: {path: [a, b]}`."""
+    spelt_out = dict(content)
+    for key, value in content.items():
+        if key in _SENSOR_KEYS and isinstance(value, list):
+            spelt_out[key] = {"path": value}
+        elif key == "right" and isinstance(value, dict):
+            spelt_out[key] = _with_lists_as_paths(value)
+    return spelt_out
+
+
+def _section_model(model: type[BaseModel] | None, key: str) -> type[BaseModel] | None:
+    """Gives the model of the section under a key, or None if the key holds a plain value or is unknown."""
     if model is None or key not in model.model_fields:
         return None
     annotation = model.model_fields[key].annotation
-    kinds = (annotation, *get_args(annotation))
-    return next((kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)), None)
+    for kind in (annotation, *get_args(annotation)):
+        if isinstance(kind, type) and issubclass(kind, BaseModel):
+            return kind
+    return None
 
 
-def _spelt_out(section: type[BaseModel] | None, value: Any) -> Any:
-    """A bare value, as in `sync: trigger`, as the mapping that it stands for."""
+def _as_mapping(section: type[BaseModel] | None, value: Any) -> Any:
+    """Spells a section's bare value, as in `sync: trigger`, out as its mapping. Other values stay as they are."""
     if section is None or not isinstance(value, str) or value in OFF:
         return value
     try:
@@ -109,13 +134,15 @@ def _spelt_out(section: type[BaseModel] | None, value: Any) -> Any:
         return {shorthand: value} if shorthand else value
 
 
-def _depth(content: Any, key: tuple[str | int, ...]) -> int:
+def _levels_held(content: Any, key: tuple[str | int, ...]) -> int:
+    """Counts how many levels of a nested key a file's content holds."""
     if not key or not isinstance(content, dict) or key[0] not in content:
         return 0
-    return 1 + _depth(content[key[0]], key[1:])
+    return 1 + _levels_held(content[key[0]], key[1:])
 
 
-def _one_of(paths: list[Path]) -> Path | None:
+def _at_most_one(paths: list[Path]) -> Path | None:
+    """Gives the only file of settings among the paths, if any, and refuses two."""
     if len(paths) > 1:
         raise EvmillError(f"{paths[0]} and {paths[1]} both describe one sequence. Keep one of them.")
     return paths[0] if paths else None
