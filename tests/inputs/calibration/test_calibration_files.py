@@ -71,3 +71,36 @@ def test_a_calibration_survives_all_three_formats(tmp_path):
     write_opencv(tmp_path / "opencv.yaml", rig)
     storage = cv2.FileStorage(str(tmp_path / "opencv.yaml"), cv2.FILE_STORAGE_READ)
     assert np.array_equal(storage.getNode("frame_camera_K").mat(), K)
+
+
+def test_no_kalibr_file_is_written_for_a_lens_with_more_terms_than_kalibr_has(tmp_path):
+    camera = Camera((640, 480), np.array(K, float), "radtan", (-0.2, 0.05, 0.0, 0.0, 0.01))
+    assert not write_kalibr(tmp_path / "kalibr.yaml", Calibration(frame_camera=camera))
+    assert not (tmp_path / "kalibr.yaml").exists()
+
+
+def test_a_negated_homography_is_the_same_mapping(tmp_path):
+    (tmp_path / "c.yaml").write_text("event_H_frame: [[-0.5, 0, 0], [0, -0.5, 0], [0, 0, -1]]")
+    assert load(tmp_path / "c.yaml").event_H_frame.tolist() == [[0.5, 0, 0], [0, 0.5, 0], [0, 0, 1]]
+
+
+def test_the_right_camera_gets_its_lidar_mount_through_the_baseline(tmp_path):
+    content = {
+        "frame_T_lidar": rigid(np.eye(3), (0, -0.25, 0)).tolist(),
+        "right_T_left": rigid(np.eye(3), (-0.5, 0, 0)).tolist(),
+    }
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(content))
+    rig = load(tmp_path / "c.yaml", {"frame_camera": (640, 480), "right_frame_camera": (640, 480)})
+    assert rig.right.frame_T_lidar[:3, 3].tolist() == [-0.5, -0.25, 0]
+
+
+def test_two_cameras_of_the_same_size_are_not_guessed_between(tmp_path):
+    chain = {
+        "cam0": {"intrinsics": [500, 500, 320, 240], "resolution": [640, 480]},
+        "cam1": {"intrinsics": [600, 600, 320, 240], "resolution": [640, 480]},
+    }
+    (tmp_path / "c.yaml").write_text(yaml.safe_dump(chain))
+    sizes = {"frame_camera": (640, 480)}
+    with pytest.raises(EvmillError, match="cannot tell which of its cameras is the frame_camera"):
+        load(tmp_path / "c.yaml", sizes)
+    assert load(tmp_path / "c.yaml", sizes, frame_camera="cam1").frame_camera.K[0, 0] == 600

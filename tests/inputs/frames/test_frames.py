@@ -7,6 +7,7 @@ from PIL import Image
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.frames import images
 from evmill.inputs.frames.frame_files import FrameOptions, list_frames
+from evmill.inputs.frames.pixel_values import check_mosaic
 from evmill.inputs.frames.reader import FrameReader
 from evmill.inputs.lidar import dense_maps
 from support.event_bytes import BagWriter
@@ -150,3 +151,35 @@ def test_a_large_jpeg_is_judged_by_its_ends_as_by_all_of_it(header_bytes, fault,
     damaged = {"cut": data[:-9], "padded": data + bytes(9), "no header": data[:4] + bytes(len(data)) + data[-2:]}
     path.write_bytes(damaged.get(fault, data))
     assert images.examine(path.read_bytes()) == (images.Picture((300, 200), 6) if fault in (None, "padded") else None)
+
+
+def test_end_times_move_back_by_half_the_exposure_and_the_readout(tmp_path):
+    save(tmp_path, ["0.png", "1.png"])
+    frames, _, _ = read(tmp_path, rate_hz=25, stamp="end", exposure_us=3000, readout_us=1000)
+    assert frames.t_us.tolist() == [-2000, 38_000]
+
+
+@pytest.mark.parametrize(
+    ("cell", "patterns"),
+    [([[200, 100], [100, 20]], "rggb or bggr"), ([[100, 200], [20, 100]], "grbg or gbrg")],
+)
+def test_a_mosaic_is_refused_with_the_patterns_that_fit_its_greens(cell, patterns, tmp_path):
+    mosaic = np.tile(np.array(cell, np.uint8), (8, 8))
+    with pytest.raises(EvmillError, match=patterns):
+        check_mosaic(tmp_path, mosaic, stated=None)
+
+
+def test_masked_pixels_turn_black_and_leave_a_frames_hash_alone(tmp_path):
+    save(tmp_path, ["0.png", "1.png"])
+    options = FrameOptions(rate_hz=25)
+    frames = list_frames(tmp_path, options, Notes())
+    visible = np.ones((8, 12), bool)
+    visible[:, :4] = False
+
+    (decode_masked,) = FrameReader(tmp_path, options, frames, visible=visible).marked_decoders([1])
+    (decode_whole,) = FrameReader(tmp_path, options, frames).marked_decoders([1])
+    masked, masked_hash = decode_masked()
+    _, whole_hash = decode_whole()
+
+    assert masked[0, :, 0].tolist() == [0] * 4 + [20] * 8
+    assert masked_hash == whole_hash

@@ -222,3 +222,35 @@ def test_a_changed_file_is_looked_at_again(folder):
     (folder / "a.raw").write_bytes(b"% format EVT4\n% end\n\0\0\0\0")
     with pytest.raises(EvmillError, match="EVT4"):
         describe("take", folder, digests)
+
+
+def test_numbered_files_a_minute_apart_are_two_recordings(folder):
+    event_bytes.evt2(folder / "take_1.raw", EVENTS)
+    event_bytes.evt2(folder / "take_2.raw", random_events(1, 1000, span_us=400_000, start_us=START_US + 60_000_000))
+    with pytest.raises(EvmillError, match="several event recordings: take_1.raw, take_2.raw"):
+        found(folder)
+
+
+def test_frames_never_take_the_times_of_the_other_side(folder):
+    save_frames(folder / "frames")
+    save_times(folder / "timestamps_left.txt")
+    save_times(folder / "timestamps_right.txt")
+    manifest, _ = found(folder)
+    assert manifest["frames"] == {"path": "frames", "timestamps": "timestamps_left.txt"}
+
+
+@pytest.mark.parametrize(("name", "is_taken"), [("lidar_poses.txt", True), ("camera_poses.txt", False)])
+def test_poses_that_are_named_for_another_body_are_not_the_lidars(name, is_taken, folder):
+    save_drive(folder / "a.bag")
+    (folder / name).write_text("".join(f"{t_us / 1e6} {x} 0 0 0 0 0 1\n" for x, t_us in enumerate(TIMES_US)))
+    manifest, _ = found(folder, lidar="a.bag")
+    assert manifest["lidar"].get("poses") == (name if is_taken else None)
+
+
+def test_both_sides_need_the_same_kinds_of_camera(folder):
+    event_bytes.evt3(folder / "a.raw", EVENTS)
+    event_bytes.evt3(folder / "b.raw", EVENTS)
+    save_frames(folder / "frames")
+    save_times(folder / "frames.txt")
+    with pytest.raises(EvmillError, match="`right` must have the same kinds of camera"):
+        found(folder, events="a.raw", right={"events": "b.raw"})
