@@ -134,3 +134,16 @@ def test_an_omni_camera_is_read_exactly(name):
 def test_refusals_name_the_cause(name, message):
     with pytest.raises(EvmillError, match=message):
         load(name, (1280, 720))
+
+
+def test_a_camera_placed_by_a_lidar_has_no_pose_against_one_placed_by_an_imu():
+    files = {
+        "frame_camera": real("lidar-opencalib/cam/center_camera-intrinsic.json"),
+        "event_camera": real("calib/euroc/sensor.yaml"),
+    }
+    sizes = {"frame_camera": (1920, 1200), "event_camera": (752, 480)}
+    rig = load_rig(None, {}, files, sizes, False)
+    alone = load("lidar-opencalib/cam/center_camera-intrinsic.json", (1920, 1200))
+    assert rig.event_T_frame is None
+    assert rig.frame_T_imu is None
+    assert np.allclose(rig.frame_T_lidar, alone.frame_T_lidar)

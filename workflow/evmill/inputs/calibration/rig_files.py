@@ -212,7 +212,11 @@ def _read_camera_files(files: dict[str, Path], sizes: dict[str, Size], notes: No
             merged.reference_T_lidar = np.eye(4)
 
     chosen = {role: role for role in files}
-    return assemble(merged, chosen, sizes, notes)
+    rig = assemble(merged, chosen, sizes, notes)
+    if merged.reference_T_imu is not None and merged.reference_T_lidar is not None:
+        # The frame camera is placed against the LiDAR and the others against the IMU, and nothing ties those two.
+        return replace(rig, event_T_frame=None, right_T_left=None, frame_T_imu=None)
+    return rig
 
 
 def _with_cameras(stated: Calibration, other: Calibration) -> Calibration:
