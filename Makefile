@@ -10,7 +10,8 @@ export DENO_NO_UPDATE_CHECK := 1
 .PHONY: demo test lint test-long test-slurm benchmark docs pictures
 
 demo: .venv/core
-	$(BIN)/evmill build
+	$(BIN)/evmill init demo --demo
+	cd demo && ../$(BIN)/evmill build
 
 test: lint
 	$(BIN)/pytest --numprocesses auto --dist loadfile

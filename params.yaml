@@ -1,4 +1,4 @@
-# Every setting, at its default. A missing key takes its default too.
+# Every setting, at its default. A missing key takes its default too. docs/settings.md explains each.
 # What holds for one recording goes into sequences/<name>.yaml.
 
 dataset:                       # for the report, the dataset card and Croissant
@@ -128,7 +128,7 @@ anonymise:                     # blurs faces and plates in the dataset's picture
   either: [object, bicycle, motorcycle]                 # both
   hold_ms: 500                 # a blur stays this long where its object is missed
 
-# openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee.
+# openlabel, yolo, coco, tumtraf, mot, emot, dsec, dsec-mod, cosec, prophesee, kitti.
 # With options: {format: yolo, images: event, labels: moving, window_ms: 10}. The defaults are fused and all.
 exports: [openlabel, yolo]
 
@@ -152,7 +152,7 @@ baselines:                     # for `evmill baseline NAME`; a plain build train
   aggregation: e-tma           # renet: e-tma | stacked | single
   backbones:                   # renet: two of timm's ResNets, fetched with ImageNet weights; see docs/baselines.md
 
-# Settings of your plug-ins' steps, as in {sharpness: {least: 50}}; see docs/extending.md.
+# Settings of your plug-ins' steps, as in {sharpness: {least_variance: 50}}; see docs/extending.md.
 steps: {}
 
 # Simulated sequences, as in {street: {seconds: 3, seed: 1, time: night}}; see docs/simulation.md.

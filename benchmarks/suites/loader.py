@@ -38,7 +38,7 @@ def report(dataset, folder):
         "`SampleDataset`, `size=(320, 240)`": SampleDataset(dataset, "train", FIELDS, None, size=(320, 240)),
     }
     rows = [(name, *(_rate(source, workers) for workers in (0, 2))) for name, source in sources.items()]
-    table(["Samples a second", "0 workers", "2 workers"], rows)
+    table(["Samples a second", "0 workers", "2 workers", "Ratio"], [(*row, row[2] / row[1]) for row in rows])
 
 
 class _PlainFiles(torch.utils.data.Dataset):

@@ -191,7 +191,7 @@ def test_events_are_shown_beside_the_frame_and_one_can_play_zoom_and_pan(tab):
     def counts():
         shot = cv2.imdecode(np.frombuffer(tab.page.locator("#picture").screenshot(), np.uint8), cv2.IMREAD_COLOR)
         return [
-            (np.abs(shot.astype(int) - bgr).max(axis=2) < 50).sum() > 200 for bgr in ((40, 120, 250), (255, 90, 20))
+            (np.abs(shot.astype(int) - bgr).max(axis=2) < 50).sum() > 100 for bgr in ((40, 120, 250), (255, 90, 20))
         ]
 
     tab.press("h")

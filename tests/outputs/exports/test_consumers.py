@@ -106,7 +106,8 @@ def test_renet_loads_every_clip(project, tmp_path):
 def test_rvt_preprocesses_the_export_with_quiet_and_short_runs(tmp_path):
     """The sensor is Gen1's. Each scene is quiet from 1.2 s on, and `early` has boxes only in its first 50 ms."""
     splits = {"sequences": {"a": "train", "early": "train", "b": "val", "c": "test"}}
-    project = Project.create(tmp_path / "p", exports=["prophesee"], splits=splits, event_images={"windows_ms": []})
+    settings = {"event_images": {"windows_ms": []}, "triplets": {"period_ms": 50}}  # RVT takes labels 250 ms apart
+    project = Project.create(tmp_path / "p", exports=["prophesee"], splits=splits, **settings)
     for seed, name in enumerate(splits["sequences"]):
         rng = np.random.default_rng(seed)
         t = np.sort(np.append(rng.integers(0, 1_200_000, 60_000), [0, 2_000_000]))

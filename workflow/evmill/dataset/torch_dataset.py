@@ -22,6 +22,8 @@ _PICTURES = ("rgb", "fused")
 _FLOWS = ("flow_px", "backward_flow_px")
 _DENSE_LABELS = (*_FLOWS, "depth_m", "occluded", "moving", "velocity_m_s", "instances")
 _OWN_FIELDS = (*_PICTURES, *_DENSE_LABELS, "event_image", "mask")
+_PLAIN_KEYS = ("sequence", "frame", "t_us", "is_first")
+_OBJECT_KEYS = ("boxes", "boxes_3d", "ignored", "classes", "track_ids")
 
 
 class SampleDataset(torch.utils.data.Dataset):
@@ -236,10 +238,30 @@ class Streams(torch.utils.data.Sampler):
 
 
 def collate(items: list[dict[str, Any]]) -> dict[str, Any]:
-    """For a DataLoader's `collate_fn`: stacks the images, and leaves the objects as lists."""
-    ragged = ("sequence", "frame", "t_us", "boxes", "boxes_3d", "ignored", "classes", "track_ids", "is_first")
-    batch = {key: [item[key] for item in items] for key in items[0]}
-    for key, values in batch.items():
-        if key not in ragged and len({value.shape for value in values}) > 1:
+    """Stacks the items' images, and leaves their objects as lists. It is meant for a DataLoader's `collate_fn`."""
+    batch: dict[str, Any] = {}
+    for key in items[0]:
+        values = [item[key] for item in items]
+        if key in _PLAIN_KEYS:
+            batch[key] = values
+        elif key in _OBJECT_KEYS:
+            batch[key] = SmallTensors(values)
+        elif len({value.shape for value in values}) > 1:
             raise EvmillError(f"This batch has `{key}` in several sizes. Give SampleDataset a `size`.")
-    return {key: values if key in ragged else torch.stack(values) for key, values in batch.items()}
+        else:
+            batch[key] = torch.utils.data.default_collate(values)  # in a worker, it stacks into shared memory
+    return batch
+
+
+class SmallTensors(list[Any]):
+    """A list of small tensors, or of such lists, which a worker sends as plain arrays.
+
+    PyTorch would give each tensor shared memory of its own, and that takes longer than decoding a frame.
+    """
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _as_tensors, ([value.numpy() if torch.is_tensor(value) else value for value in self],)
+
+
+def _as_tensors(values: list[Any]) -> list[Any]:
+    return [torch.from_numpy(value) if isinstance(value, np.ndarray) else value for value in values]
