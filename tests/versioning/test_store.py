@@ -139,7 +139,7 @@ def test_without_chmod_no_file_is_tied_to_the_cache(workspace, monkeypatch):
     out = record(workspace)
     (FOLDER / "a.raw").write_bytes(b"edited")
     cache = workspace.dvc.cache()
-    assert all(map(cache.is_sound, cache.listing(out).values()))
+    assert all(map(cache.is_intact, cache.listing(out).values()))
 
 
 def test_without_locks_a_command_says_so(workspace, monkeypatch):

@@ -12,7 +12,10 @@ from evmill.engine.stamps import read_stamp
 
 @contextmanager
 def hashing_results(hashes: FileHashes) -> Iterator[Callable[[Path], object]]:
-    """Gives a function that takes a new stamp. A file that cannot be hashed here is left to whoever needs it."""
+    """Gives a function that takes a new stamp, and has a thread hash its files. The block's end waits for the thread.
+
+    A file that cannot be hashed here is left to whoever needs it.
+    """
     with ThreadPool(1) as pool:
         yield lambda stamp: pool.apply_async(_hash_outputs, (stamp, hashes))
         pool.close()
@@ -20,8 +23,10 @@ def hashing_results(hashes: FileHashes) -> Iterator[Callable[[Path], object]]:
 
 
 def _hash_outputs(stamp: Path, hashes: FileHashes) -> None:
+    """Lets `hashes` learn both digests of each file of a stamp. The SHA-256 is taken from the stamp where it can be."""
     stamped_ns = stamp.stat().st_mtime_ns
-    for name, sha256 in (read_stamp(stamp) or {})["outputs"].items():
+    content = read_stamp(stamp) or {}
+    for name, sha256 in content["outputs"].items():
         file = f"{stamp.parent}/{name}"
         if os.stat(file).st_ctime_ns < stamped_ns:  # it is still the file that its job hashed
             hashes.learn(file, {SHA256: sha256})

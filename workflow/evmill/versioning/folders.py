@@ -12,9 +12,13 @@ from evmill.layout import RAW, write_atomically
 from evmill.versioning.store.repository import dvc_folder
 
 _HIDDEN_HEADING = "# evmill keeps the lines below. They hide these pointers from DVC, which would write behind links."
+_RAW_GITIGNORE = ["/*", "!/.gitignore", "!/*.dvc", "!/*.md"]
+"""The lines that cover all of data/raw. With a line for each sequence, two branches' additions would conflict."""
 
 
 class FoundFile(NamedTuple):
+    """One file of a versioned folder."""
+
     status: os.stat_result
     is_linked: bool
     """It is reached through a symbolic link, so it is somebody else's file, and may lie on another disk."""
@@ -24,7 +28,8 @@ class Walker:
     """Lists the files that are versioned at a path. DVC applies the .dvcignore files."""
 
     @cached_property
-    def _ignore(self) -> Any:
+    def _without_ignored(self) -> Any:
+        """Gives DVC's filter, which takes a folder with its subfolders' and files' names, and drops ignored names."""
         from dvc.fs import localfs
         from dvc.ignore import DvcIgnoreFilter
 
@@ -36,30 +41,36 @@ class Walker:
             return {}
         if not os.path.isdir(path):
             return {"": FoundFile(os.stat(path), is_foreign_link(path))}
-        return dict(sorted(self._walk(path, "", os.path.islink(path), {os.path.realpath(path)})))
+        found = self._walk(path, prefix="", is_linked=os.path.islink(path), above={os.path.realpath(path)})
+        return dict(sorted(found))
 
     def _walk(self, folder: str, prefix: str, is_linked: bool, above: set[str]) -> Iterator[tuple[str, FoundFile]]:
+        """Yields the files below a folder, with `prefix` before their names. `above` has the real paths walked into."""
         entries = {entry.name: entry for entry in os.scandir(folder) if not entry.name.startswith(".partial-")}
-        folders = [name for name, entry in entries.items() if entry.is_dir()]
-        folders, files = self._ignore(folder, folders, list(entries.keys() - set(folders)))
-        for entry in map(entries.__getitem__, files):
-            if entry.name == ".dvcignore":
+        subfolders = [name for name, entry in entries.items() if entry.is_dir()]
+        files = list(entries.keys() - set(subfolders))
+        subfolders, files = self._without_ignored(folder, subfolders, files)
+
+        for name in files:
+            entry = entries[name]
+            if name == ".dvcignore":
                 raise EvmillError(f"DVC refuses {entry.path} in a versioned folder. Move its lines to ./.dvcignore.")
             if entry.is_file():
                 is_link = entry.is_symlink() and is_foreign_link(entry.path)
-                yield prefix + entry.name, FoundFile(entry.stat(), is_linked or is_link)
+                yield prefix + name, FoundFile(entry.stat(), is_linked or is_link)
             elif entry.is_symlink():
                 raise EvmillError(
                     f"{entry.path} is a link to {os.readlink(entry.path)}, which is not there. "
                     "Mount its disk, or remove the link."
                 )
-        for entry in map(entries.__getitem__, folders):
-            place = os.path.realpath(entry.path)
-            if place in above:
+
+        for name in subfolders:
+            entry = entries[name]
+            real_path = os.path.realpath(entry.path)
+            if real_path in above:
                 raise EvmillError(f"{entry.path} is a link to a folder that holds it. Remove the link.")
-            yield from self._walk(
-                entry.path, f"{prefix}{entry.name}/", is_linked or entry.is_symlink(), above | {place}
-            )
+            is_behind_link = is_linked or entry.is_symlink()
+            yield from self._walk(entry.path, f"{prefix}{name}/", is_behind_link, above | {real_path})
 
 
 def is_foreign_link(path: str | Path) -> bool:
@@ -70,20 +81,28 @@ def is_foreign_link(path: str | Path) -> bool:
     return not re.fullmatch("[0-9a-f]{2}/[0-9a-f]{30}", f"{target.parent.name}/{target.name}")
 
 
-def first_link(path: str, names: Iterable[str]) -> str | None:
-    """Gives the first symbolic link on the way to any of these files of a folder."""
-    places = {place for name in names for place in (Path(name), *Path(name).parents)}
-    return next((str(path / place) for place in sorted(places) if is_foreign_link(path / place)), None)
+def first_link(folder: str, names: Iterable[str]) -> str | None:
+    """Gives the first symbolic link on the way to any of these files of a folder, or None."""
+    on_the_way: set[Path] = set()
+    for name in names:
+        on_the_way.add(Path(name))
+        on_the_way.update(Path(name).parents)
+
+    for path in sorted(on_the_way):
+        if is_foreign_link(folder / path):
+            return str(folder / path)
+    return None
 
 
 def keep_out_of_git(path: Path) -> Path:
-    """Has git ignore a path, and returns the .gitignore. One pattern covers data/raw, so that branches merge."""
-    lines = ["/*", "!/.gitignore", "!/*.dvc", "!/*.md"] if path.parent == RAW else [f"/{path.name}"]
-    ignore = path.with_name(".gitignore")
-    present = _lines(ignore)
-    if lacking := [line for line in lines if line not in present]:
-        write_atomically(ignore, "\n".join(present + lacking) + "\n")
-    return ignore
+    """Has git ignore a path, by the .gitignore beside it, and returns that file."""
+    wanted = _RAW_GITIGNORE if path.parent == RAW else [f"/{path.name}"]
+    ignore_file = path.with_name(".gitignore")
+    present = _read_lines(ignore_file)
+    lacking = [line for line in wanted if line not in present]
+    if lacking:
+        write_atomically(ignore_file, "\n".join(present + lacking) + "\n")
+    return ignore_file
 
 
 def hide_from_dvc(names: Iterable[str]) -> None:
@@ -91,17 +110,20 @@ def hide_from_dvc(names: Iterable[str]) -> None:
 
     `dvc pull` would overwrite the files behind a link, and `dvc commit` would leave them out of the version.
     """
-    ignore = RAW / ".dvcignore"
-    present = _lines(ignore)
-    own = present[: present.index(_HIDDEN_HEADING)] if _HIDDEN_HEADING in present else present
+    ignore_file = RAW / ".dvcignore"
+    present = _read_lines(ignore_file)
+    users_lines = present
+    if _HIDDEN_HEADING in present:
+        users_lines = present[: present.index(_HIDDEN_HEADING)]
+
     hidden = [f"/{name}.dvc" for name in sorted(names)]
-    lines = [*own, _HIDDEN_HEADING, *hidden] if hidden else own
+    lines = [*users_lines, _HIDDEN_HEADING, *hidden] if hidden else users_lines
     if lines and lines != present:
-        keep_out_of_git(ignore)
-        write_atomically(ignore, "\n".join(lines) + "\n")
+        keep_out_of_git(ignore_file)
+        write_atomically(ignore_file, "\n".join(lines) + "\n")
     elif present and not lines:
-        ignore.unlink()
+        ignore_file.unlink()
 
 
-def _lines(path: Path) -> list[str]:
+def _read_lines(path: Path) -> list[str]:
     return path.read_text(encoding="utf-8").splitlines() if path.exists() else []

@@ -8,19 +8,21 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from evmill.engine.stamps import is_stamp
-from evmill.threads import in_threads
 from evmill.tools import git
-from evmill.versioning.history import PATCHES, md5s_in
-from evmill.versioning.pushing import READERS
-from evmill.versioning.store.cache import Listing
-from evmill.versioning.store.remotes import RemoteError
+from evmill.versioning.history import ALL_PATCHES, md5s_in
+from evmill.versioning.store.cache import Cache, Listing
+from evmill.versioning.store.remotes import Remote, RemoteError
 from evmill.versioning.workspace import Workspace
 
-_RECORDS = ("*.dvc", "*dvc.lock")
+_POINTERS_AND_LOCKS = ("*.dvc", "*dvc.lock")
+_FILE_ENTRIES = "??/" + "?" * 30
+"""Matches the cache's entries of files, and not its listings: the 32 digits of an MD5, two of which name a folder."""
 
 
 @dataclass
 class Freed:
+    """Counts what was deleted from the cache, and what had to stay. Sizes are in bytes."""
+
     files: int = 0
     size: int = 0
     kept_files: int = 0
@@ -31,52 +33,95 @@ class Freed:
 
 def free_disk(workspace: Workspace, is_dry: bool) -> Freed:
     """Deletes the cache's files that the checkout does not use, and that a remote has or no commit could ask for."""
-    cache, freed = workspace.dvc.cache(), Freed()
+    cache = workspace.dvc.cache()
     listings = cache.listings()
-    used = _with_files({out.md5 for out in workspace.recorded_outs()}, listings)
-    sizes = {}
-    for path in Path(cache.odb.path).glob(f"??/{'?' * 30}"):
-        md5, status = path.parent.name + path.name, path.stat()
-        if md5 not in used and status.st_nlink == 1:  # deleting a file's second name frees nothing
-            sizes[md5] = status.st_size
-    for md5 in _link_targets():
-        sizes.pop(md5, None)
-    is_own_cache = not workspace.dvc.config["cache"].get("dir")  # other projects' commits are unknown here
-    deletable = _abandoned(listings) & sizes.keys() if is_own_cache else set()
+    recorded = {out.md5 for out in workspace.recorded_outs()}
+    unused_sizes = _unused_sizes(cache, used=_with_files(recorded, listings))
+
+    deletable: set[str] = set()
+    is_shared_cache = bool(workspace.dvc.config["cache"].get("dir"))
+    if not is_shared_cache:  # other projects' commits are unknown here
+        deletable = _abandoned(listings) & unused_sizes.keys()
+
+    warnings = []
     for name in workspace.dvc.config["remote"]:
         try:
             remote = workspace.dvc.remote(name)
-            if remote.folder and os.path.realpath(remote.folder) == os.path.realpath(Path(cache.odb.path).parents[1]):
-                continue  # the cache itself is no second copy
-            md5s = sorted(remote.sizes(sizes.keys() - deletable))
-            workspace.tell(f"Checking {len(md5s):,} files on {remote}")
-            verdicts = in_threads(remote.is_sound, md5s, READERS)
-            deletable |= {md5 for md5, is_sound in zip(md5s, verdicts, strict=True) if is_sound}
+            if not _is_the_cache(remote, cache):
+                deletable |= _intact_on(remote, unused_sizes.keys() - deletable, workspace)
         except RemoteError as error:
-            freed.warnings.append(str(error))
-    for md5 in () if is_dry else deletable:
-        cache.odb.delete(md5)
-    freed.files = len(deletable)
-    freed.size = sum(sizes[md5] for md5 in deletable)
-    freed.kept_files = len(sizes) - freed.files
-    freed.kept_size = sum(sizes.values()) - freed.size
-    return freed
+            warnings.append(str(error))
+
+    if not is_dry:
+        for md5 in deletable:
+            cache.odb.delete(md5)
+
+    freed_size = sum(unused_sizes[md5] for md5 in deletable)
+    return Freed(
+        files=len(deletable),
+        size=freed_size,
+        kept_files=len(unused_sizes) - len(deletable),
+        kept_size=sum(unused_sizes.values()) - freed_size,
+        warnings=warnings,
+    )
+
+
+def _unused_sizes(cache: Cache, used: set[str]) -> dict[str, int]:
+    """Gives the size in bytes, by MD5, of each file in the cache that is not `used` and that nothing links to."""
+    sizes = {}
+    for path in Path(cache.odb.path).glob(_FILE_ENTRIES):
+        md5 = path.parent.name + path.name
+        status = path.stat()
+        if md5 not in used and status.st_nlink == 1:  # deleting a file's second name frees nothing
+            sizes[md5] = status.st_size
+
+    for md5 in _link_targets():
+        sizes.pop(md5, None)
+    return sizes
+
+
+def _is_the_cache(remote: Remote, cache: Cache) -> bool:
+    """Tells whether a remote is the cache's own folder, and so holds no second copy of anything."""
+    if not remote.folder:
+        return False
+    cache_root = Path(cache.odb.path).parents[1]  # the entries lie in files/md5
+    return os.path.realpath(remote.folder) == os.path.realpath(cache_root)
+
+
+def _intact_on(remote: Remote, md5s: set[str], workspace: Workspace) -> set[str]:
+    """Reads back those of these objects that a remote has, and gives the ones that are intact."""
+    present = sorted(remote.sizes(md5s))
+    workspace.tell(f"Checking {len(present):,} files on {remote}")
+    verdicts = zip(present, remote.read_back(present), strict=True)
+    return {md5 for md5, is_intact in verdicts if is_intact}
 
 
 def _abandoned(listings: dict[str, Listing]) -> set[str]:
     """Gives the files of results that were built and replaced, without any commit, stash or experiment naming them."""
-    named = md5s_in(git("log", *PATCHES, "--reflog", "--", *_RECORDS))
-    named |= md5s_in(git("grep", "--cached", "-h", "md5", "--", *_RECORDS, check=False))
+    named = md5s_in(git("log", *ALL_PATCHES, "--reflog", "--", *_POINTERS_AND_LOCKS))
+    named |= md5s_in(git("grep", "--cached", "-h", "md5", "--", *_POINTERS_AND_LOCKS, check=False))
+
     results = {md5 for md5, listing in listings.items() if any(map(is_stamp, listing))}
-    unnamed = results - named
-    return _with_files(unnamed, listings) - _with_files(named | (listings.keys() - unnamed), listings)
+    unnamed_results = results - named
+    all_others = named | (listings.keys() - unnamed_results)
+    return _with_files(unnamed_results, listings) - _with_files(all_others, listings)
 
 
 def _with_files(md5s: set[str], listings: dict[str, Listing]) -> set[str]:
-    return md5s | {md5 for folder in md5s for md5 in listings.get(folder, {}).values()}
+    """Gives these MD5s, together with those of the files of each that names a folder."""
+    found = set(md5s)
+    for md5 in md5s:
+        found.update(listings.get(md5, {}).values())
+    return found
 
 
 def _link_targets() -> set[str]:
-    """Gives the entries that symbolic links under data/ lead to, as with `cache.type = symlink`."""
-    paths = (os.path.join(folder, name) for folder, _, names in os.walk("data") for name in names)
-    return {"".join(Path(os.readlink(path)).parts[-2:]) for path in paths if os.path.islink(path)}
+    """Gives the MD5s of the entries that symbolic links under data/ lead to, as with `cache.type = symlink`."""
+    md5s = set()
+    for folder, _, names in os.walk("data"):
+        for name in names:
+            path = os.path.join(folder, name)
+            if os.path.islink(path):
+                target = Path(os.readlink(path))
+                md5s.add("".join(target.parts[-2:]))
+    return md5s

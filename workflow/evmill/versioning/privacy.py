@@ -16,4 +16,6 @@ NO_RAW_REMOTE = (
 def anonymised_sensors() -> list[str]:
     """Lists the kinds of camera that params.yaml wants anonymised. It reads no other setting, and loads no plug-in."""
     stated = read_mapping(PARAMS).get("anonymise") if PARAMS.exists() else None
-    return validated(Anonymise, {} if stated is None else stated, PARAMS).sensors
+    if stated is None:
+        stated = {}
+    return validated(Anonymise, stated, PARAMS).sensors

@@ -1,4 +1,4 @@
-"""Makes a project."""
+"""Makes a new project: its templates, its git and DVC repositories, and its other small files."""
 
 import re
 from contextlib import chdir
@@ -12,10 +12,11 @@ from evmill.layout import BUILD, PARAMS, RAW, shipped, write_atomically
 from evmill.tools import dvc, git
 from evmill.versioning.folders import keep_out_of_git
 from evmill.versioning.releases.environment import REQUIREMENTS, requirements
+from evmill.versioning.store.repository import DVC_CONFIG
 
 _TEMPLATES = ("Snakefile", "dvc.yaml", str(PARAMS), ".dvcignore")
 _IGNORED = ("/.evmill/", "/.snakemake/", "/.venv/", "__pycache__/")
-_DVC_CONFIG = "[core]\n    analytics = false\n    check_update = false\n    autostage = true\n"
+_DVC_SETTINGS = "[core]\n    analytics = false\n    check_update = false\n    autostage = true\n"
 
 
 def init_project(folder: Path, demo: bool) -> list[str]:
@@ -24,37 +25,49 @@ def init_project(folder: Path, demo: bool) -> list[str]:
         raise EvmillError(f"{folder} is a file. Name a folder for the project.")
     (folder / RAW).mkdir(parents=True, exist_ok=True)
     templates = {name: (shipped() / name).read_text(encoding="utf-8") for name in _TEMPLATES}
+
     with chdir(folder), take_lock():
         kept = [name for name in (*_TEMPLATES, REQUIREMENTS) if Path(name).exists()]
         for name, text in templates.items():
             if name not in kept:
                 write_atomically(Path(name), text if demo else _without_demo(text))
-        if not Path(".git/HEAD").exists() and not Path(".git").is_file():
-            git("init", "--quiet")
-        config = Path(".dvc/config")
-        if not config.parent.exists():
-            dvc("init", "--quiet")
-        if not config.exists() or not config.stat().st_size:
-            write_atomically(config, _DVC_CONFIG)
-        git("add", "--", *_TEMPLATES, *complete_project(), config)
+        _init_repositories()
+        small_files = complete_project()
+        git("add", "--", *_TEMPLATES, *small_files, DVC_CONFIG)
     return kept
 
 
 def complete_project() -> list[str]:
     """Adds the small files that every project has, and returns their names."""
-    ignore = Path(".gitignore")
-    lines = ignore.read_text().splitlines() if ignore.exists() else []
-    write_atomically(ignore, "\n".join([*lines, *(line for line in _IGNORED if line not in lines)]) + "\n")
-    names = [str(ignore), str(keep_out_of_git(RAW / "*")), str(keep_out_of_git(BUILD)), REQUIREMENTS]
+    ignore_file = Path(".gitignore")
+    present = ignore_file.read_text().splitlines() if ignore_file.exists() else []
+    lacking = [line for line in _IGNORED if line not in present]
+    write_atomically(ignore_file, "\n".join(present + lacking) + "\n")
+    raw_ignore_file = keep_out_of_git(RAW / "*")
+    build_ignore_file = keep_out_of_git(BUILD)
+    names = [str(ignore_file), str(raw_ignore_file), str(build_ignore_file), REQUIREMENTS]
+
     if not Path(REQUIREMENTS).exists():
         write_atomically(Path(REQUIREMENTS), requirements())
-    stage = (yaml.safe_load(Path("dvc.yaml").read_bytes()) or {}).get("stages", {}).get("build")
+
+    pipeline = yaml.safe_load(Path("dvc.yaml").read_bytes()) or {}
+    stage = pipeline.get("stages", {}).get("build")
     if stage and not Path("dvc.lock").exists():
-        # What `dvc repro` would write. It never changes, so no branch has to add it.
+        # This is what `dvc repro` would write. It never changes, so no branch has to add it.
         lock = {"schema": "2.0", "stages": {"build": {"cmd": stage["cmd"]}}}
         write_atomically(Path("dvc.lock"), yaml.safe_dump(lock, sort_keys=False))
         names.append("dvc.lock")
     return names
+
+
+def _init_repositories() -> None:
+    """Makes the working directory a repository of git and of DVC, unless it is one, and gives DVC its settings."""
+    if not Path(".git/HEAD").exists() and not Path(".git").is_file():  # in a worktree, .git is a file
+        git("init", "--quiet")
+    if not DVC_CONFIG.parent.exists():
+        dvc("init", "--quiet")
+    if not DVC_CONFIG.exists() or not DVC_CONFIG.stat().st_size:
+        write_atomically(DVC_CONFIG, _DVC_SETTINGS)
 
 
 def _without_demo(text: str) -> str:

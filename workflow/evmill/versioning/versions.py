@@ -25,7 +25,11 @@ from evmill.versioning.store.repository import Repository
 DATASET_POINTER = VERSIONS / "@dataset.dvc"
 """Records the files that span all sequences. Only a release or a DVC experiment writes it."""
 _METADATA_STEPS = ("frames", "samples", "labels", "unshared_labels", "window_labels", "splits", "summary")
+"""The steps whose files are all metadata, which every clone fetches."""
 _METADATA_SUFFIXES = (".done", ".json", ".yaml", ".npy", ".png", ".jpg")
+"""The kinds of file that are metadata where they lie directly in the folder of any other step's job."""
+_FINGERPRINT_DIGITS = 8
+"""The number of hexadecimal digits of each stamp's hash that a clone remembers: enough to notice a change."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,7 +41,7 @@ class RecordedJob:
     key: str
     stamp_sha256: str
     outs: list[Out]
-    """The folder; or its files one by one, where it also holds other jobs' folders."""
+    """The folder's entry; or one for each of its files, where it also holds other jobs' folders."""
 
     @property
     def stamp(self) -> str:
@@ -46,8 +50,9 @@ class RecordedJob:
     def is_metadata(self, file: str) -> bool:
         """Tells whether every clone fetches this file. Such files are all that the index and the report read."""
         name = file.removeprefix(f"{self.folder}/")
-        step = self.folder.split("/")[2]
-        return step in _METADATA_STEPS or ("/" not in name and name.endswith(_METADATA_SUFFIXES))
+        if _step_of(self.folder) in _METADATA_STEPS:
+            return True
+        return "/" not in name and name.endswith(_METADATA_SUFFIXES)
 
 
 def sequence_pointer(name: str) -> Path:
@@ -59,28 +64,36 @@ def rig_pointer(name: str) -> Path:
 
 
 class Versions:
+    """Reads and writes the pointers to built data, and fetches the folders that they record."""
+
     def __init__(self, hashes: FileHashes, dvc: Repository) -> None:
         self._hashes = hashes
         self._dvc = dvc
         self._whole = SavedCache("whole")
-        """By pointer: its stamps when this clone last had all of its files."""
+        """The fingerprint that each pointer had when this clone last held all of its files."""
         self._partial = SavedCache("partial")
         """The folders of which only the metadata was fetched."""
         self.pointers: dict[Path, Pointer] = {}
         self.folders: dict[str, RecordedJob] = {}
-        for path in sorted([*VERSIONS.glob("*.dvc"), *VERSIONS.glob("rigs/*.dvc")]):
+        """The jobs of all pointers, by their folders."""
+
+        paths = [*VERSIONS.glob("*.dvc"), *VERSIONS.glob("rigs/*.dvc")]
+        for path in sorted(paths):
             if pointer := read_pointer(path, hashes):
-                self._take(path, _as_evmill_wrote_it(pointer))
+                self._register(path, _as_evmill_wrote_it(pointer))
 
     def save(self) -> None:
         self._whole.save()
         self._partial.save()
 
     def meta(self, pointer: Path) -> dict[str, Any]:
+        """Gives what a pointer has under `meta`, or nothing if there is no such pointer."""
         return self.pointers[pointer].meta if pointer in self.pointers else {}
 
     def jobs_of(self, pointer: Path) -> list[RecordedJob]:
-        return [self.folders[folder] for folder in self.meta(pointer).get("stamps", ()) if folder in self.folders]
+        """Lists the jobs that a pointer records."""
+        folders = self.meta(pointer).get("stamps", ())
+        return [self.folders[folder] for folder in folders if folder in self.folders]
 
     def is_here(self, recorded: RecordedJob) -> bool:
         """Tells whether a folder has the very stamp that is recorded. It may lack other files."""
@@ -90,23 +103,31 @@ class Versions:
             return False
 
     def was_whole(self, pointer: Path) -> bool:
-        return pointer in self.pointers and self._whole.get(str(pointer)) == self._state(pointer)
+        """Tells whether this clone has once held all files of the versions that a pointer now names."""
+        return pointer in self.pointers and self._whole.get(str(pointer)) == self._fingerprint(pointer)
 
     def note_whole(self, pointer: Path) -> None:
-        self._whole[str(pointer)] = self._state(pointer)
+        """Notes that this clone holds all files that a pointer names."""
+        self._whole[str(pointer)] = self._fingerprint(pointer)
         for recorded in self.jobs_of(pointer):
             self._partial.pop(recorded.folder, None)
 
     def note_moved(self, folders: dict[str, str]) -> None:
+        """Notes that folders were renamed, given as {old: new}, so that those fetched in part stay known as such."""
         for old, new in folders.items():
             if self._partial.pop(old, None):
                 self._partial[new] = True
 
     def loose_files(self) -> list[Out]:
         """Lists what the user's own rules made, as the last release has it."""
-        of_jobs = {out for recorded in self.jobs_of(DATASET_POINTER) for out in recorded.outs}
-        outs = self.pointers[DATASET_POINTER].outs if DATASET_POINTER in self.pointers else []
-        return [out for out in outs if out not in of_jobs and not out.is_folder]
+        if DATASET_POINTER not in self.pointers:
+            return []
+
+        outs_of_jobs: set[Out] = set()
+        for recorded in self.jobs_of(DATASET_POINTER):
+            outs_of_jobs.update(recorded.outs)
+        outs = self.pointers[DATASET_POINTER].outs
+        return [out for out in outs if out not in outs_of_jobs and not out.is_folder]
 
     def was_left_out(self, file: str) -> bool:
         """Tells whether evmill chose not to fetch a file."""
@@ -117,16 +138,13 @@ class Versions:
 
     def restore(self, wanted: Collection[RecordedJob], only_metadata: bool) -> dict[RecordedJob, str]:
         """Fetches what is absent or damaged of these folders. Returns why some could not be had."""
-        usual = [recorded for recorded in wanted if recorded.outs[0].is_folder and not recorded.outs[0].remote]
-        if usual:
-            with suppress(RemoteError):  # all at once is quicker, and one by one tells whose fault it is
-                self._dvc.fetch(usual[0].outs[0], [recorded.outs[0].md5 for recorded in usual])
-                lacking = [md5 for recorded in usual for md5 in self._lacking(recorded, only_metadata).values()]
-                self._dvc.fetch(usual[0].outs[0], lacking)
+        with suppress(RemoteError):  # all at once is quicker, and one by one tells whose fault it is
+            self._prefetch(wanted, only_metadata)
+
         failures = {}
         for recorded in wanted:
             try:
-                self._restore(recorded, only_metadata)
+                self._restore_job(recorded, only_metadata)
             except RemoteError as error:
                 failures[recorded] = str(error)
         return failures
@@ -144,146 +162,214 @@ class Versions:
         The folders in `shared` also hold other jobs' folders. `loose` files are no job's, and stay writable.
         """
         outs = [Out(file, self._hashes.of_file(file, MD5), os.path.getsize(file)) for file in loose]
-        self._dvc.cache().add_files({out.path: out.md5 for out in outs}, is_input=False, may_link=False)
-        listed = {}
+        loose_md5s = {out.path: out.md5 for out in outs}
+        self._dvc.cache().add_files(loose_md5s, is_input=False, may_link=False)
+
+        stamps_by_folder = {}
         for stamp in sorted(stamps):
             folder = str(stamp.parent)
             old = self.folders.get(folder)
-            if old and old.stamp == str(stamp) and self.is_here(old) and _lists_all(old):
+            if old and old.stamp == str(stamp) and self.is_here(old) and _lists_all_files(old):
                 outs += old.outs
             else:
                 outs += self.cache_job(stamp, folder in shared)
-            listed[folder] = [stamp.stem, self._hashes.of_file(str(stamp))]
-        self.write(pointer, outs, meta | {"stamps": listed})
+            stamps_by_folder[folder] = [stamp.stem, self._hashes.of_file(str(stamp))]
+        self.write(pointer, outs, meta | {"stamps": stamps_by_folder})
 
     def mend(self) -> None:
         """Undoes what `dvc commit` did to the pointers, and routes them by today's settings and remotes."""
         for path, pointer in list(self.pointers.items()):
-            if not pointer.in_conflict and (
-                pointer.is_faulty or self._routed(pointer.outs, pointer.meta) != pointer.outs
-            ):
+            if pointer.in_conflict:
+                continue
+            if pointer.is_faulty or self._routed(pointer.outs, pointer.meta) != pointer.outs:
                 self.write(path, pointer.outs, pointer.meta)
 
     def write(self, path: Path, outs: list[Out], meta: dict[str, Any]) -> None:
         """Writes a pointer. What people set on an entry, such as `push: false`, passes to its next version."""
-        before = {out.path: out.options for out in self.pointers[path].outs} if path in self.pointers else {}
-        outs = [replace(out, options=before.get(out.path, out.options)) for out in outs]
+        if path in self.pointers:
+            old_options = {out.path: out.options for out in self.pointers[path].outs}
+            outs = [replace(out, options=old_options.get(out.path, out.options)) for out in outs]
         outs = sorted(self._routed(outs, meta), key=lambda out: out.path)
-        meta = meta | {"outs": {out.path: f"{out.md5} {out.size} {out.nfiles or 0}" for out in outs}}
+        copies = {out.path: f"{out.md5} {out.size} {out.nfiles or 0}" for out in outs}
+        meta = meta | {"outs": copies}
+
         self._dvc.write_pointer(path, outs, meta)
-        self._drop(path)
-        self._take(path, Pointer(outs, meta))
+        self._unregister(path)
+        self._register(path, Pointer(outs, meta))
 
     def cache_job(self, stamp: Path, is_shared: bool) -> list[Out]:
-        """Puts a job's files into the cache, and gives its entries for a pointer."""
-        folder, content, cache = str(stamp.parent), read_stamp(stamp), self._dvc.cache()
+        """Puts a job's files into the cache, and gives its entries for a pointer: one a file if `is_shared`."""
+        folder = str(stamp.parent)
+        content = read_stamp(stamp)
+        cache = self._dvc.cache()
         if content is None:
             raise EvmillError(f"{stamp} is damaged. Run `evmill build`.")
         expected = content["outputs"] | {stamp.name: self._hashes.of_file(str(stamp))}
-        earlier, earlier_size = self._earlier(folder, content["outputs"])
-        listing, new = {}, {}
+        unchanged, unchanged_size = self._unchanged_files(folder, content["outputs"])
+
+        listing = {}
+        new_files = {}
         for name, sha256 in expected.items():
             file = f"{folder}/{name}"
-            if name in earlier and (cache.has(earlier[name]) or not os.path.exists(file)):
-                listing[name] = earlier[name]
+            if name in unchanged and (cache.has(unchanged[name]) or not os.path.exists(file)):
+                listing[name] = unchanged[name]
                 continue
             digests = self._hashes.digests(file, (MD5, SHA256))
             if digests[SHA256] != sha256:
                 raise EvmillError(f"{file} changed after it was built. Run `evmill build` again.")
-            listing[name] = new[file] = digests[MD5]
-        cache.add_files(new, is_input=False)
+            listing[name] = digests[MD5]
+            new_files[file] = digests[MD5]
+        cache.add_files(new_files, is_input=False)
+
         if is_shared:
-            return [Out(f"{folder}/{name}", md5, os.path.getsize(f"{folder}/{name}")) for name, md5 in listing.items()]
+            md5s = {f"{folder}/{name}": md5 for name, md5 in listing.items()}
+            return [Out(file, md5, os.path.getsize(file)) for file, md5 in md5s.items()]
         cache.add_listing(listing)
-        size = earlier_size + stamp.stat().st_size if earlier else sum(map(os.path.getsize, new))
+        size = unchanged_size + stamp.stat().st_size if unchanged else sum(map(os.path.getsize, new_files))
         return [Out(folder, md5_of(listing), size, len(listing))]
 
     def remove(self, pointer: Path) -> None:
-        self._drop(pointer)
+        """Deletes a pointer. The files that it records stay."""
+        self._unregister(pointer)
         self._whole.pop(str(pointer), None)
         pointer.unlink(missing_ok=True)
         self._dvc.changed.append(pointer)
 
     def _routed(self, outs: list[Out], meta: dict[str, Any]) -> list[Out]:
-        """With `anonymise` on, keeps all off the default remote that was not recorded as fit for it."""
+        """Gives entries their remotes. With `anonymise` on, the default one gets only what was recorded as fit."""
         is_anonymised = set(meta.get("anonymised", ())) >= set(self._dvc.anonymised)
+        private_steps = meta.get("private", ())
         routed = []
         for out in outs:
-            is_private = not is_anonymised or out.path.split("/")[2] in meta.get("private", ())
+            is_private = not is_anonymised or _step_of(out.path) in private_steps
             if self._dvc.anonymised and not is_private and out.remote == RAW_REMOTE:
                 out = replace(out, remote=None)
             routed.append(self._dvc.routed(out, is_private))
         return routed
 
-    def _earlier(self, folder: str, outputs: dict[str, str]) -> tuple[Listing, int]:
-        """Gives a folder's recorded files and their size, if only its stamp is new. They need not be here."""
-        old, cache = self.folders.get(folder), self._dvc.cache()
-        if old and old.outs[0].is_folder and (listing := cache.listing(old.outs[0])):
-            md5 = listing.pop(f"{old.key}.done", "")
-            if md5 and listing.keys() == outputs.keys() and cache.is_sound(md5):
-                stamp = Path(cache.path(md5))
-                if (read_stamp(stamp) or {}).get("outputs") == outputs:
-                    return listing, (old.outs[0].size or 0) - stamp.stat().st_size
-        return {}, 0
+    def _unchanged_files(self, folder: str, outputs: dict[str, str]) -> tuple[Listing, int]:
+        """Gives a folder's recorded files and their size in bytes, without the stamp, if only the stamp is new.
 
-    def _lacking(self, recorded: RecordedJob, only_metadata: bool) -> Listing:
+        `outputs` are the hashes in the new stamp. The files need not be here. If any differs, nothing is given.
+        """
+        old = self.folders.get(folder)
+        cache = self._dvc.cache()
+        if not old or not old.outs[0].is_folder:
+            return {}, 0
+
+        listing = cache.listing(old.outs[0]) or {}
+        stamp_md5 = listing.pop(f"{old.key}.done", "")
+        if not stamp_md5 or listing.keys() != outputs.keys() or not cache.is_intact(stamp_md5):
+            return {}, 0
+
+        old_stamp = Path(cache.path(stamp_md5))
+        old_content = read_stamp(old_stamp) or {}
+        if old_content.get("outputs") != outputs:
+            return {}, 0
+        recorded_size = old.outs[0].size or 0
+        return listing, recorded_size - old_stamp.stat().st_size
+
+    def _prefetch(self, wanted: Collection[RecordedJob], only_metadata: bool) -> None:
+        """Fills the cache for all folders that are on the default remote, in one download of listings, one of files."""
+        jobs = [recorded for recorded in wanted if recorded.outs[0].is_folder and not recorded.outs[0].remote]
+        if not jobs:
+            return
+
+        first_out = jobs[0].outs[0]
+        self._dvc.fetch(first_out, [recorded.outs[0].md5 for recorded in jobs])
+        lacking: list[str] = []
+        for recorded in jobs:
+            lacking += self._lacking(recorded, only_metadata).values()
+        self._dvc.fetch(first_out, lacking)
+
+    def _lacking(self, recorded: RecordedJob, only_metadata: bool) -> dict[str, str]:
         """Gives the MD5 of each wanted file that is absent or damaged, by its path in the project."""
-        files = {out.file(name): md5 for out in recorded.outs for name, md5 in self._dvc.listing(out).items()}
+        files = {}
+        for out in recorded.outs:
+            for name, md5 in self._dvc.listing(out).items():
+                files[out.file(name)] = md5
         is_here = self.is_here(recorded)
-        if recorded.stamp not in files or (is_here and not _lists_all(recorded)):
+        if recorded.stamp not in files or (is_here and not _lists_all_files(recorded)):
             raise RemoteError(
                 f"{recorded.pointer} was rewritten by `dvc commit` or by hand. Restore it from git, or delete it."
             )
+
         wanted = {file for file in files if not only_metadata or recorded.is_metadata(file)}
         if is_here:
             wanted.discard(recorded.stamp)
-            for name, sha256 in (read_stamp(Path(recorded.stamp)) or {})["outputs"].items():
-                if os.path.isfile(file := f"{recorded.folder}/{name}"):
-                    (wanted.discard if self._hashes.of_file(file) == sha256 else wanted.add)(file)
+            stamp = read_stamp(Path(recorded.stamp)) or {}
+            for name, sha256 in stamp["outputs"].items():
+                file = f"{recorded.folder}/{name}"
+                if not os.path.isfile(file):
+                    continue
+                if self._hashes.of_file(file) == sha256:
+                    wanted.discard(file)
+                else:
+                    wanted.add(file)
         return {file: md5 for file, md5 in files.items() if file in wanted}
 
-    def _restore(self, recorded: RecordedJob, only_metadata: bool) -> None:
+    def _restore_job(self, recorded: RecordedJob, only_metadata: bool) -> None:
         """Fetches one folder. Nothing goes before the cache has all that is to come, and the stamp comes last."""
         lacking = self._lacking(recorded, only_metadata)
         self._dvc.fetch(recorded.outs[0], lacking.values())
         if not self.is_here(recorded):
             remove_made(Path(recorded.folder))
             self._partial[recorded.folder] = True
-        in_order = sorted(lacking, key=lambda file: file == recorded.stamp)
-        self._dvc.cache().place({file: lacking[file] for file in in_order}, is_input=False)
+
+        stamp_last = sorted(lacking, key=lambda file: file == recorded.stamp)
+        self._dvc.cache().place({file: lacking[file] for file in stamp_last}, is_input=False)
         if not only_metadata:
             self._partial.pop(recorded.folder, None)
 
-    def _state(self, pointer: Path) -> str:
-        return "".join(sha256[:8] for _, sha256 in self.meta(pointer).get("stamps", {}).values())
+    def _fingerprint(self, pointer: Path) -> str:
+        """Gives a short text that changes whenever one of a pointer's stamps does."""
+        stamps = self.meta(pointer).get("stamps", {})
+        return "".join(sha256[:_FINGERPRINT_DIGITS] for _, sha256 in stamps.values())
 
-    def _take(self, path: Path, pointer: Pointer) -> None:
+    def _register(self, path: Path, pointer: Pointer) -> None:
+        """Enters a pointer into `pointers`, and its jobs into `folders`."""
         self.pointers[path] = pointer
-        by_path = {out.path: out for out in pointer.outs}
+        outs_by_path = {out.path: out for out in pointer.outs}
         for folder, (key, sha256) in pointer.meta.get("stamps", {}).items():
-            outs = [by_path[folder]] if folder in by_path else []
-            if not outs and path == DATASET_POINTER:
+            outs = []
+            if folder in outs_by_path:
+                outs = [outs_by_path[folder]]
+            elif path == DATASET_POINTER:  # a shared folder has an entry for each file
                 outs = [out for out in pointer.outs if out.path.startswith(f"{folder}/")]
             if outs and folder.startswith(f"{BUILD}/"):
                 self.folders[folder] = RecordedJob(path, folder, key, sha256, outs)
 
-    def _drop(self, pointer: Path) -> None:
+    def _unregister(self, pointer: Path) -> None:
+        """Takes a pointer out of `pointers`, and out of `folders` those jobs that no other pointer has taken over."""
         for recorded in self.jobs_of(pointer):
             if recorded.pointer == pointer:
                 del self.folders[recorded.folder]
         self.pointers.pop(pointer, None)
 
 
+def _step_of(path: str) -> str:
+    """Gives STEP of a path that begins with data/build/STEP."""
+    return path.split("/")[2]
+
+
 def _as_evmill_wrote_it(pointer: Pointer) -> Pointer:
     """Takes each entry's version from the copy under `meta`, and marks a pointer as faulty where the two differ."""
-    copies, outs = pointer.meta.get("outs", {}), []
+    copies = pointer.meta.get("outs", {})
+    outs = []
     for out in pointer.outs:
-        md5, size, nfiles = copies.get(out.path, f"{out.md5} 0 0").split()
-        outs.append(out if md5 == out.md5 else replace(out, md5=md5, size=int(size), nfiles=int(nfiles) or None))
-    return pointer if outs == pointer.outs else replace(pointer, outs=outs, is_faulty=True)
+        if out.path in copies:
+            md5, size, nfiles = copies[out.path].split()
+            if md5 != out.md5:
+                out = replace(out, md5=md5, size=int(size), nfiles=int(nfiles) or None)
+        outs.append(out)
+
+    if outs == pointer.outs:
+        return pointer
+    return replace(pointer, outs=outs, is_faulty=True)
 
 
-def _lists_all(recorded: RecordedJob) -> bool:
-    """Tells whether a record has as many files as the stamp, which must be here, says that its job made."""
-    made = (read_stamp(Path(recorded.stamp)) or {}).get("outputs", ())
-    return sum(out.nfiles or 1 for out in recorded.outs) > len(made)
+def _lists_all_files(recorded: RecordedJob) -> bool:
+    """Tells whether a record counts the stamp, which must be here, and as many other files as the stamp lists."""
+    stamp = read_stamp(Path(recorded.stamp)) or {}
+    recorded_count = sum(out.nfiles or 1 for out in recorded.outs)
+    return recorded_count > len(stamp.get("outputs", ()))

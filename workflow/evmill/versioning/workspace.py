@@ -15,14 +15,15 @@ from evmill.layout import RAW
 from evmill.versioning.folders import hide_from_dvc, is_foreign_link, keep_out_of_git
 from evmill.versioning.history import refuse_conflicts
 from evmill.versioning.migration import need_todays_layout
-from evmill.versioning.sources import USABLE, Source, Sources, State
-from evmill.versioning.store.pointers import Out
+from evmill.versioning.sources import USABLE, Source, Sources, State, is_raw_folder
+from evmill.versioning.store.pointers import Out, pointer_beside
 from evmill.versioning.store.repository import Repository, dvc_folder
 from evmill.versioning.versions import Versions
 
 Tell = Callable[[str], None]
+"""Shows the user what a command is busy with."""
 RENAME = "rename"
-"""The topic of the memory that holds a rename while it is under way."""
+"""The topic of the `SavedCache` that holds a rename while it is under way."""
 
 
 class NotFetched(EvmillError):
@@ -40,9 +41,9 @@ class Workspace:
         self.sources = Sources(self.hashes, self.dvc)
         self.versions = Versions(self.hashes, self.dvc)
         self.raw: dict[str, Source] = {}
-        """By sequence."""
+        """The raw folder of each sequence, by its name."""
         self.faults: dict[str, str] = {}
-        """By sequence: why its raw folder cannot be used, and cannot be done without."""
+        """The reason, by the sequence's name, why a raw folder can neither be used nor be done without."""
         self.warnings: list[str] = []
         self.is_planned = False
         """Every file that still matters has been looked at, so the hashes of the others can be forgotten."""
@@ -54,16 +55,18 @@ class Workspace:
         self.faults.pop(name, None)
         self.raw.pop(name, None)
         try:
-            source = self.raw[name] = self.sources.look(f"{RAW}/{name}")
+            source = self.sources.look(f"{RAW}/{name}")
         except EvmillError as error:
             self.faults[name] = str(error)
         except OSError as error:
             self.faults[name] = f"{error.filename}: {error.strerror}."
         else:
+            self.raw[name] = source
             if source.state in (State.DAMAGED, State.DIVERGED):
                 self.faults[name] = source.sentence
 
     def having(self, *states: State) -> list[Source]:
+        """Lists the raw folders that are in any of these states."""
         return [source for source in self.raw.values() if source.state in states]
 
     def has_raw(self, name: str) -> bool:
@@ -72,22 +75,28 @@ class Workspace:
 
     def recorded_outs(self) -> list[Out]:
         """Lists every version that the checkout names, also those of the user's own pointers and stages."""
-        outs = [out for pointer in self.versions.pointers.values() for out in pointer.outs]
-        outs += [source.recorded for source in self.raw.values() if source.recorded]
-        known = {*self.versions.pointers, *(source.pointer for source in self.raw.values())}
-        outs += self.dvc.other_outs(known)
-        return [self.dvc.routed(out, is_private=True) if Path(out.path).parent == RAW else out for out in outs]
+        outs: list[Out] = []
+        known_pointers = set(self.versions.pointers)
+        for pointer in self.versions.pointers.values():
+            outs += pointer.outs
+        for source in self.raw.values():
+            known_pointers.add(source.pointer)
+            if source.recorded:
+                outs.append(source.recorded)
+        outs += self.dvc.other_outs(known_pointers)
+        return [self.dvc.routed(out, is_private=True) if is_raw_folder(out.path) else out for out in outs]
 
     def make_safe(self) -> None:
         """Mends what plain DVC would stumble over, or has done wrong. It needs the lock."""
         for source in self.raw.values():
             if source.recorded:
-                self.sources.point(source.recorded)
-            self.warnings += [
-                f"{file} was changed in place though it is read-only, so its earlier version is now only on the "
-                "remote, if it was pushed. To mend such a file, put a new one in its place."
-                for file in self.sources.untie(source)
-            ]
+                self.sources.update_pointer(source.recorded)
+            for file in self.sources.drop_overwritten_entries(source):
+                self.warnings.append(
+                    f"{file} was changed in place though it is read-only, so its earlier version is now only on the "
+                    "remote, if it was pushed. To mend such a file, put a new one in its place."
+                )
+
         self.versions.mend()
         self.hide_links()
         if self.having(State.NEW, State.LEFT_BEHIND):
@@ -96,10 +105,17 @@ class Workspace:
     def hide_links(self) -> None:
         """Keeps plain DVC away from the raw folders that hold a link, also while its disk is away."""
         linked = {name for name, source in self.raw.items() if source.link or os.path.islink(source.path)}
-        hide_from_dvc(linked | {name for name in self.faults.keys() - self.raw.keys() if _holds_link(RAW / name)})
+        unreadable = self.faults.keys() - self.raw.keys()
+        linked |= {name for name in unreadable if _holds_link(RAW / name)}
+        hide_from_dvc(linked)
 
     def catch_up(self) -> None:
-        """Follows what others did to the raw folders that are here: their renames, and their mends."""
+        """Follows what others did to the raw folders that are here: their renames, and their edits."""
+        self._follow_renames()
+        self._fetch_newer_versions()
+
+    def _follow_renames(self) -> None:
+        """Renames each folder that has lost its pointer, if the pointer of an absent folder names just its content."""
         absent = {source.recorded_md5: source for source in self.having(State.ELSEWHERE, State.MISSING)}
         for left in self.having(State.LEFT_BEHIND):
             renamed = absent.pop(left.md5, None)
@@ -108,6 +124,9 @@ class Workspace:
                 self.warnings.append(f"{left.path} is now {renamed.path}, as git has it.")
                 del self.raw[left.name]
                 self.look(renamed.name)
+
+    def _fetch_newer_versions(self) -> None:
+        """Brings the folders that are behind git up to date. One that cannot be fetched gets a fault."""
         for source in self.having(State.BEHIND):
             self.tell(f"Fetching {source.path}")
             try:
@@ -119,8 +138,9 @@ class Workspace:
 
     def need_file(self, path: Path, may_fetch: bool) -> None:
         """Makes sure that a file with a pointer of its own, such as weights, is not older than git's."""
-        if path.is_absolute() or not Path(f"{path}.dvc").is_file():
+        if path.is_absolute() or not pointer_beside(path).is_file():
             return
+
         source = self.sources.look(str(path))
         if source.state in (State.DAMAGED, State.DIVERGED):
             raise EvmillError(source.sentence)
@@ -135,6 +155,7 @@ class Workspace:
             self.sources.forget(source.path)
 
     def save(self) -> None:
+        """Stores what the clone remembers between commands."""
         self.sources.save()
         self.versions.save()
         self.hashes.save(forget_others=self.is_planned)
@@ -145,6 +166,7 @@ def need_readiness(renaming: list[str] | None = None) -> None:
     dvc_folder()
     need_todays_layout()
     refuse_conflicts()
+
     names = SavedCache(RENAME).get("names")
     if names and names != renaming:
         raise EvmillError(f"A rename was cut short. Finish it with `evmill rename {shlex.join(names)}`.")
@@ -167,11 +189,17 @@ def changing(tell: Tell = lambda text: None, renaming: list[str] | None = None) 
 
 
 def _close(workspace: Workspace) -> None:
+    """Ends a command: hides the linked folders, tells git of the changed files, and saves what was learnt."""
     workspace.hide_links()
     workspace.dvc.stage_changes()
     workspace.save()
 
 
 def _holds_link(folder: Path) -> bool:
-    places = (Path(place, name) for place, folders, files in os.walk(folder) for name in folders + files)
-    return folder.is_symlink() or any(map(is_foreign_link, places))
+    """Tells whether a folder is a symbolic link, or holds one that is not DVC's."""
+    if folder.is_symlink():
+        return True
+    for parent, subfolders, files in os.walk(folder):
+        if any(is_foreign_link(Path(parent, name)) for name in subfolders + files):
+            return True
+    return False

@@ -13,7 +13,7 @@ from evmill.layout import BUILD, CARD, DECISIONS, PLUGINS, RAW, RELEASES, VERSIO
 from evmill.outputs.report.card import croissant, dataset_card
 from evmill.outputs.report.citation import citation_files
 from evmill.project import recording
-from evmill.project.commands.manifest import finished_plan, make_manifest
+from evmill.project.commands.manifest import files_outside_data, finished_plan, make_manifest
 from evmill.project.plan import Plan
 from evmill.tools import git
 from evmill.versioning import history
@@ -21,15 +21,21 @@ from evmill.versioning.pushing import need_remotes, push
 from evmill.versioning.releases.changes import LEVELS, Changes, compare
 from evmill.versioning.releases.environment import REQUIREMENTS, requirements
 from evmill.versioning.releases.manifests import Manifest, read_manifest
-from evmill.versioning.releases.tags import last_release, released, version_numbers
+from evmill.versioning.releases.tags import last_release, manifest_path, released, version_numbers
+from evmill.versioning.store.repository import DVC_CONFIG
 from evmill.versioning.workspace import changing
 
 _OWN_FILES = ("dvc.lock", "data/.gitignore", str(VERSIONS))
-_INPUTS = (*DECISIONS, RAW, PLUGINS, CARD, "audit.json", "Snakefile", "dvc.yaml", ".dvc/config")
+"""What the commit of a release takes in, beside the release's folder."""
+_INPUTS = (*DECISIONS, RAW, PLUGINS, CARD, "audit.json", "Snakefile", "dvc.yaml", DVC_CONFIG)
+"""What must be committed before a release, beside the files that the jobs read."""
 
 
 def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: False) -> tuple[Path, list[str]]:
-    """Returns the release's folder, and warnings. `insists` is asked about a number that understates the change."""
+    """Pushes the build, commits its description and tags it. Returns the release's folder, and warnings.
+
+    `insists` is asked whether to go on with a version number that understates the change.
+    """
     with changing() as workspace:
         _check_start(version)
         need_remotes(workspace)
@@ -38,34 +44,39 @@ def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: Fa
         recording.record_sequences(plan, (), ())
         workspace.dvc.stage_changes(*pins)
         _need_committed_inputs(plan)
-        _own_card()  # a fault in it must not wait for the push
+        _read_own_card()  # a fault in it must not wait for the push
+
         manifest = make_manifest(version, plan)
-        earlier = next((tag for tag in reversed(released()) if _numbers(tag) < _numbers(version)), None)
+        earlier = _release_before(version)
         changes = compare(read_manifest(earlier), manifest) if earlier else None
         warnings = workspace.warnings + plan.warnings
         if earlier and changes:
-            warnings += _question_number(version, earlier, changes, insists)
+            warnings += _check_number(version, earlier, changes.level, insists)
+
         manifest["remotes"] = _push(plan)
-        files, more = _describe(version, plan, manifest)
-        lines = [f"Since {earlier}:", "", *(f"- {line}" for line in changes.lines())] if changes else []
-        files["CHANGES.md"] = f"# Changes in {version}\n\n" + "\n".join(lines or ["This is the first release."]) + "\n"
+        files = _release_files(version, plan, manifest)
+        files["CHANGES.md"] = _change_log(version, earlier, changes)
         workspace.dvc.stage_changes()
         _commit_and_tag(version, files)
-    return RELEASES / version, warnings + more
+    return RELEASES / version, warnings + _croissant_warnings(plan)
 
 
-def _numbers(version: str) -> tuple[int, ...]:
-    return version_numbers(version) or ()
+def _release_before(version: str) -> str | None:
+    """Gives the release with the highest number below this one, or None."""
+    lower = [tag for tag in released() if version_numbers(tag) < version_numbers(version)]
+    return lower[-1] if lower else None
 
 
 def _check_start(version: str) -> None:
-    if version_numbers(version) is None:
+    """Stops unless the version is well formed and new, and git is ready to commit."""
+    if not version_numbers(version):
         raise EvmillError(f"{version} is no version. Give one like v1.0.0.")
     if git("tag", "--list", version).strip():
         raise EvmillError(f"The version {version} exists already, and a release never changes. Choose a new number.")
-    made = git("log", "-1", "--format=%H", "--", f"{RELEASES}/{version}/manifest.json", check=False).strip()
-    if made and git("branch", "--remotes", "--contains", made).strip():
+    commit = git("log", "-1", "--format=%H", "--", manifest_path(version), check=False).strip()
+    if commit and git("branch", "--remotes", "--contains", commit).strip():
         raise EvmillError(f"{version} is released already, in another clone. Get its tag with `git fetch --tags`.")
+
     if not git("var", "GIT_COMMITTER_IDENT", check=False):
         raise EvmillError("git does not know who you are. Set `git config user.name` and `git config user.email`.")
     if history.conflicts() or git("rev-parse", "--quiet", "--verify", "MERGE_HEAD", check=False):
@@ -73,32 +84,59 @@ def _check_start(version: str) -> None:
 
 
 def _need_committed_inputs(plan: Plan) -> None:
+    """Stops if any input in the project, or its pointer, differs from the last commit."""
     inputs = set(map(str, _INPUTS))
-    used = {path.resolve() for job in plan.jobs for path in job.files.values() if path.parts[0] != "data"}
-    inputs |= {f"{path}{suffix}" for path in used if path.is_relative_to(Path.cwd()) for suffix in ("", ".dvc")}
-    if changed := [name for name in history.uncommitted(*sorted(inputs)) if "__pycache__" not in name]:
-        names = ", ".join(changed[:10])
+    for path in files_outside_data(plan):
+        resolved = path.resolve()
+        if resolved.is_relative_to(Path.cwd()):
+            inputs |= {str(resolved), f"{resolved}.dvc"}
+
+    changed = [name for name in history.uncommitted(*sorted(inputs)) if "__pycache__" not in name]
+    if changed:
+        names = ", ".join(changed[: history.MOST_FILES_NAMED])
         raise EvmillError(f"These inputs are not committed, so the release could not be rebuilt: {names}. Commit them.")
 
 
-def _question_number(version: str, earlier: str, changes: Changes, insists: Callable[[str], bool]) -> list[str]:
-    major, minor, patch = old = _numbers(earlier)
-    place = next(place for place, number in enumerate(_numbers(version)) if number != old[place])
-    claimed = LEVELS[len(LEVELS) - 1 - place]
-    fitting = {"major": f"v{major + 1}.0.0", "minor": f"v{major}.{minor + 1}.0"}.get(
-        changes.level, f"v{major}.{minor}.{patch + 1}"
-    )
-    if LEVELS.index(claimed) >= LEVELS.index(changes.level):
-        if claimed in (changes.level, "patch"):
+def _check_number(version: str, earlier: str, level: str, insists: Callable[[str], bool]) -> list[str]:
+    """Gives warnings about a version number that does not fit the level of the change since `earlier`.
+
+    One that understates the change stops the release, unless the user insists.
+    """
+    claimed = _level_of_step(earlier, version)
+    fitting = _next_version(earlier, level)
+    if LEVELS.index(claimed) >= LEVELS.index(level):
+        if claimed in (level, "patch"):
             return []
         return [f"{version} is a {claimed} step from {earlier}, where {fitting} would have been enough."]
+
     doubt = (
-        f"{version} understates the change since {earlier}, which is {changes.level}: additions are minor, and edited, "
+        f"{version} understates the change since {earlier}, which is {level}: additions are minor, and edited, "
         f"removed or moved samples are major. See `evmill diff {earlier}`."
     )
     if not insists(doubt):
         raise EvmillError(f"{doubt}\nNothing was tagged. Run `evmill release {fitting}`, or add --force.")
     return [doubt]
+
+
+def _level_of_step(earlier: str, later: str) -> str:
+    """Tells whether the step between two different versions is major, minor or a patch."""
+    old_major, old_minor, _ = version_numbers(earlier)
+    new_major, new_minor, _ = version_numbers(later)
+    if new_major != old_major:
+        return "major"
+    if new_minor != old_minor:
+        return "minor"
+    return "patch"
+
+
+def _next_version(earlier: str, level: str) -> str:
+    """Gives the lowest version after `earlier` that fits a change of this level."""
+    major, minor, patch = version_numbers(earlier)
+    if level == "major":
+        return f"v{major + 1}.0.0"
+    if level == "minor":
+        return f"v{major}.{minor + 1}.0"
+    return f"v{major}.{minor}.{patch + 1}"
 
 
 def _push(plan: Plan) -> dict[str, str]:
@@ -113,41 +151,67 @@ def _push(plan: Plan) -> dict[str, str]:
     return pushed.marks
 
 
-def _describe(version: str, plan: Plan, manifest: Manifest) -> tuple[dict[str, str], list[str]]:
-    about = plan.params.dataset.model_dump() | {"name": plan.params.dataset.name or Path.cwd().name, "version": version}
-    warnings = []
-    if unset := [key for key in ("creator", "license", "url") if not about[key]]:
-        warnings.append(f"`dataset` in params.yaml has no {', '.join(unset)}, which Croissant requires.")
-    dataset, today = open_dataset(), datetime.now(UTC).date().isoformat()
+def _release_files(version: str, plan: Plan, manifest: Manifest) -> dict[str, str]:
+    """Gives the text of the manifest, the card, the citations and the other files that describe a release, by name."""
+    dataset = open_dataset()
+    today = datetime.now(UTC).date().isoformat()
     scores = Report(BUILD / Report.name).baseline_scores()
-    own_text = _own_card()
-    about |= {"date": today, "own_text": own_text}
-    files = {
-        **citation_files(about, today),
-        **({CARD.name: own_text} if own_text else {}),
-        "manifest.json": dump_json(manifest),
-        "README.md": dataset_card(dataset, about, manifest["settings"], scores),
-        "croissant.json": dump_json(croissant(dataset, about, manifest["outputs"], today)),
-        REQUIREMENTS: requirements(),
+    own_text = _read_own_card()
+    about = plan.params.dataset.model_dump() | {
+        "name": plan.params.dataset.name or Path.cwd().name,
+        "version": version,
+        "date": today,
+        "own_text": own_text,
     }
-    return files, warnings
+
+    files = dict(citation_files(about, today))
+    if own_text:
+        files[CARD.name] = own_text
+    files["manifest.json"] = dump_json(manifest)
+    files["README.md"] = dataset_card(dataset, about, manifest["settings"], scores)
+    files["croissant.json"] = dump_json(croissant(dataset, about, manifest["outputs"], today))
+    files[REQUIREMENTS] = requirements()
+    return files
 
 
-def _own_card() -> str:
+def _change_log(version: str, earlier: str | None, changes: Changes | None) -> str:
+    """Gives the text of a release's CHANGES.md."""
+    lines = [f"# Changes in {version}", ""]
+    if changes:
+        lines += [f"Since {earlier}:", ""]
+        lines += [f"- {line}" for line in changes.lines()]
+    else:
+        lines.append("This is the first release.")
+    return "\n".join(lines) + "\n"
+
+
+def _croissant_warnings(plan: Plan) -> list[str]:
+    """Warns of the settings under `dataset` that Croissant requires, and that are not set."""
+    about = plan.params.dataset.model_dump()
+    unset = [key for key in ("creator", "license", "url") if not about[key]]
+    if not unset:
+        return []
+    return [f"`dataset` in params.yaml has no {', '.join(unset)}, which Croissant requires."]
+
+
+def _read_own_card() -> str:
     """Gives the sections that the user has written for the card."""
     if not CARD.exists():
         return ""
     with open_text(CARD) as file:
         text = file.read()
-    if "\ufffd" in text:
+    if "\ufffd" in text:  # the character that stands for bytes which could not be decoded
         raise EvmillError(f"{CARD} is not Unicode. Save it as UTF-8.")
     return text
 
 
 def _commit_and_tag(version: str, files: dict[str, str]) -> None:
+    """Writes the release's files, commits them with the pointers and nothing of the user's, and tags that commit."""
     for name, text in files.items():
         write_atomically(RELEASES / version / name, text)
-    own = [str(RELEASES / version), *(name for name in _OWN_FILES if Path(name).exists())]
+
+    own = [str(RELEASES / version)]
+    own += [name for name in _OWN_FILES if Path(name).exists()]
     git("add", "--", *own)
     if history.uncommitted(*own):
         git("commit", "--quiet", "--message", f"Release {version}", "--only", "--", *own)

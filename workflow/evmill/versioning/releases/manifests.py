@@ -5,19 +5,20 @@ from typing import Any
 
 from evmill.errors import EvmillError
 from evmill.json_files import check_version
-from evmill.layout import RELEASES
 from evmill.versioning.history import at_tag
-from evmill.versioning.releases.tags import released
+from evmill.versioning.releases.tags import manifest_path, released
 
 Manifest = dict[str, Any]
 
 
 def read_manifest(version: str) -> Manifest:
-    path = RELEASES / version / "manifest.json"
+    """Reads a release's manifest at its git tag, whatever is checked out."""
+    path = manifest_path(version)
     text = at_tag(version, path)
     if not text:
         known = ", ".join(released()) or "none"
         raise EvmillError(f"There is no release {version}. This project has {known}, and `build`.")
+
     manifest: Manifest = json.loads(text)
     check_version(path, manifest.get("format_version"))
     return manifest
@@ -25,7 +26,10 @@ def read_manifest(version: str) -> Manifest:
 
 def expand(spans: list[list[int]]) -> list[int]:
     """Lists the frames of spans, each of which is given by its first and last frame."""
-    return [frame for first, last in spans for frame in range(first, last + 1)]
+    frames: list[int] = []
+    for first, last in spans:
+        frames += range(first, last + 1)
+    return frames
 
 
 def spans_of(frames: list[int]) -> list[list[int]]:

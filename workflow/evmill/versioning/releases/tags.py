@@ -1,23 +1,35 @@
 """The git tags that name releases."""
 
+import re
+from pathlib import Path
+
 from evmill.layout import RELEASES
 from evmill.tools import git
 
 
-def version_numbers(name: str) -> tuple[int, ...] | None:
-    parts = name[1:].split(".")
-    is_valid = name.startswith("v") and len(parts) == 3 and all(part.isascii() and part.isdecimal() for part in parts)
-    return tuple(map(int, parts)) if is_valid else None
+def manifest_path(version: str) -> Path:
+    return RELEASES / version / "manifest.json"
+
+
+def version_numbers(name: str) -> tuple[int, ...]:
+    """Gives the three numbers of a name such as v1.2.0, or an empty tuple if it is no version."""
+    match = re.fullmatch(r"v([0-9]+)\.([0-9]+)\.([0-9]+)", name)
+    return tuple(map(int, match.groups())) if match else ()
 
 
 def released(reachable_only: bool = False) -> list[str]:
-    """Lists the tags that `evmill release` made, oldest first."""
-    tags = git("tag", "--list", "v*", *(["--merged", "HEAD"] if reachable_only else []), check=False).split()
-    tags = [tag for tag in tags if version_numbers(tag)]
-    own = [tag for tag in tags if git("ls-tree", f"refs/tags/{tag}", f"{RELEASES}/{tag}/manifest.json", check=False)]
-    return sorted(own, key=lambda tag: version_numbers(tag) or ())
+    """Lists the tags that `evmill release` made, lowest version first: all, or those in this checkout's history."""
+    options = ["--merged", "HEAD"] if reachable_only else []
+    tags = git("tag", "--list", "v*", *options, check=False).split()
+    releases = [tag for tag in tags if version_numbers(tag) and _has_manifest(tag)]
+    return sorted(releases, key=version_numbers)
 
 
 def last_release() -> str | None:
-    """Gives the newest release in this checkout's history."""
-    return next(reversed(released(reachable_only=True)), None)
+    """Gives the newest release in this checkout's history, or None."""
+    tags = released(reachable_only=True)
+    return tags[-1] if tags else None
+
+
+def _has_manifest(tag: str) -> bool:
+    return bool(git("ls-tree", f"refs/tags/{tag}", manifest_path(tag), check=False))

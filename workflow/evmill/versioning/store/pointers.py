@@ -15,6 +15,7 @@ from evmill.tools import git
 LEGACY_MD5 = "md5-dos2unix"
 """The hash in pointers from before DVC 3, which has a place of its own in the cache and on a remote."""
 _VERSION_KEYS = ("md5", "size", "nfiles", "hash", "path", "remote")
+"""The keys of an entry for which `Out` has a field. The others are its options."""
 
 
 @dataclass(frozen=True)
@@ -22,12 +23,12 @@ class Out:
     """One version of a file or a folder, which DVC calls an output."""
 
     path: str
-    """From the project's root."""
+    """The path from the project's root."""
     md5: str
     size: int | None = None
     nfiles: int | None = None
     remote: str | None = None
-    """None for the default remote."""
+    """The name of its remote, or None for the default one."""
     hash_name: str = MD5
     options: Mapping[str, Any] = field(default_factory=dict, hash=False)
     """The entry's other keys, such as `desc` and `push`."""
@@ -42,14 +43,18 @@ class Out:
 
     @property
     def is_pushed(self) -> bool:
+        """Tells whether its options let a push send it."""
         return self.is_cached and bool(self.options.get("push", True))
 
     def file(self, name: str) -> str:
+        """Gives the path in the project of a file that its listing names."""
         return joined(self.path, name)
 
 
 @dataclass(frozen=True)
 class Pointer:
+    """The content of a `.dvc` file."""
+
     outs: list[Out]
     meta: dict[str, Any] = field(default_factory=dict)
     in_conflict: bool = False
@@ -63,14 +68,23 @@ def joined(path: str, name: str) -> str:
     return f"{path}/{name}" if name else path
 
 
+def pointer_beside(path: str | Path) -> Path:
+    """Gives the path of the pointer that `dvc add` would write for a file or folder."""
+    return Path(f"{path}.dvc")
+
+
 def read_pointer(path: Path, hashes: FileHashes) -> Pointer | None:
-    """Gives None for a pointer that is absent, or empty as DVC leaves one when it is killed."""
+    """Reads a pointer. One that is absent, or empty as DVC leaves it when it is killed, gives None."""
     if not path.is_file() or not path.stat().st_size:
         return None
-    content = hashes.remembered(f"pointer {path} {hashes.of_file(str(path))}", lambda: _parse(path))
+
+    digest = hashes.of_file(str(path))
+    content = hashes.remembered(f"pointer {path} {digest}", lambda: _parse(path))
     outs = [out_of(entry, str(path.parent)) for entry in content["outs"] if entry.get("md5")]
     meta = content.get("meta")
-    return Pointer(outs, meta if isinstance(meta, dict) else {}, "in_conflict" in content, "is_faulty" in content)
+    if not isinstance(meta, dict):
+        meta = {}
+    return Pointer(outs, meta, in_conflict="in_conflict" in content, is_faulty="is_faulty" in content)
 
 
 def out_of(entry: dict[str, Any], folder: str) -> Out:
@@ -91,44 +105,56 @@ def write_pointer(repo: Any, path: Path, outs: list[Out], meta: dict[str, Any] |
     from dvc.dvcfile import SingleStageFile
     from dvc.stage.loader import SingleStageLoader
 
-    content, text = {"meta": meta}, None
+    kept = {"meta": meta}
+    old_text = None
     if meta is None and path.exists():
-        content = _parse(path)
-        text = None if "in_conflict" in content else path.read_text(encoding="utf-8")
-    entries = [_entry(out, path.parent) for out in sorted(outs, key=lambda out: out.path)]
-    facts = {"desc": content.get("desc"), "meta": content.get("meta"), "outs": entries}
+        kept = _parse(path)
+        if "in_conflict" not in kept:
+            old_text = path.read_text(encoding="utf-8")
+
+    in_order = sorted(outs, key=lambda out: out.path)
+    content = {
+        "desc": kept.get("desc"),
+        "meta": kept.get("meta"),
+        "outs": [_entry_of(out, path.parent) for out in in_order],
+    }
     with replacing(path) as partial:  # DVC would empty the file first, and a full disk would leave it so
         file = SingleStageFile(repo, str(partial.absolute()), verify=False)
-        file.dump(SingleStageLoader.load_stage(file, facts, text))
+        file.dump(SingleStageLoader.load_stage(file, content, old_text))
 
 
 def _parse(path: Path) -> dict[str, Any]:
+    """Gives a pointer's `outs`, `meta` and `desc` as JSON values, and the keys `in_conflict` and `is_faulty` if so."""
     from dvc.dvcfile import SingleStageFile
     from dvc.exceptions import DvcException
     from dvc.utils.serialize import parse_yaml
 
     text = path.read_text(encoding="utf-8", errors="replace")
-    marks = {}
+    flags = {}
     if "\n=======" in text:
-        # Taking only the marked lines would mix in what git merged of the other side.
+        # Stage 2 of git's index is our side. Taking only the marked lines would mix in what git merged of theirs.
         text = git("show", f":2:./{path}", check=False) or "outs: []"
-        marks["in_conflict"] = True
+        flags["in_conflict"] = True
+
     try:
         content = {"outs": []} | parse_yaml(text, str(path))
         for entry in content["outs"]:
             if isinstance(entry["path"], int | float):  # evmill 0.1 wrote a name such as 08 without quotes
                 entry["path"] = path.stem
-                marks["is_faulty"] = True
-            if os.path.normpath(path.parent / entry["path"]).startswith(("..", "/")) and entry.get("md5"):
+                flags["is_faulty"] = True
+            target = os.path.normpath(path.parent / entry["path"])
+            if target.startswith(("..", "/")) and entry.get("md5"):
                 raise ValueError("it leads out of the project")
         SingleStageFile.validate(content, str(path))
     except (DvcException, KeyError, TypeError, ValueError):
         raise EvmillError(f"{path} is damaged. Restore it with `git checkout HEAD -- '{path}'`.") from None
+
     kept = {key: content.get(key) for key in ("outs", "meta", "desc")}
-    return dict(json.loads(json.dumps(kept, default=str))) | marks
+    return dict(json.loads(json.dumps(kept, default=str))) | flags
 
 
-def _entry(out: Out, folder: Path) -> dict[str, Any]:
+def _entry_of(out: Out, folder: Path) -> dict[str, Any]:
+    """Converts a version to an entry of a pointer that lies in `folder`."""
     entry = {"md5": out.md5, "size": out.size, "nfiles": out.nfiles, "remote": out.remote, **out.options}
     entry["path"] = os.path.relpath(out.path, folder)
     entry["hash"] = None if out.hash_name == LEGACY_MD5 else out.hash_name
