@@ -14,8 +14,8 @@ from evmill.labels.table import BOX
 
 
 @dataclass(frozen=True)
-class Shown:
-    """One box on the page."""
+class ShownBox:
+    """One box on the page, which is either the model's or a reviewer's."""
 
     track: int
     """The id that the dataset has for it, or will have after the next build."""
@@ -27,109 +27,148 @@ class Shown:
     review_id: int | None = None
     """Its track's number in the corrections. A box that is still the model's has none."""
     was: Box | None = None
+    """The model's box that it is, or whose place it takes."""
     apart: bool = False
+    """It takes the id of no model's track: it is of a new object, or was split off or joined to another track."""
     firm: bool = False
-    """These three are as in `ReviewedBox`."""
+    """A person said where its track begins and ends, so that is never joined to another firm one."""
 
     def stored(self) -> ReviewedBox:
+        """Gives the box as the file of corrections holds it. It must have a `review_id`."""
         assert self.review_id is not None
-        origin = self.source, self.confidence, self.was, self.apart
-        return ReviewedBox(self.review_id, self.label, self.box, self.stated_moving, self.firm, False, *origin)
+        return ReviewedBox(
+            self.review_id,
+            self.label,
+            self.box,
+            moving=self.stated_moving,
+            firm=self.firm,
+            source=self.source,
+            confidence=self.confidence,
+            was=self.was,
+            apart=self.apart,
+        )
 
 
-Track = dict[int, Shown]
-"""By frame, in their order."""
+Track = dict[int, ShownBox]
+"""The boxes of one object, by frame."""
 
 
 class ShownBoxes:
-    """`model` has its boxes in the page's pixels, and `is_shown` says which of them reach the dataset."""
+    """Gives the model's boxes under the corrections, by frame or by track.
+
+    `model` has its boxes in the page's pixels, and `is_shown` says which of its rows reach the dataset. `lookup` gives
+    the dataset's class for each name in lower case.
+    """
 
     def __init__(self, model: pd.DataFrame, is_shown: Array, place: Placer, lookup: Mapping[str, str]) -> None:
-        self._boxes = CorrectedBoxes(model, place)
-        self._is_shown, self._lookup = is_shown, lookup
-        self._places = model[BOX].to_numpy()
+        self._corrected = CorrectedBoxes(model, place)
+        self._is_shown = is_shown
+        self._lookup = lookup
+        self._model_boxes = model[BOX].to_numpy()
         self._columns = {name: model[name].to_numpy() for name in model}
         self._track_ids: dict[int, int] = {}
+        """The dataset's id of each reviewed track, by its number in the corrections."""
         self._review_ids: dict[int, list[int]] = {}
+        """The reverse of `_track_ids`. Several reviewed tracks may be parts of one track of the dataset."""
 
     def update(self, corrections: Mapping[int, Correction | None]) -> set[int]:
         """Replaces these frames' corrections, and gives the ids of the tracks that this may have changed."""
-        before, old_ids = {frame: self.at(frame) for frame in corrections}, self._track_ids
+        old_boxes = {frame: self.at(frame) for frame in corrections}
+        old_track_ids = self._track_ids
         for frame, correction in corrections.items():
-            self._boxes.set(frame, correction)
-        self._track_ids = self._boxes.track_ids()
+            self._corrected.set(frame, correction)
+
+        self._track_ids = self._corrected.track_ids()
         self._review_ids = defaultdict(list)
         for review_id, track_id in sorted(self._track_ids.items()):
             self._review_ids[track_id].append(review_id)
-        changed = {track_id for _, track_id in old_ids.items() ^ self._track_ids.items()}
-        for frame, boxes in before.items():
-            changed |= {shown.track for shown in {*boxes} ^ {*self.at(frame)}}
+
+        changed = {track_id for _, track_id in old_track_ids.items() ^ self._track_ids.items()}
+        for frame, boxes in old_boxes.items():
+            differing = set(boxes) ^ set(self.at(frame))
+            changed |= {shown.track for shown in differing}
         return changed
 
-    def at(self, frame: int) -> list[Shown]:
+    def at(self, frame: int) -> list[ShownBox]:
         """Gives a frame's boxes, from left to right."""
-        rows = self._boxes.frame_rows(frame)
-        boxes = self._of_model(rows[~self._boxes.is_replaced[rows]])
-        boxes += map(self._of_reviewer, self._boxes.reviewed.get(frame, []))
+        rows = self._corrected.frame_rows(frame)
+        is_standing = self._is_shown[rows] & ~self._corrected.is_replaced[rows]
+        boxes = [self._from_model(row) for row in rows[is_standing].tolist()]
+        boxes += [self._from_reviewer(reviewed) for reviewed in self._corrected.reviewed.get(frame, [])]
         return sorted(boxes, key=lambda shown: (shown.box, shown.track))
 
     def track(self, track_id: int) -> Track:
-        rows = self._boxes.standing_rows(track_id)
-        rows = rows[self._is_shown[rows]]
-        track = dict(zip(self._columns["frame"][rows].tolist(), self._of_model(rows), strict=True))
+        """Gives a track's boxes in the order of their frames, or none if there is no such track."""
+        rows = self._corrected.standing_rows(track_id)
+        track = {}
+        for row in rows[self._is_shown[rows]].tolist():
+            frame = int(self._columns["frame"][row])
+            track[frame] = self._from_model(row)
+
         for review_id in self._review_ids.get(track_id, []):
-            for frame in self._boxes.frames_of[review_id]:
-                own = next(own for own in self._boxes.reviewed[frame] if own.stored.track_id == review_id)
-                track[frame] = self._of_reviewer(own)
+            for frame in self._corrected.frames_of[review_id]:
+                in_frame = self._corrected.reviewed[frame]
+                reviewed = next(other for other in in_frame if other.stored.track_id == review_id)
+                track[frame] = self._from_reviewer(reviewed)
         return dict(sorted(track.items()))
 
     def review_id(self, track_id: int) -> int | None:
-        """Gives a number that a track has in the corrections, if it has any."""
-        return next(iter(self._review_ids.get(track_id, [])), None)
+        """Gives the lowest number that a track has in the corrections, if it has any."""
+        review_ids = self._review_ids.get(track_id)
+        return review_ids[0] if review_ids else None
 
     def model_boxes(self, frame: int) -> list[Box]:
         """Gives all that the model has in a frame, replaced or not."""
-        return [rounded(box) for box in self._places[self._boxes.frame_rows(frame)]]
+        rows = self._corrected.frame_rows(frame)
+        return [rounded(box) for box in self._model_boxes[rows]]
 
     def table(self, track_ids: Iterable[int] | None = None) -> pd.DataFrame:
         """Gives the frame, track, class, box, source and score of all boxes, or of some tracks'."""
+        boxes: list[tuple[int, ShownBox]] = []
         if track_ids is None:
-            standing = self._boxes.model[self._is_shown & ~self._boxes.is_replaced]
-            boxes = [
-                (frame, self._of_reviewer(own)) for frame, objects in self._boxes.reviewed.items() for own in objects
-            ]
+            standing = self._corrected.model[self._is_shown & ~self._corrected.is_replaced]
+            for frame, objects in self._corrected.reviewed.items():
+                boxes += [(frame, self._from_reviewer(reviewed)) for reviewed in objects]
         else:
-            standing = self._boxes.model[:0]
-            boxes = [entry for track_id in track_ids for entry in self.track(track_id).items()]
-        names = ["frame", "track_id", "label", *BOX, "source", "confidence"]
-        rows = [(frame, own.track, own.label, *own.box, own.source, own.confidence) for frame, own in boxes]
-        reviewed = pd.DataFrame(rows, columns=names).astype(standing[names].dtypes)
-        return pd.concat([standing[names], reviewed], ignore_index=True)
+            standing = self._corrected.model[:0]
+            for track_id in track_ids:
+                boxes += self.track(track_id).items()
 
-    def _of_model(self, rows: Array) -> list[Shown]:
-        boxes, columns = [], self._columns
-        for row in rows[self._is_shown[rows]].tolist():
-            box, stated = rounded(self._places[row]), columns["stated_moving"][row]
-            origin = str(columns["source"][row]), round(float(columns["confidence"][row]), 4)
-            moving = None if np.isnan(stated) else bool(stated)
-            boxes.append(Shown(int(columns["track_id"][row]), columns["label"][row], box, *origin, moving, was=box))
-        return boxes
+        columns = ["frame", "track_id", "label", *BOX, "source", "confidence"]
+        rows = [(frame, shown.track, shown.label, *shown.box, shown.source, shown.confidence) for frame, shown in boxes]
+        others = pd.DataFrame(rows, columns=columns).astype(standing[columns].dtypes)
+        return pd.concat([standing[columns], others], ignore_index=True)
 
-    def _of_reviewer(self, own: Reviewed) -> Shown:
-        stored = own.stored
-        return Shown(
-            self._track_ids[stored.track_id],
-            self._lookup.get(stored.label.lower(), stored.label),
-            rounded(own.place),
-            stored.source,
-            stored.confidence,
-            stored.moving,
+    def _from_model(self, row: int) -> ShownBox:
+        columns = self._columns
+        box = rounded(self._model_boxes[row])
+        stated_moving = columns["stated_moving"][row]
+        return ShownBox(
+            track=int(columns["track_id"][row]),
+            label=columns["label"][row],
+            box=box,
+            source=str(columns["source"][row]),
+            confidence=round(float(columns["confidence"][row]), 4),
+            stated_moving=None if np.isnan(stated_moving) else bool(stated_moving),
+            was=box,
+        )
+
+    def _from_reviewer(self, reviewed: Reviewed) -> ShownBox:
+        stored = reviewed.stored
+        return ShownBox(
+            track=self._track_ids[stored.track_id],
+            label=self._lookup.get(stored.label.lower(), stored.label),
+            box=rounded(reviewed.place),
+            source=stored.source,
+            confidence=stored.confidence,
+            stated_moving=stored.moving,
             review_id=stored.track_id,
-            was=None if own.model_row is None else rounded(self._places[own.model_row]),
+            was=None if reviewed.model_row is None else rounded(self._model_boxes[reviewed.model_row]),
             apart=stored.apart,
             firm=stored.firm,
         )
 
 
 def rounded(box: Array) -> Box:
+    """Gives a box (x, y, w, h) as a tuple, to a hundredth of a pixel, as it is shown, stored and compared."""
     return tuple(np.round(box, 2).tolist())

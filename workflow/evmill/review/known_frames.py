@@ -8,13 +8,17 @@ from evmill.layout import STATE
 
 
 class KnownFrames(dict[int, SeenPicture]):
-    """It keeps what is put into it in a file. `key` is that of the job that listed the frames, and so hashes them."""
+    """Maps frame numbers to their pictures' hashes, and appends each new entry to a file.
+
+    `key` is that of the job that listed the frames, and so changes with them. The files of other keys are deleted.
+    """
 
     def __init__(self, sequence: str, key: str) -> None:
         self._path = STATE / "review" / "frames" / sequence / f"{key}.jsonl"
         self._path.parent.mkdir(parents=True, exist_ok=True)
         for other in set(self._path.parent.iterdir()) - {self._path}:
             other.unlink(missing_ok=True)
+
         self._path.touch()
         for line in self._path.read_bytes().splitlines():
             with suppress(ValueError):  # a kill has cut this line
@@ -24,4 +28,4 @@ class KnownFrames(dict[int, SeenPicture]):
     def __setitem__(self, frame: int, seen: SeenPicture) -> None:
         super().__setitem__(frame, seen)
         with self._path.open("a") as file:
-            file.write(f"\n{json.dumps([frame, seen.as_json()])}")
+            file.write(f"\n{json.dumps([frame, seen.as_json()])}")  # a line that was cut does not spoil this one

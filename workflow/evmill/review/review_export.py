@@ -9,7 +9,6 @@ import pandas as pd
 
 from evmill.artifacts.labels import Labels
 from evmill.errors import EvmillError
-from evmill.geometry.boxes import map_boxes
 from evmill.inputs.boxes.corrections_file import SeenPicture
 from evmill.inputs.boxes.records import EDGE
 from evmill.inputs.frames import images
@@ -20,26 +19,30 @@ from evmill.outputs.plain_text import as_lines
 from evmill.review.raw_view import RawView
 
 REGION = "ignored"
-"""The class of a region that stands for any."""
+"""The class name that an export gives to an ignored region which has no class."""
 
 
 @dataclass(frozen=True)
 class ReviewExport:
-    """A sequence's last export. A MOT file that comes back names neither the camera nor the images."""
+    """Describes a sequence's last export. A MOT file that comes back names neither the camera nor the images."""
 
     view: str
     seen: dict[int, SeenPicture]
-    """By frame, in the order of the images."""
+    """The picture of each frame, in the order of the images."""
 
     def save(self, name: str) -> None:
+        """Stores this in the clone's state folder, as the last export of the named sequence."""
         seen = [[frame, picture.as_json()] for frame, picture in self.seen.items()]
-        write_atomically(_path(name), dump_json({"format_version": 1, "view": self.view, "seen": seen}, None))
+        content = {"format_version": 1, "view": self.view, "seen": seen}
+        write_atomically(_path(name), dump_json(content, None))
 
     @classmethod
     def load(cls, name: str) -> Self | None:
+        """Reads a sequence's last export, or gives None if none can be read."""
         try:
             content = read_json(_path(name))
-            return cls(content["view"], {frame: SeenPicture.from_json(picture) for frame, picture in content["seen"]})
+            seen = {frame: SeenPicture.from_json(picture) for frame, picture in content["seen"]}
+            return cls(content["view"], seen)
         except (OSError, ValueError, KeyError, TypeError, EvmillError):
             return None
 
@@ -49,64 +52,96 @@ def _path(name: str) -> Path:
 
 
 def write_export(raw: RawView, classes: list[str], folder: Path) -> int:
-    """Returns the number of images."""
-    frames, boxes = raw.frames.tolist(), _raw_boxes(raw)
-    names = [f"evmill_{raw.view}_{frame:06d}.{'jpg' if raw.view == 'frame' else 'png'}" for frame in frames]
-    (folder / "img1").mkdir(parents=True)
-    for name, image in zip(names, raw.images(frames), strict=True):
-        data = images.encode(image, "jpeg") if raw.view == "frame" else images.sparse_png(image)
-        (folder / "img1" / name).write_bytes(data)
+    """Writes a view's images, and its boxes as MOT and as COCO files, and returns the number of images."""
+    frames = raw.frames.tolist()
+    boxes = _raw_boxes(raw)
+    image_names = _write_images(raw, frames, folder / "img1")
+
     classes = list(dict.fromkeys([*classes, *boxes["label"]]))
     boxes["category"] = [classes.index(label) + 1 for label in boxes["label"]]
-    (folder / "gt").mkdir()
-    with zipfile.ZipFile(folder / "cvat.zip", "w", zipfile.ZIP_DEFLATED) as archive:
-        for file, text in {"gt/gt.txt": _mot_text(boxes, frames), "gt/labels.txt": as_lines(classes)}.items():
-            (folder / file).write_text(text, encoding="utf-8")
-            archive.writestr(file, text)
-    size = {"width": raw.size[0], "height": raw.size[1]}
-    content = {
-        "info": {"description": f"{raw.sequence.name}: model-labelled boxes, to be reviewed", "evmill_view": raw.view},
-        "categories": [{"id": number, "name": label} for number, label in enumerate(classes, 1)],
-        "images": [{"id": f, "frame": f, "file_name": name} | size for f, name in zip(frames, names, strict=True)],
-        "annotations": [_annotation(number, box) for number, box in enumerate(boxes.itertuples(), 1)],
-    }
-    (folder / "coco.json").write_text(dump_json(content, None), encoding="utf-8")
+    _write_mot(boxes, frames, classes, folder)
+    coco = _coco(raw, boxes, image_names, classes)
+    (folder / "coco.json").write_text(dump_json(coco, None), encoding="utf-8")
+
     ReviewExport(raw.view, raw.seen(frames)).save(raw.sequence.name)
     return len(frames)
 
 
+def _write_images(raw: RawView, frames: list[int], folder: Path) -> dict[int, str]:
+    """Writes frames as JPEG or event images as PNG into a new folder, and returns the files' names by frame."""
+    folder.mkdir(parents=True)
+    suffix = "jpg" if raw.view == "frame" else "png"
+    names = {frame: f"evmill_{raw.view}_{frame:06d}.{suffix}" for frame in frames}
+    for frame, image in zip(frames, raw.images(frames), strict=True):
+        data = images.encode(image, "jpeg") if raw.view == "frame" else images.sparse_png(image)
+        (folder / names[frame]).write_bytes(data)
+    return names
+
+
+def _write_mot(boxes: pd.DataFrame, frames: list[int], classes: list[str], folder: Path) -> None:
+    """Writes the boxes and the classes into gt/, and the same two files into cvat.zip."""
+    (folder / "gt").mkdir()
+    with zipfile.ZipFile(folder / "cvat.zip", "w", zipfile.ZIP_DEFLATED) as archive:
+        texts = {"gt/gt.txt": _mot_text(boxes, frames), "gt/labels.txt": as_lines(classes)}
+        for file, text in texts.items():
+            (folder / file).write_text(text, encoding="utf-8")
+            archive.writestr(file, text)
+
+
+def _coco(raw: RawView, boxes: pd.DataFrame, image_names: dict[int, str], classes: list[str]) -> dict[str, Any]:
+    """Gives the content of coco.json. An image's id is its frame's number."""
+    width, height = raw.size
+    image_entries = []
+    for frame, name in image_names.items():
+        image_entries.append({"id": frame, "frame": frame, "file_name": name, "width": width, "height": height})
+    return {
+        "info": {"description": f"{raw.sequence.name}: model-labelled boxes, to be reviewed", "evmill_view": raw.view},
+        "categories": [{"id": number, "name": label} for number, label in enumerate(classes, 1)],
+        "images": image_entries,
+        "annotations": [_annotation(number, box) for number, box in enumerate(boxes.itertuples(), 1)],
+    }
+
+
 def _raw_boxes(raw: RawView) -> pd.DataFrame:
-    """Objects and ignored regions, with 0 on the raw image's edge. A change of class cuts a track, for CVAT."""
-    sequence, calibration = raw.sequence, raw.sequence.calibration
-    as_labelled = sequence.stored(Labels)  # before the splits withhold any, and without evmill's own doubts
-    objects = pd.DataFrame(as_labelled.boxes.read()).assign(is_region=False)
-    regions = pd.DataFrame(as_labelled.ignored.read()) if as_labelled.ignored.exists() else sequence.ignored.iloc[:0]
-    regions = regions.assign(is_region=True, moving=False)
+    """Gives the objects and the ignored regions in raw pixels, with 0 on the image's edge."""
+    labels = raw.sequence.stored(Labels)  # before the splits withhold any, and without evmill's own doubts
+    objects = pd.DataFrame(labels.boxes.read()).assign(is_region=False)
     if raw.view == "frame":
         objects[BOX] = objects[FRAME_BOX].to_numpy()
     else:
-        objects[BOX] = map_boxes(calibration.grid_to_event, objects[BOX].to_numpy())
-    to_raw = calibration.grid_to_frame if raw.view == "frame" else calibration.grid_to_event
-    regions[BOX] = map_boxes(to_raw, regions[BOX].to_numpy(float))
-    objects["track_id"] = objects.groupby(["track_id", "label"]).ngroup() + 1
-    regions = regions.assign(track_id=-1, label=regions["label"].replace("", REGION))
+        objects[BOX] = raw.from_grid(objects[BOX].to_numpy())
+    objects["track_id"] = objects.groupby(["track_id", "label"]).ngroup() + 1  # in CVAT a track has one class
+
+    regions = pd.DataFrame(labels.ignored.read()) if labels.ignored.exists() else raw.sequence.ignored.iloc[:0]
+    regions = regions.assign(is_region=True, moving=False, track_id=-1, label=regions["label"].replace("", REGION))
+    regions[BOX] = raw.from_grid(regions[BOX].to_numpy(float))
+
     boxes = join([objects, regions]).dropna(subset=BOX)
     boxes[["x", "y"]] += EDGE
     return boxes.round(dict.fromkeys(BOX, 2))
 
 
 def _mot_text(boxes: pd.DataFrame, frames: list[int]) -> str:
-    """CVAT counts a task's images from 1, and takes the coordinates as they are."""
-    places = {frame: place for place, frame in enumerate(frames, 1)}
-    return "".join(
-        f"{places[box.frame]},{box.track_id},{box.x},{box.y},{box.w},{box.h},"
-        f"{int(not box.is_region)},{box.category},1\n"
-        for box in boxes.itertuples()
-    )
+    """Gives the lines of gt.txt. CVAT counts a task's images from 1, and takes the coordinates as they are."""
+    image_numbers = {frame: number for number, frame in enumerate(frames, 1)}
+    lines = []
+    for box in boxes.itertuples():
+        coordinates = f"{box.x},{box.y},{box.w},{box.h}"
+        is_object = int(not box.is_region)
+        lines.append(f"{image_numbers[box.frame]},{box.track_id},{coordinates},{is_object},{box.category},1\n")
+    return "".join(lines)
 
 
 def _annotation(number: int, box: Any) -> dict[str, Any]:
-    """CVAT joins a box to its track only if it is a keyframe."""
+    """Converts a row of boxes to a COCO annotation. CVAT joins a box to its track only if it is a keyframe."""
     attributes = {} if box.is_region else {"track_id": box.track_id, "keyframe": True, "moving": bool(box.moving)}
-    entry = {"id": number, "image_id": box.frame, "category_id": box.category, "bbox": [box.x, box.y, box.w, box.h]}
-    return entry | {"area": box.w * box.h, "iscrowd": int(box.is_region), "segmentation": [], "attributes": attributes}
+    return {
+        "id": number,
+        "image_id": box.frame,
+        "category_id": box.category,
+        "bbox": [box.x, box.y, box.w, box.h],
+        "area": box.w * box.h,
+        "iscrowd": int(box.is_region),
+        "segmentation": [],
+        "attributes": attributes,
+    }
