@@ -9,6 +9,8 @@ from evmill.config.schema import Section
 
 
 class Baselines(Section):
+    """Holds `baselines` of params.yaml: how the reference networks are built, trained and scored."""
+
     size: Literal["small", "paper"] = "small"
     steps: Annotated[int, Field(ge=1)] | None = None
     device: Device = "auto"

@@ -1,6 +1,6 @@
 """Settings of label files that come in, and of layouts that go out."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BeforeValidator, model_validator
 
@@ -10,6 +10,8 @@ from evmill.config.schema import Section
 
 
 class LabelSource(Section):
+    """Holds a sequence's `labels`: a file of boxes to import, and how to read it."""
+
     shorthand = "path"
     path: Text
     format: Literal["mot", "coco", "yolo", "openlabel", "npy", "voc", "cvat"] | None = None
@@ -26,6 +28,7 @@ class LabelSource(Section):
 
 
 _LABEL_SETS = {"L-RGB": "all", "L-EB": "moving"}
+"""TUMTraf Event's names for the two sets of labels, which `labels` accepts too."""
 _OPTIONS = ("images", "labels", "window_ms")
 FORMAT_OPTIONS = {
     "openlabel": _OPTIONS,
@@ -43,29 +46,40 @@ FORMAT_OPTIONS = {
 """The built-in exports, each with the options that its layout leaves open. A plug-in's takes none."""
 
 
-def _known(name: str) -> str:
+def _known_format(name: str) -> str:
+    """Refuses the name of an export that is neither built in nor added by a plug-in."""
     if name not in FORMAT_OPTIONS and name not in plugins.EXPORTERS:
         known = ", ".join(map(repr, [*FORMAT_OPTIONS, *sorted(plugins.EXPORTERS)]))
         raise ValueError(f"the export is {name[:60]!r}, but should be {known}, or one that a plug-in adds.")
     return name
 
 
+def _label_set(name: Any) -> Any:
+    return _LABEL_SETS.get(str(name), name)
+
+
 class Export(Section):
+    """Holds one entry of `exports` in params.yaml: a layout to write the dataset in, and its options."""
+
     shorthand = "format"
-    format: Annotated[Text, AfterValidator(_known)]
+    format: Annotated[Text, AfterValidator(_known_format)]
     images: Literal["fused", "event", "rgb"] = "fused"
-    labels: Annotated[Literal["all", "moving"], BeforeValidator(lambda name: _LABEL_SETS.get(str(name), name))] = "all"
+    labels: Annotated[Literal["all", "moving"], BeforeValidator(_label_set)] = "all"
     window_ms: Milliseconds | None = None
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        allowed = FORMAT_OPTIONS.get(self.format, ())
         for key in _OPTIONS:
-            if key in self.model_fields_set and key not in FORMAT_OPTIONS.get(self.format, ()):
+            if key in self.model_fields_set and key not in allowed:
                 raise ValueError(f"the layout of {self.format} is fixed, so it takes no `{key}`.")
         return self
 
     @property
     def folder(self) -> str:
-        """The format, followed by each choice that is not the default."""
-        chosen = [value for key, value in self if value != type(self).model_fields[key].default]
-        return "-".join(f"{value:g}ms" if isinstance(value, float) else value for value in chosen)
+        """Gives the name of the export's folder: its format, followed by each choice that is not the default."""
+        parts = []
+        for key, value in self:
+            if value != type(self).model_fields[key].default:
+                parts.append(f"{value:g}ms" if isinstance(value, float) else value)
+        return "-".join(parts)

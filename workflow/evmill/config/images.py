@@ -9,6 +9,8 @@ from evmill.config.schema import Section
 
 
 class Filters(Section):
+    """Holds `filters` of params.yaml: which events count as noise. The stored events stay unfiltered."""
+
     hot_pixel_ratio: Annotated[float, Field(ge=0)] = 10.0
     flicker_hz: Annotated[list[Annotated[float, Field(ge=40, le=300)]], LISTED] = [100.0, 120.0]
     refractory_us: Microseconds = 0
@@ -19,11 +21,15 @@ class Filters(Section):
 
 
 class EventImageSection(Section):
+    """Holds `event_images` of params.yaml: pictures of back-to-back windows of events."""
+
     windows_ms: Annotated[list[Milliseconds], LISTED, DISTINCT] = [10.0, 20.0, 30.0]
     style: Literal["grey", "polarity"] = "grey"
 
 
 class TripletSection(Section):
+    """Holds `triplets` of params.yaml: each sample's event image, its frame on the same grid, and their blend."""
+
     window_ms: Milliseconds = 5.0
     anchor: Anchor = "end"
     period_ms: Annotated[Milliseconds, Field(ge=1)] = 40.0
@@ -33,7 +39,7 @@ class TripletSection(Section):
 
 
 class OwnTriplets(Section):
-    """A sequence's own values for keys of `Triplets`."""
+    """Holds a sequence's own values for keys of `TripletSection`. None leaves the project's value."""
 
     window_ms: Milliseconds | None = None
     anchor: Anchor | None = None
@@ -44,6 +50,8 @@ class OwnTriplets(Section):
 
 
 class Representation(Section):
+    """Holds one entry of `representations` in params.yaml: one more picture or array of events at each sample."""
+
     shorthand = "kind"
     kind: Literal["grey", "polarity", "counts", "time_surface", "voxel_grid", "histogram", "ranges"]
     name: Name | None = None
@@ -55,4 +63,5 @@ class Representation(Section):
 
     @property
     def folder(self) -> str:
+        """Gives the name that it is stored under: its own, or else its kind."""
         return self.name or self.kind

@@ -9,6 +9,8 @@ from evmill.config.schema import Section
 
 
 class LidarSection(Section):
+    """Holds `lidar` of params.yaml: how sweeps are fused into labels of depth and flow, and how those are checked."""
+
     sweeps: Annotated[int, Field(ge=1, le=101)] = 11
     min_range_m: Annotated[float, Field(ge=0)] = 2.0
     max_depth_m: Annotated[float, Field(gt=1, le=255)] = 80.0

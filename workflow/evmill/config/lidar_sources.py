@@ -9,6 +9,8 @@ from evmill.config.schema import Section
 
 
 class LidarSource(Section):
+    """Holds a sequence's `lidar`: where its sweeps and poses lie, and how to read them and their times."""
+
     shorthand = "path"
     path: PathText | None = None
     timestamps: PathText | None = None
@@ -29,6 +31,8 @@ class LidarSource(Section):
 
 
 class TableSource(Section):
+    """Holds a sequence's `imu` or `gnss`: where that table of timed rows lies, and how to read its times."""
+
     shorthand = "path"
     path: PathText
     time_column: ColumnName | None = None

@@ -14,10 +14,14 @@ from evmill.errors import Check
 from evmill.geometry.orientation import Flip, Orientation, Turn
 
 Level = Annotated[int, Field(ge=0, le=65535)]
+"""A pixel's value in a frame of up to 16 bits."""
 
 
 def _within_one_turn(degrees: Any) -> Any:
-    return degrees % 360 if type(degrees) is int and abs(degrees) <= 360 else degrees
+    """Brings whole degrees from -360 to 360 into [0, 360), so that -90 means 270."""
+    if type(degrees) is int and abs(degrees) <= 360:
+        return degrees % 360
+    return degrees
 
 
 def _lower(value: Any) -> Any:
@@ -25,6 +29,8 @@ def _lower(value: Any) -> Any:
 
 
 class CameraSource(Section):
+    """Holds what the settings of both kinds of camera share: where the data lies, and how the camera is mounted."""
+
     shorthand = "path"
     path: PathText | None = None
     flip: Flip | Literal["none"] | None = None
@@ -32,10 +38,11 @@ class CameraSource(Section):
 
     @property
     def mounting(self) -> Orientation | None:
-        """What puts the camera's picture the right way round, if that is stated."""
+        """Gives the flip and turn that put the picture the right way round, or None if neither is stated."""
         if self.flip is None and self.turn is None:
             return None
-        return Orientation(None if self.flip == "none" else self.flip, self.turn or 0)
+        flip = None if self.flip == "none" else self.flip
+        return Orientation(flip, self.turn or 0)
 
     def as_recorded(self) -> Self:
         """Gives the settings without those that only the calibration reads."""
@@ -43,6 +50,8 @@ class CameraSource(Section):
 
 
 class EventSource(CameraSource):
+    """Holds a sequence's `events`: where they lie, and what their files do not say themselves."""
+
     size: tuple[Side, Side] | None = None
     time_unit: TimeUnit | None = None
     columns: list[str] | None = None
@@ -55,6 +64,8 @@ class EventSource(CameraSource):
 
 
 class FrameSource(CameraSource):
+    """Holds a sequence's `frames`: where they lie, when they were exposed, and how to decode them."""
+
     timestamps: PathText | None = None
     time_column: ColumnName | None = None
     exposures: PathText | None = None
@@ -79,7 +90,7 @@ class FrameSource(CameraSource):
 
 
 class Cameras(Section):
-    """An event camera and a frame camera. A stereo rig has a second pair, on the right."""
+    """Holds an event camera and a frame camera. A stereo rig has a second pair, on the right."""
 
     events: EventSource | None = None
     frames: FrameSource | None = None
@@ -93,6 +104,8 @@ class Cameras(Section):
 
 
 class Manifest(Cameras):
+    """Holds all settings of one sequence."""
+
     rig: Name | None = None
     tags: dict[Text, Text] = {}
     right: Cameras | None = None
@@ -109,7 +122,8 @@ class Manifest(Cameras):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        uses_gnss = self.sync.method == "pps" or any(t and t.clock == "gnss" for t in (self.imu, self.gnss, self.lidar))
+        clocks = [source.clock for source in (self.imu, self.gnss, self.lidar) if source]
+        uses_gnss = self.sync.method == "pps" or "gnss" in clocks
         if uses_gnss and self.pps is None:
             raise ValueError("GNSS time needs `pps: {first_second: ...}`, the second that the first pulse marks.")
         return self

@@ -21,6 +21,8 @@ from evmill.plugins import load_plugins
 
 
 class Params(Section):
+    """Holds all of params.yaml, section by section."""
+
     dataset: About = Field(default_factory=About)
     filters: Filters = Field(default_factory=Filters)
     event_images: EventImageSection = Field(default_factory=EventImageSection)
@@ -39,17 +41,22 @@ class Params(Section):
 
     @model_validator(mode="after")
     def _expand_exports(self) -> Self:
-        """`emot` stands for one export at each window length."""
-        windows_ms, expanded = self.event_images.windows_ms, []
+        """Turns an `emot` without a window into one export for each window length, and checks all exports' windows."""
+        available_ms = self.event_images.windows_ms
+        expanded = []
         for export in self.exports:
-            wanted = windows_ms if export.format == "emot" and export.window_ms is None else [export.window_ms]
-            if not wanted or any(window_ms not in (None, *windows_ms) for window_ms in wanted):
+            takes_all_windows = export.format == "emot" and export.window_ms is None
+            wanted_ms = available_ms if takes_all_windows else [export.window_ms]
+            if not wanted_ms or export.window_ms not in (None, *available_ms):
                 raise ValueError(f"the export {export.folder} needs its window among `event_images.windows_ms`.")
-            expanded += [export.model_copy(update={"window_ms": window_ms}) for window_ms in wanted]
+            for window_ms in wanted_ms:
+                expanded.append(export.model_copy(update={"window_ms": window_ms}))
+
         self.exports = distinct(expanded)
         return self
 
 
 def load_params() -> Params:
+    """Reads and checks the params.yaml of the project in the working directory."""
     load_plugins()  # settings may name what they add
     return validated(Params, read_mapping(PARAMS), PARAMS)

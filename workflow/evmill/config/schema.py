@@ -11,8 +11,15 @@ from evmill.errors import EvmillError
 
 Model = TypeVar("Model", bound=BaseModel)
 
+_MOST_FAULTS_NAMED = 10
+"""A message explains at most this many wrong settings, to stay readable."""
+_LEAST_TYPO_SIMILARITY = 0.8
+"""An unknown key is taken for a typo of a key beside it from this similarity on, which is difflib's, from 0 to 1."""
+
 
 class Section(BaseModel):
+    """Holds a group of settings, and refuses unknown keys, NaN and infinity."""
+
     model_config = ConfigDict(extra="forbid", allow_inf_nan=False, defer_build=True)
     shorthand: ClassVar[str | None] = None
     """The key that a bare value stands for, as in `sync: trigger`."""
@@ -20,6 +27,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _expand(cls, value: Any) -> Any:
+        """Turns a bare value or an empty section into a mapping, and drops the known keys that have no value."""
         if cls.shorthand and isinstance(value, str):
             return {cls.shorthand: value}
         if isinstance(value, dict):
@@ -29,41 +37,56 @@ class Section(BaseModel):
 
 
 def validated(model: type[Model], content: dict[str, Any], path: Path) -> Model:
+    """Makes settings of a file's content, or stops with a line for each wrong one. `path` is for the message."""
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        raise EvmillError("\n".join(f"{path}: {_explain(model, fault)}" for fault in error.errors()[:10])) from None
+        lines = [f"{path}: {_explain(model, fault)}" for fault in error.errors()[:_MOST_FAULTS_NAMED]]
+        raise EvmillError("\n".join(lines)) from None
 
 
 def _explain(model: type[BaseModel], fault: Any) -> str:
-    place = ".".join(map(str, fault["loc"]))
+    """Puts one of the errors of pydantic's `ValidationError` into a sentence."""
+    key = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":
-        return f"unknown key `{place}`. Did you mean `{_nearest(model, fault['loc'])}`?"
+        return f"unknown key `{key}`. Did you mean `{_likeliest_key(model, fault['loc'])}`?"
     if fault["type"] == "value_error":
-        return f"{f'`{place}`: ' if place else ''}{fault['ctx']['error']}"
+        reason = str(fault["ctx"]["error"])
+        return f"`{key}`: {reason}" if key else reason
     if fault["type"] == "missing":
-        return f"`{place}` is missing."
+        return f"`{key}` is missing."
+
+    given = str(fault["input"])[:60]
     wish = "should be a mapping of keys" if fault["type"] == "model_type" else fault["msg"].removeprefix("Input ")
-    return f"`{place}` is {str(fault['input'])[:60]!r}, but {wish[0].lower()}{wish[1:]}."
+    return f"`{key}` is {given!r}, but {wish[0].lower()}{wish[1:]}."
 
 
-def _nearest(model: type[BaseModel], place: tuple[str | int, ...]) -> str:
-    """The likeliest key: a near miss in the same section, else the same key elsewhere, else the least far miss."""
-    keys = list(_keys(model, ()))
-    parents = tuple(part for part in place[:-1] if any(part in key for key in keys))
-    siblings = [key[-1] for key in keys if key[:-1] == parents]
-    elsewhere = [key for key in keys if key[-1] == place[-1]]
-    typed = str(place[-1]).lower()
-    if elsewhere and not difflib.get_close_matches(typed, siblings, 1, 0.8):
+def _likeliest_key(model: type[BaseModel], location: tuple[str | int, ...]) -> str:
+    """Guesses the key that was meant: a near miss in the same section, else the same key elsewhere, else the nearest.
+
+    `location` is the unknown key, after the keys and list positions that lead to it.
+    """
+    *parents, unknown = location
+    keys = list(_all_keys(model, ()))
+    known_names = set().union(*keys)
+    section = tuple(part for part in parents if part in known_names)  # without list positions and the user's names
+    siblings = [key[-1] for key in keys if key[:-1] == section]
+    elsewhere = [key for key in keys if key[-1] == unknown]
+
+    typed = str(unknown).lower()
+    if elsewhere and not difflib.get_close_matches(typed, siblings, n=1, cutoff=_LEAST_TYPO_SIMILARITY):
         return ".".join(elsewhere[0])
-    nearest = difflib.get_close_matches(typed, siblings or [key[-1] for key in keys], 1, 0)[0]
-    return ".".join(map(str, (*place[:-1], nearest)))
+
+    candidates = siblings or [key[-1] for key in keys]
+    nearest = difflib.get_close_matches(typed, candidates, n=1, cutoff=0)[0]
+    return ".".join(map(str, (*parents, nearest)))
 
 
-def _keys(annotation: Any, parents: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+def _all_keys(annotation: Any, parents: tuple[str, ...]) -> Iterator[tuple[str, ...]]:
+    """Yields every key of the models in a type, also inside lists and unions, each after the keys that lead to it."""
     if isinstance(annotation, type) and issubclass(annotation, BaseModel):
         for name, field in annotation.model_fields.items():
             yield (*parents, name)
-            yield from _keys(field.annotation, (*parents, name))
+            yield from _all_keys(field.annotation, (*parents, name))
     for inner in get_args(annotation):
-        yield from _keys(inner, parents)
+        yield from _all_keys(inner, parents)

@@ -7,11 +7,16 @@ from pydantic import Field, model_validator
 from evmill.config.fields import Name, Side
 from evmill.config.schema import Section
 
-Lens = tuple[Annotated[float, Field(ge=-0.5, le=0.5)], Annotated[float, Field(ge=-0.5, le=0.5)]]
+_EventWidth = Annotated[Side, Field(ge=64, le=2048)]
+_EventHeight = Annotated[Side, Field(ge=48, le=2048)]
+_Distortion = Annotated[float, Field(ge=-0.5, le=0.5)]
+Lens = tuple[_Distortion, _Distortion]
 """OpenCV's k1 and k2, for a focal length of half the image's diagonal."""
 
 
 class Simulation(Section):
+    """Holds one entry of `simulate` in params.yaml: the scene, and the rig that records it."""
+
     seconds: Annotated[float, Field(ge=0.2, le=3600)] = 3.0
     seed: Annotated[int, Field(ge=0)] = 0
     scene: Literal["roadside", "drive"] = "roadside"
@@ -22,7 +27,7 @@ class Simulation(Section):
     calibration: Literal["targetless", "file"] = "targetless"
     sync: Literal["shared", "trigger", "estimate"] = "shared"
     encoding: Literal["evt2", "evt3"] = "evt3"
-    event_size: tuple[Annotated[Side, Field(ge=64, le=2048)], Annotated[Side, Field(ge=48, le=2048)]] = (480, 360)
+    event_size: tuple[_EventWidth, _EventHeight] = (480, 360)
     frame_size: tuple[Annotated[Side, Field(ge=64)], Annotated[Side, Field(ge=48)]] = (960, 600)
     step_ms: Annotated[float, Field(ge=0.5, le=20)] = 10.0
     frame_hz: Annotated[float, Field(ge=5, le=100)] = 25.0
@@ -35,6 +40,7 @@ class Simulation(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
+        """Refuses a drive's settings in another scene, and gives a drive or a stereo rig a calibration file."""
         if self.scene != "drive" and (self.road == "rough" or self.imu or not self.poses):
             raise ValueError("`road`, `imu` and `poses` belong to `scene: drive`.")
         if self.scene == "drive" or self.stereo:

@@ -9,13 +9,20 @@ from evmill.config.schema import Section
 
 Split = Literal["train", "val", "test"]
 
+_FRACTIONS_TOLERANCE = 0.011
+"""The fractions' sum may be this far from 1, so that three times 0.33 passes."""
+
 
 class SplitRule(Section):
+    """Puts the sequences that have these tags into one split."""
+
     tags: dict[Text, Text]
     split: Split
 
 
 class Splits(Section):
+    """Holds `splits` of params.yaml: how the samples are divided into train, val and test."""
+
     by: Literal["time", "sequence"] = "time"
     stratify: Annotated[list[Text], LISTED] = []
     fractions: dict[Split, Share] = {"train": 0.7, "val": 0.15, "test": 0.15}
@@ -26,6 +33,7 @@ class Splits(Section):
 
     @model_validator(mode="after")
     def _check(self) -> Self:
-        if abs(sum(self.fractions.values()) - 1) > 0.011:
-            raise ValueError(f"`fractions` add up to {sum(self.fractions.values()):g}, not 1.")
+        total = sum(self.fractions.values())
+        if abs(total - 1) > _FRACTIONS_TOLERANCE:
+            raise ValueError(f"`fractions` add up to {total:g}, not 1.")
         return self
