@@ -17,6 +17,7 @@ _LAZY = {"open_dataset": "evmill.dataset.opening", "read_events": "evmill.inputs
 
 
 def __getattr__(name: str) -> Any:
+    """Imports a function of the public API when it is first asked for."""
     if name in _LAZY:
         return getattr(import_module(_LAZY[name]), name)
     raise AttributeError(f"module 'evmill' has no attribute {name!r}")

@@ -1,3 +1,5 @@
+"""Runs the command line, for `python -m evmill`."""
+
 from evmill.cli.main import main
 
 main()

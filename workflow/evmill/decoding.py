@@ -1,4 +1,4 @@
-"""Text files in any Unicode encoding, with any line ending."""
+"""Reads text files in any Unicode encoding, with any line ending."""
 
 from collections.abc import Iterator
 from pathlib import Path
@@ -8,8 +8,13 @@ from evmill.errors import EvmillError
 from evmill.parts import Located, files_of
 
 MAX_LINE_CHARACTERS = 1 << 16
+"""A line of this length is refused, so that a file without line breaks is not read into memory whole."""
 _HEAD_BYTES = 256
+"""The encoding is judged on this many bytes at the start of a file."""
 _TAIL_BYTES = 1 << 13
+"""The last lines are sought in this many bytes at the end of a file."""
+_WIDEST_CHARACTER_BYTES = 4
+"""A character of UTF-32 has this size, so reading starts at a multiple of it."""
 _WIDE_ENCODINGS = ["utf_32", "utf_16", "utf_16_le", "utf_16_be"]
 
 
@@ -22,17 +27,23 @@ def encoding_of(head: bytes) -> str:
     head = head[:_HEAD_BYTES]
     if b"\0" not in head:
         return "utf-8-sig"
+
     from charset_normalizer import from_bytes
 
-    best = from_bytes(head[: len(head) // 2 * 2], cp_isolation=_WIDE_ENCODINGS).best()
+    even_length = len(head) // 2 * 2
+    best = from_bytes(head[:even_length], cp_isolation=_WIDE_ENCODINGS).best()
     return best.encoding if best else "utf-8-sig"
 
 
 def open_text(path: Path, errors: str = "replace") -> TextIO:
-    """By default a byte of a legacy code page becomes U+FFFD: it can spoil a title, but never pass for a digit."""
+    """Opens a text file in the encoding that its first bytes show.
+
+    By default a byte of a legacy code page becomes U+FFFD: it can spoil a title, but never pass for a digit.
+    """
     try:
         with path.open("rb") as file:
-            return path.open(encoding=encoding_of(file.read(_HEAD_BYTES)), errors=errors)
+            encoding = encoding_of(file.read(_HEAD_BYTES))
+        return path.open(encoding=encoding, errors=errors)
     except OSError as error:
         raise EvmillError(f"{path}: cannot be read ({error.strerror}).") from None
 
@@ -53,10 +64,16 @@ def last_lines(located: Located) -> list[str]:
     path = files_of(located)[-1]
     with path.open("rb") as file:
         head = file.read(_HEAD_BYTES)
-        start = max(path.stat().st_size - _TAIL_BYTES, 0) // 4 * 4
+        start = max(path.stat().st_size - _TAIL_BYTES, 0)
+        start -= start % _WIDEST_CHARACTER_BYTES
         file.seek(start)
         tail = file.read()
-    if not start:
-        return tail.decode(encoding_of(head), errors="replace").splitlines()
+
+    encoding = encoding_of(head)
+    if start == 0:
+        return tail.decode(encoding, errors="replace").splitlines()
+
     # The first bytes hold the byte-order mark, and only spoil the line that is cut anyway.
-    return (head[:4] + tail).decode(encoding_of(head), errors="replace").splitlines()[2:]
+    marked_tail = head[:_WIDEST_CHARACTER_BYTES] + tail
+    lines = marked_tail.decode(encoding, errors="replace").splitlines()
+    return lines[2:]

@@ -29,27 +29,30 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 def reader(suffix: str) -> Callable[[Function], Function]:
     """Declares the reader of event recordings whose names end in `suffix`."""
-    return _declaring(plugins.READERS, f".{suffix.lower().lstrip('.')}", (), ())
+    dotted_suffix = "." + suffix.lower().lstrip(".")
+    return _registering(plugins.READERS, dotted_suffix, built_in=(), files=())
 
 
 def detector(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:
     """Declares a value for `labels.detector`. `files` are those that it reads, from the project's root."""
-    return _declaring(plugins.DETECTORS, name, BUILT_IN_DETECTORS, files)
+    return _registering(plugins.DETECTORS, name, BUILT_IN_DETECTORS, files)
 
 
 def exporter(name: str, files: Collection[str | Path] = ()) -> Callable[[Function], Function]:
     """Declares a value for `exports`. `files` are those that it reads, from the project's root."""
-    return _declaring(plugins.EXPORTERS, name, tuple(BUILT_IN), files)
+    return _registering(plugins.EXPORTERS, name, tuple(BUILT_IN), files)
 
 
-def _declaring(
-    table: dict[str, Any], name: str, taken: Collection[str], files: Collection[str | Path]
+def _registering(
+    table: dict[str, Any], name: str, built_in: Collection[str], files: Collection[str | Path]
 ) -> Callable[[Function], Function]:
-    def declare(function: Function) -> Function:
-        if name in table or name in taken:
+    """Gives a decorator that enters a function in `table`, unless evmill or another plug-in has taken the name."""
+
+    def register(function: Function) -> Function:
+        if name in table or name in built_in:
             raise EvmillError(f"{function.__code__.co_filename}: the name {name} is taken. Choose another.")
         table[name] = function
         plugins.FILES[function] = [Path(file) for file in files]
         return function
 
-    return declare
+    return register

@@ -27,18 +27,23 @@ SCHEDULE = STATE / "schedule.json"
 SCHEDULED = "EVMILL_SCHEDULED"
 """The environment variable by which `evmill build` tells the Snakefile that it has planned, and holds the lock."""
 DECISIONS = (PARAMS, CORRECTIONS, Path("sequences"), Path("splits"), Path("rigs"))
-"""What people and evmill have decided, and git holds."""
+"""The settings, corrections, splits and rigs. Git holds them, since they record what people and evmill decided."""
 OLD_SPLITS = Path("splits.yaml")
 OLD_RIGS = Path("rigs.yaml")
-"""With `OLD_SPLITS`, the lists that `evmill migrate` turns into a file for each sequence and rig."""
+"""This and `OLD_SPLITS` are the lists that `evmill migrate` turns into a file for each rig and sequence."""
 
+# U+0300 to U+036F are the accents that some file systems store apart from their letters.
 _NAME = re.compile(r"\w(?:[\w .,+=()\-\u0300-\u036f]{0,98}[\w)\u0300-\u036f])?")
+_MAX_NAME_BYTES = 150
+"""The longest name in UTF-8. File systems limit a file's name in bytes, and a name may get a prefix or a suffix."""
+_JUNK_NAMES = {"thumbs.db", "desktop.ini", "__macosx"}
 
 
 def shipped() -> Path:
-    """The templates and `workflow/`: inside an installed wheel, or at the root of a checkout."""
+    """Gives the folder with the templates and `workflow/`: inside an installed wheel, or the root of a checkout."""
     package = Path(__file__).parent
-    return package / "shipped" if (package / "shipped").is_dir() else package.parents[1]
+    in_wheel = package / "shipped"
+    return in_wheel if in_wheel.is_dir() else package.parents[1]
 
 
 def enter_project() -> Path:
@@ -52,8 +57,8 @@ def enter_project() -> Path:
 
 
 def check_name(name: str, kind: str = "sequence") -> str:
-    """Names become folders, Snakemake wildcards and DVC targets, so characters special to those are out."""
-    if not _NAME.fullmatch(name) or name.endswith(".dvc") or len(name.encode()) > 150:
+    """Gives the name back, or refuses it if it cannot be a folder, a Snakemake wildcard and a DVC target."""
+    if not _NAME.fullmatch(name) or name.endswith(".dvc") or len(name.encode()) > _MAX_NAME_BYTES:
         raise EvmillError(
             f"{name!r} cannot be the name of a {kind}. Start with a letter or digit, and use at most 100 of those, "
             "spaces and _ - . , + = ( )."
@@ -74,10 +79,11 @@ def replacing(path: Path) -> Iterator[Path]:
 
 
 def write_atomically(path: Path, text: str) -> None:
+    """Writes a text file so that a reader sees either the old content or the new, and never a part."""
     with replacing(path) as partial:
         partial.write_text(text, encoding="utf-8")
 
 
 def is_junk(name: str) -> bool:
     """Tells whether a name is of the kind that file managers and editors leave beside real files."""
-    return name.startswith(".") or name.endswith("~") or name.lower() in {"thumbs.db", "desktop.ini", "__macosx"}
+    return name.startswith(".") or name.endswith("~") or name.lower() in _JUNK_NAMES

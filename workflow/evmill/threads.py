@@ -11,23 +11,31 @@ Result = TypeVar("Result")
 
 
 def in_threads(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
-    """Like `map`. It holds only a few items at a time."""
-    return _pooled(function, items, threads) if threads > 1 else map(function, items)
+    """Applies a function to each item and gives the results in order. It holds only a few items at a time."""
+    if threads > 1:
+        return _map_in_pool(function, items, threads)
+    return map(function, items)
 
 
 def read_ahead(items: Iterator[Item], threads: int) -> Iterator[Item]:
-    """The same items, none of which may be None, made by a second thread while the caller uses the last one."""
-    for item in _pooled(lambda _: next(items, None), repeat(None), 1) if threads > 1 else items:
+    """Gives the same items, made by a second thread while the caller uses the last one. No item may be None."""
+    items_or_none: Iterator[Item | None] = items
+    if threads > 1:
+        items_or_none = _map_in_pool(lambda _: next(items, None), repeat(None), threads=1)
+
+    for item in items_or_none:
         if item is None:
             return
         yield item
 
 
-def _pooled(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+def _map_in_pool(function: Callable[[Item], Result], items: Iterable[Item], threads: int) -> Iterator[Result]:
+    """Applies a function to each item in a pool of threads, at most two items a thread ahead of the caller."""
     pending = deque[Future[Result]]()
     with ThreadPoolExecutor(threads) as pool:
         for item in items:
             pending.append(pool.submit(function, item))
             if len(pending) > 2 * threads:
                 yield pending.popleft().result()
-        yield from (future.result() for future in pending)
+        for future in pending:
+            yield future.result()

@@ -13,10 +13,19 @@ _LOCATION = re.compile(rb"\x0a\x08location\x12([\x80-\xff]?[\x00-\x7f])")
 
 
 def side_file_names(model: Path) -> list[str]:
-    """Relative to the model's folder."""
+    """Gives the sorted names of a model's side files, relative to the model's folder."""
     names = set()
     with model.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
         for found in _LOCATION.finditer(data):
-            length = sum((byte & 0x7F) << 7 * place for place, byte in enumerate(found[1]))
-            names.add(data[found.end() : found.end() + length].decode(errors="replace"))
+            start = found.end()
+            end = start + _read_varint(found[1])
+            names.add(data[start:end].decode(errors="replace"))
     return sorted(names)
+
+
+def _read_varint(encoded: bytes) -> int:
+    """Reads an integer of Protocol Buffers, which has seven bits in each byte, the lowest first."""
+    value = 0
+    for place, byte in enumerate(encoded):
+        value += (byte & 0x7F) << (7 * place)
+    return value

@@ -13,8 +13,15 @@ from evmill.plugins import READERS
 IMAGE_SUFFIXES = {".png", ".jpg", ".jpeg", ".bmp", ".tif", ".tiff", ".pgm", ".ppm", ".webp"}
 BAG_SUFFIXES = {".bag", ".active", ".mcap", ".db3"}
 VIDEO_SUFFIXES = {".mp4", ".avi", ".mkv", ".mov", ".m4v", ".webm", ".mpg", ".mpeg"}
-_RAW_VIDEO_SUFFIXES = {".ts", ".mts", ".m2ts", ".h264", ".h265", ".flv", ".wmv", ".ogv", ".mjpeg"}
+_RARE_VIDEO_SUFFIXES = {".ts", ".mts", ".m2ts", ".h264", ".h265", ".flv", ".wmv", ".ogv", ".mjpeg"}
+"""These mark a video only if the file is not text, since a list of times may also be named `.ts`."""
+
 _HEAD_BYTES = 4096
+"""A format is judged on this many bytes at the start of a file."""
+_CHARACTERS_PER_UNPRINTABLE = 50
+"""Unicode text has at most one unprintable or undecodable character in this many. Binary data has more."""
+_CHARACTERS_PER_CONTROL = 200
+"""Text in a legacy code page may have many undecodable characters, but at most one control code in this many."""
 
 _SIGNATURES = {
     "aedat4": rb"#!AER-DAT4",
@@ -51,8 +58,17 @@ _SIGNATURES = {
     "a 7z archive": rb"7z\xbc\xaf",
     "a tar archive": rb".{257}ustar",
 }
-_FAMILIES = dict.fromkeys(("rosbag", "mcap", "sqlite"), "ros")
-_FAMILIES |= dict.fromkeys(("pcap", "pcapng"), "packet capture") | dict.fromkeys(("pcd", "ply", "las"), "point cloud")
+"""The pattern with which each format starts. The first match wins. Formats that are not read are named in prose."""
+_FAMILIES = {
+    "rosbag": "ros",
+    "mcap": "ros",
+    "sqlite": "ros",
+    "pcap": "packet capture",
+    "pcapng": "packet capture",
+    "pcd": "point cloud",
+    "ply": "point cloud",
+    "las": "point cloud",
+}
 _MENDS = {
     "AEDAT 3": "Convert it to AEDAT 4 with iniVation's DV",
     "AEDAT 1": "Open it in jAER and log it again as AEDAT 2",
@@ -65,11 +81,12 @@ _MENDS = {
     "LFS": "Fetch the recording with `git lfs pull`",
     "archive": "Unpack it, and add the recording inside",
 }
-"""By a word in its name, what to do about a format that is not read."""
+"""The advice for each format that is not read, by a word in the format's name."""
 _PROPHESEE_KEYS = ("% evt ", "% format ", "% end", "% data file", "% version", "% system_id", "% plugin_name")
 
 
 def head_of(path: Path) -> bytes:
+    """Reads the first few kilobytes of a file."""
     try:
         with path.open("rb") as file:
             return file.read(_HEAD_BYTES)
@@ -80,57 +97,87 @@ def head_of(path: Path) -> bytes:
 def signed_format(path: Path) -> str | None:
     """Gives the format that a file's first bytes announce, if they do."""
     head = head_of(path)
-    return next((name for name, signature in _SIGNATURES.items() if re.match(signature, head, re.DOTALL)), None)
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, head, re.DOTALL):
+            return name
+    return None
 
 
 def is_bag(located: Located) -> bool:
     """Tells whether a folder is a ROS 2 bag, or whether a folder or chosen files are the parts of a split bag."""
     if isinstance(located, Parts):
-        return is_bag(located[0]) if located[0].is_dir() else located[0].suffix.lower() in BAG_SUFFIXES
+        first = located[0]
+        return is_bag(first) if first.is_dir() else first.suffix.lower() in BAG_SUFFIXES
     if not located.is_dir():
         return False
-    suffixes = [os.path.splitext(name)[1].lower() for name in os.listdir(located) if not is_junk(name)]
-    parts = sum(suffix in BAG_SUFFIXES for suffix in suffixes)
-    if (located / "metadata.yaml").is_file() and (parts or ".zstd" in suffixes):
+
+    names = [name for name in os.listdir(located) if not is_junk(name)]
+    suffixes = [os.path.splitext(name)[1].lower() for name in names]
+    bag_count = sum(suffix in BAG_SUFFIXES for suffix in suffixes)
+    if (located / "metadata.yaml").is_file() and (bag_count or ".zstd" in suffixes):
         return True
-    return parts > max(sum(suffix in IMAGE_SUFFIXES for suffix in suffixes), 1)
+
+    image_count = sum(suffix in IMAGE_SUFFIXES for suffix in suffixes)
+    return bag_count > max(image_count, 1)
 
 
 def stream_parts(located: Located) -> list[Located]:
     """Gives the parts that are read one after another. A split bag is one, since its decoders keep their state."""
     if is_bag(located):
         return [located]
-    if not (files := files_of(located)):
+    files = files_of(located)
+    if not files:
         raise EvmillError(f"{located} is a folder without files. Name the recording inside it.")
     return list(files)
 
 
 def plugin_suffix(located: Located) -> str | None:
     """Gives the longest suffix of a plug-in's reader that the first file's name ends with."""
-    name = (files_of(located) or paths_of(located))[0].name.lower() if READERS else ""
-    return max((suffix for suffix in READERS if name.endswith(suffix)), key=len, default=None)
+    if not READERS:
+        return None
+    files = files_of(located) or paths_of(located)
+    name = files[0].name.lower()
+    matching = [suffix for suffix in READERS if name.endswith(suffix)]
+    return max(matching, key=len, default=None)
 
 
 def sniff(located: Located) -> str:
     """Gives the kind of a stream's first file: a readable format or its family, or plugin, prophesee or text."""
     if is_bag(located):
         return "ros"
-    path = paths_of(stream_parts(located)[0])[0]
-    if not (head := head_of(path)):
+
+    first_part = stream_parts(located)[0]
+    path = paths_of(first_part)[0]
+    head = head_of(path)
+    if not head:
         raise EvmillError(f"{path} is empty. Copy the recording again.")
+
     if plugin_suffix(path):
         return "plugin"
     if name := signed_format(path):
-        if mend := next((mend for word, mend in _MENDS.items() if word in name), None):
-            raise EvmillError(f"{path} is {name}, which evmill does not read. {mend}.")
+        _refuse_unread_format(path, name)
         return _FAMILIES.get(name, name)
+    return _kind_without_signature(path, head)
+
+
+def _refuse_unread_format(path: Path, name: str) -> None:
+    """Raises an error with advice if evmill knows this format, but does not read it."""
+    for word, mend in _MENDS.items():
+        if word in name:
+            raise EvmillError(f"{path} is {name}, which evmill does not read. {mend}.")
+
+
+def _kind_without_signature(path: Path, head: bytes) -> str:
+    """Gives the kind of a file that announces no format, by its suffix and by whether it starts with text."""
     suffix = path.suffix.lower()
     if suffix in VIDEO_SUFFIXES:
         return "video"
     if kind := _kind_of_text(head):
         return kind
-    if suffix in _RAW_VIDEO_SUFFIXES | IMAGE_SUFFIXES:
-        return "image" if suffix in IMAGE_SUFFIXES else "video"
+    if suffix in IMAGE_SUFFIXES:
+        return "image"
+    if suffix in _RARE_VIDEO_SUFFIXES:
+        return "video"
     raise EvmillError(
         f"{path} is in no format that evmill knows (it starts with {head[:8].hex(' ')}). It reads Prophesee RAW and "
         "DAT, AEDAT 2 and 4, HDF5, NumPy, Parquet, Feather, text, ROS bags and MCAP. Save t, x, y and p with "
@@ -139,14 +186,36 @@ def sniff(located: Located) -> str:
 
 
 def _kind_of_text(head: bytes) -> str | None:
-    """Tells a text file from a Prophesee recording, whose header is text."""
+    """Tells a text file from a Prophesee recording, whose header is text. It gives None for any other file."""
     text = head.decode(encoding_of(head), errors="replace")
-    is_text = sum(not (c.isprintable() or c.isspace()) or c == "\ufffd" for c in text) <= len(text) // 50
-    # A table may open with a RAW file's header, or with comments that look like one.
-    has_rows = is_text and any(line[:1].isdigit() for line in text.splitlines()[2:-1])
-    has_header = not has_rows and any(key in text.lower() for key in _PROPHESEE_KEYS)
-    if head.startswith(b"%") and (has_header or not is_text):
-        return "prophesee"
-    has_few_controls = sum(c < " " and not c.isspace() for c in text) <= len(text) // 200
-    is_legacy_text = has_few_controls and "\n" in text.replace("\r", "\n")
-    return "text" if is_text or is_legacy_text else None
+    is_text = _is_unicode_text(text)
+
+    if head.startswith(b"%"):
+        if not is_text:
+            return "prophesee"
+        # A table may open with a RAW file's header, or with comments that look like one.
+        has_rows = any(line[:1].isdigit() for line in text.splitlines()[2:-1])
+        has_keys = any(key in text.lower() for key in _PROPHESEE_KEYS)
+        if has_keys and not has_rows:
+            return "prophesee"
+
+    if is_text or _is_legacy_text(text):
+        return "text"
+    return None
+
+
+def _is_unicode_text(text: str) -> bool:
+    """Tells whether nearly all characters were decoded, and are printable or white space."""
+    unprintable = 0
+    for character in text:
+        is_readable = character.isprintable() or character.isspace()
+        if not is_readable or character == "\ufffd":
+            unprintable += 1
+    return unprintable <= len(text) // _CHARACTERS_PER_UNPRINTABLE
+
+
+def _is_legacy_text(text: str) -> bool:
+    """Tells whether there are line breaks and hardly any other control codes, as in text of any code page."""
+    controls = sum(character < " " and not character.isspace() for character in text)
+    has_line_break = "\n" in text or "\r" in text
+    return has_line_break and controls <= len(text) // _CHARACTERS_PER_CONTROL
