@@ -1,4 +1,7 @@
-"""Each event's pixel as one number. Finding these in a loop of their own, which vectorises, halves the work on them."""
+"""Gives each event's pixel as one number, its place.
+
+Finding the places in a loop of their own, which vectorises, halves the work of the loops that use them.
+"""
 
 import numpy as np
 from numba import njit
@@ -7,48 +10,63 @@ from evmill.arrays import Array, Events, Size
 
 
 def places_of(x: Array, y: Array, size: Size) -> Array:
-    """Counted row by row. What lies outside the sensor gets the place after its last pixel."""
+    """Numbers the pixels row by row, as uint32. A pixel outside the sensor gets the spare place."""
+    width, height = size
     places = np.empty(len(x), np.uint32)
-    _number(x, y, *size, places)
+    _fill_places(x, y, width, height, places)
     return places
 
 
 def spare_place(size: Size) -> int:
-    return size[0] * size[1]
+    """Gives the place after the sensor's last pixel, which stands for everything outside the sensor."""
+    width, height = size
+    return width * height
 
 
-def by_place(image: Array) -> Array:
-    """A byte for each place, with 0 for the spare one."""
+def as_table(image: Array) -> Array:
+    """Turns an image into a table with one byte for each place, and 0 for the spare one."""
     return np.append(image.astype(np.uint8), np.uint8(0))
 
 
 def look_up(places: Array, table: Array) -> Array:
-    """`table` has a byte for each place."""
+    """Gives `table[places]`, for a table with one byte for each place."""
     found = np.empty(len(places), np.uint8)
     _look_up(places, table, found)
     return found
 
 
 class PixelTotals:
-    """Each pixel's number of events. They are counted in bytes, which stay in the processor's cache, and carried."""
+    """Counts each pixel's events.
+
+    The counting is done in bytes, which stay in the processor's cache. A byte that overflows is carried into an int64.
+    """
 
     def __init__(self, size: Size) -> None:
         self._size = size
-        self._low, self._carried = np.zeros(spare_place(size) + 1, np.uint8), np.zeros(spare_place(size) + 1, np.int64)
+        place_count = spare_place(size) + 1
+        self._low_bytes = np.zeros(place_count, np.uint8)
+        self._carried = np.zeros(place_count, np.int64)
 
     def add(self, events: Events) -> None:
-        _total(places_of(events.x, events.y, self._size), self._low, self._carried)
+        """Counts a further chunk of events."""
+        places = places_of(events.x, events.y, self._size)
+        _count_with_carry(places, self._low_bytes, self._carried)
 
     def counts(self) -> Array:
-        return (self._carried + self._low)[:-1].reshape(self._size[::-1])
+        """Gives the counts so far, as int64 of shape (rows, columns)."""
+        width, height = self._size
+        totals = self._carried + self._low_bytes
+        return totals[:-1].reshape(height, width)
 
 
 @njit(cache=True, nogil=True)
-def _number(x: Array, y: Array, width: int, height: int, places: Array) -> None:
-    columns, rows = np.uint32(width), np.uint32(height)
+def _fill_places(x: Array, y: Array, width: int, height: int, places: Array) -> None:
+    columns = np.uint32(width)
+    rows = np.uint32(height)
+    spare = np.uint32(columns * rows)
     for i in range(len(x)):
         is_inside = (x[i] < columns) & (y[i] < rows)
-        places[i] = np.uint32(y[i] * columns + x[i]) if is_inside else np.uint32(columns * rows)
+        places[i] = np.uint32(y[i] * columns + x[i]) if is_inside else spare
 
 
 @njit(cache=True, nogil=True)
@@ -58,9 +76,10 @@ def _look_up(places: Array, table: Array, found: Array) -> None:
 
 
 @njit(cache=True, nogil=True)
-def _total(places: Array, low: Array, carried: Array) -> None:
+def _count_with_carry(places: Array, low_bytes: Array, carried: Array) -> None:
     for i in range(len(places)):
         place = places[i]
-        low[place] = count = np.uint8(low[place] + 1)
-        if not count:
+        low_byte = np.uint8(low_bytes[place] + 1)
+        low_bytes[place] = low_byte
+        if low_byte == 0:
             carried[place] += 256
