@@ -84,7 +84,7 @@ def test_evt21_trigger_and_full_mask(tmp_path):
 
 
 def test_ros_mono_packets():
-    packet = ros_messages.Packet(
+    packet = ros_messages.EventPacket(
         0, 64, 48, 0, 7_000_000, "mono", memoryview(struct.pack("<Q", 1 << 63 | 9 << 48 | 33 << 32 | 5000))
     )
     assert event_bytes.rows(ros_messages.mono_events(packet)) == [(7005, 33, 9, 1)]

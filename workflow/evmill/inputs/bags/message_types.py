@@ -1,9 +1,17 @@
-"""The names of the ROS message types that carry sweeps and poses."""
+"""The names of the ROS message types that carry events, images, sweeps and poses."""
+
+EVENT_PACKETS = {"event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray"}
+"""Events as bytes, in an encoding that each message names."""
+IMAGES = {"sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"}
 
 VELODYNE_SCAN = "velodyne_msgs/msg/VelodyneScan"
 POINT_CLOUD = "sensor_msgs/msg/PointCloud2"
 OLD_POINT_CLOUD = "sensor_msgs/msg/PointCloud"
-LIVOX_SCANS = {f"{package}/msg/CustomMsg" for package in ("livox_ros_driver", "livox_ros_driver2", "livox_interfaces")}
+LIVOX_SCANS = {
+    "livox_ros_driver/msg/CustomMsg",
+    "livox_ros_driver2/msg/CustomMsg",
+    "livox_interfaces/msg/CustomMsg",
+}
 LIDAR_TYPES = {POINT_CLOUD, OLD_POINT_CLOUD, VELODYNE_SCAN, *LIVOX_SCANS}
 
 PACKET_TYPES = {

@@ -1,10 +1,7 @@
 """ROS 1 bags, ROS 2 bags and MCAP files, whole or split into parts, read without ROS."""
 
-import re
-import struct
 from collections import Counter
 from collections.abc import Collection, Iterator
-from contextlib import suppress
 from functools import cache, cached_property
 from pathlib import Path
 from typing import Any
@@ -13,95 +10,101 @@ from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from evmill.config.yaml_file import read_mapping
 from evmill.errors import EvmillError
-from evmill.inputs.bags import ros_messages
-from evmill.inputs.bags.message_types import LIDAR_TYPES, PACKET_TYPES, POSE_TYPES
-from evmill.inputs.bags.parts import Part, open_part
-from evmill.inputs.bags.records import Link
-from evmill.inputs.containers.streams import CutFileError, Stream, words_of
+from evmill.inputs.bags.message_types import VELODYNE_SCAN
+from evmill.inputs.bags.parts import BagPart, open_part
+from evmill.inputs.bags.records import BagConnection
+from evmill.inputs.bags.roles import needs_first_message, role_of
+from evmill.inputs.containers.streams import CutFileError, Stream
 from evmill.inputs.sniff import BAG_SUFFIXES
 from evmill.parts import Located, files_of, paths_of
 
-EVENT_PACKETS = {"event_camera_msgs/msg/EventPacket", "event_array_msgs/msg/EventArray"}
-IMAGES = {"sensor_msgs/msg/Image", "sensor_msgs/msg/CompressedImage"}
-_DV_PACKAGES = ("dv_ros_msgs", "dv_ros2_msgs")
-_ROLES = {
-    **{f"{package}/msg/EventArray": "events" for package in ("dvs_msgs", "prophesee_event_msgs", *_DV_PACKAGES)},
-    **{f"{package}/msg/Trigger": "triggers" for package in _DV_PACKAGES},
-    **dict.fromkeys(EVENT_PACKETS, "events"),
-    **dict.fromkeys(IMAGES, "frames"),
-    "sensor_msgs/msg/Imu": "imu",
-    "sensor_msgs/msg/NavSatFix": "gnss",
-    **dict.fromkeys(LIDAR_TYPES, "lidar"),
-    **dict.fromkeys(POSE_TYPES, "poses"),
-    **dict.fromkeys(PACKET_TYPES, "packets"),
-    **dict.fromkeys(("sensor_msgs/msg/CameraInfo", "tf2_msgs/msg/TFMessage", "tf/msg/tfMessage"), "calibration"),
-}
-_LOG_PACKAGES = {"rosgraph_msgs", "rcl_interfaces", "diagnostic_msgs", "dynamic_reconfigure", "rosbag2_interfaces"}
-# Many drivers copy dvs_msgs into a package of their own.
-_EVENT_ARRAY = re.compile(
-    r"\S*Header header uint32 height uint32 width \S+\[\] events =.* uint16 x uint16 y (time|\S*/Time) ts bool polarity"
-    r"( =.*)?"
-)
-
 
 class Bag:
-    """The bag files that `path` names, or that its folder holds, are one recording together."""
+    """Reads the bag files that `path` names, or that its folder holds, as one recording."""
 
     def __init__(self, path: Located) -> None:
         self.path = path
-        parts = [open_part(file, _wants_peek) for named in paths_of(path) for file in _storage(named)]
-        self.parts: list[Part] = sorted((part for part in parts if part.counts), key=lambda part: part.start_ns)
-        self._counts: Counter[Link] = sum((part.counts for part in self.parts), Counter())
-        encodings = {link.encoding for link in self._counts}
-        if {"ros1", "cdr"} <= encodings:
+        self.parts = _open_parts(path)
+        """The files that hold messages, in the order of their times."""
+
+        self._counts: Counter[BagConnection] = Counter()
+        for part in self.parts:
+            self._counts += part.counts
+
+        encodings = {connection.encoding for connection in self._counts}
+        if "ros1" in encodings and "cdr" in encodings:
             raise EvmillError(f"{path} mixes ROS 1 and ROS 2 messages. Bring them to one kind with `rosbags-convert`.")
         self.cdr = "ros1" not in encodings
+        """True if the messages are serialised as in ROS 2, and False if as in ROS 1."""
 
     @cached_property
     def streams(self) -> list[Stream]:
-        first_messages = {link: raw for part in reversed(self.parts) for link, raw in part.first_messages.items()}
+        """Lists the topics by name, each with its role, its message type and its number of messages."""
+        first_messages: dict[BagConnection, bytes] = {}
+        for part in reversed(self.parts):  # so that the earliest part's message stays
+            first_messages |= part.first_messages
+
         counts: Counter[tuple[str, str, str]] = Counter()
-        for link, count in self._counts.items():
-            kind = link.kind.replace("/msg/", "/") + ("" if _is_ros(link) else f" as {link.encoding}")
-            counts[link.topic, _role(link, first_messages.get(link)), kind] += count
-        return [Stream(*about, count) for about, count in sorted(counts.items())]
+        for connection, count in self._counts.items():
+            role = role_of(connection, first_messages.get(connection))
+            counts[connection.topic, role, _shown_type(connection)] += count
+        return [Stream(topic, role, kind, count) for (topic, role, kind), count in sorted(counts.items())]
 
     def topics(self, kinds: Collection[str]) -> list[str]:
-        return sorted({link.topic for link in self._counts if link.kind in kinds and _is_ros(link)})
+        """Gives the sorted topics whose messages have one of these types, and can be parsed."""
+        topics = {connection.topic for connection in self._counts if connection.kind in kinds and connection.is_ros}
+        return sorted(topics)
 
     def timed_messages(self, topics: Collection[str]) -> Iterator[tuple[str, str, int, bytes]]:
-        """Topic, message type, time of recording in ns and bytes, in the order of recording."""
+        """Gives each message's topic, type, time of recording in ns and bytes, in the order of recording."""
         for part in self.parts:
-            for link, recorded_ns, raw in part.messages(topics):
-                yield link.topic, link.kind, recorded_ns, raw
+            for connection, recorded_ns, raw in part.messages(topics):
+                yield connection.topic, connection.kind, recorded_ns, raw
 
     def messages(self, topics: Collection[str]) -> Iterator[tuple[str, str, bytes]]:
-        return ((topic, kind, raw) for topic, kind, _, raw in self.timed_messages(topics))
+        """Gives each message's topic, type and bytes, in the order of recording."""
+        for topic, kind, _, raw in self.timed_messages(topics):
+            yield topic, kind, raw
 
     def parse(self, raw: bytes, kind: str) -> Any:
-        store = _types(self.cdr)
+        """Turns a message of a standard or Velodyne type into an object. A damaged one raises `CutFileError`."""
+        store = _type_store(self.cdr)
+        deserialize = store.deserialize_cdr if self.cdr else store.deserialize_ros1
         try:
-            return store.deserialize_cdr(raw, kind) if self.cdr else store.deserialize_ros1(raw, kind)
+            return deserialize(raw, kind)
         except Exception as error:
             raise CutFileError(f"a {kind} message is damaged ({error})") from None
 
 
-def _storage(path: Path) -> list[Path]:
-    """A folder's files are opened one by one, since metadata.yaml does not always name their kind."""
+def _open_parts(path: Located) -> list[BagPart]:
+    """Opens all of a bag's files, and gives those with messages in the order of their times."""
+    parts = []
+    for named in paths_of(path):
+        for file in _storage_paths(named):
+            part = open_part(file, needs_first_message)
+            if part.counts:
+                parts.append(part)
+    return sorted(parts, key=lambda part: part.start_ns)
+
+
+def _storage_paths(path: Path) -> list[Path]:
+    """Gives what must be opened to read a file or a folder.
+
+    A folder's files are opened one by one, since metadata.yaml does not always name their kind. Only a compressed
+    ROS 2 bag is opened as a folder.
+    """
     if not path.is_dir():
         return [path]
-    metadata = path / "metadata.yaml"
-    about = read_mapping(metadata).get("rosbag2_bagfile_information") if metadata.is_file() else None
-    if not isinstance(about, dict):
-        return files_of(path, BAG_SUFFIXES)
-    if str(about.get("compression_mode")).lower() in ("file", "message"):
+
+    metadata = _ros2_metadata(path)
+    if str(metadata.get("compression_mode")).lower() in ("file", "message"):
         return [path]
-    files, named = (
-        files_of(path, BAG_SUFFIXES),
-        [Path(str(name)).name for name in about.get("relative_file_paths") or []],
-    )
-    if len(files) < len(named):
-        missing = ", ".join(name for name in named if not (path / name).exists())
+
+    files = files_of(path, BAG_SUFFIXES)
+    listed = metadata.get("relative_file_paths") or []
+    names = [Path(str(name)).name for name in listed]
+    if len(files) < len(names):
+        missing = ", ".join(name for name in names if not (path / name).exists())
         raise EvmillError(
             f"{path} lacks {missing}, which its metadata.yaml names. Copy the bag again, or run `ros2 bag reindex` "
             "to use the other parts."
@@ -109,42 +112,30 @@ def _storage(path: Path) -> list[Path]:
     return files
 
 
-def _is_ros(link: Link) -> bool:
-    return link.encoding in ("ros1", "cdr")
+def _ros2_metadata(folder: Path) -> dict[str, Any]:
+    """Reads what a folder's metadata.yaml says of a ROS 2 bag. It is empty if there is no such description."""
+    file = folder / "metadata.yaml"
+    if not file.is_file():
+        return {}
+    metadata = read_mapping(file).get("rosbag2_bagfile_information")
+    return metadata if isinstance(metadata, dict) else {}
 
 
-def _wants_peek(link: Link) -> bool:
-    return _is_ros(link) and link.kind in EVENT_PACKETS | IMAGES
-
-
-def _role(link: Link, first: bytes | None) -> str:
-    if not _is_ros(link):
-        return "other"
-    if link.kind.partition("/")[0] in _LOG_PACKAGES:
-        return "log"
-    with suppress(ValueError, struct.error):
-        if first and link.kind in EVENT_PACKETS:
-            return (
-                "triggers"
-                if ros_messages.event_packet(first, link.encoding == "cdr").encoding == "trigger"
-                else "events"
-            )
-        if first and link.kind in IMAGES:
-            encoding = ros_messages.image(first, link.kind, link.encoding == "cdr").encoding.lower()
-            is_wide_depth = encoding.startswith(("16uc1", "mono16")) and "depth" in words_of(link.topic)
-            return "depth" if is_wide_depth or "compresseddepth" in encoding or "fc1" in encoding else "frames"
-    if _EVENT_ARRAY.fullmatch(" ".join(re.sub(r"#.*", "", link.definition).split())):
-        return "events"
-    if link.kind.lower().endswith("/tfmessage") and not link.topic.endswith("tf_static"):
-        return "other"
-    return _ROLES.get(link.kind, "other")
+def _shown_type(connection: BagConnection) -> str:
+    """Gives a message type as the user sees it, with its serialisation if evmill does not read that."""
+    kind = connection.kind.replace("/msg/", "/")
+    return kind if connection.is_ros else f"{kind} as {connection.encoding}"
 
 
 @cache
-def _types(cdr: bool) -> Any:
+def _type_store(cdr: bool) -> Any:
+    """Gives the standard message types of ROS 2 or ROS 1, with Velodyne's added."""
     store = get_typestore(Stores.ROS2_HUMBLE if cdr else Stores.ROS1_NOETIC)
-    packet = f"{'builtin_interfaces/Time' if cdr else 'time'} stamp\nuint8[1206] data"
+
+    time_type = "builtin_interfaces/Time" if cdr else "time"
+    packet = f"{time_type} stamp\nuint8[1206] data"
     store.register(get_types_from_msg(packet, "velodyne_msgs/msg/VelodynePacket"))
+
     scan = "std_msgs/Header header\nvelodyne_msgs/VelodynePacket[] packets"
-    store.register(get_types_from_msg(scan, "velodyne_msgs/msg/VelodyneScan"))
+    store.register(get_types_from_msg(scan, VELODYNE_SCAN))
     return store

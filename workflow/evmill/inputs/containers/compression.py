@@ -11,29 +11,34 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd
 
-MAX_PACKET_BYTES = 1 << 30
+_MAX_PACKET_BYTES = 1 << 30
+"""A packet that unpacks to more than this counts as damaged, so that it cannot fill the memory."""
+_STEP_BYTES = 1 << 22
+"""A packet is unpacked in steps of this size, between which that limit is checked."""
 _DECOMPRESSORS: dict[str, Any] = {
     "lz4": lz4.frame.LZ4FrameDecompressor,
     "zstd": zstd.ZstdDecompressor,
     "bz2": bz2.BZ2Decompressor,
 }
-_STEP_BYTES = 1 << 22
 
 
 def decompress(data: bytes, method: str) -> bytes:
-    """Raises ValueError for damaged data or an unknown method."""
+    """Unpacks lz4, zstd or bz2 data. It raises ValueError for damaged data or an unknown method."""
     if method in ("", "none"):
         return data
     if method not in _DECOMPRESSORS:
         raise ValueError(f"its compression, {method[:20]!r}, is unknown")
-    decompressor, parts = _DECOMPRESSORS[method](), list[bytes]()
+
+    decompressor = _DECOMPRESSORS[method]()
     try:
-        while not decompressor.eof and len(parts) * _STEP_BYTES < MAX_PACKET_BYTES:
-            if parts and decompressor.needs_input:
+        parts = [decompressor.decompress(data, _STEP_BYTES)]
+        while not decompressor.eof and len(parts) * _STEP_BYTES < _MAX_PACKET_BYTES:
+            if decompressor.needs_input:
                 raise ValueError("its compressed data ends early")
-            parts.append(decompressor.decompress(b"" if parts else data, _STEP_BYTES))
+            parts.append(decompressor.decompress(b"", _STEP_BYTES))
     except (RuntimeError, OSError, zstd.ZstdError) as error:
         raise ValueError(f"it does not decompress: {error}") from None
+
     if not decompressor.eof:
-        raise ValueError(f"it unpacks to over {MAX_PACKET_BYTES >> 20} MB")
+        raise ValueError(f"it unpacks to over {_MAX_PACKET_BYTES >> 20} MB")
     return b"".join(parts)

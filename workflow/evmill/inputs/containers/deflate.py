@@ -3,14 +3,21 @@
 from isal import isal_zlib
 
 _OPENING_BYTES = 8
+"""This many bytes go into a block of their own. They are too few to reach ISA-L's main loop."""
 
 
 def deflated(data: memoryview) -> bytes:
-    """The first bytes go in a block of their own.
+    """Compresses data to a zlib stream, with the same bytes in every process.
 
     Where ISA-L's main loop begins a stream, it hashes the stream's address in place of the third byte, so its output
-    can differ from one process to the next. A few bytes that are flushed never reach that loop.
+    can differ from one process to the next. So the first few bytes are flushed before that loop runs.
     """
-    stream, flat = isal_zlib.compressobj(1), data.cast("B")
-    opening = stream.compress(flat[:_OPENING_BYTES]) + stream.flush(isal_zlib.Z_SYNC_FLUSH)
-    return b"".join([opening, stream.compress(flat[_OPENING_BYTES:]), stream.flush()])
+    compressor = isal_zlib.compressobj(1)
+    flat = data.cast("B")
+    parts = [
+        compressor.compress(flat[:_OPENING_BYTES]),
+        compressor.flush(isal_zlib.Z_SYNC_FLUSH),
+        compressor.compress(flat[_OPENING_BYTES:]),
+        compressor.flush(),
+    ]
+    return b"".join(parts)

@@ -1,66 +1,177 @@
-"""Events that come as a table, whatever holds it: which column is which, and what unit time is in."""
+"""Reads events that come as a table, whatever file holds it, and infers the unit of their times."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 
 import numpy as np
 
 from evmill.arrays import Array, Events
-from evmill.errors import EvmillError
-from evmill.inputs.containers.event_columns import named_columns
-from evmill.inputs.containers.streams import MissingStreamError
-from evmill.inputs.events.source import EventFileExtras, EventOptions, checked_events
+from evmill.errors import EvmillError, Notes
+from evmill.inputs.events.column_roles import find_event_columns, role_of_each_column
+from evmill.inputs.events.glitches import MAX_COORDINATE, Glitches, checked_events
+from evmill.inputs.events.source import EventFileExtras, EventOptions
 from evmill.inputs.text.units import event_time_unit, to_microseconds, unit_in_name
+
+Block = Sequence[Array]
+"""Some rows of a table, as a list of its columns."""
+
+_LEAST_TIMES_FOR_OUTLIERS = 200
+"""Among fewer times than this, the outer percentiles say too little to tell outliers by."""
+_LEAST_SHARE_BETWEEN_PIXELS = 0.5
+"""Coordinates are rounded only if more than this share lies between pixels. Fewer such are glitches."""
+_MOST_NORMALISED_COORDINATE = 2
+"""Coordinates that stay within this are shares of the image and not pixels, so they are never rounded."""
+
+
+@dataclass(frozen=True)
+class _TableReading:
+    """The way in which a table's rows become events."""
+
+    places: dict[str, int]
+    """The columns of t, x, y and p."""
+    time_unit: str
+    subpixels: int | None
+    """The steps of a coordinate in one pixel, or None if coordinates must be whole pixels."""
 
 
 def table_events(
     path: Path,
     names: Sequence[str] | None,
-    blocks: Iterable[Sequence[Array]],
+    blocks: Iterable[Block],
     options: EventOptions,
     found: EventFileExtras,
     known_unit: str | None = None,
 ) -> Iterator[Events]:
-    """Each block is a list of columns. `known_unit` is the unit that the layout prescribes."""
+    """Gives the events of each block of a table. Its columns and units are judged on its first rows.
+
+    `names` are the columns' names in the file, if it has any. `known_unit` is the time unit that its layout prescribes.
+    """
     blocks = iter(blocks)
-    head: list[Sequence[Array]] = []
-    rows, fault = 0, None
-    try:
-        while rows < options.sample_rows and (block := next(blocks, None)) is not None:
-            head.append(block)
-            rows += len(block[0])
-    except EvmillError as error:
-        fault = error  # the rows before a cut are still owed to the caller
-    if rows:
-        sample = [np.concatenate(parts)[: options.sample_rows] for parts in zip(*head, strict=True)]
-        places = _places(path, options.columns or names, sample, found)
-        times = _without_outliers(sample[places["t"]])
-        stated_unit = unit_in_name(names[places["t"]]) if names else None
-        unit = options.time_unit or stated_unit or known_unit or event_time_unit(path, times, found.notes)
-        if unit in ("us", "ns") and np.abs(times).max(initial=0) < 1000 and (times % 1).any():
-            raise EvmillError(f"{path}: {times.max()} {unit} may hold a thousands mark. Save plain numbers.")
-        subpixels = options.subpixels or _guessed_subpixels(path, sample[places["x"]], sample[places["y"]], found)
-        roles = {place: role for role, place in places.items()}
-        columns = options.columns or (None if names else tuple(roles.get(place, "_") for place in range(len(sample))))
-        found.table = {"time_unit": unit, "subpixels": subpixels, "columns": columns}
+    head, fault = _read_head(blocks, options.sample_rows)
+    if any(len(block[0]) for block in head):
+        reading = _judge_table(path, names, _first_rows(head, options.sample_rows), options, found, known_unit)
         first = 0
         for block in chain(head, blocks):
-            t, x, y, p = _timed(path, first, [block[places[role]] for role in "txyp"], found)
-            if subpixels:
-                x, y = _nearest_pixels(x, subpixels), _nearest_pixels(y, subpixels)
-            yield checked_events(path, first, (to_microseconds(path, t, unit), x, y, p), found.glitches)
+            yield _events_of(path, first, block, reading, found.glitches)
             first += len(block[0])
     if fault:
         raise fault
 
 
-def _guessed_subpixels(path: Path, x: Array, y: Array, found: EventFileExtras) -> int | None:
-    """Gives 1 if most coordinates lie between pixels. A few such are glitches, and so are shares of the image."""
-    if x.dtype.kind != "f" or (x != np.rint(x)).mean() <= 0.5 or max(np.nanmax(x), np.nanmax(y)) <= 2:
+def columns_of(rows: Array) -> Block:
+    """Splits a structured array into its fields, or an array of two dimensions into its columns."""
+    if rows.dtype.names:
+        return [rows[name] for name in rows.dtype.names]
+    return list(rows.T)
+
+
+def _read_head(blocks: Iterator[Block], least_rows: int) -> tuple[list[Block], EvmillError | None]:
+    """Takes blocks until they have enough rows. An error is handed back, since the rows before a cut are still owed."""
+    head = []
+    row_count = 0
+    try:
+        while row_count < least_rows:
+            block = next(blocks, None)
+            if block is None:
+                break
+            head.append(block)
+            row_count += len(block[0])
+    except EvmillError as error:
+        return head, error
+    return head, None
+
+
+def _first_rows(blocks: list[Block], count: int) -> list[Array]:
+    """Joins blocks into one, with at most this many rows."""
+    return [np.concatenate(parts)[:count] for parts in zip(*blocks, strict=True)]
+
+
+def _judge_table(
+    path: Path,
+    names: Sequence[str] | None,
+    sample: list[Array],
+    options: EventOptions,
+    found: EventFileExtras,
+    known_unit: str | None,
+) -> _TableReading:
+    """Settles a table's columns, time unit and subpixels. It enters them in `found`, for a stream's other parts."""
+    places = find_event_columns(path, options.columns or names, sample, found.notes)
+
+    times = _without_outliers(sample[places["t"]])
+    stated_unit = unit_in_name(names[places["t"]]) if names else None
+    unit = options.time_unit or stated_unit or known_unit or event_time_unit(path, times, found.notes)
+    _refuse_thousands_points(path, times, unit)
+
+    x = sample[places["x"]]
+    y = sample[places["y"]]
+    subpixels = options.subpixels or _guess_subpixels(path, x, y, found.notes)
+
+    columns = options.columns or None
+    if not columns and not names:
+        columns = role_of_each_column(places, len(sample))
+    found.table = {"time_unit": unit, "subpixels": subpixels, "columns": columns}
+    return _TableReading(places, unit, subpixels)
+
+
+def _without_outliers(times: Array) -> Array:
+    """Drops the times that lie far outside the range of the others, so that a few strays do not decide the unit."""
+    times = times[np.isfinite(times)]
+    if len(times) < _LEAST_TIMES_FOR_OUTLIERS:
+        return times
+    low, high = np.percentile(times, [1, 99])
+    # The range is widened by its own length on each side.
+    earliest = 2 * low - high
+    latest = 2 * high - low
+    return times[(times >= earliest) & (times <= latest)]
+
+
+def _refuse_thousands_points(path: Path, times: Array, unit: str) -> None:
+    """Refuses microseconds or nanoseconds such as `33.333`, where the point may group thousands."""
+    if unit not in ("us", "ns"):
+        return
+    if np.abs(times).max(initial=0) < 1000 and (times % 1).any():
+        raise EvmillError(f"{path}: {times.max()} {unit} may hold a thousands mark. Save plain numbers.")
+
+
+def _guess_subpixels(path: Path, x: Array, y: Array, notes: Notes) -> int | None:
+    """Gives 1 if the coordinates are in pixels and most lie between two, and else None."""
+    if x.dtype.kind != "f":
         return None
-    found.notes.mended(f"{path}: its events lie between pixels, and each is moved to the nearest one.")
+    share_between = (x != np.rint(x)).mean()
+    if share_between <= _LEAST_SHARE_BETWEEN_PIXELS:
+        return None
+    if max(np.nanmax(x), np.nanmax(y)) <= _MOST_NORMALISED_COORDINATE:
+        return None
+    notes.mended(f"{path}: its events lie between pixels, and each is moved to the nearest one.")
     return 1
+
+
+def _events_of(path: Path, first: int, block: Block, reading: _TableReading, glitches: Glitches) -> Events:
+    """Converts one block, whose first row has the index `first` in its file. Faulty rows are dropped and counted."""
+    columns = [block[reading.places[role]] for role in "txyp"]
+    t, x, y, p = _without_untimed_rows(path, first, columns, glitches)
+    if reading.subpixels:
+        x = _nearest_pixels(x, reading.subpixels)
+        y = _nearest_pixels(y, reading.subpixels)
+    t_us = to_microseconds(path, t, reading.time_unit)
+    return checked_events(path, first, (t_us, x, y, p), glitches)
+
+
+def _without_untimed_rows(path: Path, first: int, columns: list[Array], glitches: Glitches) -> list[Array]:
+    """Drops and counts the rows whose time, in the first column, is NaN or infinite."""
+    t = columns[0]
+    if t.dtype.kind != "f":
+        return columns
+    is_timed = np.isfinite(t)
+    if is_timed.all():
+        return columns
+
+    row = int(is_timed.argmin())
+    refusal = f"{path}: event {first + row + 1:,} has {t[row]}, which is no time. Check the file."
+    glitches.add(int((~is_timed).sum()), "the time is no number", refusal)
+    return [column[is_timed] for column in columns]
 
 
 def _nearest_pixels(values: Array, subpixels: int) -> Array:
@@ -68,76 +179,4 @@ def _nearest_pixels(values: Array, subpixels: int) -> Array:
     if values.dtype == np.uint16:
         return (values + np.uint16(subpixels // 2)) // np.uint16(subpixels)
     pixels = np.rint(values / subpixels)
-    return np.where(pixels < 0, 65535, pixels)
-
-
-def _timed(path: Path, first: int, columns: list[Array], found: EventFileExtras) -> list[Array]:
-    t = columns[0]
-    if t.dtype.kind != "f" or (is_timed := np.isfinite(t)).all():
-        return columns
-    row = int(is_timed.argmin())
-    refusal = f"{path}: event {first + row + 1:,} has {t[row]}, which is no time. Check the file."
-    found.glitches.add(int((~is_timed).sum()), "the time is no number", refusal)
-    return [column[is_timed] for column in columns]
-
-
-def _without_outliers(times: Array) -> Array:
-    """A few stray times must not decide the unit."""
-    times = times[np.isfinite(times)]
-    if len(times) < 200:
-        return times
-    low, high = np.percentile(times, [1, 99])
-    return times[(times >= 2 * low - high) & (times <= 2 * high - low)]
-
-
-def _places(path: Path, names: Sequence[str] | None, sample: list[Array], found: EventFileExtras) -> dict[str, int]:
-    if names:
-        places = named_columns(names) if len(names) == len(sample) else None
-        doubt = f"its {len(sample)} columns do not match t, x, y and p by the names {', '.join(names)}"
-    else:
-        places = _places_by_content(sample)
-        doubt = f"its {len(sample)} columns have no names, and their values fit no single order"
-    if places is None:
-        example = ", ".join(["t", "x", "y", "p", *["_"] * min(len(sample) - 4, 8)])
-        raise MissingStreamError(
-            f"{path}: {doubt}. Name each one in sequence.yaml, as in `events: {{columns: [{example}]}}`."
-        )
-    if any(sample[place].dtype.kind not in "biuf" or sample[place].ndim != 1 for place in places.values()):
-        raise MissingStreamError(f"{path}: t, x, y and p must be plain columns of numbers.")
-    roles = {place: role for role, place in places.items()}
-    if not names:
-        order = ", ".join(roles.get(place, "_") for place in range(len(sample)))
-        found.notes.holds(f"{path} names no columns; read as {order}. Set `events: {{columns: [{order}]}}` to confirm.")
-    for place in sorted(set(range(len(sample))) - set(roles)):
-        name = names[place].strip("_") if names else ""
-        found.notes.leave_out(path, f"column {name or place + 1}", "an event is its time, x, y and polarity")
-    return places
-
-
-def _places_by_content(sample: list[Array]) -> dict[str, int] | None:
-    """Time is the column that rises, polarity the one of two values, and x comes before y."""
-    places = list(range(len(sample)))
-    if len(sample) > 4:
-        places = [place for place in places if not _says_nothing(sample[place])]
-    if len(places) != 4 or any(sample[place].dtype.kind not in "biuf" for place in places):
-        return None
-    binary = [place for place in places if np.isin(sample[place], (-1, 0, 1)).mean() >= 0.99]
-    rising = [place for place in places if place not in binary and _rises(sample[place])]
-    if len(rising) > 1:
-        rising = [i for i in rising if sample[i].max() > 8192 or (sample[i] != np.rint(sample[i])).any()]
-    if len(binary) != 1 or len(rising) != 1:
-        return None
-    x, y = sorted(set(places) - {*binary, *rising})
-    return {"t": rising[0], "x": x, "y": y, "p": binary[0]}
-
-
-def _rises(column: Array) -> bool:
-    return bool((column[1:] < column[:-1]).sum() <= 0.02 * len(column) and column[-1] != column[0])
-
-
-def _says_nothing(column: Array) -> bool:
-    """A constant, or the rows' own numbers."""
-    if column.dtype.kind not in "iuf" or len(column) < 100:
-        return False
-    steps = np.diff(column)
-    return bool((steps == 0).all() or (column[0] in (0, 1) and (steps == 1).all()))
+    return np.where(pixels < 0, MAX_COORDINATE, pixels)

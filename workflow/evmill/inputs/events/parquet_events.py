@@ -17,31 +17,45 @@ from evmill.inputs.sniff import sniff
 
 
 def read(path: Path, options: EventOptions, found: EventFileExtras) -> Iterator[Events]:
-    found.format = "Parquet" if sniff(path) == "parquet" else "Feather"
+    """Gives the events of a Parquet or Feather file, whose metadata may state the sensor's size."""
+    is_parquet = sniff(path) == "parquet"
+    found.format = "Parquet" if is_parquet else "Feather"
     try:
         with path.open("rb") as file:
-            schema, batches = _parquet(file, options.chunk_events) if found.format == "Parquet" else _feather(file)
-            values = {key.decode(errors="replace"): value for key, value in (schema.metadata or {}).items()}
+            schema, batches = _open_parquet(file, options.chunk_events) if is_parquet else _open_feather(file)
+            metadata = schema.metadata or {}
+            values = {key.decode(errors="replace"): value for key, value in metadata.items()}
             take_size(path, values, options, found)
-            places = named_columns(options.columns or schema.names)
-            time_type = schema.types[places["t"]] if places and places["t"] < len(schema) else None
-            blocks = ([_plain(column) for column in batch.columns] for batch in batches)
-            yield from table_events(path, schema.names, blocks, options, found, getattr(time_type, "unit", None))
+
+            unit = _unit_of_time_type(schema, options)
+            yield from table_events(path, schema.names, map(_numpy_columns, batches), options, found, unit)
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
         raise EvmillError(f"{path}: the {found.format} file is cut or damaged ({error}). Copy it again.") from None
 
 
-def _parquet(file: BinaryIO, rows: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def _open_parquet(file: BinaryIO, batch_rows: int) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     table = pq.ParquetFile(file)
-    return table.schema_arrow, table.iter_batches(rows)
+    return table.schema_arrow, table.iter_batches(batch_rows)
 
 
-def _feather(file: BinaryIO) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
+def _open_feather(file: BinaryIO) -> tuple[pa.Schema, Iterator[pa.RecordBatch]]:
     table = pa.ipc.open_file(file)
     return table.schema, map(table.get_batch, range(table.num_record_batches))
 
 
-def _plain(column: pa.Array) -> Array:
-    if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
-        column = column.cast(pa.int64())
-    return column.to_numpy(zero_copy_only=False)
+def _unit_of_time_type(schema: pa.Schema, options: EventOptions) -> str | None:
+    """Gives the unit of the time's column, if its type has one, as Arrow's timestamps and durations do."""
+    places = named_columns(options.columns or schema.names)
+    if not places or places["t"] >= len(schema):
+        return None
+    return getattr(schema.types[places["t"]], "unit", None)
+
+
+def _numpy_columns(batch: pa.RecordBatch) -> list[Array]:
+    """Converts a batch's columns to NumPy. Timestamps and durations become plain integers."""
+    columns = []
+    for column in batch.columns:
+        if pa.types.is_timestamp(column.type) or pa.types.is_duration(column.type):
+            column = column.cast(pa.int64())
+        columns.append(column.to_numpy(zero_copy_only=False))
+    return columns

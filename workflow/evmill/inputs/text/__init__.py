@@ -1,1 +1,1 @@
-"""Text as people and their tools write it: tables, times, units and YAML."""
+"""Text as people and their tools write it: tables, times and units."""
