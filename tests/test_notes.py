@@ -1,6 +1,8 @@
 import json
 
-from evmill.errors import Notes
+import pytest
+
+from evmill.errors import CheckFailed, Notes
 
 
 def test_counts_with_one_cause_add_up_in_one_sentence():
@@ -33,3 +35,11 @@ def test_notes_come_back_from_json_and_from_stamps_without_entries():
     back.merge(notes)
     assert back.notices == ["a guess", "a: dropped 4 boxes: no area."]
     assert Notes.from_dict({"warnings": ["old"]}) == Notes(["old"])
+
+
+def test_only_an_accepted_check_lets_a_sequence_go_on():
+    notes = Notes(accepted=["clock"])
+    notes.stop("clock", "The clocks disagree.")
+    assert notes.ends() == [("accepted", "The clocks disagree.")]
+    with pytest.raises(CheckFailed, match="The sizes disagree"):
+        notes.stop("size", "The sizes disagree.")

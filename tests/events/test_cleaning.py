@@ -41,3 +41,12 @@ def test_the_defaults_keep_the_small_cars_of_a_real_road():
 def test_each_filter_counts_its_own_events():
     settings = FilterSettings(flicker_hz=[], refractory_us=2000, background_us=1000, neighbourhood_events=9)
     assert set(verdicts_of(random_events(0), (64, 48), settings)) == {0, 3, 4, 5}
+
+
+def test_a_hot_pixel_needs_over_twenty_events_and_over_ten_a_second():
+    counts = np.zeros((40, 40), np.int64)
+    counts[5, 5] = 20
+    counts[20, 20] = 21
+    counts[35, 35] = 601
+    assert np.argwhere(find_hot_pixels(counts, 1_000_000, 10)).tolist() == [[20, 20], [35, 35]]
+    assert np.argwhere(find_hot_pixels(counts, 60_000_000, 10)).tolist() == [[35, 35]]

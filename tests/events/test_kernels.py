@@ -15,7 +15,7 @@ from evmill.events.flicker import find_flicker
 from evmill.events.intensity import Integrator
 from evmill.events.order import Repairs, in_order
 from evmill.events.pixels import PixelTotals, places_of
-from evmill.events.windows import anchored, blocks, dropouts
+from evmill.events.windows import anchored, blocks, dropouts, touch_holes
 from support.event_bytes import rows
 from support.project import random_events
 
@@ -185,3 +185,9 @@ def test_totals_are_carried_past_a_byte():
     expected = np.histogram2d(events.y, events.x, (range(8), range(11)))[0][:, :9]
     assert expected.min() > 256
     assert np.array_equal(totals.counts(), expected)
+
+
+def test_a_window_that_only_borders_on_a_hole_does_not_touch_it():
+    starts_us = np.array([0, 1, 199, 200])
+    holes_us = np.array([[100, 200]])
+    assert touch_holes(starts_us, starts_us + 100, holes_us).tolist() == [False, True, True, False]

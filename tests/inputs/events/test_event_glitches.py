@@ -188,3 +188,13 @@ def test_aedat4_frames_imu_and_triggers_equal_the_reference_decoder(name):
 def test_inverted_polarity_is_flipped(tmp_path):
     event_bytes.evt2(tmp_path / "a.raw", EVENTS)
     assert read(tmp_path / "a.raw", polarity="inverted")[0] == [(t, x, y, 1 - p) for t, x, y, p in rows(EVENTS)]
+
+
+def test_an_event_with_several_faults_is_counted_once(tmp_path):
+    columns = {name: getattr(EVENTS, name).astype(np.int64) for name in "txyp"}
+    for name in "xyp":
+        columns[name][900] = -7
+    np.savez(tmp_path / "a.npz", **columns)
+    events, found = read(tmp_path / "a.npz")
+    assert len(events) == len(EVENTS) - 1
+    assert found.notes.count("dropped", "events") == 1
