@@ -196,3 +196,28 @@ def test_timed_boxes_take_their_benchmarks_table_and_a_stated_unit(tmp_path):
 def test_malformed_labels_name_their_place(name, text, message, tmp_path):
     with pytest.raises(EvmillError, match=f"{name}.*{message}"):
         read_boxes(save(tmp_path, {name: text}) / name)
+
+
+def test_mot_visibility_becomes_occlusion(tmp_path):
+    save(tmp_path, {"a.txt": "1,1,11,21,30,10,1,1,0.25\n2,1,11,21,30,10,1,1,1\n"})
+    boxes = read_boxes(tmp_path / "a.txt").boxes
+    assert [box.attributes for box in boxes] == [{"occlusion": 0.75}, {"occlusion": 0.0}]
+
+
+def test_timed_boxes_whose_ids_and_scores_are_all_zero_have_none(tmp_path):
+    fields = [(name, "u4") for name in ("t", "x", "y", "w", "h", "class_id", "track_id", "class_confidence")]
+    np.save(tmp_path / "a.npy", np.array([(5, 10, 20, 30, 10, 0, 0, 0), (5, 50, 20, 30, 10, 0, 0, 0)], fields))
+    boxes = read_boxes(tmp_path / "a.npy").boxes
+    assert [(box.track_id, box.confidence) for box in boxes] == [(-1, 1), (-1, 1)]
+
+
+def test_voc_corners_that_count_from_one_are_both_pixels_of_the_box(tmp_path):
+    save(tmp_path, {"a.xml": f"{VOC}</bndbox></object></annotation>"})
+    (box,) = read_boxes(tmp_path / "a.xml", origin=1).boxes
+    assert edges(box) == [9, 19, 31, 11]
+
+
+def test_xml_that_defines_entities_is_refused(tmp_path):
+    save(tmp_path, {"a.xml": f'<!DOCTYPE annotation [<!ENTITY a "car">]>{VOC}</bndbox></object></annotation>'})
+    with pytest.raises(EvmillError, match="defines XML entities"):
+        read_boxes(tmp_path / "a.xml")

@@ -1,1 +1,1 @@
-"""Label files."""
+"""Reads files of boxes: other tools' label formats, and evmill's own corrections and audits."""

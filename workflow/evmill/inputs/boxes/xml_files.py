@@ -1,6 +1,5 @@
-"""Pascal VOC's file for each image, and CVAT's own XML for images and for video."""
+"""Reads labels in XML: Pascal VOC's file for each image, and CVAT's own formats for images and for video."""
 
-import math
 import re
 from pathlib import Path
 from xml.etree import ElementTree
@@ -9,27 +8,26 @@ from xml.etree.ElementTree import Element
 from evmill.arrays import Size
 from evmill.config.yaml_file import read_text
 from evmill.errors import EvmillError
-from evmill.inputs.boxes.records import (
-    BoxFile,
-    FileBox,
-    FileImage,
-    ImageKey,
-    Role,
-    around,
-    from_corner,
-    further_fields,
-    image_name,
-    is_set,
-    stated_flag,
-    turned,
-)
+from evmill.inputs.boxes.fields import is_set, role_of, split_attributes, stated_flag
+from evmill.inputs.boxes.records import Box, BoxFile, FileBox, FileImage, ImageKey, image_name
+from evmill.inputs.boxes.shapes import apply_rotation, box_around, box_from_corner
 
 _MAX_BYTES = 1 << 29
-_KNOWN = {"moving", "track_id", "score", "ignore", "ignored", "iscrowd", "crowd", "rotation", "keyframe", "outside"}
+"""A larger XML file is refused, since it is parsed whole and takes several times its size in memory."""
+_DECLARATION_BYTES = 200
+"""The XML declaration, which may name an encoding, is looked for in this many bytes at the start."""
+_KNOWN_FIELDS = {
+    *("moving", "track_id", "score", "ignore", "ignored"),
+    *("iscrowd", "crowd", "rotation", "keyframe", "outside"),
+}
+"""The fields of a box that do not become attributes."""
+
+_TextFields = dict[str, str | None]
 
 
 def read_xml(path: Path) -> Element:
-    text = _decoded(path).lstrip()
+    """Parses an XML file. One that defines entities is refused, since those can expand without bound."""
+    text = _decode(path).lstrip()
     if "<!ENTITY" in text:
         raise EvmillError(f"{path} defines XML entities, which no label file needs. Export it again.")
     try:
@@ -38,110 +36,173 @@ def read_xml(path: Path) -> Element:
         raise EvmillError(f"{path}: not valid XML: {error}.") from None
 
 
-def _decoded(path: Path) -> str:
-    """A code page is taken where the file declares one."""
+def _decode(path: Path) -> str:
+    """Gives a file's text, in the code page that it declares, or else as Unicode."""
     with path.open("rb") as file:
-        declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", file.read(200))
-    if not declared or declared[1].lower().startswith(b"utf") or path.stat().st_size > _MAX_BYTES:
+        head = file.read(_DECLARATION_BYTES)
+    declared = re.match(rb"\s*<\?xml[^>]*encoding=[\"']([\w.-]+)", head)
+    encoding = declared[1].decode() if declared else "utf-8"
+    if encoding.lower().startswith("utf") or path.stat().st_size > _MAX_BYTES:
         return read_text(path, _MAX_BYTES)
     try:
-        return path.read_bytes().decode(declared[1].decode())
+        return path.read_bytes().decode(encoding)
     except (LookupError, UnicodeError):
-        raise EvmillError(f"{path} is not in {declared[1].decode()}, as it says. Save it as UTF-8.") from None
+        raise EvmillError(f"{path} is not in {encoding}, as it says. Save it as UTF-8.") from None
 
 
 def read_voc(files: dict[Path, Element], found: BoxFile) -> None:
-    """A file's own name tells its image, since `filename` often outlives a renaming. Corners count from `origin`."""
+    """Fills `found` from parsed Pascal VOC files, whose corners count from `found.origin`.
+
+    A file's own name tells its image, since its `filename` element often outlives a renaming.
+    """
     unused: set[str] = set()
     for path, root in files.items():
         name = image_name(path.stem)
         if name in found.images:
             raise EvmillError(f"{path} and {found.images[name].place} label the same image. Remove one of them.")
         found.images[name] = FileImage(str(path), name, size=_size(root.find("size")))
+
         for number, entry in enumerate(root.findall("object"), 1):
-            left, top, right, bottom = (
-                float(_text(entry, f"bndbox/{key}")) for key in ("xmin", "ymin", "xmax", "ymax")
-            )
-            # Where the first pixel is 1, both corners are pixels of the box.
-            sides = right - left + found.origin, bottom - top + found.origin
-            fields = {key: entry.findtext(key) for key in ("difficult", "truncated", "occluded")}
-            fields |= {_text(item, "name"): item.findtext("value") for item in entry.findall("attributes/attribute")}
-            box = FileBox(f"{path}, object {number}", name, -1, _text(entry, "name"), (0, 0, 0, 0))
-            unused |= _add(found, box._replace(box=from_corner((left, top, *sides), found.origin)), fields)
+            box = _voc_box(entry, found.origin)
+            fields = _voc_fields(entry)
+            label = _text(entry, "name")
+            unused |= _add_box(found, FileBox(f"{path}, object {number}", name, -1, label, box), fields)
     found.leave_out_fields(unused)
+
+
+def _voc_box(entry: Element, origin: int) -> Box:
+    """Gives the box of an `object` element."""
+    left = float(_text(entry, "bndbox/xmin"))
+    top = float(_text(entry, "bndbox/ymin"))
+    right = float(_text(entry, "bndbox/xmax"))
+    bottom = float(_text(entry, "bndbox/ymax"))
+    # Where the first pixel is 1, both corners are pixels of the box.
+    width = right - left + origin
+    height = bottom - top + origin
+    return box_from_corner((left, top, width, height), origin)
+
+
+def _voc_fields(entry: Element) -> _TextFields:
+    """Gives the flags of an `object` element, and the attributes that CVAT adds to it."""
+    fields = {key: entry.findtext(key) for key in ("difficult", "truncated", "occluded")}
+    for attribute in entry.findall("attributes/attribute"):
+        fields[_text(attribute, "name")] = attribute.findtext("value")
+    return fields
 
 
 def read_cvat(files: dict[Path, Element], found: BoxFile) -> None:
-    unused: set[str] = set()
+    """Fills `found` from parsed CVAT files, each of which lists either images or tracks."""
     found.first_number = 0
+    unused: set[str] = set()
     for path, root in files.items():
         if len(root.findall("meta/project/tasks/task")) > 1:
             raise EvmillError(f"{path} holds the tasks of a whole project. Export one task.")
-        for image in root.findall("image"):
-            name, size = image_name(image.attrib["name"]), (int(image.attrib["width"]), int(image.attrib["height"]))
-            found.images[name] = FileImage(f"{path}, image {name}", name, int(image.attrib["id"]), size)
-            for shape in image:
-                unused |= _add_shape(found, f"{path}, image {name}", name, shape.attrib | {"id": ""}, shape)
         if root.find("image") is None:
-            unused |= _read_tracks(path, root, found)
+            unused |= _add_cvat_tracks(found, path, root)
+        else:
+            unused |= _add_cvat_images(found, path, root)
     found.leave_out_fields(unused)
 
 
-def _read_tracks(path: Path, root: Element, found: BoxFile) -> set[str]:
-    size, unused = _size(root.find("meta//original_size")), set()
-    first, last = (root.findtext(f"meta/*/{key}") for key in ("start_frame", "stop_frame"))
-    step = (root.findtext("meta/*/frame_filter") or "").partition("step=")[2] or "1"
-    found.lists_empty_images = bool(first and last)
-    if first and last:
-        for frame in range(int(first), int(last) + 1, int(step)):
-            found.images[frame] = FileImage(f"{path}, frame {frame}", number=frame, size=size)
-    for track in root.findall("track"):
-        for shape in track:
-            if not is_set(shape.get("outside")):
-                frame = int(shape.attrib["frame"])
-                place = f"{path}, track {track.attrib['id']}, frame {frame}"
-                found.images.setdefault(frame, FileImage(place, number=frame, size=size))
-                unused |= _add_shape(found, place, frame, track.attrib, shape)
+def _add_cvat_images(found: BoxFile, path: Path, root: Element) -> set[str]:
+    """Adds the images of a file with their shapes, and gives the names of the fields that are not used."""
+    unused: set[str] = set()
+    for image in root.findall("image"):
+        name = image_name(image.attrib["name"])
+        size = int(image.attrib["width"]), int(image.attrib["height"])
+        place = f"{path}, image {name}"
+        found.images[name] = FileImage(place, name, int(image.attrib["id"]), size)
+        for shape in image:
+            unused |= _add_cvat_shape(found, place, name, shape, track=None)
     return unused
 
 
-def _add_shape(found: BoxFile, place: str, image: ImageKey, owner: dict[str, str], shape: Element) -> set[str]:
+def _add_cvat_tracks(found: BoxFile, path: Path, root: Element) -> set[str]:
+    """Adds the frames and tracks of a video's file, and gives the names of the fields that are not used."""
+    size = _size(root.find("meta//original_size"))
+    frames = _task_frames(root)
+    found.lists_empty_images = frames is not None
+    for frame in frames or ():
+        found.images[frame] = FileImage(f"{path}, frame {frame}", number=frame, size=size)
+
+    unused: set[str] = set()
+    for track in root.findall("track"):
+        for shape in track:
+            if is_set(shape.get("outside")):
+                continue
+            frame = int(shape.attrib["frame"])
+            place = f"{path}, track {track.attrib['id']}, frame {frame}"
+            found.images.setdefault(frame, FileImage(place, number=frame, size=size))
+            unused |= _add_cvat_shape(found, place, frame, shape, track)
+    return unused
+
+
+def _task_frames(root: Element) -> range | None:
+    """Gives the frames of the video that were labelled in CVAT, if the file says."""
+    first = root.findtext("meta/*/start_frame")
+    last = root.findtext("meta/*/stop_frame")
+    if not first or not last:
+        return None
+    frame_filter = root.findtext("meta/*/frame_filter") or ""
+    step = frame_filter.partition("step=")[2] or "1"
+    return range(int(first), int(last) + 1, int(step))
+
+
+def _add_cvat_shape(found: BoxFile, place: str, image: ImageKey, shape: Element, track: Element | None) -> set[str]:
+    """Adds a box or a polygon, and gives the names of the fields that are not used. A track has its shapes' class."""
     if shape.tag == "box":
-        box = around(shape.attrib[key] for key in ("xtl", "ytl", "xbr", "ybr"))
+        box = box_around(shape.attrib[key] for key in ("xtl", "ytl", "xbr", "ybr"))
     elif shape.tag == "polygon":
-        box = around(shape.attrib["points"].replace(";", ",").split(","))
+        box = box_around(shape.attrib["points"].replace(";", ",").split(","))
         found.notes.repair(found.path, 1, "outlines", "a polygon became the box around it")
     else:
         found.notes.drop(found.path, 1, "shapes", f"a {shape.tag} is no box")
         return set()
+
     fields = {key: shape.get(key) for key in ("rotation", "occluded")}
-    fields |= {item.attrib["name"]: item.text for item in shape.findall("attribute")}
-    return _add(found, FileBox(place, image, found.track_number(owner["id"]), owner["label"], box), fields)
+    for attribute in shape.findall("attribute"):
+        fields[attribute.attrib["name"]] = attribute.text
+    if track is None:
+        track_id = -1
+        label = shape.attrib["label"]
+    else:
+        track_id = found.track_number(track.attrib["id"])
+        label = track.attrib["label"]
+    return _add_box(found, FileBox(place, image, track_id, label, box), fields)
 
 
-def _add(found: BoxFile, box: FileBox, fields: dict[str, str | None]) -> set[str]:
-    """Returns the names of the fields that say something, and are not used."""
-    if degrees := float(fields.get("rotation") or 0):
-        box = box._replace(box=turned(box.box, math.radians(degrees)))
-        found.notes.repair(found.path, 1, "boxes", "one with a `rotation` became the upright box around it")
-    role: Role = "ignored" if is_set(fields.get("ignore")) or is_set(fields.get("ignored")) else "object"
-    if is_set(fields.get("iscrowd")) or is_set(fields.get("crowd")):
-        role = "crowd"
-    track = box.track_id if box.track_id >= 0 else found.track_number(fields.get("track_id"))
-    score, moving = float(fields.get("score") or 1), stated_flag(fields.get("moving"))
-    attributes, unused = further_fields(fields, _KNOWN)
-    found.add(box._replace(track_id=track, confidence=score, moving=moving, role=role, attributes=attributes))
+def _add_box(found: BoxFile, box: FileBox, fields: _TextFields) -> set[str]:
+    """Adds a box with what its fields say, and gives the names of those that are not used."""
+    upright = apply_rotation(found, box.box, fields)
+    track_id = box.track_id
+    if track_id < 0:
+        track_id = found.track_number(fields.get("track_id"))
+    attributes, unused = split_attributes(fields, _KNOWN_FIELDS)
+    found.add(
+        box._replace(
+            box=upright,
+            track_id=track_id,
+            confidence=float(fields.get("score") or 1),
+            moving=stated_flag(fields.get("moving")),
+            role=role_of(fields, crowd_flags=("iscrowd", "crowd"), ignore_flags=("ignore", "ignored")),
+            attributes=attributes,
+        )
+    )
     return unused
 
 
 def _text(element: Element, key: str) -> str:
-    if (text := element.findtext(key)) is None:
+    """Gives the text of a child element. It raises KeyError if there is no such child."""
+    text = element.findtext(key)
+    if text is None:
         raise KeyError(key)
     return text.strip()
 
 
 def _size(element: Element | None) -> Size | None:
+    """Gives the size in an element's `width` and `height`, or None if either is missing or 0."""
     if element is None:
         return None
-    width, height = (int(float(element.findtext(key) or 0)) for key in ("width", "height"))
+    width = int(float(element.findtext("width") or 0))
+    height = int(float(element.findtext("height") or 0))
     return (width, height) if width and height else None

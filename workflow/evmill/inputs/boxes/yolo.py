@@ -1,159 +1,222 @@
-"""YOLO's text files, one an image: a class, and a box or an outline in fractions of the image."""
+"""Reads YOLO's text files, one for each image. A row is a class, and a box or an outline in fractions of the image."""
 
 import os
 from collections import Counter
 from pathlib import Path
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 from evmill.arrays import Size
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.class_tables import LIST_NAMES, Classes, class_table
-from evmill.inputs.boxes.companion import companion_path, read_companion
-from evmill.inputs.boxes.records import (
-    Box,
-    BoxFile,
-    FileBox,
-    FileImage,
-    around,
-    frame_in_name,
-    from_centre,
-    image_name,
-    numbers_in,
-)
+from evmill.inputs.boxes.companion import Companion, companion_path, read_companion
+from evmill.inputs.boxes.fields import parse_numbers
+from evmill.inputs.boxes.records import Box, BoxFile, FileBox, FileImage, frame_in_name, image_name
+from evmill.inputs.boxes.shapes import box_around, box_from_centre
 from evmill.inputs.sniff import IMAGE_SUFFIXES
 from evmill.inputs.text.lines import TableLayout, lines_of
 from evmill.layout import is_junk
 from evmill.parts import natural_order
 
-_PLAIN = TableLayout(None)
+_SPACED = TableLayout(None)
+_SPLIT_NAMES = ("train", "val", "valid", "test")
+_MIN_FRACTION = -0.5
+"""A coordinate may lie half an image before the edge. A lower value is taken for something other than a fraction."""
+_MAX_FRACTION = 1.5
+"""A coordinate may lie half an image past the edge. A higher value is taken for pixels, and refused."""
+
+_ShapeKind = Literal["box", "outline", "keypoints"]
 
 
-class _Row(NamedTuple):
+class _YoloRow(NamedTuple):
+    """One line of a label file."""
+
     place: str
     image: str
-    kind: float
+    class_number: float
     values: list[float]
+    """The numbers after the class."""
     ends_whole: bool
+    """The last value is written as a whole number, as a track id is."""
 
 
 def files_below(folder: Path, suffixes: tuple[str, ...]) -> list[Path]:
-    """In natural order, a folder's own files before those of its subfolders."""
-    found = []
+    """Lists the files with these suffixes in natural order, a folder's own before those of its subfolders."""
+    files = []
     for parent, folders, names in os.walk(folder, followlinks=True):
         folders[:] = natural_order([name for name in folders if not is_junk(name)])
-        names = [name for name in names if name.lower().endswith(suffixes) and not is_junk(name)]
-        found += [Path(parent, name) for name in natural_order(names)]
-    return found
+        wanted = [name for name in names if name.lower().endswith(suffixes) and not is_junk(name)]
+        files += [Path(parent, name) for name in natural_order(wanted)]
+    return files
 
 
 def read_yolo(path: Path, classes: Classes, size: Size | None) -> BoxFile:
+    """Reads a folder of label files, or a single one. `size` is that of the images, unless a companion file has it."""
     folder = path if path.is_dir() else path.parent
-    companion = read_companion(folder / "labels" if (folder / "labels").is_dir() else folder)
-    size = size or (companion.size if companion else None)
+    inner = folder / "labels"
+    companion = read_companion(inner if inner.is_dir() else folder)
+    if not size and companion:
+        size = companion.size
     if size is None:
         raise EvmillError(f"{path}: YOLO boxes are fractions of the image, whose size is not known here. Give --size.")
+
     found = BoxFile("yolo", path, is_relative=True, view=companion.view if companion else None)
-    files, listed = _label_files(found)
-    times_us = dict(companion.images) if companion else {}
-    names = {file: image_name(file.stem) for file in files}
-    exported = {file.parent for file in files if companion_path(file.parent).is_file()}
-    has_parts = len(set(names.values())) < len(names) or len(exported) > 1
-    rows = []
-    for file, name in names.items():
-        part = "/".join(step for step in file.parent.relative_to(folder).parts if step != "labels") if has_parts else ""
-        key = f"{part}/{name}" if part else name
-        if key in found.images:
-            raise EvmillError(f"{file} and {found.images[key].place} label the same image. Remove one of them.")
-        found.images[key] = FileImage(
-            str(file), name, size=size, t_us=times_us.get(frame_in_name(name) or 0), part=part
-        )
-        rows += _rows(file, key)
+    files, listed_images = _find_files(found)
+    has_parts = _has_parts(files)
+    rows = _read_files(found, files, folder if has_parts else None, size, companion)
     if not has_parts:  # a listed image without a file is background
-        for name, place in listed.items():
+        for name, place in listed_images.items():
             found.images.setdefault(name, FileImage(place, name, size=size))
+
     table = class_table(companion.classes if companion and classes is None else classes, folder)
     if classes is None and not table.names:
         table = class_table(None, files[0].parent)
     found.categories = table.names
-    keypoints = table.settings.get("kpt_shape") or class_table(None, folder).settings.get("kpt_shape")
-    _add_boxes(found, rows, [table.name(row.place, row.kind) for row in rows], size, keypoints)
+    keypoint_shape = table.settings.get("kpt_shape") or class_table(None, folder).settings.get("kpt_shape")
+    labels = [table.name(row.place, row.class_number) for row in rows]
+    _add_boxes(found, rows, labels, size, keypoint_shape)
     return found
 
 
-def _label_files(found: BoxFile) -> tuple[list[Path], dict[str, str]]:
-    """The files of boxes, and the images that lists such as train.txt name, each with its list."""
-    path, listed = found.path, dict[str, str]()
+def _find_files(found: BoxFile) -> tuple[list[Path], dict[str, str]]:
+    """Gives the files of boxes, and the images that lists such as train.txt name, each with its list."""
+    path = found.path
     if not path.is_dir():
         return [path], {}
-    files = [file for file in files_below(path, (".txt",)) if file.name not in LIST_NAMES]
-    has_inner = any(_is_in_label_folder(file.relative_to(path)) for file in files)
-    kept = []
-    for file in files:
-        is_apart = has_inner and not _is_in_label_folder(file.relative_to(path))
-        images = _listed_images(file) if is_apart or file.stem in ("train", "val", "valid", "test") else []
+    text_files = [file for file in files_below(path, (".txt",)) if file.name not in LIST_NAMES]
+    has_label_folder = any(_is_in_label_folder(file.relative_to(path)) for file in text_files)
+
+    box_files = []
+    listed_images: dict[str, str] = {}
+    for file in text_files:
+        relative = file.relative_to(path)
+        is_elsewhere = has_label_folder and not _is_in_label_folder(relative)
+        images = _images_listed_in(file) if is_elsewhere or file.stem in _SPLIT_NAMES else []
         if images:
-            listed |= dict.fromkeys(images, str(file))
-        elif is_apart or file.name.lower().startswith(("readme", "license")):
-            found.notes.leave_out(path, f"file {file.relative_to(path)}", "it is no file of boxes", quiet=True)
+            listed_images |= dict.fromkeys(images, str(file))
+        elif is_elsewhere or file.name.lower().startswith(("readme", "license")):
+            found.notes.leave_out(path, f"file {relative}", "it is no file of boxes", quiet=True)
         else:
-            kept.append(file)
-    if not kept:
+            box_files.append(file)
+    if not box_files:
         raise EvmillError(f"{path} holds no label files.")
-    return kept, listed
+    return box_files, listed_images
 
 
 def _is_in_label_folder(file: Path) -> bool:
-    return any(name == "labels" or (name.startswith("obj_") and name.endswith("_data")) for name in file.parts[:-1])
+    """Tells whether a file lies below Ultralytics' `labels`, or a Darknet folder such as `obj_train_data`."""
+    for name in file.parts[:-1]:
+        is_darknet = name.startswith("obj_") and name.endswith("_data")
+        if name == "labels" or is_darknet:
+            return True
+    return False
 
 
-def _listed_images(file: Path) -> list[str]:
+def _images_listed_in(file: Path) -> list[str]:
+    """Gives the names of the images in a file that has one image's path on each line. Any other file gives none."""
     lines = [line.strip() for line in lines_of(file) if line.strip()]
-    return list(map(image_name, lines)) if all(Path(line).suffix.lower() in IMAGE_SUFFIXES for line in lines) else []
+    if all(Path(line).suffix.lower() in IMAGE_SUFFIXES for line in lines):
+        return [image_name(line) for line in lines]
+    return []
 
 
-def _rows(file: Path, image: str) -> list[_Row]:
+def _has_parts(files: list[Path]) -> bool:
+    """Tells whether the files are of several videos: their names repeat, or they lie in several of evmill's exports."""
+    names = {image_name(file.stem) for file in files}
+    folders = {file.parent for file in files}
+    exports = [folder for folder in folders if companion_path(folder).is_file()]
+    return len(names) < len(files) or len(exports) > 1
+
+
+def _read_files(
+    found: BoxFile, files: list[Path], parts_root: Path | None, size: Size, companion: Companion | None
+) -> list[_YoloRow]:
+    """Adds an image for each file, and gives all rows. With `parts_root`, each folder below it is a part."""
+    times_us = dict(companion.images) if companion else {}
+    rows = []
+    for file in files:
+        name = image_name(file.stem)
+        part = ""
+        if parts_root is not None:
+            folders = file.parent.relative_to(parts_root).parts
+            part = "/".join(folder for folder in folders if folder != "labels")
+        key = f"{part}/{name}" if part else name
+        if key in found.images:
+            raise EvmillError(f"{file} and {found.images[key].place} label the same image. Remove one of them.")
+
+        t_us = times_us.get(frame_in_name(name) or 0)
+        found.images[key] = FileImage(str(file), name, size=size, t_us=t_us, part=part)
+        rows += _read_rows(file, key)
+    return rows
+
+
+def _read_rows(file: Path, image: str) -> list[_YoloRow]:
+    """Reads one file. Spaces part its values, or semicolons or commas where spaces give too few for a class and box."""
     rows = []
     for number, line in enumerate(lines_of(file), 1):
-        cells = _PLAIN.cells(line)
+        cells = _SPACED.cells(line)
         if len(cells) < 5:
             cells = max(cells, TableLayout(";").cells(line), TableLayout(",").cells(line), key=len)
         if cells:
             place = f"{file}, line {number}"
-            kind, *values = numbers_in(place, cells)
-            rows.append(_Row(place, image, kind, values, cells[-1].isdecimal()))
+            class_number, *values = parse_numbers(place, cells)
+            rows.append(_YoloRow(place, image, class_number, values, ends_whole=cells[-1].isdecimal()))
     return rows
 
 
-def _add_boxes(found: BoxFile, rows: list[_Row], labels: list[str], size: Size, keypoints: list[int] | None) -> None:
-    """After its shape a row may have a score, and then a track id, which only the whole set can tell from a score."""
-    has_tracks = all(row.ends_whole and len(row.values) > 4 for row in rows) and any(row.values[-1] > 1 for row in rows)
-    shapes = Counter[str]()
+def _add_boxes(
+    found: BoxFile, rows: list[_YoloRow], labels: list[str], size: Size, keypoint_shape: list[int] | None
+) -> None:
+    """Adds a box for each row. After its shape a row may have a score, and then a track id."""
+    has_tracks = _end_in_track_ids(rows)
+    kinds = Counter[_ShapeKind]()
     for row, label in zip(rows, labels, strict=True):
         values = list(row.values)
+        track_id = -1
         # Six values could be a triangle too, but one whose last corner lies on the image's edge.
-        is_tracked = has_tracks or (len(values) == 6 and row.ends_whole)
-        track = int(values.pop()) if is_tracked else -1
-        box, rest, shape = _shape(row.place, values, size, keypoints)
-        shapes[shape] += 1
-        found.add(FileBox(row.place, row.image, track, label, box, rest[0] if rest else 1.0))
-    found.notes.repair(found.path, shapes["outline"], "outlines", "a polygon or turned box became the box around it")
-    if shapes["keypoints"]:
+        if has_tracks or (len(values) == 6 and row.ends_whole):
+            track_id = int(values.pop())
+
+        kind, length = _shape_of(values, keypoint_shape)
+        kinds[kind] += 1
+        fractions = values[:length] if kind == "outline" else values[:4]
+        after_shape = values[length:]
+        if len(fractions) < 4 or any(map(_is_no_fraction, fractions + after_shape)):
+            raise EvmillError(f"{row.place}: a YOLO row is class, centre x, centre y, width, height, as fractions.")
+        score = after_shape[0] if after_shape else 1.0
+        found.add(FileBox(row.place, row.image, track_id, label, _pixel_box(kind, fractions, size), score))
+
+    found.notes.repair(found.path, kinds["outline"], "outlines", "a polygon or turned box became the box around it")
+    if kinds["keypoints"]:
         found.leave_out_fields(["keypoints"])
 
 
-def _shape(place: str, values: list[float], size: Size, keypoints: list[int] | None) -> tuple[Box, list[float], str]:
-    """The box, the values that follow the shape, and the kind of shape."""
-    flags = values[6::3]
-    if keypoints:
-        kind, end = "keypoints", 4 + keypoints[0] * keypoints[1]
-    elif 2 in flags and set(flags) <= {0, 1, 2}:
-        kind, end = "keypoints", 4 + 3 * len(flags)
-    elif len(values) >= 6:
-        kind, end = "outline", len(values) // 2 * 2
-    else:
-        kind, end = "box", 4
-    fractions, rest = values[: end if kind == "outline" else 4], values[end:]
-    if len(fractions) < 4 or any(value < -0.5 or value > 1.5 for value in fractions + rest):
-        raise EvmillError(f"{place}: a YOLO row is class, centre x, centre y, width, height, as fractions.")
-    pixels = [value * size[i % 2] for i, value in enumerate(fractions)]
-    return around(pixels) if kind == "outline" else from_centre(pixels), rest, kind
+def _end_in_track_ids(rows: list[_YoloRow]) -> bool:
+    """Tells whether the rows' last values are track ids. Only the whole set can tell an id of 1 from a score."""
+    all_end_whole = all(row.ends_whole and len(row.values) > 4 for row in rows)
+    return all_end_whole and any(row.values[-1] > 1 for row in rows)
+
+
+def _shape_of(values: list[float], keypoint_shape: list[int] | None) -> tuple[_ShapeKind, int]:
+    """Gives the kind of a row's shape, and the number of values that it takes.
+
+    Keypoints follow a box. `keypoint_shape` is Ultralytics' `kpt_shape`: their number, and the values of each.
+    """
+    if keypoint_shape:
+        return "keypoints", 4 + keypoint_shape[0] * keypoint_shape[1]
+    visibilities = values[6::3]  # a keypoint is x, y and a visibility of 0, 1 or 2
+    if 2 in visibilities and set(visibilities) <= {0, 1, 2}:
+        return "keypoints", 4 + 3 * len(visibilities)
+    if len(values) >= 6:
+        return "outline", len(values) // 2 * 2
+    return "box", 4
+
+
+def _is_no_fraction(value: float) -> bool:
+    """Tells whether a value lies too far from the image. NaN does not, so that only its own box is dropped."""
+    return value < _MIN_FRACTION or value > _MAX_FRACTION
+
+
+def _pixel_box(kind: _ShapeKind, fractions: list[float], size: Size) -> Box:
+    """Gives the box of a shape whose values are fractions of the image's width and height in turn."""
+    pixels = [fraction * size[index % 2] for index, fraction in enumerate(fractions)]
+    return box_around(pixels) if kind == "outline" else box_from_centre(pixels)
