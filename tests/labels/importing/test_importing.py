@@ -150,3 +150,38 @@ def test_a_pause_in_dense_timed_boxes_is_empty_and_another_clock_is_refused(tmp_
     with pytest.raises(EvmillError, match="a.npy.*time_offset_us"):
         imported(timed(tmp_path, TIMES_US + 10**7))
     assert len(imported(tmp_path / "a.npy", time_offset_us=-(10**7))[0].boxes) == 10
+
+
+def test_timed_boxes_are_not_interpolated_across_a_pause(tmp_path):
+    result, _ = imported(timed(tmp_path, np.delete(TIMES_US, [4, 5]) - 10_000), time_offset_us=0)
+    left_edges = dict(zip(result.boxes["frame"], result.boxes["x"] + 0.5, strict=True))
+    assert left_edges[2] == pytest.approx(8.5), "at the sample's own 85 ms"
+    assert left_edges[3] == pytest.approx(11.5), "as it was last seen, at 115 ms"
+
+
+@pytest.mark.parametrize("outside", [[200, 40, 9, 9], [-9, 40, 9, 9], [20, 100, 9, 9], [20, -9, 9, 9]])
+def test_a_box_that_only_touches_the_image_is_dropped(outside, tmp_path):
+    result, said = imported(coco(tmp_path, [{"bbox": outside}, {"bbox": [199, -8, 9, 9]}]))
+    assert result.boxes["frame_x"].tolist() == [198.5]
+    assert "outside the 200x100 image" in said
+
+
+def test_an_object_of_an_unknown_class_is_refused_unless_it_is_ignored(tmp_path):
+    path = coco(tmp_path, [{}], categories=[{"id": 1, "name": "van"}])
+    with pytest.raises(EvmillError, match="annotation 1: the class van is none of car"):
+        imported(path)
+    result, _ = imported(path, ignore=["Van"])
+    assert result.boxes.empty and result.ignored.empty
+
+
+def test_a_long_file_in_the_order_of_tracks_comes_out_whole_in_the_order_of_frames(tmp_path):
+    tracks = 5100
+    annotations = []
+    for track in range(tracks):
+        for frame in range(10):
+            annotations.append({"image_id": frame, "track_id": track, "bbox": [2 * (track % 90), 2 * frame, 8, 8]})
+    boxes = imported(coco(tmp_path, annotations))[0].boxes
+    assert boxes["frame"].tolist() == np.repeat(FRAMES, tracks).tolist()
+    assert boxes["track_id"].tolist() == list(range(tracks)) * 10
+    assert np.allclose(boxes["x"] + 0.5, boxes["track_id"] % 90)
+    assert np.allclose(boxes["y"] + 0.5, boxes["frame"])

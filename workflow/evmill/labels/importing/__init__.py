@@ -1,1 +1,1 @@
-"""Lays the images and times of a label file on the frames of a recording."""
+"""Matches the images and times of a label file to the frames of a recording."""
