@@ -146,3 +146,19 @@ def test_a_gnss_log_with_words_gaps_and_a_time_before_the_fix(tmp_path):
 def test_a_tables_time_unit_follows_from_its_sensors_rate(section, step, step_us, tmp_path):
     (tmp_path / "a.csv").write_text("time,value\n" + "".join(f"{i * step},1\n" for i in range(20)))
     assert read_sensor_table(tmp_path / "a.csv", section, None, Notes())["t_us"][1] == step_us
+
+
+def test_a_mirrored_matrix_is_no_pose(tmp_path):
+    poses = np.array([pose(x) for x in range(12)])
+    poses[5, 2, 2] = -1
+    np.save(tmp_path / "p.npy", poses)
+    t_us, _ = read_poses(tmp_path / "p.npy", T_US, Notes())
+    assert t_us.tolist() == np.delete(T_US, 5).tolist()
+
+
+def test_a_trajectory_that_is_written_backwards_is_turned_round(tmp_path):
+    path = write(tmp_path / "p.txt", "", "{s} {x} 2 3 0 0 0.6 0.8")
+    path.write_text("\n".join(reversed(path.read_text().splitlines())))
+    t_us, poses = read_poses(path, T_US, Notes())
+    assert t_us.tolist() == T_US.tolist()
+    assert np.allclose(poses[-1], pose(5.5))

@@ -1,1 +1,1 @@
-"""Point clouds, poses, IMU and GNSS tables, and maps of depth and flow."""
+"""Reads point clouds, poses, IMU and GNSS tables, and maps of depth and flow."""

@@ -1,65 +1,160 @@
-"""The ROS messages and network packets that carry sweeps."""
+"""Reads sweeps from the messages of a ROS bag: PointCloud2, the older PointCloud, and Livox's and Velodyne's own."""
 
 import struct
-from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from itertools import islice
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.errors import EvmillError
-from evmill.inputs.bags.message_types import (
-    LIVOX_SCANS,
-    OLD_POINT_CLOUD,
-)
-from evmill.inputs.sniff import signed_format
+from evmill.errors import EvmillError, Notes
+from evmill.inputs.bags.message_types import LIDAR_TYPES, LIVOX_SCANS, OLD_POINT_CLOUD, PACKET_TYPES, VELODYNE_SCAN
+from evmill.inputs.bags.stamps import usable_times
+from evmill.inputs.containers.streams import CutFileError
+from evmill.inputs.events.source import choose_stream
+from evmill.inputs.lidar.captures import undecoded_packets, velodyne_sweep
+from evmill.inputs.lidar.cloud_files import DamagedCloudError, Fields
+from evmill.inputs.lidar.sweeps import RecordedSweep, SweepLoader, SweepMaker, median_period_us
 from evmill.parts import Located
 
 if TYPE_CHECKING:
     from evmill.inputs.bags.ros_bag import Bag
 
-
-_CONVERSIONS = {
-    "Ouster": "Convert them to PCD, PLY or LAS files with `ouster-cli source FILE save`, or record the driver's points",
-    "Hesai": "Replay them through Hesai's driver, and record its PointCloud2 topic",
-    "RoboSense": "Replay them through rslidar_sdk, and record its PointCloud2 topic",
-    "Livox": "Replay them through Livox's driver, and record its CustomMsg or PointCloud2 topic",
-}
-
 _POINT_FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
+"""NumPy's type for each `datatype` of a PointField."""
 _LIVOX_POINT = np.dtype(
     [
         ("offset_time_ns", "<u4"),
-        *((axis, "<f4") for axis in "xyz"),
-        *((n, "u1") for n in ("reflectivity", "tag", "line")),
+        ("x", "<f4"),
+        ("y", "<f4"),
+        ("z", "<f4"),
+        ("reflectivity", "u1"),
+        ("tag", "u1"),
+        ("line", "u1"),
     ]
 )
 
 
-def undecoded(path: Located, maker: str, where: str = "") -> EvmillError:
-    return EvmillError(f"{path} holds {maker} packets{where}, which evmill does not decode. {_CONVERSIONS[maker]}.")
+class _VelodyneScans:
+    """Decodes VelodyneScan messages, which hold the sensor's raw packets."""
+
+    def __init__(self) -> None:
+        import velodyne_decoder
+
+        self._library = velodyne_decoder
+        self._decoder = velodyne_decoder.ScanDecoder(velodyne_decoder.Config())
+
+    def decode(self, place: str, message: Any) -> RecordedSweep:
+        packets = []
+        for packet in message.packets:
+            stamp_s = packet.stamp.sec + packet.stamp.nanosec / 1e9
+            packets.append(self._library.VelodynePacket(stamp_s, packet.data.tolist()))
+        stamp, table = self._decoder.decode(self._library.PacketVector(packets))
+        return velodyne_sweep(place, stamp.host, table)
 
 
-def message_fields(bag: "Bag", kind: str, raw: bytes) -> dict[str, Array]:
+def bag_loaders(
+    path: Located, stream: str | None, stamp: str | None, notes: Notes, limit: int | None
+) -> Iterator[SweepLoader]:
+    """Gives a loader for each sweep with a usable time, among the first `limit` or all of a bag's LiDAR topic.
+
+    `stream` chooses the topic, and `stamp` says what a sweep's time marks.
+    """
+    from evmill.inputs.bags.ros_bag import Bag
+
+    bag = Bag(path)
+    topic = _lidar_topic(path, bag, stream)
+    stamps_us, recorded_us = _message_times_us(path, bag, topic, limit, notes)
+    rows, t_us = usable_times(path, stamps_us, recorded_us, "sweeps", notes)
+    times_us = dict(zip(rows, t_us, strict=True))
+    maker = SweepMaker(path, notes, median_period_us(t_us), stamp)
+    scans = _VelodyneScans() if topic in bag.topics({VELODYNE_SCAN}) else None
+
+    def load(number: int, kind: str, raw: bytes) -> RecordedSweep:
+        place = f"{path}, sweep {number}"
+        try:
+            if scans:
+                return scans.decode(place, bag.parse(raw, kind))
+            fields = _message_fields(bag, kind, raw)
+        except (CutFileError, ValueError, RuntimeError, KeyError, TypeError, struct.error) as error:
+            raise DamagedCloudError(f"{place} cannot be decoded ({error}).") from None
+        return maker.make(place, int(times_us[number]), fields)
+
+    messages = islice(bag.messages({topic}), len(stamps_us))
+    for number, (_, kind, raw) in enumerate(messages):
+        if number in times_us:
+            yield partial(load, number, kind, raw)
+
+
+def _lidar_topic(path: Located, bag: "Bag", stream: str | None) -> str:
+    """Chooses the topic of sweeps. A bag that has only another maker's raw packets is refused with advice."""
+    offered = bag.topics(LIDAR_TYPES)
+    if not offered:
+        for kind, maker in PACKET_TYPES.items():
+            topics = bag.topics({kind})
+            if topics:
+                raise undecoded_packets(path, maker, f" ({kind} on {topics[0]})")
+    return choose_stream(path, "lidar", offered, stream)
+
+
+def _message_times_us(path: Located, bag: "Bag", topic: str, limit: int | None, notes: Notes) -> tuple[Array, Array]:
+    """Gives the stamp in each message's header, and the time at which it was recorded. It stops at any damage."""
+    from evmill.inputs.bags.ros_messages import header_stamp_ns
+
+    times_ns = []
+    try:
+        for _, _, recorded_ns, raw in islice(bag.timed_messages({topic}), limit):
+            times_ns.append((header_stamp_ns(raw, bag.cdr), recorded_ns))
+    except (CutFileError, ValueError, struct.error) as error:
+        if not times_ns:
+            raise EvmillError(f"{path} is cut or damaged: {error}. Copy it again.") from None
+        notes.leave_out(path, f"all after sweep {len(times_ns):,}", f"the bag is cut or damaged there ({error})")
+    stamps_us, recorded_us = (np.array(times_ns, np.int64).T + 500) // 1000
+    return stamps_us, recorded_us
+
+
+def _message_fields(bag: "Bag", kind: str, raw: bytes) -> Fields:
+    """Decodes a message of points."""
     if kind in LIVOX_SCANS:
         return _livox_fields(raw, bag.cdr)
     message = bag.parse(raw, kind)
     if kind == OLD_POINT_CLOUD:
-        axes = {axis: np.array([getattr(point, axis) for point in message.points], np.float32) for axis in "xyz"}
-        return axes | {channel.name: channel.values for channel in message.channels}
-    shape = message.height, message.width
-    strides = max(message.row_step, message.width * message.point_step), message.point_step
-    order, data = ">" if message.is_bigendian else "<", message.data.tobytes()
+        return _point_cloud_fields(message)
+    return _point_cloud2_fields(message)
+
+
+def _point_cloud_fields(message: Any) -> Fields:
+    """Gives the points and channels of the older PointCloud message."""
+    fields = {}
+    for axis in "xyz":
+        fields[axis] = np.array([getattr(point, axis) for point in message.points], np.float32)
+    for channel in message.channels:
+        fields[channel.name] = channel.values
+    return fields
+
+
+def _point_cloud2_fields(message: Any) -> Fields:
+    """Gives the fields of a PointCloud2 message, each of shape (height, width), without its padding."""
     if not message.height * message.width:
         return {axis: np.empty(0, np.float32) for axis in "xyz"}
-    fields = [field for field in message.fields if field.name != "_"]
-    return {f.name: np.ndarray(shape, order + _POINT_FIELD_TYPES[f.datatype], data, f.offset, strides) for f in fields}
+    shape = message.height, message.width
+    row_bytes = max(message.row_step, message.width * message.point_step)
+    strides = row_bytes, message.point_step
+    byte_order = ">" if message.is_bigendian else "<"
+    data = message.data.tobytes()
+
+    fields: dict[str, Array] = {}
+    for field in message.fields:
+        if field.name != "_":
+            dtype = byte_order + _POINT_FIELD_TYPES[field.datatype]
+            fields[field.name] = np.ndarray(shape, dtype, data, field.offset, strides)
+    return fields
 
 
-def _livox_fields(raw: bytes, cdr: bool) -> dict[str, Array]:
+def _livox_fields(raw: bytes, cdr: bool) -> Fields:
+    """Gives the fields of Livox's CustomMsg, straight from its bytes in ROS 2's CDR or in ROS 1's encoding."""
     from evmill.inputs.bags.ros_messages import Cursor
 
     cursor = Cursor(raw, cdr)
@@ -70,56 +165,3 @@ def _livox_fields(raw: bytes, cdr: bool) -> dict[str, Array]:
     stride = 20 if cdr else 19  # CDR aligns each point's first field
     points = np.ndarray(count, _LIVOX_POINT, cursor.data, cursor.position, stride)
     return {name: points[name] for name in _LIVOX_POINT.names or ()}
-
-
-class VelodyneScans:
-    def __init__(self) -> None:
-        import velodyne_decoder
-
-        self._library = velodyne_decoder
-        self._decoder = velodyne_decoder.ScanDecoder(velodyne_decoder.Config())
-
-    def decode(self, message: Any) -> tuple[float, Array]:
-        """The scan's time in seconds, and rows that begin with x, y, z, intensity and the time after it."""
-        packets = [
-            self._library.VelodynePacket(packet.stamp.sec + packet.stamp.nanosec / 1e9, packet.data.tolist())
-            for packet in message.packets
-        ]
-        stamp, table = self._decoder.decode(self._library.PacketVector(packets))
-        return stamp.host, table
-
-
-def check_capture(path: Path) -> None:
-    """Refuses a capture that is not a Velodyne's, and says what it is."""
-    if signed_format(path) == "pcapng":
-        raise EvmillError(f"{path} is a pcapng capture. Convert it with `editcap -F pcap {path.name} lidar.pcap`.")
-    makers = Counter(maker for packet in islice(_udp_packets(path), 500) if (maker := _maker(*packet)))
-    if not makers:
-        raise EvmillError(f"{path}: its first packets are no LiDAR's that evmill knows. It decodes Velodyne's.")
-    if "Velodyne" not in makers:
-        raise undecoded(path, makers.most_common(1)[0][0])
-
-
-def _udp_packets(path: Path) -> Iterator[tuple[int, int, bytes]]:
-    """Port, length and first bytes of the UDP packets in a capture of Ethernet frames."""
-    with path.open("rb") as file:
-        order = ">" if file.read(24)[:1] == b"\xa1" else "<"
-        while len(record := file.read(16)) == 16:
-            frame = file.read(min(struct.unpack(f"{order}4I", record)[2], 1 << 18))
-            ip = frame[18:] if frame[12:14] == b"\x81\x00" else frame[14:]  # past a VLAN tag
-            is_first_fragment = int.from_bytes(ip[6:8]) & 0x1FFF == 0
-            if len(ip) >= 32 and ip[9] == 17 and is_first_fragment:
-                udp = ip[(ip[0] & 15) * 4 :]
-                yield int.from_bytes(udp[2:4]), int.from_bytes(udp[4:6]) - 8, udp[8:12]
-
-
-def _maker(port: int, length: int, head: bytes) -> str | None:
-    if length == 1206:
-        return "Velodyne"
-    if head.startswith(b"\xee\xff"):
-        return "Hesai"
-    if head.startswith(b"\x55\xaa"):
-        return "RoboSense"
-    if port == 7502 or length > 3000:
-        return "Ouster"
-    return "Livox" if 56300 <= port <= 56301 else None
