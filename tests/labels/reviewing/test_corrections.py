@@ -44,3 +44,10 @@ def test_a_box_without_a_track_takes_none_that_another_box_has():
 def test_a_new_object_takes_no_id_of_a_track_that_stands():
     new = Correction(0, "frame", (ReviewedBox(0, "car", (90, 0, 40, 20)),))
     assert len({row[1] for row in corrected([track(1, 200, [1])], new)}) == 2
+
+
+def test_a_reviewed_track_joins_none_that_has_a_box_of_its_own_in_one_of_its_frames():
+    replacing = Correction(0, "frame", (ReviewedBox(1, "car", (0, 0, 40, 20)),))
+    beside = Correction(1, "frame", (ReviewedBox(1, "car", (90, 0, 40, 20)),), is_whole=False)
+    rows = corrected([track(5, 0)], replacing, beside)
+    assert len({track_id for frame, track_id, _, _ in rows if frame == 1}) == 2

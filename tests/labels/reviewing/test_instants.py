@@ -84,3 +84,11 @@ def test_the_file_keeps_every_field_and_names_damage(tmp_path):
     path.write_text(path.read_text().replace("7.0", "NaN"))
     with pytest.raises(EvmillError, match=r"a\.json is damaged"):
         load_corrections(path)
+
+
+def test_in_a_still_scene_the_files_name_finds_the_frame():
+    def blank(pixels):
+        return np.zeros_like(pixels)
+
+    without_two = recording(ALL[2:], t_us=np.arange(10) + 100, change=blank)
+    assert frames_after(recording(ALL, change=blank), without_two) == [6]

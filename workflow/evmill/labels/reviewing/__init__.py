@@ -1,1 +1,1 @@
-"""Corrections that people made, and audits of the labels."""
+"""Applies the corrections that people made, and audits the labels."""
