@@ -1,1 +1,1 @@
-"""Scenes with exact ground truth, written in real file formats."""
+"""Simulates scenes with exact ground truth, and writes them in real file formats."""
