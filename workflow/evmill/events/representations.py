@@ -123,8 +123,7 @@ def _fill_exponents(t: Array, x: Array, y: Array, p: Array, end_us: int, decay_p
     _, rows, columns = exponents.shape
     for i in range(len(x)):
         if x[i] < columns and y[i] < rows and t[i] < end_us:
-            polarity = np.uint8(p[i] & 1)
-            exponents[polarity, y[i], x[i]] = (t[i] - end_us) * decay_per_us
+            exponents[np.uint8(p[i] & 1), y[i], x[i]] = (t[i] - end_us) * decay_per_us
 
 
 @njit(cache=True, nogil=True)
