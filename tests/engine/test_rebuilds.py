@@ -110,7 +110,11 @@ def test_new_weights_rerun_the_network_and_a_new_threshold_does_not(built):
     built.set(labels={"weights": "weights/net.pt", "image_size": 96})
     after_labels = of("a", *FROM_LABELS) | WHOLE
     assert built.build() == of("a", "detections") | after_labels
-    built.set(labels={"confidence": 0.3, "tracker": "sort", "classes": {"ball": ["sports ball"]}})
+    built.set(labels={"confidence": 0.3, "classes": {"ball": ["sports ball"]}})
+    assert built.build() == after_labels
+    built.set(labels={"tracker": "sort"})  # it needs every frame, which the default tracker does not
+    assert built.build() == of("a", "detections") | after_labels
+    built.set(labels={"tracker": "emot"})
     assert built.build() == after_labels
     weights.write_bytes(weights.read_bytes() + b"\0")
     assert built.build() == of("a", "detections") | after_labels

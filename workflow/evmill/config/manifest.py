@@ -1,4 +1,4 @@
-"""The keys of a sequence's sequence.yaml, which docs/recordings.md explains."""
+"""The keys of a sequence's sequence.yaml, which docs/settings.md lists."""
 
 from typing import Annotated, Any, Literal, Self
 

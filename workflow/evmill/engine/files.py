@@ -14,12 +14,12 @@ def sha256(path: str | Path) -> str:
 
 
 def signature(status: os.stat_result) -> str:
-    """The change time is part of it, since no tool can set that back."""
+    """Gives a text that changes whenever a file does. It has the change time, since no tool can set that back."""
     return f"{status.st_size} {status.st_mtime_ns} {status.st_ctime_ns} {status.st_ino}"
 
 
 def source_files(path: Path, everything: bool = False) -> list[str]:
-    """A file, or the data files directly in a folder. With `everything`, all files below it."""
+    """Lists a file itself, or the data files directly in a folder. With `everything`, it lists all files below."""
     if not path.is_dir():
         return [str(path)]
     names = _walk(str(path), "", deep=everything)
@@ -27,18 +27,21 @@ def source_files(path: Path, everything: bool = False) -> list[str]:
 
 
 def raw_signature(path: Path, everything: bool = False) -> str:
+    """Hashes the names and signatures of what `source_files` lists, without reading any of it."""
     lines = [f"{file} {signature(os.stat(file))}" for file in source_files(path, everything)]
     return hashlib.sha256(os.fsencode("\n".join(lines))).hexdigest()
 
 
 def all_files(folder: Path) -> list[str]:
-    return sorted(
-        Path(place, name).relative_to(folder).as_posix() for place, _, names in os.walk(folder) for name in names
-    )
+    """Lists the relative names of all files below a folder, hidden ones too."""
+    files = []
+    for place, _, names in os.walk(folder):
+        files += [Path(place, name).relative_to(folder).as_posix() for name in names]
+    return sorted(files)
 
 
 def output_files(folder: Path, shares_folder: bool = False) -> list[str]:
-    """Relative names, without the stamp and the caches that training tools leave behind.
+    """Lists the relative names of a job's files, without the stamp and the caches that training tools leave behind.
 
     With `shares_folder`, the folders in it are other jobs'.
     """
@@ -47,6 +50,7 @@ def output_files(folder: Path, shares_folder: bool = False) -> list[str]:
 
 
 def _walk(folder: str, prefix: str, deep: bool) -> Iterator[str]:
+    """Gives the names of a folder's files after `prefix`, without junk. With `deep`, it enters the folders."""
     for entry in os.scandir(folder):
         if is_junk(entry.name):
             continue

@@ -21,7 +21,9 @@ MD5 = "md5"
 SETTLED_NS = 2 * 10**9
 """The coarsest step of file times. A younger file could change again without its time changing."""
 _CHUNK_BYTES = 1 << 20
+"""A file is hashed in pieces of this size, so that memory stays flat."""
 _LEAST_BYTES_FOR_THREADS = 16 << 20
+"""Fewer bytes than this are hashed without threads, whose start would cost more than they save."""
 
 
 def digest_of(content: Any) -> str:
@@ -76,7 +78,8 @@ class FileHashes:
         """Gives one digest of each file, and learns its SHA-256 in the same pass."""
         wanted = (algorithm, SHA256)
         found = {path: self._known(path, status) for path, status in statuses.items()}
-        sizes = {path: statuses[path].st_size for path, known in found.items() if not known.keys() >= set(wanted)}
+        unknown = [path for path, known in found.items() if not known.keys() >= set(wanted)]
+        sizes = {path: statuses[path].st_size for path in unknown}
         paths = sorted(sizes, key=sizes.__getitem__, reverse=True)  # the frames are hashed while the events are
         if sum(sizes.values()) < _LEAST_BYTES_FOR_THREADS:
             found |= {path: self.digests(path, wanted) for path in paths}
@@ -139,6 +142,7 @@ class FileHashes:
             memory.save()
 
     def _known(self, path: str, status: os.stat_result) -> dict[str, str]:
+        """Gives the digests that still hold for a file. Those that an earlier command took of a young file do not."""
         entry = self._files.get(path)
         self._asked.add(path)
         if entry is None or entry["signature"] != signature(status):
@@ -148,6 +152,7 @@ class FileHashes:
         return dict(entry["digests"])
 
     def _note(self, path: str, status: os.stat_result, digests: dict[str, str]) -> None:
+        """Remembers a file's digests, and marks the file if they differ though nothing shows an edit."""
         entry: dict[str, Any] = {"signature": signature(status), "digests": digests}
         if abs(time.time_ns() - status.st_mtime_ns) < SETTLED_NS:
             entry["young"] = True

@@ -15,21 +15,32 @@ from evmill.errors import EvmillError
 from evmill.json_files import FORMAT_VERSION
 from evmill.layout import PARAMS
 
+_KEY_DIGITS = 20
+"""The hexadecimal digits of a job's key. At 80 bits, no two recipes meet by chance."""
+
+SettingsOf = Callable[[Step, Unit], StepSettings | None]
+"""Gives a step's settings for a unit, or None if the step does not apply to it."""
+
 
 class Planner:
+    """Collects the jobs of steps and units in `jobs`, where each comes after its inputs."""
+
     def __init__(
         self,
         hashes: FileHashes,
         stated: Mapping[str, dict[str, Any] | None],
-        settings_of: Callable[[Step, Unit], StepSettings | None] = lambda step, unit: step.settings.of(unit),
+        settings_of: SettingsOf = lambda step, unit: step.settings.of(unit),
     ) -> None:
         """`stated` has the settings of the steps that do not work out their own, by step."""
         self.jobs: list[Job] = []
-        """Each after its inputs."""
-        self._hashes, self._stated, self._settings_of = hashes, stated, settings_of
-        self._sources: dict[Path, Job] = {}
+        self._hashes = hashes
+        self._stated = stated
+        self._settings_of = settings_of
+        self._source_makers: dict[Path, Job] = {}
+        """The jobs that write what others read as raw files, as the simulator does, by their folders."""
 
     def plan(self, steps: Sequence[Step], units: Sequence[Unit]) -> None:
+        """Adds a job of each step for each unit of its scope. A unit for which that fails is told the cause."""
         for step in steps:
             stated = self._stated_settings(step)
             for unit in units:
@@ -43,14 +54,23 @@ class Planner:
                     unit.fail(f"{error.filename}: {error.strerror}.")
 
     def _stated_settings(self, step: Step) -> StepSettings | None:
-        if any("of" in vars(kind) for kind in step.settings.__mro__ if kind is not StepSettings):
+        """Gives the settings under `steps` in params.yaml, or None if the step works its own out for each unit."""
+        subclasses = [kind for kind in step.settings.__mro__ if kind is not StepSettings]
+        if any("of" in vars(kind) for kind in subclasses):
             return None
-        return validated(step.settings, self._stated.get(step.name) or {}, Path(f"{PARAMS}, `steps.{step.name}`"))
+        stated = self._stated.get(step.name) or {}
+        return validated(step.settings, stated, Path(f"{PARAMS}, `steps.{step.name}`"))
 
     def _add(self, step: Step, unit: Unit, settings: StepSettings | None) -> None:
-        wiring, artifact = Wiring(settings), step.output.name
-        if settings is None or (arguments := wiring.arguments(step.needs, unit)) is None:
+        """Adds the job, if the step applies to the unit and all of its required inputs are planned."""
+        if settings is None:
             return
+        wiring = Wiring(settings)
+        arguments = wiring.arguments(step.needs, unit)
+        if arguments is None:
+            return
+
+        artifact = step.output.name
         if artifact in unit.jobs:
             raise EvmillError(
                 f"The steps {unit.jobs[artifact].rule} and {step.name} both make {unit.folder(artifact)}."
@@ -60,21 +80,28 @@ class Planner:
             unit.jobs[artifact] = job
             self.jobs.append(job)
             if step.makes_sources:
-                self._sources[job.folder] = job
+                self._source_makers[job.folder] = job
 
     def _job(self, step: Step, unit: Unit, settings: StepSettings, arguments: dict[str, Any], wiring: Wiring) -> Job:
-        declared = [*settings.declared_files(), *((role, path, False) for role, path in wiring.files.items())]
+        """Makes a job, whose key hashes the step's version, its settings, its inputs' keys and its files' bytes."""
+        declared = list(settings.declared_files())
+        declared += [(role, path, False) for role, path in wiring.files.items()]
         snapshots = {path: self._hashes.snapshot(path) for path in settings.snapshot_paths()}
-        identities, signatures = {}, {}
+
+        identities: dict[str, dict[str, str]] = {}
+        signatures = {}
         for role, path, may_move in declared:
-            # Notes quote a recording's path, so it counts.
-            identities[role] = {} if may_move or path.is_absolute() else {"path": path.as_posix()}
+            identities[role] = {}
+            if not (may_move or path.is_absolute()):  # notes quote a recording's path, so it counts
+                identities[role]["path"] = path.as_posix()
             if maker := self._maker_of(path):
-                wiring.inputs[role], wiring.parts[role] = maker, ""
-            else:
-                identities[role]["sha256"] = self._hashes.of_source(path)
-                if path not in snapshots:
-                    signatures[str(path)] = self._hashes.signatures[path]
+                wiring.inputs[role] = maker
+                wiring.parts[role] = ""
+                continue
+            identities[role]["sha256"] = self._hashes.of_source(path)
+            if path not in snapshots:
+                signatures[str(path)] = self._hashes.signatures[path]
+
         recipe = {
             "format_version": FORMAT_VERSION,
             "rule": step.name,
@@ -96,10 +123,14 @@ class Planner:
             signatures=signatures,
             snapshots=snapshots,
             recipe=recipe,
-            key=digest_of(recipe)[:20],
+            key=digest_of(recipe)[:_KEY_DIGITS],
         )
 
     def _maker_of(self, path: Path) -> Job | None:
-        if not self._sources:
+        """Gives the job that writes a file, or None if it is a real recording's."""
+        if not self._source_makers:
             return None
-        return next((self._sources[folder] for folder in path.parents if folder in self._sources), None)
+        for folder in path.parents:
+            if folder in self._source_makers:
+                return self._source_makers[folder]
+        return None

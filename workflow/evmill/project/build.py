@@ -4,7 +4,7 @@ import os
 from dataclasses import dataclass, field
 
 from evmill.engine.execution.runner import Execution, Results, Watcher, has_own_rules, run_jobs, run_own_rules
-from evmill.engine.jobs import Job
+from evmill.engine.jobs import Job, files_of, inputs_of
 from evmill.outputs.report.verdict import stored_verdict
 from evmill.plugins import load_plugins
 from evmill.project import leftovers, recording, unchanged
@@ -31,6 +31,8 @@ class BuildRequest:
 
 @dataclass(frozen=True)
 class Outcome:
+    """What a build planned and did."""
+
     plan: Plan
     selection: BuildSelection
     results: Results
@@ -44,6 +46,7 @@ class Outcome:
 
 
 def build(wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
+    """Takes the project's lock, builds what is stale, and records it."""
     watcher.phase("Planning")
     with changing(watcher.phase) as workspace:
         workspace.catch_up()
@@ -51,24 +54,29 @@ def build(wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outco
 
 
 def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
+    """Does a build's work in a workspace that is locked and up to date with git."""
     selection = wanted.selection
     plan = make_plan(workspace, may_fetch=True, baseline=wanted.baseline)
     selected = selection.jobs(plan)
     warnings = leftovers.clear(leftovers.unplanned(plan))
     work = Fetcher(plan, wanted.refresh, selected).fetch()
     results = _run(plan, work, execution, watcher)
+
     failed = _failed_sequences(plan, results.failures)
     missing = selection.problems(plan) | failed
     workspace.dvc.changed += plan.pin_choices()
     unfinished = {job for job in work.stale if job in work.blocked or not job.stamp.exists()}
-    recording.record_sequences(plan, unfinished | (set(plan.jobs) - set(selected)), plan.problems | failed)
+    unselected = set(plan.jobs) - set(selected)
+    recording.record_sequences(plan, unfinished | unselected, plan.problems | failed)
     if failed and selection.is_whole:
         # The sequences that did finish make the dataset. It names the others, so nobody takes it for whole.
         plan = make_plan(workspace, failed=missing)
         warnings += leftovers.clear(leftovers.unplanned(plan))
         _finish_dataset(plan, {job.key for job in work.stale}, execution, watcher, results)
     recording.cache_dataset(plan, [*results.ran, *results.kept])
-    warnings = list(dict.fromkeys(workspace.warnings + warnings + plan.warnings + leftovers.stray_warnings(plan)))
+
+    warnings = workspace.warnings + warnings + plan.warnings + leftovers.stray_warnings(plan)
+    warnings = list(dict.fromkeys(warnings))
     outcome = Outcome(plan, selection, results, missing, warnings)
     if outcome.is_complete and selection.is_whole:
         run_own_rules(plan.jobs, execution, watcher)
@@ -81,6 +89,7 @@ def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, wat
 
 
 def _run(plan: Plan, work: Work, execution: Execution, watcher: Watcher) -> Results:
+    """Runs the jobs that can run. Those that cannot count as failures, with their causes."""
     results = Results()
     if runnable := work.runnable:
         plan.workspace.save()  # a kill then costs no hashing
@@ -95,18 +104,27 @@ def _run(plan: Plan, work: Work, execution: Execution, watcher: Watcher) -> Resu
 
 def _failed_sequences(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
     """Gives the sequences of which a job failed or could not run for that reason, with the cause."""
+    if not failures:
+        return {}
     causes = dict(failures)
-    for job in plan.jobs if failures else []:
-        if cause := next((causes[other] for other in job.inputs.values() if other in causes), None):
-            causes.setdefault(job, cause)
-    return {view.sequence.name: causes[job] for view in plan.views for job in view.visible_jobs() if job in causes}
+    for job in plan.jobs:
+        for other in job.inputs.values():
+            if other in causes:
+                causes.setdefault(job, causes[other])
+
+    failed = {}
+    for view in plan.views:
+        for job in view.visible_jobs():
+            if job in causes:
+                failed[view.sequence.name] = causes[job]
+    return failed
 
 
 def _finish_dataset(plan: Plan, tried: set[str], execution: Execution, watcher: Watcher, results: Results) -> None:
     """Runs the jobs that are new in the plan without the failed sequences. `tried` has the keys of the others."""
     work = Fetcher(plan).fetch()
     rest = {job: why for job, why in work.runnable.items() if job.key not in tried}
-    lacks_input = any(other.key in tried and not other.stamp.exists() for job in rest for other in job.inputs.values())
+    lacks_input = any(job.key in tried and not job.stamp.exists() for job in inputs_of(rest))
     if rest and not lacks_input:
         run_jobs(plan.jobs, rest, execution, watcher, results)
 
@@ -116,5 +134,5 @@ def _remember_idleness(plan: Plan, warnings: list[str]) -> None:
     workspace = plan.workspace
     has_news = bool(workspace.warnings or workspace.having(State.MISSING))  # they are told only once
     if not (has_news or load_plugins() or has_own_rules()):
-        read = {path for job in plan.jobs for path in job.files.values()}
+        read = files_of(plan.jobs)
         unchanged.remember(len(plan.jobs), warnings, stored_verdict().sentence, read, workspace.opened_ns)

@@ -32,8 +32,9 @@ class Work:
 
     @property
     def runnable(self) -> dict[Job, Stale]:
+        """Gives the stale jobs that are not blocked, and depend on none that is."""
         stopped = set(self.blocked)
-        for job in self.stale if stopped else ():
+        for job in self.stale:
             if not stopped.isdisjoint(job.inputs.values()):
                 stopped.add(job)
         return {job: stale for job, stale in self.stale.items() if job not in stopped}
@@ -77,32 +78,43 @@ class Fetcher:
 
     def fetch(self) -> Work:
         """Fetches the metadata of every recorded result, and all files of those that are needed here."""
-        versions = self._versions
-        behind = [
-            recorded
-            for job, recorded in self._offered.items()
-            if not versions.is_here(recorded) and (recorded.key == job.key or not job.stamp.exists())
-        ]
-        failures = self._restore(behind, only_metadata=True)
+        failures = self._restore(self._behind(), only_metadata=True)
         stale = self._stale(set(self._offered))
-        spoilt = [
-            recorded
-            for job, recorded in self._offered.items()
-            if job in stale and recorded not in failures and (recorded.key == job.key or not versions.is_here(recorded))
-        ]
-        if spoilt:
+        if spoilt := [recorded for recorded in self._spoilt(stale) if recorded not in failures]:
             failures |= self._restore(spoilt, only_metadata=True)
             stale = self._stale(set(self._offered))
+
         needed = self._needed(stale)
         failures |= self._restore([self._offered[job] for job in needed], only_metadata=False)
         if any(self._offered[job] in failures for job in needed):
             stale = self._stale(set(self._offered) - needed)
+
         causes = {job: failures[recorded] for job, recorded in self._offered.items() if recorded in failures}
         if cause := next((cause for job, cause in causes.items() if job in self._held), None):
             self._workspace.warnings.append(f"{cause} It is built here instead.")
         return Work(stale, self._blocked(stale, causes))
 
+    def _behind(self) -> list[RecordedJob]:
+        """Lists the records that are not here, except where this clone has built the planned result itself."""
+        behind = []
+        for job, recorded in self._offered.items():
+            if self._versions.is_here(recorded):
+                continue
+            if recorded.key == job.key or not job.stamp.exists():
+                behind.append(recorded)
+        return behind
+
+    def _spoilt(self, stale: dict[Job, Stale]) -> list[RecordedJob]:
+        """Lists the records that might replace the folder of a stale job, as when one of its files is damaged."""
+        spoilt = []
+        for job, recorded in self._offered.items():
+            if job in stale and (recorded.key == job.key or not self._versions.is_here(recorded)):
+                spoilt.append(recorded)
+        return spoilt
+
     def _stale(self, partial: set[Job]) -> dict[Job, Stale]:
+        """Gives the stale jobs. Those in `partial` need only their metadata to be here."""
+
         def may_lack(job: Job, file: str) -> bool:
             recorded = self._offered[job] if job in partial else None
             return recorded is not None and self._versions.is_here(recorded) and not recorded.is_metadata(file)
@@ -110,6 +122,7 @@ class Fetcher:
         return stale_jobs(self._jobs, self._workspace.hashes, self._refresh, may_lack)
 
     def _restore(self, wanted: list[RecordedJob], only_metadata: bool) -> dict[RecordedJob, str]:
+        """Fetches recorded folders, and gives the cause for each that could not be fetched."""
         if wanted:
             self._workspace.tell("Fetching what was built elsewhere")
         return self._versions.restore(wanted, only_metadata)
@@ -124,15 +137,11 @@ class Fetcher:
                 needed.add(other)
                 if other.step.output.opens_build and job.rule != "export":
                     needed.update(other.inputs.values())
-        return {
-            job
-            for job in needed
-            if job in self._offered
-            and self._versions.is_here(self._offered[job])
-            and (job not in stale or stale[job].may_keep)
-        }
+        usable = {job for job in needed if job not in stale or stale[job].may_keep}
+        return {job for job in usable & self._offered.keys() if self._versions.is_here(self._offered[job])}
 
     def _blocked(self, stale: dict[Job, Stale], causes: dict[Job, str]) -> dict[Job, str]:
+        """Gives the stale jobs that cannot run here, and why. `causes` says which could not be fetched."""
         blocked = {}
         for job, why in stale.items():
             if job in causes and job not in self._held:
@@ -143,6 +152,7 @@ class Fetcher:
 
 
 def _reads_only_metadata(job: Job) -> bool:
+    """Tells whether a job can run with only those files of its inputs that every clone holds."""
     if job.rule == "export":
         return bool(job.settings.writer.by_sequence)  # type: ignore[attr-defined]
     return job.step.is_ours and job.rule in _READ_ONLY_METADATA

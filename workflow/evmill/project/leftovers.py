@@ -11,6 +11,9 @@ from evmill.engine.stamps import is_stamp, read_stamp, remove_made, stamps_in
 from evmill.layout import BUILD, STATE, is_junk
 from evmill.project.plan import Plan
 
+_MOST_NAMED_STRAYS = 3
+"""A warning names this many files, and counts the rest."""
+
 
 def unplanned(plan: Plan) -> list[Path]:
     """Lists the stamped folders of jobs that are gone, and what killed jobs left behind."""
@@ -28,7 +31,8 @@ def unplanned(plan: Plan) -> list[Path]:
 
 def strays(plan: Plan) -> list[Path]:
     """Lists the files in a job's folder that it did not make. They stay, and whoever gets the folder gets them too."""
-    parents, found = shared_folders(plan), []
+    parents = shared_folders(plan)
+    found = []
     for job in plan.jobs:
         if stamp := read_stamp(job.stamp):
             names = output_files(job.folder, shares_folder=str(job.folder) in parents)
@@ -38,7 +42,9 @@ def strays(plan: Plan) -> list[Path]:
 
 def users_files(plan: Plan) -> list[str]:
     """Lists what lies under data/build in no job's folder, as the outputs of the user's own rules do."""
-    owned, parents, found = {str(job.folder) for job in plan.jobs}, shared_folders(plan), []
+    owned = {str(job.folder) for job in plan.jobs}
+    parents = shared_folders(plan)
+    found = []
     for folder, folders, files in os.walk(BUILD):
         if folder not in owned:
             found += [f"{folder}/{name}" for name in files if not is_junk(name) and not name.endswith(".cache")]
@@ -48,18 +54,25 @@ def users_files(plan: Plan) -> list[str]:
 
 
 def stray_warnings(plan: Plan) -> list[str]:
-    if not (paths := strays(plan)):
+    """Gives one line if jobs' folders hold files that they did not make."""
+    paths = strays(plan)
+    if not paths:
         return []
-    more = f" and {len(paths) - 3:,} more" if len(paths) > 3 else ""
-    return [f"evmill did not make {', '.join(map(str, paths[:3]))}{more}, and leaves it there. Move it out of {BUILD}."]
+    named = ", ".join(map(str, paths[:_MOST_NAMED_STRAYS]))
+    if len(paths) > _MOST_NAMED_STRAYS:
+        named += f" and {len(paths) - _MOST_NAMED_STRAYS:,} more"
+    return [f"evmill did not make {named}, and leaves it there. Move it out of {BUILD}."]
 
 
 def clear(leftovers: list[Path]) -> list[str]:
     """Deletes what `unplanned` has listed, and returns warnings."""
     warnings = []
     for path in sorted(leftovers, reverse=True):
-        if path.name.startswith(".partial-"):
-            shutil.rmtree(path) if path.is_dir() else path.unlink(missing_ok=True)
+        is_partial = path.name.startswith(".partial-")
+        if is_partial and path.is_dir():
+            shutil.rmtree(path)
+        elif is_partial:
+            path.unlink(missing_ok=True)
         elif path.parent == BUILD / Baseline.name:
             warnings.append(_retire(path))
         else:
@@ -72,20 +85,27 @@ def clear(leftovers: list[Path]) -> list[str]:
 
 def shared_folders(plan: Plan) -> set[str]:
     """Gives the folders that hold jobs' folders."""
-    return {str(parent) for folder in {job.folder.parent for job in plan.jobs} for parent in (folder, *folder.parents)}
+    shared = set()
+    for parent in {os.path.dirname(job.folder) for job in plan.jobs}:
+        shared.add(parent)
+        shared.update(map(str, Path(parent).parents))
+    return shared
 
 
 def _is_held(folder: Path, plan: Plan) -> bool:
-    """A sequence with a fault keeps its costly outputs, so that mending a typing error reruns nothing."""
+    """Tells whether a folder is of a sequence with a fault. It stays, so that mending a typing error reruns nothing."""
     if folder.parent.parent != BUILD or folder.parent.name == Exported.name:
         return False
-    return folder.name.partition("@")[0] in plan.problems or (
-        bool(plan.problems) and folder.parent.name == "calibration"
-    )
+    if plan.problems and folder.parent.name == "calibration":
+        return True
+    return folder.name.partition("@")[0] in plan.problems
 
 
 def _retire(folder: Path) -> str:
-    """Scores of an older dataset must not pass for this one's, but their weights are too costly to delete."""
+    """Moves an outdated baseline aside, and gives a warning.
+
+    Its scores must not pass for this dataset's, but its weights are too costly to delete.
+    """
     target = STATE / "retired" / f"{folder.name}-{stamps_in(folder)[0].stem}"
     while target.exists():
         target = target.with_name(f"{target.name}+")

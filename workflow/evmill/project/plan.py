@@ -1,8 +1,8 @@
 """The plan: every job that the settings and the recordings call for."""
 
-import os
 import pkgutil
 from collections import defaultdict
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cache, cached_property
 from importlib import import_module
@@ -13,7 +13,7 @@ from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
 from evmill.config.pins import SPLIT_PINS
 from evmill.engine.execution.libraries import place_kernel_cache
-from evmill.engine.jobs import Job, Unit
+from evmill.engine.jobs import Job, Unit, files_of
 from evmill.engine.planner import Planner
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
@@ -33,6 +33,8 @@ from evmill.versioning.workspace import Workspace
 
 @dataclass
 class Plan:
+    """The project's sequences and rigs, with all of their jobs."""
+
     dataset: Dataset
     recordings: list[Recording]
     rigs: Rigs
@@ -56,19 +58,37 @@ class Plan:
     @property
     def weights(self) -> dict[str, Path]:
         """Gives every file of weights, by its setting's name; a side file's has a number too."""
-        return {
-            setting.partition(".")[2] + (f".{number}" if number else ""): path
-            for setting, paths in self.dataset.weights.items()
-            for number, path in enumerate(paths)
-        }
+        files = {}
+        for setting, paths in self.dataset.weights.items():
+            name = setting.partition(".")[2]
+            for number, path in enumerate(paths):
+                files[f"{name}.{number}" if number else name] = path
+        return files
 
     @property
     def views(self) -> list[Pair]:
-        return [view for sequence in self.dataset.candidates if sequence.is_usable for view in sequence.views]
+        """Lists the views of the sequences that can be built."""
+        views = []
+        for sequence in self.dataset.candidates:
+            if sequence.is_usable:
+                views += sequence.views
+        return views
 
     @property
     def warnings(self) -> list[str]:
-        return _warnings(self)
+        """Lists what the user should know, though it stops nothing."""
+        return [
+            *_unknown_in_splits(self),
+            *(source.sentence for source in self.workspace.having(State.LEFT_BEHIND, State.MISSING)),
+            *_ownerless_files(self),
+            *_unused_settings(self),
+            *_unversioned_files(self),
+        ]
+
+    @property
+    def known_names(self) -> set[str]:
+        """Gives the names of all sequences, also of those with a fault."""
+        return {recording.name for recording in self.recordings} | set(self.problems)
 
     @cached_property
     def by_owner(self) -> dict[Owner, list[Job]]:
@@ -108,35 +128,51 @@ def make_plan(
     baselines = _baselines(params, baseline)
     wanted = wanted_weights(params, for_baseline=not YOLO.keys().isdisjoint(baselines))
     weights = {setting: weight_files(setting, value, workspace, may_fetch) for setting, value in wanted.items()}
+
     dataset = Dataset(params, weights, problems)
-    rigs = Rigs(recordings, params)
     dataset.failed = failed or {}
+    rigs = Rigs(recordings, params)
     sequences = _sequences(dataset, recordings, rigs)
-    owners: list[Owner] = [*sequences, *dict.fromkeys(sequence.rig for sequence in sequences)]
+    owners: list[Owner] = [*sequences, *_rigs_of(sequences)]
     for owner in owners:
         recorded.take_up(owner)
     dataset.candidates = [sequence for sequence in sequences if not sequence.shows_board]
     dataset.exports = [WholeExport(export, dataset) for export in sorted(params.exports, key=lambda e: e.folder)]
     dataset.baselines = [BaselineRun(name, dataset, is_wanted) for name, is_wanted in baselines.items()]
-    units: list[Unit] = [view for sequence in sequences for view in sequence.views]
-    # A rig's own sequences come first, since the others build on what is measured there.
-    units += sorted(dataset.candidates, key=lambda sequence: sequence not in sequence.rig.sources[:1])
-    units += dict.fromkeys(sequence.rig for sequence in sequences)
-    units += [part for export in dataset.exports for part in export.parts]
+
     planner = Planner(workspace.hashes, params.steps, recorded.settings_of)
-    planner.plan(_steps(params), [*units, dataset, *dataset.exports, *dataset.baselines])
+    planner.plan(_steps(params), _units(dataset, sequences))
     workspace.is_planned = True
     return Plan(dataset, recordings, rigs, planner.jobs, recorded)
 
 
 @cache
 def import_our_steps() -> None:
+    """Imports every module of steps/, which registers their steps."""
     place_kernel_cache()
     for module in pkgutil.walk_packages(steps.__path__, f"{steps.__name__}."):
         import_module(module.name)
 
 
+def _rigs_of(sequences: list[Sequence]) -> list[Rig]:
+    return list(dict.fromkeys(sequence.rig for sequence in sequences))
+
+
+def _units(dataset: Dataset, sequences: list[Sequence]) -> list[Unit]:
+    """Lists all that jobs are made for."""
+    units: list[Unit] = []
+    for sequence in sequences:
+        units += sequence.views
+    # A rig's own sequences come first, since the others build on what is measured there.
+    units += sorted(dataset.candidates, key=lambda sequence: sequence not in sequence.rig.sources[:1])
+    units += _rigs_of(sequences)
+    for export in dataset.exports:
+        units += export.parts
+    return [*units, dataset, *dataset.exports, *dataset.baselines]
+
+
 def _steps(params: Params) -> list[Step]:
+    """Lists all steps in the order in which they can run, and refuses settings for a step that no plug-in has."""
     own = [name for name, step in STEPS.items() if not step.is_ours]
     if unknown := [name for name in params.steps if name not in own]:
         raise EvmillError(
@@ -146,8 +182,10 @@ def _steps(params: Params) -> list[Step]:
 
 
 def _recordings(params: Params, recorded: RecordedPlan) -> tuple[list[Recording], dict[str, str]]:
+    """Describes the raw and the simulated sequences, and gives the cause for each that cannot be described."""
     workspace = recorded.workspace
-    recordings, problems = [], _loose_files() | workspace.faults
+    recordings = []
+    problems = _loose_files() | workspace.faults
     for name, source in workspace.raw.items():
         if name in problems or source.state is State.LEFT_BEHIND:
             continue
@@ -170,28 +208,38 @@ def _recordings(params: Params, recorded: RecordedPlan) -> tuple[list[Recording]
 
 
 def _loose_files() -> dict[str, str]:
-    files = [entry for entry in os.scandir(RAW) if entry.is_file() and not is_junk(entry.name)] if RAW.is_dir() else []
-    links = [path for path in RAW.glob("[!.]*") if not path.exists() and not Path(f"{path}.dvc").exists()]
-    return {path.name: f"{path} is a link that leads nowhere. Mount its disk, or remove it." for path in links} | {
-        file.name: f"{file.path} is a file, but a sequence is a folder. Move it into a folder of its own."
-        for file in files
-        if not file.name.lower().endswith((".dvc", ".md")) and file.name.lower() != "readme.txt"
-    }
+    """Gives a cause for each entry of data/raw that is a file, or a link that leads nowhere."""
+    problems = {}
+    for path in RAW.glob("[!.]*"):
+        is_note = path.name.lower().endswith((".dvc", ".md")) or path.name.lower() == "readme.txt"
+        if not path.exists() and not Path(f"{path}.dvc").exists():
+            problems[path.name] = f"{path} is a link that leads nowhere. Mount its disk, or remove it."
+        elif not (is_note or is_junk(path.name)) and path.is_file():
+            problems[path.name] = f"{path} is a file, but a sequence is a folder. Move it into a folder of its own."
+    return problems
 
 
 def _sequences(dataset: Dataset, recordings: list[Recording], rigs: Rigs) -> list[Sequence]:
-    """A sequence that states a calibration, and does not calibrate its rig, gets a rig of its own."""
+    """Makes a sequence of each recording, and gives it its rig.
+
+    A sequence that states a calibration, and does not calibrate its rig, gets a rig of its own.
+    """
     units: dict[str, Rig] = {}
-    sequences, sources = {}, {}
+    source_names: dict[str, list[str]] = {}
+    sequences = {}
     for recording in recordings:
-        name, names = recording.rig, [source.name for source in rigs.sources.get(recording.rig, [])]
+        rig_name = recording.rig
+        names = [source.name for source in rigs.sources.get(rig_name, [])]
         if states_calibration(recording) and recording.name not in names:
-            name, names = f"{recording.name}@own", [recording.name]
-        if name not in units:
-            units[name], sources[name] = Rig(name, dataset, rigs.faults.get(name)), names
-        sequences[recording.name] = Sequence(recording, units[name])
-    for name, rig in units.items():
-        rig.sources = [sequences[source] for source in sources[name]]
+            rig_name = f"{recording.name}@own"
+            names = [recording.name]
+        if rig_name not in units:
+            units[rig_name] = Rig(rig_name, dataset, rigs.faults.get(rig_name))
+            source_names[rig_name] = names
+        sequences[recording.name] = Sequence(recording, units[rig_name])
+
+    for rig_name, rig in units.items():
+        rig.sources = [sequences[name] for name in source_names[rig_name]]
     return list(sequences.values())
 
 
@@ -207,34 +255,42 @@ def _baselines(params: Params, requested: str | None) -> dict[str, bool]:
     return {name: name in wanted for name in NAMES if name in wanted or stamps_in(BUILD / Baseline.name / name)}
 
 
-def _warnings(plan: Plan) -> list[str]:
-    known = {recording.name for recording in plan.recordings} | set(plan.problems)
-    warnings = [
-        f"{PARAMS}: `splits.sequences` names {name}, which is no sequence."
-        for name in plan.params.splits.sequences
-        if name not in known
-    ]
-    warnings += [source.sentence for source in plan.workspace.having(State.LEFT_BEHIND, State.MISSING)]
+def _unknown_in_splits(plan: Plan) -> Iterator[str]:
+    known = plan.known_names
+    for name in plan.params.splits.sequences:
+        if name not in known:
+            yield f"{PARAMS}: `splits.sequences` names {name}, which is no sequence."
+
+
+def _ownerless_files(plan: Plan) -> Iterator[str]:
+    """Warns of corrections, settings and pinned splits whose sequence is gone."""
+    known = plan.known_names
     for folder, what in ((CORRECTIONS, "corrections"), (SEQUENCES, "settings"), (SPLIT_PINS, "split")):
-        names = sorted(name for name in os.listdir(folder) if not is_junk(name)) if folder.is_dir() else []
-        warnings += [
-            f"{folder / name} holds the {what} of {owner}, which is no sequence. If that was renamed by hand, "
-            "rename this file too; `evmill rename` does both. Otherwise delete it."
-            for name in names
-            if name.endswith((".json", ".yaml", ".yml")) and (owner := Path(name).stem.partition("@")[0]) not in known
-        ]
+        for path in sorted(folder.glob("*")):
+            owner = path.stem.partition("@")[0]
+            if path.suffix in (".json", ".yaml", ".yml") and not is_junk(path.name) and owner not in known:
+                yield (
+                    f"{path} holds the {what} of {owner}, which is no sequence. If that was renamed by hand, "
+                    "rename this file too; `evmill rename` does both. Otherwise delete it."
+                )
+
+
+def _unused_settings(plan: Plan) -> Iterator[str]:
+    """Warns of rigs that no sequence has, and of plug-ins' steps that make no job."""
     rigs = {recording.rig for recording in plan.recordings}
-    warnings += [f"{PARAMS}: no sequence has the rig {rig}." for rig in plan.params.calibration.rigs if rig not in rigs]
+    for rig in plan.params.calibration.rigs:
+        if rig not in rigs:
+            yield f"{PARAMS}: no sequence has the rig {rig}."
+
     applied = {job.step for job in plan.jobs}
-    warnings += [
-        f"The step {name} applies to nothing: no {step.scope.__name__} has all of its required inputs."
-        for name, step in STEPS.items()
-        if not step.is_ours and step not in applied
-    ]
-    outside = {path for job in plan.jobs for path in job.files.values() if path.is_absolute() or path.parts[0] == ".."}
+    for name, step in STEPS.items():
+        if not step.is_ours and step not in applied:
+            yield f"The step {name} applies to nothing: no {step.scope.__name__} has all of its required inputs."
+
+
+def _unversioned_files(plan: Plan) -> Iterator[str]:
     root = Path.cwd()
-    return warnings + [
-        f"{path} lies outside the project, so DVC does not version it."
-        for path in sorted(outside)
-        if not path.is_relative_to(root)
-    ]
+    outside = [path for path in files_of(plan.jobs) if path.is_absolute() or path.parts[0] == ".."]
+    for path in sorted(outside):
+        if not path.is_relative_to(root):
+            yield f"{path} lies outside the project, so DVC does not version it."

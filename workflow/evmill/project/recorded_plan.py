@@ -15,7 +15,7 @@ from evmill.config.manifest import Manifest
 from evmill.config.params import Params
 from evmill.config.yaml_file import read_mapping
 from evmill.engine.hashes import digest_of
-from evmill.engine.jobs import Job, Unit
+from evmill.engine.jobs import Job, Unit, files_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import Step
 from evmill.errors import EvmillError
@@ -78,7 +78,8 @@ class RecordedPlan:
 
     def recording(self, name: str) -> Recording:
         """Describes a sequence whose raw folder is not here. Its tags are today's."""
-        meta, folder = self.workspace.versions.meta(sequence_pointer(name)), RAW / name
+        meta = self.workspace.versions.meta(sequence_pointer(name))
+        folder = RAW / name
         if "manifest" not in meta:
             raise EvmillError(self.needs_raw([name], "No build of it is recorded"))
         stated = read_stated(name, folder)
@@ -108,12 +109,14 @@ class RecordedPlan:
                 self.workspace.hashes.assume_source(Path(path), sha256)
 
     def settings_of(self, step: Step, unit: Unit) -> StepSettings | None:
+        """Gives a step's settings for a unit, or None if it does not apply, and keeps them for the pointer."""
         owner = owner_of(unit)
         if owner is None or isinstance(unit, ExportedView) or not step.is_ours or step.name in _PLANNED_ANEW:
             return step.settings.of(unit)
         name = f"{step.name} {unit.side}" if isinstance(unit, Pair) else step.name
         recorded = self._recorded.get(owner)
-        if recorded is None or (isinstance(owner, Rig) and not all(source.is_usable for source in owner.sources)):
+        has_lost_source = isinstance(owner, Rig) and not all(source.is_usable for source in owner.sources)
+        if recorded is None or has_lost_source:
             settings = step.settings.of(unit)
         else:
             settings = self._from_record(step, unit, owner, recorded, name)
@@ -143,12 +146,13 @@ class RecordedPlan:
             name: settings and settings.model_dump(mode="json", exclude_defaults=True)
             for name, settings in sorted(self._used[owner].items())
         }
-        paths = sorted({path for job in jobs for path in job.files.values() if path.parts[:2] == RAW.parts})
+        paths = sorted(path for path in files_of(jobs) if path.parts[:2] == RAW.parts)
         return meta | {"files": {path.as_posix(): self.workspace.hashes.of_source(path) for path in paths}}
 
     def _from_record(
         self, step: Step, unit: Unit, owner: Owner, recorded: dict[str, Any], name: str
     ) -> StepSettings | None:
+        """Gives the settings that a pointer keeps under `name`."""
         if name in recorded and recorded[name] is None:
             return None
         try:
@@ -158,18 +162,22 @@ class RecordedPlan:
         return step.settings.of(unit) if settings.plugin else settings  # a plug-in's source may have changed
 
     def _raw_version(self, name: str) -> str | None:
+        """Gives the MD5 of a raw folder: of its files if it is here, and else the recorded one."""
         source = self.workspace.raw.get(name)
         if source is None:
             return None
         return source.md5 if self.workspace.has_raw(name) else source.recorded_md5
 
     def _folder_tags(self, sequence: Sequence) -> dict[str, str]:
+        """Gives the tags in a raw folder's own sequence.yaml."""
         if not self.workspace.has_raw(sequence.name):
             return dict(self.workspace.versions.meta(pointer_of(sequence))["tags"])
         stated = read_stated(sequence.name, sequence.recording.folder)
-        return stated.validated({"tags": next(iter(stated.files.values())).get("tags")}).tags
+        in_folder = next(iter(stated.files.values()))
+        return stated.validated({"tags": in_folder.get("tags")}).tags
 
 
 def _decided(name: str) -> dict[str, Any]:
+    """Reads the project's sequences/<name>.yaml, if there is one."""
     path = project_file(name, RAW / name)
     return read_mapping(path) if path else {}

@@ -22,25 +22,29 @@ def record_sequences(plan: Plan, unfinished: Collection[Job], missing: Collectio
 
     An edit that does not build is not recorded. A sequence that is `missing` from the dataset keeps its old record.
     """
-    workspace, versions = plan.workspace, plan.workspace.versions
+    workspace = plan.workspace
+    versions = workspace.versions
     owners = {owner_of(job.unit) for job in unfinished}
-    unbuilt = {*missing, *(owner.name for owner in owners if isinstance(owner, Sequence))}
+    unbuilt = {owner.name for owner in owners if isinstance(owner, Sequence)}
+    unbuilt.update(missing)
     for source in workspace.having(*USABLE):
         if source.name not in unbuilt and source.md5:
             _record_source(source, workspace)
     for path in _own_weights(plan):
         _record_source(workspace.sources.look(str(path)), workspace)
     keep_out_of_git(BUILD)
+
     for owner, jobs in plan.by_owner.items():
-        if not owner.is_usable or owner in owners or (isinstance(owner, Sequence) and owner.name in missing):
+        is_missing = isinstance(owner, Sequence) and owner.name in missing
+        if is_missing or owner in owners or not owner.is_usable:
             continue
         pointer = pointer_of(owner)
         if not _is_recorded(plan, owner):
-            versions.record(
-                pointer, [job.stamp for job in jobs], plan.recorded.meta(owner, jobs) | _privacy(plan, jobs)
-            )
+            meta = plan.recorded.meta(owner, jobs) | _privacy(plan, jobs)
+            versions.record(pointer, [job.stamp for job in jobs], meta)
         if not plan.recorded.absent(owner) and not versions.was_whole(pointer):
             versions.note_whole(pointer)
+
     for pointer in versions.pointers.keys() - {DATASET_POINTER, *map(pointer_of, plan.by_owner)}:
         is_held = pointer.stem in missing if pointer.parent == VERSIONS else bool(missing)
         if not is_held:
@@ -60,7 +64,8 @@ def record_finished_jobs(plan: Plan) -> None:
 
 def record_dataset(plan: Plan) -> None:
     """Records what spans all sequences. Every new sequence changes it, so an ordinary build leaves it out."""
-    jobs, loose = [job for job in plan.jobs if owner_of(job.unit) is None], users_files(plan)
+    jobs = [job for job in plan.jobs if owner_of(job.unit) is None]
+    loose = users_files(plan)
     meta = _privacy(plan, jobs, loose)
     plan.workspace.versions.record(DATASET_POINTER, [job.stamp for job in jobs], meta, shared_folders(plan), loose)
 
@@ -87,8 +92,11 @@ def _privacy(plan: Plan, jobs: list[Job], loose: Collection[str] = ()) -> dict[s
 
 
 def _is_recorded(plan: Plan, owner: Owner) -> bool:
-    versions, pointer = plan.workspace.versions, pointer_of(owner)
-    recorded, meta = versions.jobs_of(pointer), versions.meta(pointer)
+    """Tells whether the pointer of a sequence or rig already says what it would say if it were written now."""
+    versions = plan.workspace.versions
+    pointer = pointer_of(owner)
+    recorded = versions.jobs_of(pointer)
+    meta = versions.meta(pointer)
     return (
         {found.stamp for found in recorded} == {f"{job.folder}/{job.key}.done" for job in plan.by_owner[owner]}
         and all(map(versions.is_here, recorded))
@@ -100,6 +108,7 @@ def _is_recorded(plan: Plan, owner: Owner) -> bool:
 
 
 def _record_source(source: Source, workspace: Workspace) -> None:
+    """Versions a raw folder or a file of weights in DVC, unless it is recorded or git has it."""
     sources = workspace.sources
     if sources.is_recorded(source):
         return
@@ -119,9 +128,9 @@ def _own_weights(plan: Plan) -> list[Path]:
     """Lists the weights in the project that no folder's pointer covers."""
     root = Path.cwd()
     paths = {Path(os.path.relpath(path)) for path in plan.weights.values() if path.resolve().is_relative_to(root)}
-    return sorted(
-        path
-        for path in paths
-        if path.parts[0] not in (RAW.parts[0], "..")
-        and not any(Path(f"{parent}.dvc").is_file() for parent in path.parents[:-1])
-    )
+    uncovered = []
+    for path in sorted(paths):
+        has_pointer = any(Path(f"{parent}.dvc").is_file() for parent in path.parents[:-1])
+        if path.parts[0] not in (RAW.parts[0], "..") and not has_pointer:
+            uncovered.append(path)
+    return uncovered

@@ -41,7 +41,7 @@ def remember(jobs: int, warnings: list[str], verdict: str, read: set[Path], star
 
 
 def _installation() -> str:
-    """Installing a package changes its folder's time, and editing evmill one of its files'."""
+    """Gives a text that changes when a package is installed, or a file of evmill is edited."""
     folders = [folder for folder in sys.path if folder.endswith("-packages") or folder in _python_path()]
     times = [os.stat(folder).st_mtime_ns for folder in folders if os.path.exists(folder)]
     return f"{folders} {times} {_survey(Path(__file__).parents[1])[0]}"
@@ -53,7 +53,8 @@ def _python_path() -> list[str]:
 
 def _survey(place: Path) -> tuple[str, int]:
     """Gives a digest of the signatures of all that lies there, and the time of the last change."""
-    digest, newest_ns = hashlib.sha256(), 0
+    digest = hashlib.sha256()
+    newest_ns = 0
     try:
         for path, status in _walk(str(place)) if os.path.lexists(place) else ():
             digest.update(os.fsencode(f"{path} {status.st_size} {status.st_mtime_ns} {status.st_ctime_ns}\n"))
@@ -64,6 +65,7 @@ def _survey(place: Path) -> tuple[str, int]:
 
 
 def _walk(path: str) -> Iterator[tuple[str, os.stat_result]]:
+    """Gives a path and all that lies below it, with their statuses."""
     folders = [path] if os.path.isdir(path) else []
     yield path, os.stat(path)
     while folders:

@@ -37,6 +37,7 @@ def describe(planned: list[Job], scheduled: Collection[Job], all_inputs: bool = 
 
 
 def write_schedule(schedule: Schedule, scheduled: Mapping[Job, Stale]) -> None:
+    """Stores the schedule for the rules, and a request for each job that is to run."""
     shutil.rmtree(REQUESTS, ignore_errors=True)
     STATES.mkdir(parents=True, exist_ok=True)
     for job, stale in scheduled.items():
@@ -48,6 +49,7 @@ def write_schedule(schedule: Schedule, scheduled: Mapping[Job, Stale]) -> None:
 
 
 def _describe_step(step: Step) -> dict[str, Any]:
+    """Gives a step's artifacts and resources. It `may_wait` if none of evmill's own steps needs its output."""
     return {
         "artifact": step.output.name,
         "reads": sorted({kind.name for kind in step.reads()}),
@@ -60,22 +62,25 @@ def _describe_step(step: Step) -> dict[str, Any]:
 
 
 def _describe_job(job: Job, known: set[Job]) -> dict[str, Any]:
+    """Gives a job's stamp and resources, and the stamps of those of its inputs that are `known`, by artifact."""
     inputs = defaultdict(set)
     for role, other in job.inputs.items():
         if other in known:
-            is_notes = job.parts[role] == JobNotes.part
-            inputs[JobNotes.name if is_notes else other.step.output.name].add(str(other.stamp))
+            artifact = JobNotes.name if job.parts[role] == JobNotes.part else other.step.output.name
+            inputs[artifact].add(str(other.stamp))
+    gpus = max(len(named_gpus(job.settings.gpu)), 1) if job.settings.gpu else 0
     return {
         "rule": job.rule,
         "name": job.name,
         "stamp": str(job.stamp),
         "inputs": {artifact: sorted(stamps) for artifact, stamps in inputs.items()},
-        "gpus": max(len(named_gpus(job.settings.gpu)), 1) if job.settings.gpu else 0,
+        "gpus": gpus,
         "runs_network": job.settings.runs_network,
     }
 
 
 def _request(job: Job, stale: Stale) -> JobRequest:
+    """Gathers what a job's process must know to run it, and to stamp its result."""
     module = job.step.function.__module__
     runs_network = job.settings.runs_network
     opens_build = any(other.step.output.opens_build for other in job.inputs.values())

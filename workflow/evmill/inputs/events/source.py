@@ -24,7 +24,7 @@ Columns = dict[str, Array]
 
 @dataclass(frozen=True)
 class EventOptions:
-    """The `events` keys of sequence.yaml, which docs/recordings.md explains."""
+    """The `events` keys of sequence.yaml, which docs/settings.md lists."""
 
     size: Size | None = None
     time_unit: str | None = None

@@ -32,7 +32,7 @@ class NoTimesError(EvmillError):
 
 @dataclass(frozen=True, kw_only=True)
 class FrameOptions(TimeSource):
-    """The `frames` keys of sequence.yaml, which docs/recordings.md explains."""
+    """The `frames` keys of sequence.yaml, which docs/settings.md lists."""
 
     exposures: Located | None = None
     exposure_us: int | None = None
