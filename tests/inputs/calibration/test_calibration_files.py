@@ -34,10 +34,15 @@ def test_dsec_maps_rectified_frames_to_raw_events_by_rotation():
     assert rig.grid_name == "undistorted event camera"
 
 
+RECTIFICATION = {"size": [320, 240], "K": K, "grid_H_base": np.eye(3).tolist(), "grid_T_frame": np.eye(4).tolist()}
+WORDY_BASELINE = RECTIFICATION | {"baseline_m": "12 cm"}
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [
         ({"event_H_frame": []}, "`event_H_frame` must be 3x3"),
+        ({"event_H_frame": np.eye(3).tolist(), "rectification": WORDY_BASELINE}, "`baseline_m` must be"),
         ({"event_H_frame": np.zeros((3, 3)).tolist()}, "no inverse"),
         ({"event_H_frame": [[1, 0, 5000], [0, 1, 0], [0, 0, 1]]}, "cover 0%.*inverted"),
         ({"event_h_frame": np.eye(3).tolist()}, "Did you mean `event_H_frame`"),

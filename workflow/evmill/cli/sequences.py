@@ -123,13 +123,15 @@ def _introduce(target: Path, hashes: "FileHashes") -> bool:
     """Prints what a new sequence holds and what it lacks, and tells whether it can be built."""
     from evmill.inputs.recordings.discovery import describe
     from evmill.inputs.recordings.found import found_in, holdings
+    from evmill.inputs.recordings.stated import SEQUENCES
     from evmill.plugins import load_plugins
 
     if not target.is_dir():
         print(f"Recorded {target}.")
         return True
 
-    settings = f"sequences/{target.name}.yaml"
+    SEQUENCES.mkdir(exist_ok=True)
+    settings = SEQUENCES / f"{target.name}.yaml"
     try:
         load_plugins()
         recording = describe(target.name, target, hashes)

@@ -137,7 +137,7 @@ def _parse_rectification(path: Path, entry: Any) -> Rectification:
         K=matrix(path, "K", entry.get("K"), (3, 3)),
         grid_H_base=matrix(path, "grid_H_base", entry.get("grid_H_base"), (3, 3)),
         grid_T_frame=matrix(path, "grid_T_frame", entry.get("grid_T_frame"), (4, 4)),
-        baseline_m=float(entry.get("baseline_m", 0)),
+        baseline_m=scalar(path, "baseline_m", entry.get("baseline_m", 0)),
     )
 
 
