@@ -1,9 +1,10 @@
-"""The code behind a step: a digest of its source, and the versions of the libraries that it imports."""
+"""Identifies the code behind a step: a digest of its source, and the versions of the libraries that it imports."""
 
 import ast
 import hashlib
 import re
 import sys
+from dataclasses import dataclass
 from functools import cache
 from importlib import metadata
 from importlib.util import resolve_name
@@ -16,32 +17,61 @@ _DISTRIBUTIONS = {
     "PIL": ("pillow",),
     "ultralytics": ("ultralytics", "torch", "torchvision"),
 }
+"""The distributions whose versions count for an imported package, where they are not just named like it."""
+
 _NETWORK_LIBRARIES = {"ultralytics", "torch", "torchvision", "onnxruntime", "transformers", "timm"}
+"""The packages that count only for a job that runs a neural network."""
+
 _IMPORT = re.compile(r"^[ \t]*(?:from ([\w.]+) )?import (\([^)]*\)|.+)", re.MULTILINE)
+"""Matches an import statement. Its groups are the module after `from`, if any, and the list of imported names."""
+
+
+@dataclass(frozen=True)
+class _ReachedCode:
+    """Holds what a module imports, directly or through other modules of its package."""
+
+    modules: dict[str, Path]
+    """The files of the module itself and of those in its own package, by module name."""
+    other_packages: set[str]
+    """The top-level names of all other packages, including those of the standard library."""
 
 
 @cache
 def source_digest(module: str) -> str:
-    """Of a plug-in's module and those that it imports from its own package, without comments and layout."""
-    return _digest([_normalised(path) for _, path in sorted(_walk(module)[0].items())])
+    """Hashes a plug-in's module and all that it imports from its own package. Comments and layout do not count."""
+    files = _reached_from(module).modules
+    sources = [_normalised_source(files[name]) for name in sorted(files)]
+    return _digest(sources)
 
 
 @cache
 def evmill_digest() -> str:
+    """Hashes the text of all of evmill's Python files."""
     package = Path(__file__).parents[1]
-    return _digest([path.read_text(encoding="utf-8") for path in sorted(package.rglob("*.py"))])
+    files = sorted(package.rglob("*.py"))
+    sources = [file.read_text(encoding="utf-8") for file in files]
+    return _digest(sources)
 
 
 @cache
 def libraries_of(module: str, runs_network: bool) -> dict[str, str]:
-    imported = sorted(_walk(module)[1] - sys.stdlib_module_names - {"evmill"})
-    used = [library for library in imported if runs_network or library not in _NETWORK_LIBRARIES]
-    names = [name for library in used for name in _DISTRIBUTIONS.get(library, [library.replace("_", "-")])]
-    return {name: version for name in names if (version := installed_version(name))}
+    """Gives the installed version of each library that a step's module uses, by the name of its distribution."""
+    packages = _reached_from(module).other_packages - sys.stdlib_module_names - {"evmill"}
+    if not runs_network:
+        packages -= _NETWORK_LIBRARIES
+
+    versions = {}
+    for package in sorted(packages):
+        usual_name = package.replace("_", "-")
+        for distribution in _DISTRIBUTIONS.get(package, [usual_name]):
+            if version := installed_version(distribution):
+                versions[distribution] = version
+    return versions
 
 
 @cache
 def installed_version(distribution: str) -> str | None:
+    """Gives a distribution's version, or None if it is not installed."""
     try:
         return metadata.version(distribution)
     except metadata.PackageNotFoundError:
@@ -49,47 +79,81 @@ def installed_version(distribution: str) -> str | None:
 
 
 def _digest(texts: list[str]) -> str:
-    return hashlib.sha256("\0".join(texts).encode()).hexdigest()[:20]
+    joined = "\0".join(texts)
+    return hashlib.sha256(joined.encode()).hexdigest()[:20]
 
 
-def _walk(start: str) -> tuple[dict[str, Path], set[str]]:
-    """The modules of its own package that `start` reaches, and the other packages that they import."""
-    package = start.partition(".")[0]
-    modules, others, pending = dict[str, Path](), set[str](), [start]
+def _normalised_source(path: Path) -> str:
+    """Gives a file's code without its comments, in Python's own layout."""
+    tree = ast.parse(path.read_bytes())
+    return ast.unparse(tree)
+
+
+def _reached_from(start: str) -> _ReachedCode:
+    """Follows the imports of the module `start` through its own package, without running any of them."""
+    own_package = start.partition(".")[0]
+    modules: dict[str, Path] = {}
+    other_packages: set[str] = set()
+
+    pending = [start]
     while pending:
         module = pending.pop()
-        if (top := module.partition(".")[0]) != package:
-            others.add(top)
-        elif module not in modules and (path := _file_of(module)):
+        package = module.partition(".")[0]
+        if package != own_package:
+            other_packages.add(package)
+            continue
+        path = _file_of(module)
+        if path and module not in modules:
             modules[module] = path
-            pending += _imports(module, path)
-    return modules, others
+            pending += _imported_names(module, path)
+    return _ReachedCode(modules, other_packages)
 
 
 @cache
 def _file_of(module: str) -> Path | None:
-    package, *names = module.split(".")
-    top = sys.modules[package]
-    if not hasattr(top, "__path__"):
-        return Path(top.__file__) if top.__file__ and not names else None
-    places = [Path(folder, *names) for folder in top.__path__]
-    files = [file for place in places for file in (place / "__init__.py", place.with_suffix(".py"))]
-    return next((file for file in files if file.is_file()), None)
+    """Finds a module's source file, or gives None if the name is no module's. Its top-level package must be loaded."""
+    top_name, *inner_names = module.split(".")
+    top = sys.modules[top_name]
+    is_package = hasattr(top, "__path__")
+    if not is_package:
+        if inner_names or not top.__file__:
+            return None
+        return Path(top.__file__)
+
+    for folder in top.__path__:
+        place = Path(folder, *inner_names)
+        for file in (place / "__init__.py", place.with_suffix(".py")):
+            if file.is_file():
+                return file
+    return None
 
 
 @cache
-def _imports(module: str, path: Path) -> list[str]:
-    """Also those inside functions. A pattern finds them in a tenth of the time that parsing takes."""
+def _imported_names(module: str, path: Path) -> list[str]:
+    """Lists the absolute, dotted names of all that a module imports, also inside its functions.
+
+    A pattern finds them in a tenth of the time that parsing takes.
+    """
     package = module if path.name == "__init__.py" else module.rpartition(".")[0]
+    source = path.read_text(encoding="utf-8")
+    without_comments = re.sub(r"#.*", "", source)
+
     found = []
-    for origin, listed in _IMPORT.findall(re.sub(r"#.*", "", path.read_text(encoding="utf-8"))):
-        names = [name.split()[0] for name in listed.strip("()").split(",") if name.strip()]
-        if origin:
-            origin = resolve_name(origin, package)
-            names = [origin, *(f"{origin}.{name}" for name in names)]
-        found += names
+    for origin, listed in _IMPORT.findall(without_comments):
+        names = _listed_names(listed)
+        if not origin:
+            found += names
+            continue
+        origin = resolve_name(origin, package)
+        found.append(origin)
+        found += [f"{origin}.{name}" for name in names]  # any of them may be a module
     return found
 
 
-def _normalised(path: Path) -> str:
-    return ast.unparse(ast.parse(path.read_bytes()))
+def _listed_names(listed: str) -> list[str]:
+    """Gives the names in an import statement's list, such as `(a, b as c)`, without their aliases."""
+    names = []
+    for entry in listed.strip("()").split(","):
+        if words := entry.split():
+            names.append(words[0])
+    return names

@@ -1,4 +1,4 @@
-"""Lets one command at a time change a project. The lock is the system's, so it ends with its process."""
+"""Lets one command at a time change a project. The operating system holds the lock, and frees it with its process."""
 
 import fcntl
 from typing import TextIO

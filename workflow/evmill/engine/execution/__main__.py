@@ -1,27 +1,30 @@
-"""The command of every rule. It takes the path of a job's stamp and its threads, and runs the job."""
+"""Runs one job, as the command of every rule. Its arguments are the job's stamp and its number of threads."""
 
 import os
 import sys
 from pathlib import Path
 
 from evmill.engine.execution.libraries import prepare
-from evmill.engine.execution.requests import read_request
+from evmill.engine.execution.requests import INTERRUPTED, read_request
 from evmill.errors import EvmillError
 
 
-def main(key: str, threads: int) -> int:
-    request = read_request(key)
-    prepare(threads if request.runs_network else 1)  # other steps use their threads themselves
-    from evmill.engine.execution.job import run_job
+def main(stamp: Path, threads: int) -> int:
+    """Runs the job that makes this stamp, and gives its exit status."""
+    request = read_request(stamp.stem)
+    library_threads = threads if request.runs_network else 1  # other steps use their threads themselves
+    prepare(library_threads)
+
+    from evmill.engine.execution.job import run_job  # the libraries must load after `prepare`
 
     return run_job(request, threads)
 
 
 if __name__ == "__main__":
     try:
-        status = main(Path(sys.argv[1]).stem, int(sys.argv[2]))
+        status = main(Path(sys.argv[1]), int(sys.argv[2]))
     except EvmillError as error:
         sys.exit(str(error))
     except KeyboardInterrupt:
-        status = 130
+        status = INTERRUPTED
     os._exit(status)  # all files are closed, and tearing down the libraries is slow

@@ -1,4 +1,4 @@
-"""Runs one job. It builds aside, stamps the result, and swaps it in."""
+"""Runs one job. It writes its result into a temporary folder, stamps it, and swaps it in for the old result."""
 
 import inspect
 import os
@@ -12,34 +12,39 @@ from contextlib import suppress
 from importlib import import_module
 from pathlib import Path
 
-from evmill.artifacts.base import JobNotes
+from evmill.artifacts.base import Artifact, JobNotes
 from evmill.engine.execution.guard import only_declared
 from evmill.engine.execution.libraries import importing
-from evmill.engine.execution.requests import JobRequest, read_call
+from evmill.engine.execution.requests import INTERRUPTED, Call, JobRequest, read_call
 from evmill.engine.files import output_files, raw_signature, sha256
 from evmill.engine.gpus import own_gpu
 from evmill.engine.hashes import digest_of
-from evmill.engine.stamps import read_stamp, restamp, stamps_in, swap_in, write_stamp
+from evmill.engine.stamps import Stamp, read_stamp, restamp, stamps_in, swap_in, withdrawn_path, write_stamp
 from evmill.engine.task import Task
 from evmill.errors import DISK_FULL, CheckFailed, EvmillError, Notes, is_disk_full
 from evmill.layout import STATE
 from evmill.plugins import load_plugins, place_in_plugin, told
 
+_OWNER_POLL_S = 0.1
+"""A job looks this often, in seconds, whether its build still lives. For that long it may outlast a killed build."""
+
 
 def run_job(request: JobRequest, threads: int) -> int:
     """Runs a job, or keeps its old files where its inputs came out the same. Returns the exit status."""
     partial = Path(request.folder).with_name(f".partial-{request.key}-{os.getpid()}")
-    threading.Thread(target=_stop_when_orphaned, args=request.owner, daemon=True).start()
+    watchdog = threading.Thread(target=_stop_when_orphaned, args=request.owner, daemon=True)
+    watchdog.start()
+
     try:
         request.state_file("failed").unlink(missing_ok=True)  # Snakemake may be trying again
-        if request.last_stamp and not stamps_in(Path(request.folder)):
-            write_stamp(request.stamp.with_suffix(".was"), request.last_stamp)
-        read = _input_contents(request)
-        if not (request.may_keep and _keep(request, read)):
+        _restore_last_stamp(request)
+        input_digests = _input_digests(request)
+        is_kept = request.may_keep and _keep_if_unchanged(request, input_digests)
+        if not is_kept:
             with own_gpu(request.gpu):
-                _build(request, read, partial, threads)
+                _build(request, input_digests, partial, threads)
     except KeyboardInterrupt:
-        return 130
+        return INTERRUPTED
     except Exception as error:
         shutil.rmtree(partial, ignore_errors=True)  # on a full disk, this makes room for the message
         _report_failure(request, error)
@@ -51,73 +56,114 @@ def run_job(request: JobRequest, threads: int) -> int:
     return 0
 
 
-def _input_contents(request: JobRequest) -> dict[str, str]:
-    contents = {}
+def _restore_last_stamp(request: JobRequest) -> None:
+    """Puts back, as withdrawn, the stamp that Snakemake deleted before the job, so that the old files are listed."""
+    if request.last_stamp and not stamps_in(Path(request.folder)):
+        write_stamp(withdrawn_path(request.stamp), request.last_stamp)
+
+
+def _input_digests(request: JobRequest) -> dict[str, str]:
+    """Gives the digest of the part of each input that the job reads, by role, as the inputs' stamps record it."""
+    digests = {}
     for role, (path, part) in request.inputs.items():
         stamp = read_stamp(Path(path))
         if stamp is None:
             raise EvmillError(f"{path} went missing during the build. Build again.")
-        contents[role] = stamp["content"][part]
-    return contents
+        digests[role] = stamp["content"][part]
+    return digests
 
 
-def _keep(request: JobRequest, read: dict[str, str]) -> bool:
+def _keep_if_unchanged(request: JobRequest, input_digests: dict[str, str]) -> bool:
     """Stamps the old files anew if they were made from the same bytes, and tells whether it did."""
     paths = stamps_in(Path(request.folder))
-    stamp = read_stamp(paths[0]) if paths else None
-    if stamp is None or stamp.get("read") != read:
+    if not paths:
         return False
+    old_stamp = read_stamp(paths[0])
+    if old_stamp is None or old_stamp.get("read") != input_digests:
+        return False
+
     request.state_file("kept").touch()
-    restamp(paths[0], request.stamp, stamp | request.recipe)
+    restamp(paths[0], request.stamp, old_stamp | request.recipe)
     return True
 
 
-def _build(request: JobRequest, read: dict[str, str], partial: Path, threads: int) -> None:
+def _build(request: JobRequest, input_digests: dict[str, str], partial: Path, threads: int) -> None:
+    """Makes the job's result in the new folder `partial`, and moves it into place with its stamp."""
     task = Task(
         name=request.recipe["name"],
         threads=threads,
         notes=Notes(accepted=request.accepted),
         scratch=STATE / "scratch" / request.key,
-        inputs_digest=digest_of(read),
+        inputs_digest=digest_of(input_digests),
         progress_file=request.state_file("progress"),
     )
-    task.progress(0)
+    task.progress(0)  # tells the build that the job has started
     partial.mkdir(parents=True)
-    if request.uses_plugins:
-        load_plugins()
-    with importing():
-        import_module(request.module)
-    call = read_call(request.key)
+
+    call = _load_call(request)
     task.snapshots = call.snapshots
-    arguments = call.arguments | {"out": call.output(partial)}
-    if "task" in inspect.signature(call.function).parameters:
-        arguments["task"] = task
-    with only_declared([partial, *request.readable], request.files):
-        started_s = time.process_time()
-        call.function(**arguments)
-    print(f"It took {time.process_time() - started_s:.2f} s of CPU.")
-    if cause := _changed_input(request):
-        raise EvmillError(cause)
-    outputs = {name: sha256(partial / name) for name in output_files(partial)}
-    notes = task.notes.as_dict()
-    content = {"": digest_of(outputs), JobNotes.part: digest_of(notes), **call.output(partial).parts()}
-    result = {"read": read, "outputs": outputs, "content": content}
-    write_stamp(partial / request.stamp.name, request.recipe | request.made_with | notes | result)
+    _call_step(request, call, task, partial)
+    if change := _raw_file_change(request):
+        raise EvmillError(change)
+
+    stamp = _new_stamp(request, input_digests, call.output(partial), task.notes)
+    write_stamp(partial / request.stamp.name, stamp)
     swap_in(partial, request.stamp)
     shutil.rmtree(task.scratch, ignore_errors=True)
 
 
-def _changed_input(request: JobRequest) -> str | None:
+def _load_call(request: JobRequest) -> Call:
+    """Imports the step's code, and then reads the pickled call that refers to it."""
+    if request.uses_plugins:
+        load_plugins()
+    with importing():
+        import_module(request.module)
+    return read_call(request.key)
+
+
+def _call_step(request: JobRequest, call: Call, task: Task, partial: Path) -> None:
+    """Calls the step's function with its output in `partial`, and logs the CPU time that it took."""
+    arguments = call.arguments | {"out": call.output(partial)}
+    if "task" in inspect.signature(call.function).parameters:
+        arguments["task"] = task
+
+    with only_declared([partial, *request.readable], request.files):
+        started_s = time.process_time()
+        call.function(**arguments)
+    print(f"It took {time.process_time() - started_s:.2f} s of CPU.")
+
+
+def _new_stamp(request: JobRequest, input_digests: dict[str, str], output: Artifact, notes: Notes) -> Stamp:
+    """Gives the stamp of a finished result: how it was made, the step's notes, and the digests of what it holds."""
+    file_digests = {}
+    for name in output_files(output.folder):
+        file_digests[name] = sha256(output.folder / name)
+
+    noted = notes.as_dict()
+    part_digests = {
+        "": digest_of(file_digests),  # the whole result
+        JobNotes.part: digest_of(noted),
+        **output.parts(),
+    }
+    digests = {"read": input_digests, "outputs": file_digests, "content": part_digests}
+    return request.recipe | request.made_with | noted | digests
+
+
+def _raw_file_change(request: JobRequest) -> str | None:
+    """Gives a message about the first raw file that has changed or gone since the job was planned, or None."""
     for path, planned in request.signatures.items():
-        with suppress(OSError):
-            if raw_signature(Path(path)) == planned:
-                continue
-        return f"{path} changed during the build. Build again once nothing is writing to it."
+        try:
+            has_changed = raw_signature(Path(path)) != planned
+        except OSError:
+            has_changed = True
+        if has_changed:
+            return f"{path} changed during the build. Build again once nothing is writing to it."
     return None
 
 
 def _report_failure(request: JobRequest, error: Exception) -> None:
-    cause = _changed_input(request) or _cause(error)
+    """Leaves the cause of a failure for the build to show, and logs its traceback. A full disk may prevent either."""
+    cause = _raw_file_change(request) or _explained(error)
     with suppress(OSError):
         request.state_file("failed").write_text(cause, encoding="utf-8")
     with suppress(OSError):
@@ -125,7 +171,8 @@ def _report_failure(request: JobRequest, error: Exception) -> None:
         print(cause, file=sys.stderr)
 
 
-def _cause(error: Exception) -> str:
+def _explained(error: Exception) -> str:
+    """Gives the message for the user about the exception that is being handled."""
     if isinstance(error, CheckFailed):
         return f"{error}\nIf it is right as it is, add `accept: [{error.check}]` to the sequence's settings."
     if isinstance(error, EvmillError):
@@ -139,12 +186,16 @@ def _cause(error: Exception) -> str:
     return f"This is a fault in evmill; please report it.\n{traceback.format_exc()}"
 
 
-def _stop_when_orphaned(host: str, process: int) -> None:
-    """Ends this process when the build's does, since the build's lock then no longer protects it."""
-    while host == socket.gethostname():
-        with suppress(PermissionError):
-            try:
-                os.kill(process, 0)
-            except ProcessLookupError:
-                os._exit(1)
-        time.sleep(0.1)
+def _stop_when_orphaned(build_host: str, build_pid: int) -> None:
+    """Ends this process when the build's process ends, since the build's lock then no longer protects it.
+
+    On another host than the build's it returns at once.
+    """
+    while build_host == socket.gethostname():
+        try:
+            os.kill(build_pid, 0)  # signal 0 only asks whether the process exists
+        except ProcessLookupError:
+            os._exit(1)
+        except PermissionError:
+            pass  # it exists, under another user
+        time.sleep(_OWNER_POLL_S)

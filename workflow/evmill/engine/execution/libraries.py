@@ -1,4 +1,4 @@
-"""How a job's libraries are set up. They read these settings when they are imported, so this imports none of them."""
+"""Sets up a job's libraries. They read these settings when they are imported, so this module imports none of them."""
 
 import gc
 import os
@@ -8,25 +8,38 @@ from pathlib import Path
 
 from evmill.layout import STATE
 
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
+
 
 def prepare(library_threads: int) -> None:
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM"):
+    """Sets the environment variables for the libraries' threads, logging, memory pool and cache of compiled code."""
+    for name in _THREAD_VARIABLES:
         os.environ[name] = str(library_threads)
-    os.environ |= {"OPENCV_LOG_LEVEL": "ERROR", "OPENCV_FFMPEG_LOGLEVEL": "0"}
+
+    os.environ["OPENCV_LOG_LEVEL"] = "ERROR"
+    os.environ["OPENCV_FFMPEG_LOGLEVEL"] = "0"
+
     # Arrow's own pool keeps tens of megabytes that it has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     place_kernel_cache()
 
 
 def place_kernel_cache() -> None:
-    """numba refuses to import a cached kernel that it has nowhere to store."""
+    """Has numba store its compiled kernels in the project, if evmill's own folder cannot be written.
+
+    numba refuses to import a cached kernel that it has nowhere to store.
+    """
     if not os.access(Path(__file__).parent, os.W_OK):
-        os.environ.setdefault("NUMBA_CACHE_DIR", str((STATE / "numba").resolve()))
+        cache = (STATE / "numba").resolve()
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(cache))
 
 
 @contextmanager
 def importing() -> Iterator[None]:
-    """Collecting garbage while modules load takes a fifth of a short job."""
+    """Pauses the garbage collector for a block of imports, and exempts all objects so far from later collections.
+
+    Collecting garbage while modules load takes a fifth of a short job.
+    """
     gc.disable()
     try:
         yield

@@ -1,4 +1,7 @@
-"""Snakemake's process. It gets its arguments late, so that it can load while a build is still being planned."""
+"""Runs Snakemake in a process that gets its arguments late, so that it can load while a build is being planned.
+
+This module is also that process's program. It reads the arguments from its standard input, as one line of JSON.
+"""
 
 import json
 import os
@@ -11,16 +14,20 @@ from evmill.layout import STATE
 from evmill.tools import collect_seldom, die_with_parent, environment
 
 LOG = STATE / "snakemake.log"
+"""The file with all that the last run of Snakemake has printed."""
 
 
 class SnakemakeProcess:
+    """Starts runs of Snakemake, and can keep one loaded process waiting for the next."""
+
     def __init__(self) -> None:
         self._waiting: subprocess.Popen[bytes] | None = None
 
     def load(self) -> None:
+        """Starts a process that imports Snakemake, and then waits for `start`."""
         self._waiting = subprocess.Popen(
             [sys.executable, "-P", "-m", __name__],
-            env=environment() | _cache_place(),
+            env=environment() | _cache_variables(),
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -32,45 +39,66 @@ class SnakemakeProcess:
         """Runs Snakemake with these arguments and environment variables. Its output goes to `LOG`."""
         if self._waiting is None or self._waiting.poll() is not None:
             self.load()
-        process, self._waiting = self._waiting, None
+        process = self._waiting
+        self._waiting = None
         assert process and process.stdin
+
         LOG.write_bytes(b"")
+        line = json.dumps([arguments, variables]) + "\n"
         with process.stdin, suppress(BrokenPipeError):  # the caller sees that it has stopped
-            process.stdin.write(json.dumps([arguments, variables]).encode() + b"\n")
+            process.stdin.write(line.encode())
         return process
 
     def close(self) -> None:
+        """Kills the process that is still waiting for its arguments, if there is one."""
         if self._waiting:
             with self._waiting:
                 self._waiting.kill()
 
 
-def _cache_place() -> dict[str, str]:
-    """Names a cache in the project where the user's cannot be written, as in containers. Snakemake needs one."""
+def _cache_variables() -> dict[str, str]:
+    """Gives the variable that moves Snakemake's cache into the project, if the user's cache cannot be written.
+
+    That happens in containers, and Snakemake needs a cache.
+    """
     cache = Path(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"))
-    existing = next(place for place in (cache, *cache.parents) if os.path.exists(place))
-    return {} if os.access(existing, os.W_OK) else {"XDG_CACHE_HOME": str((STATE / "cache").resolve())}
+    nearest_existing = next(filter(os.path.exists, [cache, *cache.parents]))
+    if os.access(nearest_existing, os.W_OK):
+        return {}
+    project_cache = (STATE / "cache").resolve()
+    return {"XDG_CACHE_HOME": str(project_cache)}
 
 
-def _be_snakemake() -> None:
+def _main() -> None:
+    """Loads Snakemake, waits for the arguments, and exits with the status of its run."""
     collect_seldom()
-    with suppress(Exception):  # the same fault comes again below, where it is logged
+    with suppress(Exception):  # the same error comes again below, where it is logged
         from snakemake.cli import get_argument_parser
 
         get_argument_parser()  # loads its plug-ins
-    sys.argv[1:], variables = json.loads(sys.stdin.readline())
+
+    arguments, variables = json.loads(sys.stdin.readline())
+    sys.argv[1:] = arguments
     os.environ |= variables
     with open(os.devnull) as nothing, LOG.open("w") as log:
-        for descriptor, file in enumerate((nothing, log, log)):
-            os.dup2(file.fileno(), descriptor)
+        os.dup2(nothing.fileno(), 0)
+        os.dup2(log.fileno(), 1)
+        os.dup2(log.fileno(), 2)
+
+    has_succeeded = _run_snakemake(arguments)
+    sys.exit(0 if has_succeeded else 1)
+
+
+def _run_snakemake(arguments: list[str]) -> bool:
+    """Runs Snakemake in this process, and tells whether it succeeded."""
     from snakemake.cli import args_to_api, parse_args
 
-    parser, arguments = parse_args(sys.argv[1:])
-    if arguments.executor in (None, "local", "evmill"):
+    parser, options = parse_args(arguments)
+    if options.executor in (None, "local", "evmill"):
         # The limit spares a cluster's queue, and its timer delays the exit by a second. Only the API can leave it out.
-        arguments.max_jobs_per_timespan = None
-    sys.exit(0 if args_to_api(arguments, parser) else 1)
+        options.max_jobs_per_timespan = None
+    return bool(args_to_api(options, parser))
 
 
 if __name__ == "__main__":
-    _be_snakemake()
+    _main()
