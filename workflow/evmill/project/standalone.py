@@ -1,10 +1,9 @@
-"""A build that plain `snakemake` runs. It makes the same files as `evmill build`, and records none of them."""
+"""Plans a build that plain `snakemake` runs. It makes the same files as `evmill build`, but records none in DVC."""
 
 import time
 from collections.abc import Collection
 
 from evmill.engine.execution.schedule import describe, write_schedule
-from evmill.engine.jobs import Job
 from evmill.engine.lock import take_lock
 from evmill.engine.staleness import Stale
 from evmill.engine.stamps import undate
@@ -17,54 +16,79 @@ from evmill.versioning.workspace import Workspace, need_readiness
 
 
 class StandaloneBuild:
-    """Plans the build, without changing anything before `start`. `sequences` is what --config has for that key."""
+    """Plans a build for the Snakefile, and changes nothing before `start`."""
 
     def __init__(self, sequences: object) -> None:
+        """Plans the build. `sequences` comes from Snakemake's --config: a name, a list of names, or None for all."""
         need_readiness()
-        names = [] if sequences is None else sequences if isinstance(sequences, list) else [sequences]
-        self._selection = BuildSelection(tuple(map(str, names)))
+        self._selection = BuildSelection(_sequence_names(sequences))
         self._plan = make_plan(Workspace())
         self._jobs = self._selection.jobs(self._plan)
+
         self._fetcher = Fetcher(self._plan, selected=self._jobs)
         self._foreseen = self._fetcher.foresee()
         _refuse_obstacles(self._foreseen)
         if not self._foreseen.stale and not self._foreseen.unfetched:
             self._refuse_problems()  # Snakemake calls no handler when there is nothing to do
+
         self.schedule = describe(self._jobs, self._jobs)
+        """The description of all selected jobs, for the rules."""
         for job in self._foreseen.unfetched:
             self.schedule["jobs"][job.key]["rule"] = "evmill_fetch"
-        if damaged := [job.key for job in self._foreseen.stale if job.stamp.exists()]:
+
+        # Snakemake would take a stale job whose stamp exists for done.
+        damaged = [job.key for job in self._foreseen.stale if job.stamp.exists()]
+        if damaged:
             self.schedule["reruns"] = {"keys": damaged, "run": str(time.time_ns())}
 
     def start(self, is_all_forced: bool, forced: Collection[str]) -> None:
-        """Takes the lock, fetches what others have built, and writes the requests. `forced` has rules and stamps."""
+        """Takes the project's lock, fetches what others have built, and writes the jobs' requests.
+
+        `forced` has the names of rules and the paths of stamps whose jobs must run, even if they are up to date.
+        """
         self._lock = take_lock()
         leftovers.clear(leftovers.unplanned(self._plan))
         work = self._fetcher.fetch()
         self._plan.workspace.save()
         _refuse_obstacles(work)
-        if lacking := [job for job in work.stale if job not in self._foreseen.stale]:
-            raise EvmillError(f"The recorded result of {lacking[0].title} cannot be had. Run `evmill build`.")
+        for job in work.stale:
+            if job not in self._foreseen.stale:  # it was to be fetched
+                raise EvmillError(f"The recorded result of {job.title} cannot be had. Run `evmill build`.")
+
         undate(job.stamp for job in self._jobs)
-        requests = {}
+        reasons = {}
         for job in self._jobs:
-            is_forced = is_all_forced or job.rule in forced or str(job.stamp) in forced
-            requests[job] = Stale("it is forced") if is_forced else self._unforced(job, work)
-        write_schedule(self.schedule, requests)
+            if is_all_forced or job.rule in forced or str(job.stamp) in forced:
+                reasons[job] = Stale("it is forced")
+            elif job in work.stale:
+                reasons[job] = work.stale[job]
+            else:
+                # Snakemake may start the job for a reason of its own. It then keeps its files.
+                reasons[job] = Stale("it is up to date", may_keep=not job.step.reads_keys)
+        write_schedule(self.schedule, reasons)
 
     def finish(self) -> None:
+        """Pins the choices that the build has made, and raises an error if it had to leave out a sequence."""
         self._plan.pin_choices()
         self._refuse_problems()
 
-    def _unforced(self, job: Job, work: Work) -> Stale:
-        """Lets a job that is up to date keep its files, should Snakemake start it for a reason of its own."""
-        return work.stale.get(job) or Stale("it is up to date", may_keep=not job.step.reads_keys)
-
     def _refuse_problems(self) -> None:
+        """Raises an error if a selected sequence cannot be built."""
         if problems := self._selection.problems(self._plan):
             raise EvmillError("\n".join(problems.values()))
 
 
+def _sequence_names(sequences: object) -> tuple[str, ...]:
+    """Gives the names in a value from --config as text. Snakemake reads a name such as 2024 as a number."""
+    if sequences is None:
+        return ()
+    if isinstance(sequences, list):
+        return tuple(map(str, sequences))
+    return (str(sequences),)
+
+
 def _refuse_obstacles(work: Work) -> None:
+    """Raises an error with the causes, if any stale job cannot run here."""
     if work.blocked:
-        raise EvmillError("\n".join(f"{job.title}: {cause}" for job, cause in work.obstacles.items()))
+        lines = [f"{job.title}: {cause}" for job, cause in work.obstacles.items()]
+        raise EvmillError("\n".join(lines))
