@@ -86,7 +86,9 @@ def test_a_new_sequence_never_changes_its_rigs_calibration(here):
         return [job.key for job in plan.jobs if job.rule == "calibration"]
 
     Path("params.yaml").touch()
+    Path(".dvc").mkdir()
     save_tiny(here / "data" / "raw" / "m", rig="mast", calibration="none")
     before = calibrations()
+    assert len(before) == 1
     save_tiny(here / "data" / "raw" / "a", 1, rig="mast", calibration="none")
     assert calibrations() == before

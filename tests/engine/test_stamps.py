@@ -32,3 +32,13 @@ def test_a_stamp_cannot_lead_a_deletion_out_of_its_folder(tmp_path):
     folder = stamped(tmp_path / "out", OLD, **{"../beside.txt": "mine", str(tmp_path / "absolute.txt"): "mine"})
     remove_made(folder)
     assert contents(tmp_path) == {"beside.txt": "mine", "absolute.txt": "mine"}
+
+
+def test_a_swap_overwrites_no_file_that_was_moved_aside_before(tmp_path):
+    folder = stamped(tmp_path / "out", OLD, **{"old.txt": "old"})
+    (folder / "a.txt").write_text("second")
+    (folder / "a.txt.kept").write_text("first")
+    swap_in(stamped(tmp_path / "partial", NEW, **{"a.txt": "new"}), folder / NEW)
+    found = contents(folder)
+    del found[NEW]
+    assert found == {"a.txt": "new", "a.txt.kept": "first", "a.txt.kept.kept": "second"}

@@ -159,3 +159,26 @@ def test_planning_imports_no_slow_library(here):
     program = "from evmill.project.plan import *; import sys; make_plan(Workspace()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, env=os.environ).split()
     assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib"} & set(loaded)
+
+
+def test_a_group_that_lacks_a_required_input_leaves_none_of_its_inputs_in_the_key(declared):
+    class Never(StepSettings):
+        @classmethod
+        def of(cls, mine):
+            return None
+
+    @dataclass
+    class Stock:
+        ore: Ore
+        iron: PigIron
+
+    @step(Mine)
+    def dig(out: Ore): ...
+    @step(Mine)
+    def smelt(settings: Never, out: PigIron): ...
+    @step(Mine)
+    def forge(stock: Stock | None, out: Steel): ...
+
+    job = planned(declared)["forge north"]
+    assert job.arguments == {"stock": None}
+    assert job.recipe["inputs"] == {}
