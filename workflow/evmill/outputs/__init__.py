@@ -1,1 +1,1 @@
-"""What is made of a built dataset for other people: exports, the report, publications, views and scores."""
+"""Makes what other people get of a built dataset: exports, the report, publications, views and scores."""

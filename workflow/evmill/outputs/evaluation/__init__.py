@@ -1,1 +1,1 @@
-"""Scores of a result against the truth."""
+"""Scores a result against the truth: boxes, tracks, depth and flow."""

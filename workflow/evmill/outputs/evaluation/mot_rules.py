@@ -1,4 +1,6 @@
-"""MOTChallenge's rules for what is scored, as TrackEval applies them."""
+"""Applies MOTChallenge's rules for which boxes are scored, as TrackEval does."""
+
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,75 +12,123 @@ from evmill.geometry.boxes import iou
 from evmill.inputs.boxes.class_tables import TABLES, class_table
 from evmill.inputs.boxes.mot import benchmark_of
 from evmill.labels.table import BOX
-from evmill.outputs.evaluation.sides import ScoredSequence
+from evmill.outputs.evaluation.sides import ScoredSequence, labels_in
 
 BENCHMARKS = ("mot15", "mot16", "mot17", "mot20", "classes")
-_NAMES = TABLES["motchallenge"]
-_BY_NUMBER = {str(number): name for number, name in enumerate(_NAMES, 1)}
+
+_CLASS_NAMES = TABLES["motchallenge"]
+_NAME_OF_NUMBER = {str(number): name for number, name in enumerate(_CLASS_NAMES, 1)}
+"""MOT files count classes from 1."""
 _DISTRACTORS = ("person on vehicle", "static person", "distractor", "reflection")
+"""A result on a true box of one of these classes is neither right nor wrong."""
+_MOT20_DISTRACTORS = (*_DISTRACTORS, "non-motorised vehicle")
 _NO_CLASS = {"-1", "0", "1"}
+"""What a tracker that knows no classes writes in their column."""
+_TELLING_CLASS = 6
+"""The place, from 0, of the class by which MOTChallenge's list of classes is told from another."""
+_MATCHING_IOU = 0.5
+"""TrackEval matches two boxes from this IoU on."""
 _EPSILON = np.finfo(float).eps
 
 
 def likely_benchmark(truths: list[ScoredSequence], results: list[ScoredSequence]) -> str:
-    """TrackEval's default, MOT17, wherever TrackEval would accept the files under it."""
-    ours, theirs = ({label for side in sides for label in side.boxes["label"]} for sides in (truths, results))
+    """Chooses one of `BENCHMARKS`. It is TrackEval's default, MOT17, wherever TrackEval would accept the files so."""
     paths = [side.file.path for side in truths if side.file]
-    named = next(filter(None, map(benchmark_of, paths)), None)
+    named = _benchmark_named_in(paths)
     if results[0].format != "mot":
-        return named.lower() if named else "classes"
-    if not theirs <= _NO_CLASS:
+        return named or "classes"
+    if not labels_in(side.boxes for side in results) <= _NO_CLASS:
         return "classes"
-    own_names = [class_table(None, path.parent).names for path in paths]
-    if not ours <= set(_BY_NUMBER) or any(
-        len(names) > 1 and names.get(6, "").lower() != _NAMES[6] for names in own_names
-    ):
-        return "mot15" if ours == {"-1"} else "classes"
-    return named.lower() if named else "mot17"
+
+    true_labels = labels_in(side.boxes for side in truths)
+    have_own_classes = [_has_own_classes(path) for path in paths]
+    if true_labels <= set(_NAME_OF_NUMBER) and not any(have_own_classes):
+        return named or "mot17"
+    return "mot15" if true_labels == {"-1"} else "classes"
 
 
 def scored_boxes(
     truth: pd.DataFrame, result: pd.DataFrame, benchmark: str, source: str, notes: Notes
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """`truth` is a MOT file's, with the seventh column for `confidence`."""
-    truth, result = truth.assign(role="object"), result.assign(role="object")
+    """Gives the true and the result boxes that a benchmark scores.
+
+    `truth` comes from the MOT file `source`, and has that file's seventh column as `confidence`.
+    """
+    truth = truth.assign(role="object")
+    result = result.assign(role="object")
     is_target = _is_flagged(truth["confidence"].to_numpy(np.float64), source, notes)
     if benchmark == "classes":
         return truth[is_target], result
+
     if benchmark != "mot15":
-        names = truth["label"].map(lambda label: _BY_NUMBER.get(label, label))
-        if strange := set(names) - set(_NAMES):
-            raise EvmillError(f"{source} has the class {min(strange)}, which {benchmark} lacks. Check --benchmark.")
-        if (is_target & (names != "pedestrian")).any():
+        classes = _true_classes(truth, benchmark, source)
+        is_pedestrian = (classes == "pedestrian").to_numpy()
+        if (is_target & ~is_pedestrian).any():
             notes.warn(f"By {benchmark.upper()}'s rules only class 1 is scored. --any-class scores all classes as one.")
-        is_target &= (names == "pedestrian").to_numpy()
-        is_person = result["label"].isin(["pedestrian", "person"])
-        result = result[is_person] if is_person.any() else result
-        distractors = [*_DISTRACTORS, "non-motorised vehicle"] if benchmark == "mot20" else _DISTRACTORS
-        partners = matched_rows(truth, result)
-        result = result[~np.isin(partners, np.flatnonzero(names.isin(distractors)))]
+        is_target &= is_pedestrian
+        distractors = _MOT20_DISTRACTORS if benchmark == "mot20" else _DISTRACTORS
+        result = _scored_people(truth, result, classes.isin(distractors))
     return truth[is_target].assign(label="pedestrian"), result.assign(label="pedestrian")
 
 
+def matched_rows(truth: pd.DataFrame, result: pd.DataFrame) -> Array:
+    """Gives for each result box the position of the true box that it matches at an IoU of 0.5, or -1."""
+    true_boxes = truth[BOX].to_numpy(np.float64)
+    result_boxes = result[BOX].to_numpy(np.float64)
+    true_rows_by_frame = truth.groupby("frame").indices
+
+    partners = np.full(len(result), -1)
+    for frame, result_rows in result.groupby("frame").indices.items():
+        if frame not in true_rows_by_frame:
+            continue
+        true_rows = true_rows_by_frame[frame]
+        ious = iou(true_boxes[true_rows], result_boxes[result_rows])
+        ious[ious < _MATCHING_IOU - _EPSILON] = 0
+        rows, columns = linear_sum_assignment(-ious)
+        is_match = ious[rows, columns] > _EPSILON
+        partners[result_rows[columns[is_match]]] = true_rows[rows[is_match]]
+    return partners
+
+
+def _benchmark_named_in(paths: list[Path]) -> str | None:
+    """Gives the first benchmark that a truth's path names, in lower case."""
+    for path in paths:
+        if name := benchmark_of(path):
+            return name.lower()
+    return None
+
+
+def _has_own_classes(path: Path) -> bool:
+    """Tells whether a list of classes other than MOTChallenge's lies beside a MOT file."""
+    names = class_table(None, path.parent).names
+    return len(names) > 1 and names.get(_TELLING_CLASS, "").lower() != _CLASS_NAMES[_TELLING_CLASS]
+
+
+def _true_classes(truth: pd.DataFrame, benchmark: str, source: str) -> pd.Series:
+    """Gives the name of each true box's class, and refuses a class that MOTChallenge lacks."""
+    classes = truth["label"].map(lambda label: _NAME_OF_NUMBER.get(label, label))
+    if unknown := set(classes) - set(_CLASS_NAMES):
+        raise EvmillError(f"{source} has the class {min(unknown)}, which {benchmark} lacks. Check --benchmark.")
+    return classes
+
+
+def _scored_people(truth: pd.DataFrame, result: pd.DataFrame, is_distractor: pd.Series) -> pd.DataFrame:
+    """Keeps the result's people, or all its boxes if it names none, except those that match a distractor."""
+    is_person = result["label"].isin(["pedestrian", "person"])
+    if is_person.any():
+        result = result[is_person]
+    is_on_distractor = np.isin(matched_rows(truth, result), np.flatnonzero(is_distractor))
+    return result[~is_on_distractor]
+
+
 def _is_flagged(values: Array, source: str, notes: Notes) -> Array:
-    """TrackEval cuts the value to a whole number. A column of nothing but fractions holds scores, and no flags."""
+    """Tells by the seventh column of a MOT truth which boxes count.
+
+    TrackEval cuts the value to a whole number. A column of nothing but fractions holds scores, and no flags.
+    """
     is_flagged = np.trunc(values) != 0
     if not is_flagged.any():
         return values != 0
-    cut = int((~is_flagged & (values != 0)).sum())
-    notes.drop(source, cut, "boxes", "TrackEval ignores a true box whose seventh value is below 1")
+    is_fraction = ~is_flagged & (values != 0)
+    notes.drop(source, int(is_fraction.sum()), "boxes", "TrackEval ignores a true box whose seventh value is below 1")
     return is_flagged
-
-
-def matched_rows(truth: pd.DataFrame, result: pd.DataFrame) -> Array:
-    """For each result box, the position of the true box that it matches at an IoU of 0.5, or -1."""
-    partners, true_rows = np.full(len(result), -1), truth.groupby("frame").indices
-    ours, theirs = truth[BOX].to_numpy(np.float64), result[BOX].to_numpy(np.float64)
-    for frame, rows in result.groupby("frame").indices.items():
-        if frame in true_rows:
-            overlap = iou(ours[true_rows[frame]], theirs[rows])
-            overlap[overlap < 0.5 - _EPSILON] = 0
-            chosen, columns = linear_sum_assignment(-overlap)
-            is_match = overlap[chosen, columns] > _EPSILON
-            partners[rows[columns[is_match]]] = true_rows[frame][chosen[is_match]]
-    return partners

@@ -1,4 +1,4 @@
-"""Loads a truth and a result, and lines them up sequence by sequence."""
+"""Loads the boxes of a truth and a result, and lines them up sequence by sequence."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
@@ -11,19 +11,23 @@ from evmill.arrays import Size
 from evmill.dataset.opening import is_dataset, open_dataset
 from evmill.dataset.reader import Dataset
 from evmill.errors import EvmillError, Notes
-from evmill.inputs.boxes.records import ImageKey, frame_in_name
 from evmill.outputs.evaluation import sides
+from evmill.outputs.evaluation.frame_matching import FrameNumbers, common_frames
 from evmill.outputs.evaluation.mot_rules import BENCHMARKS, likely_benchmark, scored_boxes
-from evmill.outputs.evaluation.sides import COLUMNS, ScoredSequence
-from evmill.outputs.evaluation.submissions import Scored, Submission, open_truth, read_submission
-from evmill.parts import natural_order
+from evmill.outputs.evaluation.scored_samples import ScoredSamples, Submission, open_truth
+from evmill.outputs.evaluation.sides import COLUMNS, ScoredSequence, labels_in, with_lower_case_labels
+from evmill.outputs.evaluation.submissions import read_submission
 
-Frames = dict[ImageKey, int]
+_NO_CLASS = {"-1", "object"}
+"""The labels of boxes that have no class."""
+
+Side = dict[str, ScoredSequence]
+"""The truth's or the result's sequences, by name."""
 
 
 @dataclass(frozen=True)
 class BoxPairing:
-    """One sequence's boxes on both sides. `frame` is any value that sorts in time and is the same on both."""
+    """Holds one sequence's true and result boxes. `frame` is any value that sorts in time and is the same in both."""
 
     truth: pd.DataFrame
     result: pd.DataFrame
@@ -31,7 +35,17 @@ class BoxPairing:
     crowds: pd.DataFrame | None = None
     """Regions of the truth in which a result is neither right nor wrong. An empty label stands for every class."""
     image_ids: dict[Any, Any] = field(default_factory=dict)
-    """COCO's, by frame. pycocotools breaks ties between equal scores by them."""
+    """The COCO id of each frame's image. pycocotools breaks ties between equal scores by them."""
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """Holds what the user asked to compare, and the notes on how that went."""
+
+    truth: Path
+    result: Path
+    notes: Notes
+    only_moving: bool
 
 
 def load_pairs(
@@ -45,170 +59,217 @@ def load_pairs(
     benchmark: str | None = None,
     rev: str | None = None,
 ) -> list[BoxPairing]:
-    """Lines a result up with the truth. With `rev`, the truth is that release of a project."""
+    """Lines a result up with the truth. Each is a label file, a folder of them, a project or a publication.
+
+    The arguments from `any_class` on are the options of `evmill evaluate`. With `rev`, the truth is that release.
+    """
     dataset = open_truth(truth, split, rev)
     if split and not (dataset or is_dataset(result)):
         raise EvmillError("--split needs a project as the truth or the result.")
     if benchmark not in (None, *BENCHMARKS):
         raise EvmillError(f"--benchmark is {benchmark}, but must be one of {', '.join(BENCHMARKS)}.")
-    truths, results = _load(truth, dataset, result, split, size, notes)
-    if len(truths) == len(results) == 1:
+
+    comparison = _Comparison(truth, result, notes, only_moving=moving)
+    truths, results = _load_sides(comparison, dataset, split, size)
+    if len(truths) == len(results) == 1:  # two single sequences belong together, whatever their names
         results = dict(zip(truths, results.values(), strict=True))
-    names = [name for name in truths if name in results]
-    if not names:
-        raise EvmillError(f"{truth} has the sequences {', '.join(list(truths)[:5])}, and {result} has none of them.")
-    if dataset and (lacking := [name for name, side in truths.items() if name not in results and len(side.boxes)]):
-        raise EvmillError(f"{result} was not scored, since it lacks {', '.join(lacking)}. --split scores one split.")
-    if lacking := sorted(set(truths) ^ set(results)):
-        notes.warn(f"Only one side has {', '.join(lacking[:10])}; they are not scored.")
-    if truths[names[0]].format != "mot":
-        if benchmark:
-            raise EvmillError(f"--benchmark needs MOT files as the truth, and {truth} is none.")
-    elif benchmark is None:
-        benchmark = "mot15" if any_class else likely_benchmark([truths[n] for n in names], [results[n] for n in names])
-    pairs = [_pair(truths[name], results[name], benchmark, moving, (truth, result), notes) for name in names]
+    names = _common_sequences(comparison, truths, results, needs_all=bool(dataset))
+
+    is_mot = truths[names[0]].format == "mot"
+    if benchmark and not is_mot:
+        raise EvmillError(f"--benchmark needs MOT files as the truth, and {truth} is none.")
+    if is_mot and benchmark is None:
+        true_sequences = [truths[name] for name in names]
+        result_sequences = [results[name] for name in names]
+        benchmark = "mot15" if any_class else likely_benchmark(true_sequences, result_sequences)
+
+    pairs = [_pair(comparison, truths[name], results[name], benchmark) for name in names]
     if not any(len(pair.truth) for pair in pairs):
         raise EvmillError(f"{truth} has no box to score against.")
-    known = {name.lower() for side in truths.values() if side.file for name in side.file.categories.values()}
-    return _with_common_classes(pairs, any_class, known, notes)
+    return _with_common_classes(pairs, any_class, _listed_classes(truths), notes)
 
 
 def by_tag(score: Callable[[list[BoxPairing]], dict[str, Any]], pairs: list[BoxPairing]) -> dict[str, Any]:
-    tags = sorted({tag for pair in pairs for tag in pair.tags.items()})
-    groups = {f"{key}={value}": [pair for pair in pairs if pair.tags.get(key) == value] for key, value in tags}
-    return score(pairs) | ({"by_tag": {name: score(group) for name, group in groups.items()}} if groups else {})
+    """Scores all sequences, and under `by_tag` those of each tag, as in `time=night`."""
+    tags: set[tuple[str, str]] = set()
+    for pair in pairs:
+        tags.update(pair.tags.items())
+
+    scores = score(pairs)
+    tag_scores = {}
+    for key, value in sorted(tags):
+        tag_scores[f"{key}={value}"] = score([pair for pair in pairs if pair.tags.get(key) == value])
+    return scores | {"by_tag": tag_scores} if tag_scores else scores
 
 
-def _load(
-    truth: Path, dataset: Dataset | None, result: Path, split: str | None, size: Size | None, notes: Notes
-) -> tuple[dict[str, ScoredSequence], dict[str, ScoredSequence]]:
-    if dataset and not is_dataset(result) and (found := read_submission(Scored(dataset, split), result, notes)):
-        return _submitted_sides(dataset, split, found)
-    listed = [
-        {} if dataset else sides.sequence_files(truth, size),
-        {} if is_dataset(result) else sides.sequence_files(result, size),
-    ]
-    are_mot = all(files and all(map(sides.is_mot, files.values())) for files in listed)
-    ours, theirs = (sides.read_files(files, size, are_mot, notes) for files in listed)
-    if len(ours) == len(theirs) == 1:
-        (true_file,), ((name, result_file),) = ours.values(), theirs.items()
+def _load_sides(
+    comparison: _Comparison, dataset: Dataset | None, split: str | None, size: Size | None
+) -> tuple[Side, Side]:
+    """Reads the truth and the result. `dataset` is the truth, if that is a project or a publication."""
+    is_result_a_dataset = is_dataset(comparison.result)
+    if dataset and not is_result_a_dataset:
+        submission = read_submission(ScoredSamples(dataset, split), comparison.result, comparison.notes)
+        if submission:
+            return _submitted_sides(dataset, split, submission)
+
+    true_paths = {} if dataset else sides.sequence_files(comparison.truth, size)
+    result_paths = {} if is_result_a_dataset else sides.sequence_files(comparison.result, size)
+    are_both_mot = _are_mot(true_paths) and _are_mot(result_paths)
+    true_files = sides.read_files(true_paths, size, are_both_mot, comparison.notes)
+    result_files = sides.read_files(result_paths, size, are_both_mot, comparison.notes)
+
+    if len(true_files) == len(result_files) == 1:
+        [true_file] = true_files.values()
+        [(name, result_file)] = result_files.items()
         if true_file.format == result_file.format == "coco":
-            theirs = {name: sides.in_truths_ids(result_file, true_file)}
-    return (
-        sides.dataset_sides(dataset, split) if dataset else sides.file_sides(ours),
-        sides.file_sides(theirs) if theirs else sides.dataset_sides(open_dataset(result), split),
-    )
+            result_files = {name: sides.in_truths_ids(result_file, true_file)}
+
+    truths = sides.dataset_sides(dataset, split) if dataset else sides.file_sides(true_files)
+    if is_result_a_dataset:
+        return truths, sides.dataset_sides(open_dataset(comparison.result), split)
+    return truths, sides.file_sides(result_files)
 
 
-def _submitted_sides(
-    dataset: Dataset, split: str | None, found: Submission
-) -> tuple[dict[str, ScoredSequence], dict[str, ScoredSequence]]:
-    merged = {label.lower(): name.lower() for label, name in found.merged.items()}
-    boxes = found.boxes.assign(label=found.boxes["label"].astype(object).map(str.lower), role="object")
-    rows_of = boxes.groupby("view").indices
-    truths, results = {}, {}
-    for name, side in sides.dataset_sides(dataset, split, found.views).items():
-        truths[name] = replace(side, boxes=side.boxes.assign(label=side.boxes["label"].replace(merged)))
-        results[name] = replace(side, boxes=boxes.iloc[rows_of.get(name, [])].reindex(columns=COLUMNS))
+def _are_mot(paths: dict[str, Path]) -> bool:
+    return bool(paths) and all(map(sides.is_mot, paths.values()))
+
+
+def _submitted_sides(dataset: Dataset, split: str | None, submission: Submission) -> tuple[Side, Side]:
+    """Gives the truth, in the submission's classes, and the submitted boxes of each of its views."""
+    merged = {label.lower(): name.lower() for label, name in submission.merged_classes.items()}
+    submitted = with_lower_case_labels(submission.boxes).assign(role="object")
+    rows_of_view = submitted.groupby("view").indices
+
+    truths: Side = {}
+    results: Side = {}
+    for name, sequence in sides.dataset_sides(dataset, split, submission.views).items():
+        true_boxes = sequence.boxes.assign(label=sequence.boxes["label"].replace(merged))
+        result_boxes = submitted.iloc[rows_of_view.get(name, [])].reindex(columns=COLUMNS)
+        truths[name] = replace(sequence, boxes=true_boxes)
+        results[name] = replace(sequence, boxes=result_boxes)
     return truths, results
 
 
+def _common_sequences(comparison: _Comparison, truths: Side, results: Side, needs_all: bool) -> list[str]:
+    """Lists the sequences that both sides have. With `needs_all`, the result must have each that has true boxes."""
+    names = [name for name in truths if name in results]
+    if not names:
+        listed = ", ".join(list(truths)[:5])
+        raise EvmillError(f"{comparison.truth} has the sequences {listed}, and {comparison.result} has none of them.")
+
+    lacking = [name for name in truths if name not in results and len(truths[name].boxes)]
+    if needs_all and lacking:
+        listed = ", ".join(lacking)
+        raise EvmillError(f"{comparison.result} was not scored, since it lacks {listed}. --split scores one split.")
+
+    if one_sided := sorted(set(truths) ^ set(results)):
+        comparison.notes.warn(f"Only one side has {', '.join(one_sided[:10])}; they are not scored.")
+    return names
+
+
 def _pair(
-    ours: ScoredSequence,
-    theirs: ScoredSequence,
-    benchmark: str | None,
-    moving: bool,
-    paths: tuple[Path, Path],
-    notes: Notes,
+    comparison: _Comparison, true_side: ScoredSequence, result_side: ScoredSequence, benchmark: str | None
 ) -> BoxPairing:
-    our_frames, their_frames = _common_frames(ours, theirs, notes)
-    truth = ours.boxes.assign(frame=ours.boxes["frame"].map(our_frames))
-    result = theirs.boxes.assign(frame=theirs.boxes["frame"].map(their_frames))
-    if ours.labelled is not None:
-        labelled = {our_frames[key] for key in ours.labelled}
-        is_labelled = result["frame"].isin(labelled)
-        if labelled and len(result) and not labelled & set(their_frames.values()):
-            raise EvmillError(f"{paths[1]} and {paths[0]} have no image in common. Do they name or number them alike?")
-        notes.drop(paths[1], int((~is_labelled).sum()), "boxes", "the truth does not label their images")
-        result = result[is_labelled]
-    for side, frames in ((ours, our_frames), (theirs, their_frames)):
+    """Numbers one sequence's frames alike on both sides, and keeps the boxes that are scored."""
+    true_frames, result_frames = common_frames(true_side, result_side, comparison.notes)
+    truth = true_side.boxes.assign(frame=true_side.boxes["frame"].map(true_frames))
+    result = result_side.boxes.assign(frame=result_side.boxes["frame"].map(result_frames))
+
+    if true_side.labelled is not None:
+        labelled = {true_frames[key] for key in true_side.labelled}
+        result = _in_labelled_frames(comparison, result, result_frames, labelled)
+    for side, frames in ((true_side, true_frames), (result_side, result_frames)):
         if side.chosen is not None:
             chosen = {frames[key] for key in side.chosen}
-            truth, result = truth[truth["frame"].isin(chosen)], result[result["frame"].isin(chosen)]
-    if theirs.format != "mot":
+            truth = truth[truth["frame"].isin(chosen)]
+            result = result[result["frame"].isin(chosen)]
+
+    if result_side.format != "mot":
         result = result[result["role"] != "crowd"]
     if benchmark:
-        truth, result = scored_boxes(truth, result, benchmark, str(paths[0]), notes)
-    elif ours.format == "coco" and (truth["role"] == "ignored").any():
-        notes.warn(f"{paths[0]}: boxes marked `ignore` count as objects, since pycocotools honours `iscrowd` alone.")
-        truth = truth.assign(role=truth["role"].replace("ignored", "object"))
-    crowds, truth = truth[truth["role"] != "object"], truth[truth["role"] == "object"]
-    if moving:
-        truth, result = truth[truth["moving"].ne(False)], result[result["moving"].ne(False)]
-    ids = {our_frames[key]: image.id for key, image in ours.images.items() if image.id is not None}
-    return BoxPairing(truth, result, ours.tags | theirs.tags, crowds, ids)
+        truth, result = scored_boxes(truth, result, benchmark, str(comparison.truth), comparison.notes)
+    elif true_side.format == "coco":
+        truth = _with_ignored_as_objects(comparison, truth)
+    is_object = truth["role"] == "object"
+    crowds = truth[~is_object]
+    truth = truth[is_object]
+    if comparison.only_moving:
+        truth = _without_standing(truth)
+        result = _without_standing(result)
+
+    image_ids = {true_frames[key]: image.id for key, image in true_side.images.items() if image.id is not None}
+    return BoxPairing(truth, result, true_side.tags | result_side.tags, crowds, image_ids)
 
 
-def _common_frames(ours: ScoredSequence, theirs: ScoredSequence, notes: Notes) -> tuple[Frames, Frames]:
-    """A number for each image, which is the same on both sides: by instant, by name, or by the images' numbers."""
-    if ours.format == theirs.format and ours.format in ("mot", "npy", "project"):
-        if ours.format == "mot" and (-1 in ours.images) < (-1 in theirs.images):
-            notes.warn("The result has a frame 0, and the truth has none. MOT files count frames from 1.")
-        return {key: int(key) for key in ours.images}, {key: int(key) for key in theirs.images}
-    our_times, their_times = _instants(ours), _instants(theirs)
-    if set(our_times.values()) & set(their_times.values()):
-        return our_times, their_times
-    our_names, their_names = ({key: image.name for key, image in side.images.items()} for side in (ours, theirs))
-    names = {*our_names.values(), *their_names.values()}
-    if None not in names and set(our_names.values()) & set(their_names.values()):
-        ranks = {name: rank for rank, name in enumerate(natural_order([f"{name}.x" for name in names]))}
-        our_ranks, their_ranks = ({k: ranks[f"{n}.x"] for k, n in named.items()} for named in (our_names, their_names))
-        return our_ranks, their_ranks
-    return _numbered(ours, theirs, notes), _numbered(theirs, ours, notes)
+def _in_labelled_frames(
+    comparison: _Comparison, result: pd.DataFrame, result_frames: FrameNumbers, labelled: set[int]
+) -> pd.DataFrame:
+    """Keeps the result's boxes in the frames that the truth labels, and refuses a result that has no such frame."""
+    if labelled and len(result) and labelled.isdisjoint(result_frames.values()):
+        raise EvmillError(
+            f"{comparison.result} and {comparison.truth} have no image in common. Do they name or number them alike?"
+        )
+    is_labelled = result["frame"].isin(labelled)
+    dropped = int((~is_labelled).sum())
+    comparison.notes.drop(comparison.result, dropped, "boxes", "the truth does not label their images")
+    return result[is_labelled]
 
 
-def _instants(side: ScoredSequence) -> Frames:
-    times_us = {key: image.t_us for key, image in side.images.items() if image.t_us is not None}
-    if len(times_us) == len(side.images):
-        return times_us
-    return {key: int(key) for key in side.images} if side.format == "npy" else {}
+def _with_ignored_as_objects(comparison: _Comparison, truth: pd.DataFrame) -> pd.DataFrame:
+    """Makes the boxes that a COCO truth marks `ignore` count, as they do in pycocotools."""
+    if not (truth["role"] == "ignored").any():
+        return truth
+    comparison.notes.warn(
+        f"{comparison.truth}: boxes marked `ignore` count as objects, since pycocotools honours `iscrowd` alone."
+    )
+    return truth.assign(role=truth["role"].replace("ignored", "object"))
 
 
-def _numbered(side: ScoredSequence, other: ScoredSequence, notes: Notes) -> Frames:
-    numbers = {}
-    for key, image in side.images.items():
-        number = frame_in_name(image.name or "") if image.number is None else image.number
-        if number is None:
-            raise EvmillError(f"{image.place}: the two sides have no image in common. Do they name or time them alike?")
-        numbers[key] = number
-    if len(set(numbers.values())) < len(numbers):
-        raise EvmillError(f"{image.place}: several images end in one number, and the other side lacks their names.")
-    first = side.file.first_number if side.file else 0
-    if 0 in numbers.values():
-        first = 0
-    elif first is None and side.file and numbers and other.format in ("mot", "project"):
-        first = int(other.format == "mot" and not side.file.view)
-        notes.warn(f"{side.file.path} does not say how it counts frames, so they are counted from {first}.")
-    return {key: number - (first or 0) for key, number in numbers.items()}
+def _without_standing(boxes: pd.DataFrame) -> pd.DataFrame:
+    """Keeps the boxes that move, and those of which that is not known."""
+    return boxes[boxes["moving"].ne(False)]
 
 
-def _with_common_classes(pairs: list[BoxPairing], any_class: bool, known: set[str], notes: Notes) -> list[BoxPairing]:
-    ours, theirs = ({label for pair in pairs for label in getattr(pair, side)["label"]} for side in ("truth", "result"))
-    is_classless = any(labels and labels <= {"-1", "object"} for labels in (ours, theirs))
-    if is_classless and not any_class and len(ours | theirs) > 2:
+def _listed_classes(truths: Side) -> set[str]:
+    """Gives the classes that the truth's files list, whether or not a box has them."""
+    classes: set[str] = set()
+    for sequence in truths.values():
+        if sequence.file:
+            classes.update(map(str.lower, sequence.file.categories.values()))
+    return classes
+
+
+def _with_common_classes(pairs: list[BoxPairing], any_class: bool, listed: set[str], notes: Notes) -> list[BoxPairing]:
+    """Pools the classes on request or where one side has none, and refuses a result that shares none with the truth."""
+    true_labels = labels_in(pair.truth for pair in pairs)
+    result_labels = labels_in(pair.result for pair in pairs)
+
+    is_classless = _has_no_classes(true_labels) or _has_no_classes(result_labels)
+    if is_classless and not any_class and len(true_labels | result_labels) > 2:
         notes.warn("One side has no classes, so all classes are taken as one.")
     if any_class or is_classless:
         return [_as_one_class(pair) for pair in pairs]
-    if theirs and not theirs & (ours | known):
+
+    if result_labels and result_labels.isdisjoint(true_labels | listed):
+        true_names = ", ".join(sorted(true_labels)[:8])
+        result_names = ", ".join(sorted(result_labels)[:8])
         raise EvmillError(
-            f"The truth's classes ({', '.join(sorted(ours)[:8])}) and the result's ({', '.join(sorted(theirs)[:8])}) "
+            f"The truth's classes ({true_names}) and the result's ({result_names}) "
             "have none in common. Use the same names, or give --any-class."
         )
     return pairs
 
 
+def _has_no_classes(labels: set[str]) -> bool:
+    """Tells whether a side has boxes, and none of them has a class."""
+    return bool(labels) and labels <= _NO_CLASS
+
+
 def _as_one_class(pair: BoxPairing) -> BoxPairing:
-    crowds = None if pair.crowds is None else pair.crowds.assign(label="")
+    """Gives all objects one class, and lets each crowd stand for it."""
     return replace(
-        pair, truth=pair.truth.assign(label="object"), result=pair.result.assign(label="object"), crowds=crowds
+        pair,
+        truth=pair.truth.assign(label="object"),
+        result=pair.result.assign(label="object"),
+        crowds=None if pair.crowds is None else pair.crowds.assign(label=""),
     )

@@ -1,1 +1,1 @@
-"""The dataset in the layouts that other tools read."""
+"""Writes the dataset in the layouts that other tools read."""

@@ -13,12 +13,16 @@ def export_dataset(dataset: Dataset, choice: Choice, out: Path, notes: Notes) ->
     """Writes a format that has a folder for each sequence. Samples whose labels are withheld get their images alone."""
     if out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise EvmillError(f"{out} is not empty. Give a new or empty folder.")
-    writer, folders = writer_of(choice.format), {}
+
+    writer = writer_of(choice.format)
+    folders = {}
     for view in dataset.views():
-        folders[view.name] = out / "sequences" / view.name
-        folders[view.name].mkdir(parents=True)
-        own = Notes()
-        writer.write_sequence(ExportView(view, choice, own), folders[view.name])
-        for notice in own.notices:
+        folder = out / "sequences" / view.name
+        folder.mkdir(parents=True)
+        folders[view.name] = folder
+
+        view_notes = Notes()
+        writer.write_sequence(ExportView(view, choice, view_notes), folder)
+        for notice in view_notes.notices:
             notes.warn(f"{view.name}: {notice}")
     writer.write_index(Index(dataset.classes, dataset.splits, folders), out)

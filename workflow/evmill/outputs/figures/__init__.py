@@ -1,1 +1,1 @@
-"""The tables, charts and sample sheets of a dataset's paper."""
+"""Makes the tables, charts and sample sheets of a dataset's paper."""

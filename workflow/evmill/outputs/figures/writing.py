@@ -12,42 +12,61 @@ from evmill.outputs.figures.charts import write_charts
 from evmill.outputs.figures.tables import latex_table, tables_of
 from evmill.outputs.plain_text import as_csv
 from evmill.outputs.report.previews import spread
-from evmill.outputs.report.statistics import measure
-from evmill.outputs.report.summary import Summary, summarise
+from evmill.outputs.report.statistics import Statistics, measure
+from evmill.outputs.report.summary import Summary, boxes_per_sample, summarise
 from evmill.outputs.viewing.sheets import sheet_of
 from evmill.outputs.withholding import is_hidden, public_summary
 
-_SHEETS, _SHEET_SAMPLES = 12, 3
+_MOST_SHEETS = 12
+"""At most this many sequences get a sheet, so that a large dataset takes no longer than a small one."""
+_SHEET_SAMPLES = 3
+"""A sheet has one sample from each of this many equal parts of its sequence."""
 
 
 def write_figures(dataset: Dataset, folder: Path, withheld: Collection[str]) -> None:
     """Writes tables, charts and sheets of samples. None of them shows or counts the labels of the `withheld` splits."""
     sequences = list(map(dataset.sequence, dataset.sequences))
-    statistics = measure(dataset, {sequence.name: _summary(sequence, withheld) for sequence in sequences})
+    summaries = {sequence.name: _summary(sequence, withheld) for sequence in sequences}
+    statistics = measure(dataset, summaries)
     statistics.withheld = [*withheld, *dataset.withheld]
+
     for kind in ("tables", "charts", "samples"):
         (folder / kind).mkdir(parents=True, exist_ok=True)
-    for name, table in tables_of(statistics).items():
-        (folder / "tables" / f"{name}.csv").write_bytes(as_csv(table))
-        (folder / "tables" / f"{name}.tex").write_text(latex_table(table), encoding="utf-8")
+    _write_tables(statistics, folder / "tables")
     write_charts(statistics, folder / "charts")
-    showing = [sequence for sequence in sequences if not is_hidden(sequence.splits, statistics.withheld).all()]
-    for sequence in (showing[place] for place in spread(len(showing), _SHEETS)):
-        sheet = sheet_of(_fullest_samples(sequence, statistics.withheld))
-        Image.fromarray(sheet).save(folder / "samples" / f"{sequence.name}.png")
+    _write_sheets(sequences, statistics.withheld, folder / "samples")
 
 
 def _summary(sequence: Sequence, withheld: Collection[str]) -> Summary:
+    """Gives a sequence's public figures. Those that an earlier release did not store are measured now."""
     summary = public_summary(sequence, withheld)
-    return summary if "cameras" in summary else summarise(sequence) | summary  # an earlier release's lacks some figures
+    if "cameras" in summary:
+        return summary
+    return summarise(sequence) | summary
+
+
+def _write_tables(statistics: Statistics, folder: Path) -> None:
+    """Writes each table as CSV and as LaTeX."""
+    for name, table in tables_of(statistics).items():
+        (folder / f"{name}.csv").write_bytes(as_csv(table))
+        (folder / f"{name}.tex").write_text(latex_table(table), encoding="utf-8")
+
+
+def _write_sheets(sequences: list[Sequence], withheld: Collection[str], folder: Path) -> None:
+    """Writes a sheet of samples for some of the sequences whose labels are not all hidden."""
+    shown = [sequence for sequence in sequences if not is_hidden(sequence.splits, withheld).all()]
+    for position in spread(len(shown), _MOST_SHEETS):
+        sequence = shown[position]
+        sheet = sheet_of(_fullest_samples(sequence, withheld))
+        Image.fromarray(sheet).save(folder / f"{sequence.name}.png")
 
 
 def _fullest_samples(sequence: Sequence, withheld: Collection[str]) -> list[Sample]:
     """Chooses from each part of a sequence the sample with the most boxes, and among those the middle one."""
-    rows = np.flatnonzero(~is_hidden(sequence.splits, withheld))
-    counts = sequence.frames["frame"].map(sequence.boxes["frame"].value_counts()).fillna(0).to_numpy()
+    shown_rows = np.flatnonzero(~is_hidden(sequence.splits, withheld))
+    box_counts = boxes_per_sample(sequence)
     samples = []
-    for part in np.array_split(rows, min(_SHEET_SAMPLES, len(rows))):
-        fullest = part[counts[part] == counts[part].max()]
+    for rows in np.array_split(shown_rows, min(_SHEET_SAMPLES, len(shown_rows))):
+        fullest = rows[box_counts[rows] == box_counts[rows].max()]
         samples.append(sequence[fullest[len(fullest) // 2]])
     return samples

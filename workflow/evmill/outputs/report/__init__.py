@@ -1,1 +1,1 @@
-"""What people read about a dataset: its report and its card."""
+"""Writes what people read about a dataset: its report and its card."""

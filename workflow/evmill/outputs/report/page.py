@@ -1,4 +1,7 @@
-"""One HTML file, with nothing to fetch, from which a maintainer can judge a build. It reads only summaries."""
+"""Renders the report: one HTML file, with nothing to fetch, from which a maintainer can judge a build.
+
+It reads only the sequences' summaries.
+"""
 
 import base64
 from collections import Counter, defaultdict
@@ -12,71 +15,90 @@ from evmill.labels.flags import FLAGS
 from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report import charts
 from evmill.outputs.report.findings import answer, findings_of
-from evmill.outputs.report.previews import LOW_SCORE, OVERLAY, THUMBNAIL, UNLABELLED, spread
+from evmill.outputs.report.previews import LOW_SCORE, OVERLAY, THUMBNAIL, UNLABELLED, in_turns, spread
 from evmill.outputs.report.statistics import Statistics
-from evmill.outputs.report.summary import summary_of
-from evmill.outputs.report.verdict import Verdict
+from evmill.outputs.report.summary import Summary, flagged_samples, summary_of
+from evmill.outputs.report.verdict import Verdict, sequence_of_job
 from evmill.outputs.report.wording import templates
 
-# In the whole report, however many sequences there are.
-_THUMBNAILS, _OVERLAYS = 1000, 24
-_PREVIEWS, _PREVIEW_BYTES = 160, 5_000_000
+# The pictures are part of the file, so these limits bound its size however many sequences there are.
+_MOST_THUMBNAILS = 1000
+"""At most this many sequences, evenly apart, have a thumbnail."""
+_MOST_OVERLAYS = 24
+"""The first this many sides of rigs show their events over a frame."""
+_MOST_PREVIEWS = 160
+"""At most this many samples are shown."""
+_MOST_PREVIEWED_SEQUENCES = _MOST_PREVIEWS // 2
+"""Samples come from at most this many sequences, so that each can show two."""
+_PREVIEW_BYTES = 5_000_000
+"""No further sample is added once the samples' pictures, as text, exceed this."""
 _PICTURED_ROWS = 6
+"""The sections on depth and on flow show pictures of this many sequences."""
+
 _MEANINGS = FLAGS | {UNLABELLED: "nothing looked for objects", LOW_SCORE: "a box has a low score"}
 
 
 @dataclass(frozen=True)
 class Said:
-    """The notes of one job."""
+    """Holds the notes of one job."""
 
     title: str
-    """Its rule, and the name of what it ran for."""
+    """The job's rule, and the name of what it ran for."""
     notes: Notes
 
     @property
     def sequence(self) -> str:
-        """A view is called `name@right`, and its part of an export `export/name`."""
-        return self.title.partition(" ")[2].rpartition("/")[2].partition("@")[0]
+        return sequence_of_job(self.title)
 
 
 @dataclass(frozen=True)
 class Build:
-    """What the report tells beyond the dataset itself."""
+    """Holds what the report tells beyond the dataset itself."""
 
     title: str
     said: list[Said] = field(default_factory=list)
     exports: list[str] = field(default_factory=list)
     graph: list[list[str]] = field(default_factory=list)
+    """Pairs of rules, of which the second reads what the first made."""
     scores: dict[str, Any] = field(default_factory=dict)
+    """The baselines' scores, by name."""
     audit: AuditSummary | None = None
 
     def verdict(self, dataset: Dataset) -> Verdict:
+        """Sums up how the jobs' checks ended."""
         return Verdict.of(((job.title, job.notes) for job in self.said), dataset.missing)
 
     @property
     def losses(self) -> list[dict[str, Any]]:
-        """What was left out, dropped or repaired, added up over the sequences."""
-        counts, places = Counter[tuple[str, str, str]](), defaultdict[tuple[str, str, str], set[str]](set)
+        """Lists what was left out, dropped or repaired, added up over the sequences."""
+        counts: Counter[tuple[str, str, str]] = Counter()
+        places = defaultdict(set)
         for job in self.said:
             for entry in job.notes.entries:
-                counts[entry.fate, entry.what, entry.why] += entry.count
-                places[entry.fate, entry.what, entry.why].add(job.sequence or job.title)
-        return [
-            {"fate": fate, "what": what, "why": why, "count": count, "where": sorted(places[fate, what, why])}
-            for (fate, what, why), count in sorted(counts.items())
-        ]
+                loss: tuple[str, str, str] = (entry.fate, entry.what, entry.why)
+                counts[loss] += entry.count
+                places[loss].add(job.sequence or job.title)
+
+        rows = []
+        for loss, count in sorted(counts.items()):
+            fate, what, why = loss
+            rows.append({"fate": fate, "what": what, "why": why, "count": count, "where": sorted(places[loss])})
+        return rows
 
 
 def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
-    notices = [(job, end, text) for job in build.said for end, text in job.notes.ends()]
+    """Gives the report's HTML."""
     verdict = build.verdict(dataset)
     findings = findings_of(statistics, verdict, build.audit)
+
+    notices = []
     said_of: dict[str, list[Said]] = {name: [] for name in dataset.sequences}
     general: list[Said] = []
     for job in build.said:
+        notices += [(job, end, text) for end, text in job.notes.ends()]
         if job.notes.notices or job.notes.remarks:
             said_of.get(job.sequence, general).append(job)
-    previews = _previews(dataset, statistics.sequences, said_of)
+
     environment = templates(is_html=True)
     environment.filters["lane_path"] = charts.lane_path
     return environment.get_template("page.html.j2").render(
@@ -90,54 +112,68 @@ def render(dataset: Dataset, statistics: Statistics, build: Build) -> str:
         general=general,
         charts=charts.bar_charts(statistics),
         graph=charts.rule_graph(build.graph),
-        previews=previews,
+        previews=_previews(dataset, statistics.sequences, said_of),
         pictured_rows=_PICTURED_ROWS,
         depth_key=charts.depth_key(),
-        thumbnails={each.name: _picture(each, THUMBNAIL) for each in _some_sequences(dataset, _THUMBNAILS)},
+        thumbnails=_thumbnails(dataset),
         rigs=_rigs(dataset, statistics.sequences),
         meanings=_MEANINGS,
     )
 
 
-def _some_sequences(dataset: Dataset, most: int) -> list[Sequence]:
-    return [dataset.sequence(dataset.sequences[place]) for place in spread(len(dataset.sequences), most)]
+def _data_url(view: Sequence, name: str) -> str:
+    """Gives one of the JPEG files beside a view's summary as an address that holds the picture itself."""
+    data = (view.folders["summary"] / name).read_bytes()
+    return "data:image/jpeg;base64," + base64.b64encode(data).decode()
 
 
-def _picture(sequence: Sequence, name: str) -> str:
-    return "data:image/jpeg;base64," + base64.b64encode((sequence.folders["summary"] / name).read_bytes()).decode()
+def _thumbnails(dataset: Dataset) -> dict[str, str]:
+    """Gives the thumbnails, by sequence."""
+    names = [dataset.sequences[position] for position in spread(len(dataset.sequences), _MOST_THUMBNAILS)]
+    return {name: _data_url(dataset.sequence(name), THUMBNAIL) for name in names}
 
 
-def _previews(dataset: Dataset, rows: list[dict[str, Any]], said_of: dict[str, list[Said]]) -> dict[str, Any]:
-    """Gives the samples to show, by sequence. The worst sequences' worst ones come first, while there is room."""
+def _previews(dataset: Dataset, summaries: list[Summary], said_of: dict[str, list[Said]]) -> dict[str, Any]:
+    """Gives the samples to show, by sequence. The worst sequences take turns with their worst, while there is room."""
 
-    def trouble(row: dict[str, Any]) -> tuple[int, float]:
-        flagged = sum(part["flagged"] for part in row["splits"].values())
-        return sum(len(job.notes.notices) for job in said_of[row["name"]]), flagged / row["samples"]
+    def badness(summary: Summary) -> tuple[int, float]:
+        notices = sum(len(job.notes.notices) for job in said_of[summary["name"]])
+        return notices, flagged_samples(summary) / summary["samples"]
 
-    worst = sorted(rows, key=trouble, reverse=True)[: _PREVIEWS // 2]
-    ranked = [(rank, row, sample) for row in worst for rank, sample in enumerate(row["previews"]["samples"])]
+    candidates = []
+    for summary in sorted(summaries, key=badness, reverse=True)[:_MOST_PREVIEWED_SEQUENCES]:
+        candidates.append([(summary, sample) for sample in summary["previews"]["samples"]])
+
     previews: dict[str, Any] = {}
-    room = _PREVIEW_BYTES
-    for _, row, sample in sorted(ranked, key=lambda entry: entry[0])[:_PREVIEWS]:
-        image = _picture(dataset.sequence(row["name"]), sample["file"])
-        empty = {"name": row["name"], "size": row["size"], "panels": row["previews"]["panels"], "samples": []}
-        previews.setdefault(row["name"], empty)["samples"].append(sample | {"image": image})
-        if (room := room - len(image)) < 0:
+    used_bytes = 0
+    for summary, sample in in_turns(candidates)[:_MOST_PREVIEWS]:
+        name = summary["name"]
+        if name not in previews:
+            panels = summary["previews"]["panels"]
+            previews[name] = {"name": name, "size": summary["size"], "panels": panels, "samples": []}
+        image = _data_url(dataset.sequence(name), sample["file"])
+        previews[name]["samples"].append(sample | {"image": image})
+        used_bytes += len(image)
+        if used_bytes > _PREVIEW_BYTES:
             break
     return previews
 
 
-def _rigs(dataset: Dataset, rows: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """Each side of each rig that has both kinds of camera, as its first sequence shows it."""
-    firsts: dict[str, str] = {}
-    for row in rows:
-        if row["verdict"] is not None:
-            firsts.setdefault(row["rig"], row["name"])
-    rigs: list[dict[str, Any]] = []
-    for rig, name in firsts.items():
+def _rigs(dataset: Dataset, summaries: list[Summary]) -> list[dict[str, Any]]:
+    """Describes each side of each rig that has both kinds of camera, as the rig's first sequence shows it."""
+    first_sequences: dict[str, str] = {}
+    for summary in summaries:
+        if summary["verdict"] is not None:
+            first_sequences.setdefault(summary["rig"], summary["name"])
+
+    sides: list[dict[str, Any]] = []
+    for rig, name in first_sequences.items():
         left = dataset.sequence(name)
         for title, view in ((rig, left), (f"{rig} right", left.right)):
-            if view is not None and (verdict := summary_of(view)["verdict"]) is not None:
-                overlay = _picture(view, OVERLAY) if len(rigs) < _OVERLAYS else None
-                rigs.append({"name": title, "verdict": verdict, "overlay": overlay})
-    return rigs
+            if view is None:
+                continue
+            verdict = summary_of(view)["verdict"]
+            if verdict is not None:
+                overlay = _data_url(view, OVERLAY) if len(sides) < _MOST_OVERLAYS else None
+                sides.append({"name": title, "verdict": verdict, "overlay": overlay})
+    return sides

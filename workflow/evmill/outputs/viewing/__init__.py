@@ -1,1 +1,1 @@
-"""Shows a sequence in Rerun. Needs the `view` extra."""
+"""Shows a sequence as a video, an animation or a sheet, or in Rerun, which needs the `view` extra."""

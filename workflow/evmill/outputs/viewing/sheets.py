@@ -1,4 +1,4 @@
-"""Samples as plain pictures: their panels with boxes and captions, side by side."""
+"""Draws samples as plain pictures: their panels with boxes and captions, side by side."""
 
 import math
 from typing import Any
@@ -12,28 +12,38 @@ from evmill.geometry.cuboids import EDGES, corners_of
 from evmill.labels.table import BOX
 from evmill.outputs.report.previews import panels
 
-_MOVING, _STANDING, _IGNORED, _CUBOID = "#2ee66b", "#ffa726", "#999999", "#4dd0ff"
+_MOVING_COLOUR = "#2ee66b"
+_STANDING_COLOUR = "#ffa726"
+_IGNORED_COLOUR = "#999999"
+_CUBOID_COLOUR = "#4dd0ff"
+
 _LEAST_WIDTH_PX = 320
-"""Smaller panels are enlarged by a whole factor, so that their text can be read."""
+"""Narrower panels are enlarged by a whole factor, so that their text can be read."""
+_LEAST_FONT_PX = 11
+"""Text grows with its panel, but is never smaller than this."""
+_MOST_BOX_WIDTHS = 2
+"""A box's caption is left out if it is this many times as wide as the box, since it would cover the neighbours."""
 _GAP_PX = 4
+"""The white space between two panels."""
 
 
 def drawn_panels(sample: Sample, longest_side: int | None = None) -> list[Image.Image]:
-    """Gives a sample's pictures with their boxes and captions, at most this large."""
-    size = sample.sequence.calibration.grid_size
+    """Gives a sample's pictures with their boxes and captions. Larger ones are shrunk to `longest_side` pixels."""
+    grid_size = sample.sequence.calibration.grid_size
     drawn: list[Image.Image] = []
-    for caption, pixels in panels(sample, longest_side or max(size)).items():
-        picture = Image.fromarray(pixels)
-        factor = math.ceil(_LEAST_WIDTH_PX / picture.width)
-        picture = picture.resize((factor * picture.width, factor * picture.height), Image.Resampling.NEAREST)
-        pen, scale = ImageDraw.Draw(picture), picture.width / size[0]
-        font = ImageFont.load_default(max(11, min(picture.width // 50, picture.height // 16)))
-        if caption == "depth":
+    for kind, pixels in panels(sample, longest_side or max(grid_size)).items():
+        picture = _enlarged(Image.fromarray(pixels))
+        pen = ImageDraw.Draw(picture)
+        scale = picture.width / grid_size[0]
+        font_px = min(picture.width // 50, picture.height // 16)
+        font = ImageFont.load_default(max(_LEAST_FONT_PX, font_px))
+
+        if kind == "depth":
             _draw_cuboids(pen, sample, scale)
-        elif caption != "flow":
+        elif kind != "flow":
             _draw_boxes(pen, sample, scale, font)
-        if not drawn:
-            caption = f"{sample.sequence.name}, frame {sample.frame}: {caption}"
+
+        caption = kind if drawn else f"{sample.sequence.name}, frame {sample.frame}: {kind}"
         pen.text((4, 2), caption, "white", font, stroke_width=2, stroke_fill="black")
         drawn.append(picture)
     return drawn
@@ -41,39 +51,64 @@ def drawn_panels(sample: Sample, longest_side: int | None = None) -> list[Image.
 
 def tiled(pictures: list[Image.Image], columns: int) -> Array:
     """Puts pictures of one size into rows. Both sides of the result are even, as video codecs need."""
-    width, height = (side + _GAP_PX for side in pictures[0].size)
-    size = columns * width - _GAP_PX, math.ceil(len(pictures) / columns) * height - _GAP_PX
-    sheet = Image.new("RGB", (size[0] + size[0] % 2, size[1] + size[1] % 2), "white")
+    cell_width = pictures[0].width + _GAP_PX
+    cell_height = pictures[0].height + _GAP_PX
+    rows = math.ceil(len(pictures) / columns)
+    width = columns * cell_width - _GAP_PX
+    height = rows * cell_height - _GAP_PX
+
+    sheet = Image.new("RGB", (width + width % 2, height + height % 2), "white")
     for number, picture in enumerate(pictures):
-        sheet.paste(picture, (number % columns * width, number // columns * height))
+        row, column = divmod(number, columns)
+        sheet.paste(picture, (column * cell_width, row * cell_height))
     return np.asarray(sheet)
 
 
 def sheet_of(samples: list[Sample]) -> Array:
     """Gives the samples of one sequence at full size, one a row."""
-    rows = [drawn_panels(sample) for sample in samples]
-    return tiled([picture for row in rows for picture in row], len(rows[0]))
+    pictures = []
+    for sample in samples:
+        pictures += drawn_panels(sample)
+    return tiled(pictures, columns=len(pictures) // len(samples))
+
+
+def _enlarged(picture: Image.Image) -> Image.Image:
+    """Repeats a narrow picture's pixels until text fits on it."""
+    factor = math.ceil(_LEAST_WIDTH_PX / picture.width)
+    return picture.resize((factor * picture.width, factor * picture.height), Image.Resampling.NEAREST)
 
 
 def _draw_boxes(pen: ImageDraw.ImageDraw, sample: Sample, scale: float, font: Any) -> None:
-    def corners(x: float, y: float, w: float, h: float) -> list[float]:
-        return [scale * (value + 0.5) for value in (x, y, x + w, y + h)]
-
+    """Draws a sample's regions to ignore, and its boxes with their classes and tracks."""
     for region in sample.ignored[BOX].to_numpy():
-        pen.rectangle(corners(*region), outline=_IGNORED)
+        pen.rectangle(_corners(region, scale), outline=_IGNORED_COLOUR)
+
+    line_px = max(round(font.size / 8), 1)
     for box in sample.boxes.itertuples():
-        place, colour = corners(box.x, box.y, box.w, box.h), _MOVING if box.moving else _STANDING
-        pen.rectangle(place, outline=colour, width=max(round(font.size / 8), 1))
-        text = " ".join(f"{box.label} {box.track_id}".split())
-        if pen.textlength(text, font) < 2 * (place[2] - place[0]):
-            pen.text((place[0], place[1] - 2), text, colour, font, anchor="ld", stroke_width=1, stroke_fill="black")
+        left, top, right, bottom = _corners((box.x, box.y, box.w, box.h), scale)
+        colour = _MOVING_COLOUR if box.moving else _STANDING_COLOUR
+        pen.rectangle([left, top, right, bottom], outline=colour, width=line_px)
+
+        caption = " ".join(f"{box.label} {box.track_id}".split())  # a class may have a line break in it
+        if pen.textlength(caption, font) < _MOST_BOX_WIDTHS * (right - left):
+            pen.text((left, top - 2), caption, colour, font, anchor="ld", stroke_width=1, stroke_fill="black")
+
+
+def _corners(box: Any, scale: float) -> list[float]:
+    """Gives left, top, right and bottom in a panel, which counts from its edge, of x, y, w and h on the grid."""
+    x, y, width, height = box
+    return [scale * (value + 0.5) for value in (x, y, x + width, y + height)]
 
 
 def _draw_cuboids(pen: ImageDraw.ImageDraw, sample: Sample, scale: float) -> None:
-    placed = sample.sequence.calibration.grid_camera()
-    for box in sample.boxes_3d.itertuples() if placed else ():
-        assert placed is not None
-        pixels = scale * (placed[0].project(corners_of(box)) + 0.5)
+    """Draws each edge of a sample's 3D boxes whose two ends the grid's camera can project."""
+    grid_camera = sample.sequence.calibration.grid_camera()
+    if grid_camera is None:
+        return
+    camera, _ = grid_camera
+    for box in sample.boxes_3d.itertuples():
+        corners_px = scale * (camera.project(corners_of(box)) + 0.5)
         for edge in EDGES:
-            if np.isfinite(ends := pixels[list(edge)]).all():
-                pen.line(ends.ravel().tolist(), _CUBOID, 2)
+            ends_px = corners_px[list(edge)]
+            if np.isfinite(ends_px).all():
+                pen.line(ends_px.ravel().tolist(), _CUBOID_COLOUR, 2)
