@@ -17,6 +17,7 @@ from evmill.labels.table import box_table
 from evmill.outputs.report.card import dataset_card
 from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.page import Build, Said, render
+from evmill.outputs.report.previews import draw_previews
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
 from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
@@ -183,6 +184,15 @@ def test_a_flag_leads_to_its_worst_sample_with_the_cause_marked(browser, tmp_pat
         assert "a, frame 7" in page.locator("#enlarged-where").inner_text()
         assert page.locator("#enlarged .mark").count() == 1
         assert page.locator("#enlarged svg").first.bounding_box()["width"] > 1000
+
+
+def test_a_sample_without_a_flag_is_shown_for_no_cause(project):
+    sequence = project.open().sequence("a")
+    sequence.frames = sequence.frames.assign(flags=[""] * 9 + ["dark", "", ""])
+    previews, _ = draw_previews(sequence)
+    worst, *others = previews["samples"]
+    assert (worst["frame"], worst["flags"]) == (9, ["dark"])
+    assert [sample["flags"] for sample in others] == [[]] * 7
 
 
 def test_going_back_shows_the_pictures_of_the_sequence_that_is_named(project, browser):

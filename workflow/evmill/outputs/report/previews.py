@@ -148,6 +148,7 @@ def _causes(sequence: Sequence) -> list[_Cause]:
     """Lists what is wrong in a sequence. A cause with a place weighs by its area, and another by its duration."""
     frames = sequence.frames
     has_flag = frames["flags"].str.get_dummies(" ").astype(bool)
+    has_flag = has_flag.drop(columns="", errors="ignore")  # pandas may take a sample's empty text for a flag
     has_flag[UNLABELLED] = ~frames["labelled"]
     boxes_of_flag = _flagged_boxes(sequence)
 
