@@ -3,7 +3,10 @@ import json
 import numpy as np
 import pytest
 
+from evmill.errors import EvmillError, Notes
+from evmill.outputs.evaluation.boxes import box_scores
 from evmill.outputs.evaluation.dense import depth_scores, flow_scores
+from evmill.outputs.evaluation.pairs import load_pairs
 from support.project import Project
 from support.shared import real
 
@@ -42,6 +45,24 @@ def test_a_list_of_coco_results_speaks_in_the_truths_ids(tmp_path):
     (tmp_path / "truth.json").write_text(json.dumps(truth))
     (tmp_path / "result.json").write_text(json.dumps([box | {"score": 0.9}]))
     assert evaluate(tmp_path, "boxes", "truth.json", "result.json")["map"] == pytest.approx(1)
+
+
+def save_one_box(path, label):
+    box = {"image_id": 1, "category_id": 1, "bbox": [10, 10, 40, 40], "score": 1}
+    content = {"images": [{"id": 1, "frame": 0}], "categories": [{"id": 1, "name": label}], "annotations": [box]}
+    path.write_text(json.dumps(content))
+    return path
+
+
+def test_classes_are_ignored_only_for_a_truth_or_a_format_without_them(tmp_path):
+    car = save_one_box(tmp_path / "car.json", "car")
+    classless = save_one_box(tmp_path / "object.json", "object")
+    mot = tmp_path / "result.txt"
+    mot.write_text("1,1,11,11,40,40\n")
+    assert box_scores(load_pairs(classless, car, Notes()))["ap50"] == pytest.approx(1)
+    assert box_scores(load_pairs(car, mot, Notes()))["ap50"] == pytest.approx(1)
+    with pytest.raises(EvmillError, match="--any-class"):
+        load_pairs(car, classless, Notes())
 
 
 def test_depth_and_flow_worked_by_hand(tmp_path):

@@ -32,11 +32,15 @@ AUTHORS = ["Ada van Beek", {"name": "Ng, Li & Co", "affiliation": "A lab", "orci
 
 @pytest.fixture(scope="module")
 def project(tmp_path_factory):
+    return released_benchmark(tmp_path_factory.mktemp("benchmark"))
+
+
+def released_benchmark(folder, **label_settings):
     """`0001` is for training, `south` for testing, and `long` is divided by time."""
     project = with_remote(
-        tmp_path_factory.mktemp("benchmark"),
+        folder,
         dataset={"name": "50% squares", "authors": AUTHORS, "citation": PAPER, "doi": "https://doi.org/10.5281/z.1"},
-        labels={"classes": ["car", ODD, "bus"]},
+        labels={"classes": ["car", ODD, "bus"], **label_settings},
         event_images={"windows_ms": [30]},
         splits={"sequences": {"0001": "train", "south": "test"}},
         exports=["yolo", "coco", "mot", "prophesee"],
@@ -179,6 +183,25 @@ def test_each_form_of_submission_gets_the_score_of_pycocotools(project, publishe
     assert json.loads(project.stdout)["map"] == pytest.approx(expected[0])
 
 
+def test_a_submission_gains_nothing_by_calling_every_box_an_object(project, published, tmp_path):
+    truth = project.built / "exports/coco/test.json"
+    content = json.loads(truth.read_text())
+    ids = {category["name"]: category["id"] for category in content["categories"]}
+    results = [
+        {"image_id": box["image_id"], "category_id": ids["object"], "bbox": box["bbox"], "score": 1}
+        for box in content["annotations"]
+    ]
+    path = tmp_path / "results.json"
+    path.write_text(json.dumps(results))
+    assert pycocotools_scores(truth, results) == [0, 0, 0]
+
+    for source in (published / "scoring", truth):
+        notes = Notes()
+        assert box_scores(load_pairs(source, path, notes))["map"] == 0
+        assert "--any-class" in notes.notices[-1]
+        assert box_scores(load_pairs(source, path, Notes(), any_class=True))["map"] == pytest.approx(1)
+
+
 def test_tracks_and_prophesee_arrays_are_scored_by_their_runs(project, published, tmp_path):
     for run in (project.built / "exports/mot/all-test").iterdir():
         shutil.copyfile(run / "gt/gt.txt", tmp_path / f"{run.name}.txt")
@@ -224,7 +247,13 @@ model.val(data="yolo/data.yaml", split="test", imgsz=96, workers=0, plots=False,
 
 
 @pytest.mark.long
-def test_ultralytics_learns_from_the_publication_alone_and_gets_the_score_of_pycocotools(project, published, tmp_path):
+def test_ultralytics_learns_from_the_publication_alone_and_gets_the_score_of_pycocotools(tmp_path_factory, tmp_path):
+    """After one epoch the model knows only the first class. Without a detector, that is `car` and not `object`."""
+    project = released_benchmark(tmp_path_factory.mktemp("named"), detector="none")
+    published = tmp_path_factory.mktemp("named-out")
+    for layout in ("huggingface", "scoring"):
+        publish_release(project.root, "v1.0.0", published / layout, layout)
+
     outsider = Project(tmp_path, YOLO_CONFIG_DIR=str(tmp_path))
     outsider.run("evmill", "export", published / "huggingface", "yolo", "--format", "yolo")
     assert not list(tmp_path.glob("yolo/sequences/south/labels/*.txt"))

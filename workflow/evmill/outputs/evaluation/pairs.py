@@ -86,7 +86,12 @@ def load_pairs(
     pairs = [_pair(comparison, truths[name], results[name], benchmark) for name in names]
     if not any(len(pair.truth) for pair in pairs):
         raise EvmillError(f"{truth} has no box to score against.")
-    return _with_common_classes(pairs, any_class, _listed_classes(truths), notes)
+
+    is_result_mot = all(side.format == "mot" or side.is_mot_submission for side in results.values())
+    if any_class or _cannot_compare_classes(pairs, is_result_mot, notes):
+        return [_as_one_class(pair) for pair in pairs]
+    _check_common_classes(pairs, _listed_classes(dataset, truths), notes)
+    return pairs
 
 
 def by_tag(score: Callable[[list[BoxPairing]], dict[str, Any]], pairs: list[BoxPairing]) -> dict[str, Any]:
@@ -146,7 +151,7 @@ def _submitted_sides(dataset: Dataset, split: str | None, submission: Submission
         true_boxes = sequence.boxes.assign(label=sequence.boxes["label"].replace(merged))
         result_boxes = submitted.iloc[rows_of_view.get(name, [])].reindex(columns=COLUMNS)
         truths[name] = replace(sequence, boxes=true_boxes)
-        results[name] = replace(sequence, boxes=result_boxes)
+        results[name] = replace(sequence, boxes=result_boxes, is_mot_submission=submission.is_mot)
     return truths, results
 
 
@@ -230,34 +235,45 @@ def _without_standing(boxes: pd.DataFrame) -> pd.DataFrame:
     return boxes[boxes["moving"].ne(False)]
 
 
-def _listed_classes(truths: Side) -> set[str]:
-    """Gives the classes that the truth's files list, whether or not a box has them."""
-    classes: set[str] = set()
+def _listed_classes(dataset: Dataset | None, truths: Side) -> set[str]:
+    """Gives the classes that the truth's dataset or files list, whether or not a box has them."""
+    classes = list(dataset.classes) if dataset else []
     for sequence in truths.values():
         if sequence.file:
-            classes.update(map(str.lower, sequence.file.categories.values()))
-    return classes
+            classes += sequence.file.categories.values()
+    return {name.lower() for name in classes}
 
 
-def _with_common_classes(pairs: list[BoxPairing], any_class: bool, listed: set[str], notes: Notes) -> list[BoxPairing]:
-    """Pools the classes on request or where one side has none, and refuses a result that shares none with the truth."""
+def _cannot_compare_classes(pairs: list[BoxPairing], is_result_mot: bool, notes: Notes) -> bool:
+    """Tells whether the truth has no classes, or the result is in MOT files without them.
+
+    In any other format `object` is a class like the rest, or a result could gain by naming no class.
+    """
     true_labels = labels_in(pair.truth for pair in pairs)
     result_labels = labels_in(pair.result for pair in pairs)
 
-    is_classless = _has_no_classes(true_labels) or _has_no_classes(result_labels)
-    if is_classless and not any_class and len(true_labels | result_labels) > 2:
+    is_classless = _has_no_classes(true_labels) or (is_result_mot and _has_no_classes(result_labels))
+    if is_classless and len(true_labels | result_labels) > 2:
         notes.warn("One side has no classes, so all classes are taken as one.")
-    if any_class or is_classless:
-        return [_as_one_class(pair) for pair in pairs]
+    return is_classless
 
-    if result_labels and result_labels.isdisjoint(true_labels | listed):
-        true_names = ", ".join(sorted(true_labels)[:8])
-        result_names = ", ".join(sorted(result_labels)[:8])
-        raise EvmillError(
-            f"The truth's classes ({true_names}) and the result's ({result_names}) "
-            "have none in common. Use the same names, or give --any-class."
-        )
-    return pairs
+
+def _check_common_classes(pairs: list[BoxPairing], listed: set[str], notes: Notes) -> None:
+    """Warns of a result that shares no class with the true boxes, or refuses it if the truth lists none of its own."""
+    true_labels = labels_in(pair.truth for pair in pairs)
+    result_labels = labels_in(pair.result for pair in pairs)
+    if not result_labels or result_labels & true_labels:
+        return
+
+    true_names = ", ".join(sorted(true_labels)[:8])
+    result_names = ", ".join(sorted(result_labels)[:8])
+    problem = (
+        f"The truth's classes ({true_names}) and the result's ({result_names}) "
+        "have none in common. Use the same names, or give --any-class."
+    )
+    if result_labels.isdisjoint(listed):
+        raise EvmillError(problem)
+    notes.warn(problem)
 
 
 def _has_no_classes(labels: set[str]) -> bool:

@@ -38,6 +38,8 @@ class Submission:
     """The views that the submission covers."""
     merged_classes: dict[str, str] = field(default_factory=dict)
     """The class that each of the dataset's becomes, where the submission's format has fewer."""
+    is_mot: bool = False
+    """True for MOT tracks, whose format has no classes."""
 
 
 @dataclass

@@ -36,6 +36,8 @@ class ScoredSequence:
     tags: dict[str, str] = field(default_factory=dict)
     chosen: set[ImageKey] | None = None
     """A project's samples in the scored split. No other frame is compared."""
+    is_mot_submission: bool = False
+    """True for MOT tracks that were submitted against a project, and have taken its frames."""
 
     @property
     def format(self) -> str:

@@ -1,7 +1,7 @@
 """Reads the submissions that have one file for each run of frames: MOT tracks, and Prophesee's arrays of boxes."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -49,7 +49,7 @@ def read_mot_tracks(scored: ScoredSamples, files: list[Path]) -> Submission:
         if box_file := _read(scored, file, classes=[], size=None):
             views.add(scored_run.view.name)
             rows += _track_rows(scored, box_file, scored_run)
-    return scored.submission(rows, views)
+    return replace(scored.submission(rows, views), is_mot=True)
 
 
 def read_prophesee_arrays(scored: ScoredSamples, files: list[Path]) -> Submission:
