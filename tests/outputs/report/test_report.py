@@ -195,6 +195,28 @@ def test_a_sample_without_a_flag_is_shown_for_no_cause(project):
     assert [sample["flags"] for sample in others] == [[]] * 7
 
 
+@pytest.mark.parametrize(
+    ("outlines", "expected"),
+    [
+        (["trusted_outline", "supported_outline"], ["where the calibration is trusted"]),
+        (["supported_outline"], ["where motion supports the fit"]),
+        ([], []),
+    ],
+)
+def test_the_legend_names_the_outline_that_is_drawn(project, tmp_path, outlines, expected):
+    for name in ("dataset", "summary"):
+        shutil.copytree(project.built / name, tmp_path / name)
+    verdict = {"source": "motion"} | dict.fromkeys(outlines, ((5, 5), (60, 5), (60, 40)))
+    for path in tmp_path.glob("summary/*/info.json"):
+        summary = json.loads(path.read_text())
+        if summary["verdict"] is not None:
+            path.write_text(json.dumps(summary | {"verdict": verdict}))
+
+    dataset = Dataset(LocalStore(tmp_path))
+    html = render(dataset, measure(dataset), Build("t"))
+    assert re.findall("where the calibration is trusted|where motion supports the fit", html) == expected
+
+
 def test_going_back_shows_the_pictures_of_the_sequence_that_is_named(project, browser):
     with opened(browser, project.built / "report" / "report.html") as page:
         page.locator("#sequence").select_option(index=1)

@@ -132,7 +132,10 @@ def _dense_panels(sample: Sample) -> dict[str, Array]:
 
 
 def _overlay(sample: Sample) -> Array:
-    """Puts a sample's events on its frame, and outlines the part in which the calibration is trusted."""
+    """Puts a sample's events on its frame, and outlines the part in which the calibration is trusted.
+
+    If it is trusted everywhere, the outline is of the part in which motion supports the fit.
+    """
     assert sample.rgb is not None and sample.event_image is not None
     picture = with_events(cv2.cvtColor(sample.rgb, cv2.COLOR_RGB2GRAY), sample.event_image)
 
