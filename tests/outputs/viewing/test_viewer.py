@@ -3,7 +3,9 @@
 from collections import defaultdict
 
 import numpy as np
+import pandas as pd
 import pytest
+from PIL import Image
 from rerun.chunk import RrdReader
 
 from evmill.errors import EvmillError
@@ -71,3 +73,32 @@ def test_events_alone_and_refusals(project, tmp_path, monkeypatch):
     monkeypatch.setattr("sys.platform", "linux")
     with pytest.raises(EvmillError, match="--save"):
         show_sequence(dark, None)
+
+
+def saved_sample(sequence, path):
+    """Gives the saved picture of a sequence's first sample."""
+    show_sequence(sequence, path, seconds=0.01)
+    return np.asarray(Image.open(path))
+
+
+@pytest.mark.parametrize("name", ["a", "a very long name " * 9])
+def test_a_caption_stands_clear_of_its_picture_and_of_the_edges(project, tmp_path, name):
+    sequence = project.open().sequence("a")
+    sequence.name = name
+    events_panel = saved_sample(sequence, tmp_path / "a.png")[:, :384]  # the grid's 96x64 pixels, four times
+    strip = events_panel[:-256]
+    assert (events_panel[-256:-236] == 128).all(), "no text lies on the picture"
+    assert strip.max() > 200
+    assert not strip[:, :3].any() and not strip[:, -3:].any() and not strip[:3].any()
+
+
+def test_a_boxs_caption_never_lies_on_another(project, tmp_path):
+    """The box's top is 80 px below the picture's, which is 256 px high."""
+    alone = project.open().sequence("a")
+    crowded = project.open().sequence("a")
+    first = alone.boxes.iloc[:1]
+    crowded.boxes = pd.concat([first, first.assign(x=first["x"] + 3, track_id=2)])
+    above_the_box = np.s_[-256:-178]
+    expected = saved_sample(alone, tmp_path / "alone.png")[above_the_box]
+    assert (expected[:, :384] != 128).any()
+    np.testing.assert_array_equal(saved_sample(crowded, tmp_path / "crowded.png")[above_the_box], expected)

@@ -8,6 +8,7 @@ from PIL import Image, ImageDraw, ImageFont
 
 from evmill.arrays import Array
 from evmill.dataset.sequence import Sample
+from evmill.geometry.boxes import iou
 from evmill.geometry.cuboids import EDGES, corners_of
 from evmill.labels.table import BOX
 from evmill.outputs.report.previews import panels
@@ -19,9 +20,11 @@ _CUBOID_COLOUR = "#4dd0ff"
 
 _LEAST_WIDTH_PX = 320
 """Narrower panels are enlarged by a whole factor, so that their text can be read."""
-_LEAST_FONT_PX = 11
-"""Text grows with its panel, but is never smaller than this."""
-_MOST_BOX_WIDTHS = 2
+_LEAST_FONT_PX = 14
+"""Text grows with its panel, but is never smaller than this, below which the font's words run together."""
+_MARGIN_PX = 5
+"""The space around a panel's caption, and between the captions of two boxes."""
+_MOST_BOX_WIDTHS = 2.5
 """A box's caption is left out if it is this many times as wide as the box, since it would cover the neighbours."""
 _GAP_PX = 4
 """The white space between two panels."""
@@ -44,8 +47,7 @@ def drawn_panels(sample: Sample, longest_side: int | None = None) -> list[Image.
             _draw_boxes(pen, sample, scale, font)
 
         caption = kind if drawn else f"{sample.sequence.name}, frame {sample.frame}: {kind}"
-        pen.text((4, 2), caption, "white", font, stroke_width=2, stroke_fill="black")
-        drawn.append(picture)
+        drawn.append(_with_caption(picture, caption, font))
     return drawn
 
 
@@ -78,20 +80,44 @@ def _enlarged(picture: Image.Image) -> Image.Image:
     return picture.resize((factor * picture.width, factor * picture.height), Image.Resampling.NEAREST)
 
 
+def _with_caption(picture: Image.Image, caption: str, font: Any) -> Image.Image:
+    """Puts a black strip with a caption above a picture. A caption that is too long loses its start."""
+    while font.getlength(caption) > picture.width - 2 * _MARGIN_PX:
+        caption = "..." + caption[4:]
+
+    strip_px = font.size + 2 * _MARGIN_PX
+    panel = Image.new("RGB", (picture.width, strip_px + picture.height), "black")
+    panel.paste(picture, (0, strip_px))
+    ImageDraw.Draw(panel).text((_MARGIN_PX, strip_px // 2), caption, "white", font, anchor="lm")
+    return panel
+
+
 def _draw_boxes(pen: ImageDraw.ImageDraw, sample: Sample, scale: float, font: Any) -> None:
-    """Draws a sample's regions to ignore, and its boxes with their classes and tracks."""
+    """Draws a sample's regions to ignore, and its boxes with their classes and tracks.
+
+    A box's caption stays inside the panel, and is left out if it would lie on another.
+    """
     for region in sample.ignored[BOX].to_numpy():
         pen.rectangle(_corners(region, scale), outline=_IGNORED_COLOUR)
 
+    panel_width = scale * sample.sequence.calibration.grid_size[0]
     line_px = max(round(font.size / 8), 1)
+    caption_places: list[Array] = []
     for box in sample.boxes.itertuples():
         left, top, right, bottom = _corners((box.x, box.y, box.w, box.h), scale)
         colour = _MOVING_COLOUR if box.moving else _STANDING_COLOUR
         pen.rectangle([left, top, right, bottom], outline=colour, width=line_px)
 
         caption = " ".join(f"{box.label} {box.track_id}".split())  # a class may have a line break in it
-        if pen.textlength(caption, font) < _MOST_BOX_WIDTHS * (right - left):
-            pen.text((left, top - 2), caption, colour, font, anchor="ld", stroke_width=1, stroke_fill="black")
+        width = pen.textlength(caption, font)
+        x = min(left, panel_width - width - 1)
+        y = max(top - font.size - _MARGIN_PX, 0)
+        place = np.array([[x, y, width + _MARGIN_PX, font.size]])
+
+        is_free = not any(iou(place, other).any() for other in caption_places)
+        if is_free and width < _MOST_BOX_WIDTHS * (right - left):
+            pen.text((x, y), caption, colour, font, stroke_width=1, stroke_fill="black")
+            caption_places.append(place)
 
 
 def _corners(box: Any, scale: float) -> list[float]:
