@@ -90,6 +90,27 @@ def test_a_thousand_sequences_on_a_phone(project, browser, tmp_path):
         assert page.locator("#losses + div td").all_inner_texts()[:4] == ["dropped", "frames", "2", "it was cut"]
 
 
+def test_tables_fit_a_phone_or_show_that_they_scroll(project, browser):
+    def right_edge(element):
+        box = element.bounding_box()
+        return box["x"] + box["width"]
+
+    def has_shadow(frame):
+        shot = cv2.imdecode(np.frombuffer(frame.screenshot(), np.uint8), cv2.IMREAD_GRAYSCALE)
+        return np.median(shot[:, -2]) < 220
+
+    with opened(browser, project.built / "report" / "report.html", width=390) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        assert right_edge(page.locator("table", has_text="Median error")) <= 390
+        assert right_edge(page.locator("#groups th").nth(1)) <= 390, "a long tag leaves room for figures"
+
+        frame = page.locator(".scroll:has(#groups)")
+        assert has_shadow(frame)
+        frame.evaluate("frame => frame.scrollTo(frame.scrollWidth, 0)")
+        assert right_edge(page.locator("#groups th").last) <= 390
+        assert not has_shadow(frame)
+
+
 def test_the_report_and_the_card_need_only_the_summaries(project, tmp_path):
     for name in ("dataset", "summary", "report"):
         shutil.copytree(project.built / name, tmp_path / name)
