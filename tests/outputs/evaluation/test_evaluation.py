@@ -7,6 +7,7 @@ from evmill.errors import EvmillError, Notes
 from evmill.outputs.evaluation.boxes import box_scores
 from evmill.outputs.evaluation.dense import depth_scores, flow_scores
 from evmill.outputs.evaluation.pairs import load_pairs
+from evmill.outputs.evaluation.tracks import track_scores
 from support.project import Project
 from support.shared import real
 
@@ -63,6 +64,24 @@ def test_classes_are_ignored_only_for_a_truth_or_a_format_without_them(tmp_path)
     assert box_scores(load_pairs(car, mot, Notes()))["ap50"] == pytest.approx(1)
     with pytest.raises(EvmillError, match="--any-class"):
         load_pairs(car, classless, Notes())
+
+
+def test_moving_scores_only_what_moves(tmp_path):
+    """The result has the moving car, and lacks the parked one."""
+    moving = {"image_id": 1, "category_id": 1, "bbox": [10, 10, 40, 40], "moving": True}
+    parked = moving | {"bbox": [100, 10, 40, 40], "moving": False}
+    content = {"images": [{"id": 1, "frame": 0}], "categories": [{"id": 1, "name": "car"}]}
+    paths = tmp_path / "truth.json", tmp_path / "result.json"
+    paths[0].write_text(json.dumps(content | {"annotations": [moving, parked]}))
+    paths[1].write_text(json.dumps(content | {"annotations": [moving]}))
+    assert box_scores(load_pairs(*paths, Notes()))["recall"] == 0.5
+    assert box_scores(load_pairs(*paths, Notes(), moving=True))["recall"] == 1
+
+
+def test_boxes_without_tracks_are_not_scored_as_tracks(tmp_path):
+    car = save_one_box(tmp_path / "car.json", "car")
+    with pytest.raises(EvmillError, match="no track id"):
+        track_scores(load_pairs(car, car, Notes()))
 
 
 def test_depth_and_flow_worked_by_hand(tmp_path):

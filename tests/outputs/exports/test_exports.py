@@ -20,7 +20,9 @@ from pycocotools.coco import COCO
 import evmill
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.torch_dataset import SampleDataset, collate
+from evmill.errors import EvmillError, Notes
 from evmill.outputs.exports.index import Index
+from evmill.outputs.exports.standalone import export_dataset
 from evmill.outputs.exports.view import Choice, ExportView
 from evmill.outputs.exports.writers import writer_of
 from support.project import Project
@@ -271,6 +273,30 @@ def test_an_unlabelled_sequence_gives_no_labels_and_no_fault(built, name, tmp_pa
     writer.write_sequence(ExportView(dataset.sequence("a b"), Choice(name)), tmp_path)
     writer.write_index(Index(dataset.classes, dataset.splits, {"a b": tmp_path}), tmp_path)
     assert any(tmp_path.rglob("*.[jp][pn]g")) == (name in ("dsec", "cosec")), "only these need no labels"
+
+
+def test_an_export_of_moving_objects_leaves_out_those_that_stand(built, tmp_path):
+    sequence = built.open().sequence("a b")
+    sequence.boxes = sequence.boxes.assign(moving=sequence.boxes["frame"] == 3)
+    writer_of("yolo").write_sequence(ExportView(sequence, Choice("yolo", labels="moving")), tmp_path)
+    assert [path.name for path in tmp_path.glob("labels/*.txt") if path.read_text()] == ["a b_000003.txt"]
+
+
+def test_an_object_inside_a_region_to_ignore_is_not_blanked(built, tmp_path):
+    sequence = built.open().sequence("a b")
+    sequence.ignored = sequence.boxes[sequence.boxes["frame"] == 3].assign(x=-0.5, y=-0.5, w=96, h=64)
+    writer_of("yolo").write_sequence(ExportView(sequence, Choice("yolo", images="rgb")), tmp_path)
+    [path] = tmp_path.glob("images/a b_000003.*")
+    image = cv2.imread(str(path))
+    assert image[25, square_at(sequence[3].t_us) + 6].tolist() == pytest.approx([40, 120, 250], abs=20)
+    assert image[48:].max() < 10
+
+
+def test_an_export_without_a_project_leaves_other_files_alone(built, tmp_path):
+    (tmp_path / "train.txt").write_text("mine")
+    with pytest.raises(EvmillError, match="is not empty"):
+        export_dataset(built.open(), Choice("yolo"), tmp_path, Notes())
+    assert (tmp_path / "train.txt").read_text() == "mine"
 
 
 def test_the_manuals_examples_run(built, monkeypatch):

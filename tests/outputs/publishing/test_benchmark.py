@@ -278,6 +278,8 @@ def test_figures_count_what_is_there_and_leave_withheld_labels_out(project, tmp_
     public, whole = (pd.read_csv(tmp_path / name / "tables/classes.csv", index_col=0) for name in ("public", "all"))
     assert whole.loc["bus", ["Train", "Test"]].tolist() == [0, 11]
     assert (public.index.tolist(), set(public["Test"])) == (["car", f"'{ODD}"], {"withheld"})
+    sequences = pd.read_csv(tmp_path / "public/tables/sequences.csv", index_col=0)
+    assert sequences["Boxes"].tolist() == ["11", "withheld", "withheld"]
     tracks = pd.read_csv(tmp_path / "all/tables/tracks.csv", index_col=0)
     assert tracks.loc["bus"].tolist() == [1, 11, 0.4, 0.4]
     sensors = (tmp_path / "all/tables/sensors.csv").read_text().splitlines()

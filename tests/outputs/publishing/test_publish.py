@@ -164,6 +164,12 @@ def test_refusals_leave_nothing_behind(project, tmp_path):
     assert files_in(tmp_path) == {"thesis.txt": b"mine"}
 
 
+def test_a_publication_never_goes_into_the_projects_data(project):
+    with pytest.raises(EvmillError, match="lies in the project's data"):
+        publish_release(project.root, "v1.0.0", project.root / "data" / "public", "archives")
+    assert not (project.root / "data" / "public").exists()
+
+
 def test_a_release_without_summaries_is_published(tmp_path):
     need((stored := DATA.parent / "released/4692b37/project.tar.gz").exists(), "the released project")
     subprocess.run(["tar", "--no-same-owner", "-xzf", stored], cwd=tmp_path, check=True)

@@ -20,6 +20,7 @@ from evmill.outputs.report.page import Build, Said, render
 from evmill.outputs.report.previews import draw_previews
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
+from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
 from support import objects
 from support.project import Project
@@ -146,11 +147,11 @@ def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
         assert text in html
 
 
-def verdict(source="imported", audit=None, **boxes_by_split):
+def verdict(source="imported", audit=None, flagged=0, sizes=(0, 0, 1), **boxes_by_split):
     statistics = Statistics(["car", "bus"], {})
     for split, boxes in boxes_by_split.items():
         classes = {name: [count, 0] for name, count in boxes.items()}
-        part = {"samples": 10, "labelled": 10, "flagged": 0, "classes": classes, "sizes": [0, 0, 1]}
+        part = {"samples": 10, "labelled": 10, "flagged": flagged, "classes": classes, "sizes": sizes}
         row = {"name": split, "tags": {}, "seconds": 1, "samples": 10, "labelled": 10, "labels": {}}
         statistics.add(row | {"has_frames": False, "sources": {source: sum(boxes.values())}, "splits": {split: part}})
     findings = findings_of(statistics, None, audit)
@@ -166,6 +167,20 @@ def test_the_verdict():
     assert verdict(train={"car": 500}, val=both, test=both) == unseen
     assert "test split is empty" in verdict(train=both, val=both)[1]
     assert "100% of the boxes are model-labelled" in verdict("detected", train=both, val=both, test=both)[1]
+
+
+def test_the_verdict_minds_many_flags_and_tiny_boxes():
+    splits = {split: {"car": 500, "bus": 500} for split in ("train", "val", "test")}
+    assert verdict(flagged=1, sizes=[100, 900], **splits) == ("Yes.", "")
+    assert verdict(flagged=3, **splits)[1] == "30% of the splits' samples are flagged."
+    assert verdict(sizes=[400, 600], **splits)[1].startswith("40% of the boxes are under 8 px")
+
+
+def test_a_public_verdict_says_nothing_of_withheld_sequences():
+    accepted = ["labels north: 3 cars lie outside.", "labels south@right: 7 buses lie outside."]
+    public = Verdict(accepted=accepted, unchecked=["labels south: it has 2 boxes."]).without_details_of(["south"])
+    assert public.accepted == [accepted[0], "labels south@right: the details are withheld."]
+    assert public.unchecked == []
 
 
 @pytest.mark.parametrize(

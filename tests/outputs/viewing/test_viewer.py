@@ -102,3 +102,11 @@ def test_a_boxs_caption_never_lies_on_another(project, tmp_path):
     expected = saved_sample(alone, tmp_path / "alone.png")[above_the_box]
     assert (expected[:, :384] != 128).any()
     np.testing.assert_array_equal(saved_sample(crowded, tmp_path / "crowded.png")[above_the_box], expected)
+
+
+@pytest.mark.parametrize(("moving", "colour"), [(True, (46, 230, 107)), (False, (255, 167, 38))])
+def test_a_box_is_green_if_it_moves_and_orange_if_it_stands(project, tmp_path, moving, colour):
+    sequence = project.open().sequence("a")
+    sequence.boxes = sequence.boxes.assign(moving=moving)
+    events_panel = saved_sample(sequence, tmp_path / "a.png")[:, :384]
+    assert (events_panel == colour).all(axis=2).sum() > 150
