@@ -17,8 +17,10 @@ from evmill.labels.table import box_table
 from evmill.outputs.report.card import dataset_card
 from evmill.outputs.report.findings import answer, findings_of
 from evmill.outputs.report.page import Build, Said, render
+from evmill.outputs.report.previews import draw_previews
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
+from evmill.outputs.report.verdict import Verdict
 from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
 from support import objects
 from support.project import Project
@@ -89,6 +91,27 @@ def test_a_thousand_sequences_on_a_phone(project, browser, tmp_path):
         assert page.locator("#losses + div td").all_inner_texts()[:4] == ["dropped", "frames", "2", "it was cut"]
 
 
+def test_tables_fit_a_phone_or_show_that_they_scroll(project, browser):
+    def right_edge(element):
+        box = element.bounding_box()
+        return box["x"] + box["width"]
+
+    def has_shadow(frame):
+        shot = cv2.imdecode(np.frombuffer(frame.screenshot(), np.uint8), cv2.IMREAD_GRAYSCALE)
+        return np.median(shot[:, -2]) < 220
+
+    with opened(browser, project.built / "report" / "report.html", width=390) as page:
+        assert page.evaluate("document.documentElement.scrollWidth") <= 390
+        assert right_edge(page.locator("table", has_text="Median error")) <= 390
+        assert right_edge(page.locator("#groups th").nth(1)) <= 390, "a long tag leaves room for figures"
+
+        frame = page.locator(".scroll:has(#groups)")
+        assert has_shadow(frame)
+        frame.evaluate("frame => frame.scrollTo(frame.scrollWidth, 0)")
+        assert right_edge(page.locator("#groups th").last) <= 390
+        assert not has_shadow(frame)
+
+
 def test_the_report_and_the_card_need_only_the_summaries(project, tmp_path):
     for name in ("dataset", "summary", "report"):
         shutil.copytree(project.built / name, tmp_path / name)
@@ -124,11 +147,11 @@ def test_baselines_of_boxes_and_of_depth_show_their_own_scores(project):
         assert text in html
 
 
-def verdict(source="imported", audit=None, **boxes_by_split):
+def verdict(source="imported", audit=None, flagged=0, sizes=(0, 0, 1), **boxes_by_split):
     statistics = Statistics(["car", "bus"], {})
     for split, boxes in boxes_by_split.items():
         classes = {name: [count, 0] for name, count in boxes.items()}
-        part = {"samples": 10, "labelled": 10, "flagged": 0, "classes": classes, "sizes": [0, 0, 1]}
+        part = {"samples": 10, "labelled": 10, "flagged": flagged, "classes": classes, "sizes": sizes}
         row = {"name": split, "tags": {}, "seconds": 1, "samples": 10, "labelled": 10, "labels": {}}
         statistics.add(row | {"has_frames": False, "sources": {source: sum(boxes.values())}, "splits": {split: part}})
     findings = findings_of(statistics, None, audit)
@@ -144,6 +167,20 @@ def test_the_verdict():
     assert verdict(train={"car": 500}, val=both, test=both) == unseen
     assert "test split is empty" in verdict(train=both, val=both)[1]
     assert "100% of the boxes are model-labelled" in verdict("detected", train=both, val=both, test=both)[1]
+
+
+def test_the_verdict_minds_many_flags_and_tiny_boxes():
+    splits = {split: {"car": 500, "bus": 500} for split in ("train", "val", "test")}
+    assert verdict(flagged=1, sizes=[100, 900], **splits) == ("Yes.", "")
+    assert verdict(flagged=3, **splits)[1] == "30% of the splits' samples are flagged."
+    assert verdict(sizes=[400, 600], **splits)[1].startswith("40% of the boxes are under 8 px")
+
+
+def test_a_public_verdict_says_nothing_of_withheld_sequences():
+    accepted = ["labels north: 3 cars lie outside.", "labels south@right: 7 buses lie outside."]
+    public = Verdict(accepted=accepted, unchecked=["labels south: it has 2 boxes."]).without_details_of(["south"])
+    assert public.accepted == [accepted[0], "labels south@right: the details are withheld."]
+    assert public.unchecked == []
 
 
 @pytest.mark.parametrize(
@@ -183,6 +220,37 @@ def test_a_flag_leads_to_its_worst_sample_with_the_cause_marked(browser, tmp_pat
         assert "a, frame 7" in page.locator("#enlarged-where").inner_text()
         assert page.locator("#enlarged .mark").count() == 1
         assert page.locator("#enlarged svg").first.bounding_box()["width"] > 1000
+
+
+def test_a_sample_without_a_flag_is_shown_for_no_cause(project):
+    sequence = project.open().sequence("a")
+    sequence.frames = sequence.frames.assign(flags=[""] * 9 + ["dark", "", ""])
+    previews, _ = draw_previews(sequence)
+    worst, *others = previews["samples"]
+    assert (worst["frame"], worst["flags"]) == (9, ["dark"])
+    assert [sample["flags"] for sample in others] == [[]] * 7
+
+
+@pytest.mark.parametrize(
+    ("outlines", "expected"),
+    [
+        (["trusted_outline", "supported_outline"], ["where the calibration is trusted"]),
+        (["supported_outline"], ["where motion supports the fit"]),
+        ([], []),
+    ],
+)
+def test_the_legend_names_the_outline_that_is_drawn(project, tmp_path, outlines, expected):
+    for name in ("dataset", "summary"):
+        shutil.copytree(project.built / name, tmp_path / name)
+    verdict = {"source": "motion"} | dict.fromkeys(outlines, ((5, 5), (60, 5), (60, 40)))
+    for path in tmp_path.glob("summary/*/info.json"):
+        summary = json.loads(path.read_text())
+        if summary["verdict"] is not None:
+            path.write_text(json.dumps(summary | {"verdict": verdict}))
+
+    dataset = Dataset(LocalStore(tmp_path))
+    html = render(dataset, measure(dataset), Build("t"))
+    assert re.findall("where the calibration is trusted|where motion supports the fit", html) == expected
 
 
 def test_going_back_shows_the_pictures_of_the_sequence_that_is_named(project, browser):
