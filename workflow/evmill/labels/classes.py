@@ -15,7 +15,8 @@ _SYNONYMS = (
     ("bus", "coach"),
     ("truck", "lorry"),
 )
-"""As COCO, Pascal VOC, Open Images, BDD100K, VisDrone and KITTI call them."""
+"""Each group holds the names of one class in COCO, Pascal VOC, Open Images, BDD100K, VisDrone and KITTI."""
+
 _USUAL_SIZES_M = {
     "pedestrian": (0.8, 0.65, 1.72),
     "bicycle": (1.75, 0.6, 1.3),
@@ -27,20 +28,37 @@ _USUAL_SIZES_M = {
     "bus": (11.0, 2.55, 3.2),
     "trailer": (8.0, 2.5, 3.4),
 }
-"""Length, width and height. They stand in for the sides that a LiDAR does not see."""
+"""The length, width and height of each class. They stand in for the sides that a LiDAR does not see."""
 
 
 def class_lookup(classes: Sequence[tuple[str, Sequence[str]]]) -> dict[str, str]:
-    """Maps other people's lower-case names to the dataset's classes. What is stated wins over the usual synonyms."""
+    """Maps the lower-case names of detectors and label files to the dataset's classes.
+
+    `classes` has each class with its stated aliases. What is stated wins over the usual synonyms.
+    """
     stated = {name.lower(): name for name, _ in classes}
-    stated |= {alias.lower(): name for name, aliases in classes for alias in aliases}
-    usual: dict[str, str] = {}
-    for group in _SYNONYMS:
-        if known := [stated[word] for word in group if word in stated]:
-            usual |= {spelling: known[0] for word in group for spelling in (word, word.replace(" ", "_"))}
+    for name, aliases in classes:
+        for alias in aliases:
+            stated[alias.lower()] = name
+
+    usual = {}
+    for synonyms in _SYNONYMS:
+        known = [stated[word] for word in synonyms if word in stated]
+        if not known:
+            continue
+        for word in synonyms:
+            usual[word] = known[0]
+            usual[word.replace(" ", "_")] = known[0]
+
     return {CLASSLESS: CLASSLESS} | usual | stated
 
 
 def usual_size_m(label: str) -> Array | None:
-    name = next((group[0] for group in _SYNONYMS if label.lower() in group), label.lower())
-    return np.array(_USUAL_SIZES_M[name]) if name in _USUAL_SIZES_M else None
+    """Gives the usual length, width and height of a class under any of its names, or None for an unknown class."""
+    name = label.lower()
+    for synonyms in _SYNONYMS:
+        if name in synonyms:
+            name = synonyms[0]
+    if name not in _USUAL_SIZES_M:
+        return None
+    return np.array(_USUAL_SIZES_M[name])

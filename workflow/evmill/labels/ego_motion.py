@@ -1,4 +1,7 @@
-"""What a camera's own travel does to the picture of a still scene, fitted to the optical flow of the background."""
+"""Fits the camera's own motion between two frames to the optical flow of the background.
+
+Points and flows are in normalised camera coordinates. Inverse depths are in units of one over the distance travelled.
+"""
 
 from dataclasses import dataclass
 
@@ -7,72 +10,133 @@ from scipy.optimize import least_squares
 
 from evmill.arrays import Array
 
+_START_YAWS_RAD = (0, 1.5)
+"""The fit starts from travel straight ahead and from travel sideways, since either may end in a wrong minimum."""
+_MOST_ACROSS_NOISES = 3
+"""A point whose flow across its epipolar line exceeds this many times the noise moves by itself."""
+_LEAST_LEVER = 0.05
+"""Nearer than this to the point that the camera heads for, there is too little flow to tell a depth."""
+_BELOW_HORIZON = 0.04
+"""Only points this far below the image's centre may lie on the road."""
+_LEAST_ROAD_CANDIDATES = 12
+"""With fewer points than this, no road is looked for."""
+_RANSAC_DRAWS = 100
+"""The number of planes that are tried, each through three points."""
+_MOST_ROAD_ROLL = 0.2
+"""A plane that slopes sideways in the image by more than this, as a tangent, is a wall or a bank."""
+_ROAD_TOLERANCE = 0.08
+"""A point lies on a plane if the two inverse depths differ by less than this share."""
+_LEAST_ROAD_POINTS = 8
+"""A plane with fewer points on it may fit them by chance."""
+
+
+@dataclass(frozen=True)
+class EpipolarFlow:
+    """The flow of each point without the camera's rotation, split along and across the point's epipolar line."""
+
+    along: Array
+    across: Array
+    """A still point has none, apart from noise."""
+    lever: Array
+    """The flow along the line that a still point has for each unit of its inverse depth."""
+
 
 @dataclass(frozen=True)
 class EgoMotion:
-    """Points and flows are in normalised camera coordinates, and inverse depths in units of the distance travelled."""
+    """The camera's motion between two frames, and the road that it travels on."""
 
     direction: Array
-    turn: Array
-    ground: Array | None
-    """Inverse depth of the road at (x, y) is `ground @ (x, y, 1)`."""
+    """The direction of travel, as a unit vector."""
+    rotation_rad: Array
+    """The small rotation about the camera's x, y and z axes."""
+    road: Array | None
+    """The road's inverse depth at (x, y) is `road @ (x, y, 1)`. It is None if no road was found."""
 
-    def split(self, points: Array, flows: Array) -> tuple[Array, Array, Array]:
-        """The flow along the way that still things go, the flow across it, and the flow per unit of inverse depth."""
-        return _split(points, flows, self.direction, self.turn)
+    def split(self, points: Array, flows: Array) -> EpipolarFlow:
+        """Splits flows of shape (points, 2) along and across their epipolar lines."""
+        return _epipolar_flow(points, flows, self.direction, self.rotation_rad)
 
     def inverse_depth_at(self, foot: Array) -> float:
-        """Of a point of the road in the first frame, half way to the second. 0 if the road is not known there."""
-        if self.ground is None:
+        """Gives the inverse depth, half way to the second frame, of a point of the road in the first frame.
+
+        It is 0 if the road is not known there.
+        """
+        if self.road is None:
             return 0
-        at_first = float(np.clip(self.ground @ [*foot, 1], 0, 1))
+        at_first = float(np.clip(self.road @ [*foot, 1], 0, 1))
         return float(at_first / (1 - at_first * self.direction[2] / 2))
 
 
 def fit_ego_motion(points: Array, flows: Array, noise: float) -> EgoMotion:
-    def across(values: Array) -> Array:
-        return _split(points, flows, _direction(values[:2]), values[2:])[1]
+    """Finds the motion that leaves the least flow across the epipolar lines. `noise` is the flows' usual error."""
 
-    starts = [np.array([yaw, 0, 0, 0, 0]) for yaw in (0, 1.5)]
-    fits = [
-        least_squares(across, start, loss="cauchy", f_scale=noise, x_scale=[1, 1, 0.01, 0.01, 0.01], max_nfev=25)
-        for start in starts
-    ]
-    values = min(fits, key=lambda fit: fit.cost).x
-    direction = _direction(values[:2])
-    along, off, lever = _split(points, flows, direction, values[2:])
-    sign = 1.0 if np.median(along) >= 0 else -1.0
-    usable = (np.abs(off) < 3 * noise) & (lever > 0.05) & (points[:, 1] > 0.04)
-    return EgoMotion(sign * direction, values[2:], _ground(points[usable], (sign * along / lever)[usable], direction))
+    def residuals(angles_rad: Array) -> Array:
+        direction = _direction(angles_rad[:2])
+        return _epipolar_flow(points, flows, direction, angles_rad[2:]).across
+
+    # The unknowns are the yaw and the pitch of the travel, and then the rotation, which is far smaller.
+    scales = [1, 1, 0.01, 0.01, 0.01]
+    fits = []
+    for yaw_rad in _START_YAWS_RAD:
+        start = np.array([yaw_rad, 0, 0, 0, 0])
+        fits.append(least_squares(residuals, start, loss="cauchy", f_scale=noise, x_scale=scales, max_nfev=25))
+    angles_rad = min(fits, key=lambda fit: fit.cost).x
+    direction = _direction(angles_rad[:2])
+    rotation_rad = angles_rad[2:]
+
+    # The opposite direction has the same epipolar lines. The right one puts the scene in front of the camera.
+    flow = _epipolar_flow(points, flows, direction, rotation_rad)
+    sign = 1.0 if np.median(flow.along) >= 0 else -1.0
+    inverse_depths = sign * flow.along / flow.lever
+
+    is_still = np.abs(flow.across) < _MOST_ACROSS_NOISES * noise
+    may_be_road = is_still & (flow.lever > _LEAST_LEVER) & (points[:, 1] > _BELOW_HORIZON)
+    road = _fit_road(points[may_be_road], inverse_depths[may_be_road], direction)
+    return EgoMotion(sign * direction, rotation_rad, road)
 
 
-def _direction(angles: Array) -> Array:
-    yaw, pitch = angles
+def _direction(angles_rad: Array) -> Array:
+    """Gives the unit vector of a yaw and a pitch."""
+    yaw, pitch = angles_rad
     return np.array([np.sin(yaw) * np.cos(pitch), np.sin(pitch), np.cos(yaw) * np.cos(pitch)])
 
 
-def _split(points: Array, flows: Array, direction: Array, turn: Array) -> tuple[Array, Array, Array]:
+def _epipolar_flow(points: Array, flows: Array, direction: Array, rotation_rad: Array) -> EpipolarFlow:
+    """Takes the rotation's part from each flow, and splits the rest along and across the epipolar line."""
     x, y = points.T
-    a, b, c = turn
-    u, v = flows[:, 0] - (a * x * y - b * (1 + x * x) + c * y), flows[:, 1] - (a * (1 + y * y) - b * x * y - c * x)
-    dx, dy = x * direction[2] - direction[0], y * direction[2] - direction[1]
-    lever = np.hypot(dx, dy) + 1e-9
-    return (u * dx + v * dy) / lever, (u * dy - v * dx) / lever, lever
+    about_x, about_y, about_z = rotation_rad
+    rotation_u = about_x * x * y - about_y * (1 + x * x) + about_z * y
+    rotation_v = about_x * (1 + y * y) - about_y * x * y - about_z * x
+    u = flows[:, 0] - rotation_u
+    v = flows[:, 1] - rotation_v
+
+    line_x = x * direction[2] - direction[0]
+    line_y = y * direction[2] - direction[1]
+    lever = np.hypot(line_x, line_y) + 1e-9
+    along = (u * line_x + v * line_y) / lever
+    across = (u * line_y - v * line_x) / lever
+    return EpipolarFlow(along, across, lever)
 
 
-def _ground(points: Array, inverse_depths: Array, direction: Array) -> Array | None:
-    """The level plane that most points below the horizon lie on, by RANSAC."""
-    if len(points) < 12:
+def _fit_road(points: Array, inverse_depths: Array, direction: Array) -> Array | None:
+    """Finds by RANSAC the level plane that most of the points lie on, in the form of `EgoMotion.road`."""
+    if len(points) < _LEAST_ROAD_CANDIDATES:
         return None
-    design = np.column_stack([points, np.ones(len(points))])
-    picks = np.random.default_rng(0).integers(0, len(points), (100, 3))
-    planes = (np.linalg.pinv(design[picks]) @ inverse_depths[picks, None])[..., 0]
-    planes = planes[(planes[:, 1] > 0) & (np.abs(planes[:, 0]) < 0.2 * planes[:, 1])]
-    fitting = np.abs(planes @ design.T - inverse_depths) < 0.08 * inverse_depths
-    if not len(planes) or fitting.sum(axis=1).max() < 8:
+    rays = np.column_stack([points, np.ones(len(points))])
+    triples = np.random.default_rng(0).integers(0, len(points), (_RANSAC_DRAWS, 3))
+    planes = (np.linalg.pinv(rays[triples]) @ inverse_depths[triples, None])[..., 0]
+
+    is_below = planes[:, 1] > 0
+    is_level = np.abs(planes[:, 0]) < _MOST_ROAD_ROLL * planes[:, 1]
+    planes = planes[is_below & is_level]
+    is_on_plane = np.abs(planes @ rays.T - inverse_depths) < _ROAD_TOLERANCE * inverse_depths
+    counts = is_on_plane.sum(axis=1)
+    if not len(planes) or counts.max() < _LEAST_ROAD_POINTS:
         return None
-    inliers = fitting[fitting.sum(axis=1).argmax()]
-    # The camera travels along the road, so the road's horizon passes through the point that it heads for.
-    along_road = np.linalg.svd(direction[None])[2][1:]
-    relative = design[inliers] @ along_road.T / inverse_depths[inliers, None]
-    return np.asarray(np.linalg.lstsq(relative, np.ones(inliers.sum()))[0] @ along_road)
+    is_inlier = is_on_plane[counts.argmax()]
+
+    # The camera travels along the road, so the road's normal is at right angles to the direction of travel.
+    normal_basis = np.linalg.svd(direction[None])[2][1:]
+    relative = rays[is_inlier] @ normal_basis.T / inverse_depths[is_inlier, None]
+    coefficients = np.linalg.lstsq(relative, np.ones(is_inlier.sum()))[0]
+    return np.asarray(coefficients @ normal_basis)

@@ -11,6 +11,8 @@ FLAGS = {
     "unlabelled_motion": "something moves where there is no box",
     "unsupported_label": "a moving box has no events",
 }
+"""The meaning of each flag, as users are told it."""
+
 UNSOUND: tuple[Check, ...] = ("missing_events", "repeated_frame")
 """The flags that keep a sample out of the splits, unless its sequence has them under `accept`."""
 
@@ -18,7 +20,10 @@ MOTION_LIMITS = (
     "Without weights, labels come from `motion`. It gives no classes, misses whatever never moves, may merge objects "
     "that stay close together, takes in hard shadows, and labels nothing while the camera moves."
 )
+"""What users are told when labels come from motion in the frames."""
+
 CLUSTER_LIMITS = (
     "Without event weights, labels come from clusters of events. They have no classes, miss whatever stands or moves "
     "slowly, merge objects that are close together, and need a fixed camera."
 )
+"""What users are told when labels come from clusters of events."""

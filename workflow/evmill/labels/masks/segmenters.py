@@ -13,30 +13,43 @@ from evmill.labels.detectors.yolo import Network
 from evmill.labels.tracking import assign
 
 _SAME_OBJECT_IOU = 0.5
+"""An instance that YOLO finds must overlap a box this much to give it its mask. Less may be a neighbour's."""
 _BOXES_AT_ONCE = 16
+"""SAM 2 decodes this many masks at a time, which bounds its memory in a crowd."""
 
 
 class Segmenter(Protocol):
+    """A network that gives masks for given boxes."""
+
     def outlines(self, bgr: Array, boxes: Array) -> list[Array | None]:
         """Gives a mask of the whole frame for each box, or None where the network finds no object."""
 
 
 def open_segmenter(weights: Path, threads: int, device: str) -> Segmenter:
-    """`weights` is a file of Ultralytics' weights, or the config.json of a SAM 2 model."""
-    return Sam(weights.parent, threads, device) if weights.suffix == ".json" else YoloMasks(weights, threads, device)
+    """Loads a segmenter from a file of Ultralytics' weights, or from the config.json of a SAM 2 model."""
+    if weights.suffix == ".json":
+        return SamMasks(weights.parent, threads, device)
+    return YoloMasks(weights, threads, device)
 
 
 class YoloMasks:
+    """An Ultralytics segmentation model. It finds its own instances, which are then paired with the boxes."""
+
     def __init__(self, weights: Path, threads: int, device: str) -> None:
         self._network = Network(weights, ("segment",), threads, device)
 
     def outlines(self, bgr: Array, boxes: Array) -> list[Array | None]:
-        found, masks = self._network.instances(bgr)
-        partners = dict(assign(iou(boxes, found), _SAME_OBJECT_IOU))
-        return [masks[partners[row]] if row in partners else None for row in range(len(boxes))]
+        """Gives each box the mask of the instance that it overlaps best, or None."""
+        instance_boxes, instance_masks = self._network.instances(bgr)
+        masks: list[Array | None] = [None] * len(boxes)
+        for row, instance in assign(iou(boxes, instance_boxes), _SAME_OBJECT_IOU):
+            masks[row] = instance_masks[instance]
+        return masks
 
 
-class Sam:
+class SamMasks:
+    """A SAM 2 model from `transformers`, which takes the boxes as prompts."""
+
     def __init__(self, folder: Path, threads: int, device: str) -> None:
         import torch
         import transformers
@@ -57,14 +70,18 @@ class Sam:
         self._model = model.to(self._device, torch.float32).eval()
 
     def outlines(self, bgr: Array, boxes: Array) -> list[Array | None]:
+        """Gives a mask of the whole frame for each box."""
         import torch
 
-        rgb, prompts = np.ascontiguousarray(bgr[..., ::-1]), [(corners(boxes) + 0.5).tolist()]
+        rgb = np.ascontiguousarray(bgr[..., ::-1])
+        prompts = [(corners(boxes) + 0.5).tolist()]  # SAM counts from the image's edge
         inputs = self._processor(images=rgb, input_boxes=prompts, return_tensors="pt").to(self._device)
+
         masks: list[Array | None] = []
         with torch.inference_mode():
             features = self._model.get_image_embeddings(inputs["pixel_values"])
-            for some in inputs["input_boxes"].split(_BOXES_AT_ONCE, dim=1):
-                logits = self._model(image_embeddings=features, input_boxes=some, multimask_output=False).pred_masks
-                masks += list(self._processor.post_process_masks(logits.cpu(), [bgr.shape[:2]])[0][:, 0].numpy())
+            for batch in inputs["input_boxes"].split(_BOXES_AT_ONCE, dim=1):
+                logits = self._model(image_embeddings=features, input_boxes=batch, multimask_output=False).pred_masks
+                full_size = self._processor.post_process_masks(logits.cpu(), [bgr.shape[:2]])[0]
+                masks += list(full_size[:, 0].numpy())
         return masks

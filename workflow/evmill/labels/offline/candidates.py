@@ -1,4 +1,7 @@
-"""Detections as the offline labeller sees them: steadied against the camera's motion, and with their colours."""
+"""Detections as the offline labeller sees them: steadied against the camera's motion, and with their colours.
+
+A candidate is one detection. A step is the position of a frame among those that the detector examined.
+"""
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -9,124 +12,154 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.geometry.boxes import areas, centres, corners, iou, overlaps, pixel_slices
+from evmill.geometry.boxes import areas, corners, iou, overlaps
 from evmill.geometry.optical_flow import NOISE_PX, corners_by_tile, track
 from evmill.geometry.warp import shrink
 from evmill.labels.detectors.blobs import CLASSLESS
+from evmill.labels.offline.colours import COLOUR_BINS, colour_vector
 from evmill.labels.table import BOX, rows_by_frame
 
-_STRIPES, _LEVELS = 3, 4
-_STEADYING_SIDE = 384
-_INSIDE = 0.8
+_STEADYING_SIDE_PX = 384
+"""Pictures are shrunk to this side to measure the camera's shift, which bounds the work."""
+_LEAST_SIDE_PX = 32
+"""A picture with a shorter side has too little background to follow."""
+_LEAST_POINTS = 30
+"""With fewer tracked points in the background, the camera is taken not to have shifted."""
+_INSIDE_SHARE = 0.8
+"""A box is inside another if more than this share of it is."""
+_WEAKER_SHARE = 0.75
+"""Of two boxes with one inside the other, the weaker is redundant if it has under this share of the other's score."""
+_SAME_IOU = 0.5
+"""It is also redundant if the two overlap by more than this."""
+
+Track = Array
+"""The rows of one object's candidates, in order of time."""
 
 
 @dataclass(frozen=True)
 class Footage:
-    """What there is to look at beside the boxes. The labeller does without whatever is None."""
+    """The labeller's access to frames and events. It does without whatever is None."""
 
     pictures: Callable[[Array], Iterable[Array]] | None = None
-    """The BGR images, on the grid, of rising frame numbers."""
+    """Gives the BGR images, on the grid, of rising frame numbers."""
     velocity: Callable[[Array, int], Array | None] | None = None
-    """Pixels a second of what a box holds at a time, where its events tell."""
+    """Gives the velocity in pixels a second of what a box holds at a time, or None where its events do not tell."""
     to_frame: Callable[[Array], Array] | None = None
     """Takes boxes from the grid to the raw frame."""
 
 
 @dataclass(frozen=True)
 class Candidates:
-    """One row for each detection, in the order of frames."""
+    """All detections of a sequence, in the order of frames. The last two fields have a row for each step instead."""
 
     step: Array
-    """The frame's place among those that were examined."""
     boxes: Array
-    """Less the camera's `shifts`."""
+    """The camera's `shifts_px` have been taken from them."""
     scores: Array
     classes: Array
+    """Each class is a number."""
     is_classless: Array
-    """Found by its motion alone, so its score says nothing of what it is."""
+    """It is True for a box that was found by its motion alone, whose score says nothing of what it is."""
     colours: Array
-    """Unit vectors, or zeros where there is no picture."""
+    """Each is a `colour_vector`, or zeros where there is no picture."""
     times_us: Array
-    """By step, like `shifts`."""
-    shifts: Array
+    shifts_px: Array
+    """How far the background has moved in the picture since the first step."""
 
     @cached_property
     def is_steady(self) -> bool:
-        """Whether the camera stands, but for a shake now and then."""
-        return bool(np.diff(self.shifts, axis=0).any(axis=1).sum() <= len(self.shifts) / 3)
+        """Tells whether the camera stands: it may shake, but in no more than a third of the steps."""
+        has_shifted = np.diff(self.shifts_px, axis=0).any(axis=1)
+        return bool(has_shifted.sum() <= len(self.shifts_px) / 3)
 
     @cached_property
-    def gaps_s(self) -> Array:
+    def durations_s(self) -> Array:
         """The time that each step stands for."""
-        return np.gradient(self.times_us) / 1e6 if len(self.times_us) > 1 else np.full(1, np.inf)
+        if len(self.times_us) < 2:
+            return np.full(1, np.inf)
+        return np.gradient(self.times_us) / 1e6
 
     def seconds(self, rows: Array | int) -> Array:
+        """Gives the times of candidates, counted from the first step."""
         return np.asarray((self.times_us[self.step[rows]] - self.times_us[0]) / 1e6)
 
     def rows_at(self, step: int) -> Array:
-        return np.arange(*np.searchsorted(self.step, [step, step + 1]))
+        """Gives the rows of one step's candidates."""
+        first, end = np.searchsorted(self.step, [step, step + 1])
+        return np.arange(first, end)
+
+    def best_first(self, tracks: list[Track]) -> list[Track]:
+        """Sorts tracks by the sum of their scores, the highest first."""
+        return sorted(tracks, key=lambda rows: -self.scores[rows].sum())
 
 
 def candidates_of(detections: pd.DataFrame, frames: Array, times_us: Array, footage: Footage) -> Candidates:
-    """`frames` are those that the detector examined."""
-    boxes, step = detections[BOX].to_numpy(copy=True), np.searchsorted(frames, detections["frame"])
-    colours, shifts = np.zeros((len(boxes), _STRIPES * _LEVELS**3), np.float16), np.zeros((len(frames), 2))
+    """Makes the candidates from a table of detections. `frames` and `times_us` are those that the detector examined."""
+    boxes = detections[BOX].to_numpy(copy=True)
+    colours = np.zeros((len(boxes), COLOUR_BINS), np.float16)
+    moves_px = np.zeros((len(frames), 2))
+
     if footage.pictures and len(boxes):
-        rows_of, previous = rows_by_frame(detections), None
-        for index, picture in enumerate(footage.pictures(frames)):
-            rows = rows_of.get(int(frames[index]), np.empty(0, int))
+        rows_of = rows_by_frame(detections)
+        previous = None
+        for step, picture in enumerate(footage.pictures(frames)):
+            rows = rows_of.get(int(frames[step]), np.empty(0, int))
             for row in rows:
-                colours[row] = _colours(picture, boxes[row])
-            grey = cv2.cvtColor(shrink(picture, _STEADYING_SIDE), cv2.COLOR_BGR2GRAY)
+                colours[row] = colour_vector(picture, boxes[row])
+            grey = cv2.cvtColor(shrink(picture, _STEADYING_SIDE_PX), cv2.COLOR_BGR2GRAY)
             scale = picture.shape[1] / grey.shape[1]
             if previous is not None and len(rows):
-                shifts[index] = -scale * _shift(grey, previous, boxes[rows] / scale)
+                moves_px[step] = -scale * _background_shift_px(grey, previous, boxes[rows] / scale)
             previous = grey
-    shifts = shifts.cumsum(axis=0)
-    boxes[:, :2] -= shifts[step]
-    classes = pd.factorize(detections["label"])[0]
-    scores, is_classless = detections["confidence"].to_numpy(), (detections["label"] == CLASSLESS).to_numpy()
-    return Candidates(step, boxes, scores, classes, is_classless, colours, times_us, shifts)
+
+    steps = np.searchsorted(frames, detections["frame"])
+    shifts_px = moves_px.cumsum(axis=0)
+    boxes[:, :2] -= shifts_px[steps]
+    return Candidates(
+        step=steps,
+        boxes=boxes,
+        scores=detections["confidence"].to_numpy(),
+        classes=pd.factorize(detections["label"])[0],
+        is_classless=(detections["label"] == CLASSLESS).to_numpy(),
+        colours=colours,
+        times_us=times_us,
+        shifts_px=shifts_px,
+    )
 
 
 def is_redundant(found: Candidates) -> Array:
-    """Boxes that are a part of a better one of their class, or that lie around it and are much the same."""
+    """Tells for each candidate whether it is a part of a better box of its class, or a looser box around one."""
     redundant = np.zeros(len(found.scores), bool)
     for step in np.unique(found.step).tolist():
         rows = found.rows_at(step)
         rows = rows[np.argsort(-found.scores[rows], kind="stable")]
-        boxes, scores = found.boxes[rows], found.scores[rows]
-        inside = overlaps(boxes, boxes) / np.maximum(areas(boxes), 1e-9)[:, None]
-        is_much_weaker = scores[:, None] < 0.75 * scores
-        explained = (np.maximum(inside, inside.T) > _INSIDE) & (is_much_weaker | (iou(boxes, boxes) > 0.5))
-        explained &= found.classes[rows][:, None] == found.classes[rows]
+        is_explained_by = _is_explained_by(found.boxes[rows], found.scores[rows], found.classes[rows])
         for rank, row in enumerate(rows):
-            redundant[row] = (explained[rank, :rank] & ~redundant[rows[:rank]]).any()
+            is_better_kept = ~redundant[rows[:rank]]
+            redundant[row] = (is_explained_by[rank, :rank] & is_better_kept).any()
     return redundant
 
 
-def _colours(picture: Array, box: Array) -> Array:
-    """Root histograms of three stripes down the box's middle, so that a dot product is their Bhattacharyya overlap."""
-    part = picture[pixel_slices(np.concatenate([centres(box) - box[2:] * [0.3, 0.45], box[2:] * [0.6, 0.9]]))]
-    if not part.size:
-        return np.zeros(_STRIPES * _LEVELS**3)
-    lab = cv2.cvtColor(cv2.resize(part, (8, 8 * _STRIPES), interpolation=cv2.INTER_LINEAR), cv2.COLOR_BGR2LAB)
-    # Each pixel is shared between its two nearest levels, so that a slight change of light changes little.
-    levels = np.clip((lab.reshape(_STRIPES, -1, 3) - [20.0, 104, 104]) / [60, 16, 16], 0, _LEVELS - 1)
-    shares = np.maximum(1 - np.abs(levels[..., None] - np.arange(_LEVELS)), 0)
-    pairs = (shares[:, :, 0, :, None] * shares[:, :, 1, None]).reshape(_STRIPES, -1, _LEVELS**2)
-    counts = (pairs.swapaxes(1, 2) @ shares[:, :, 2]).ravel()
-    return np.asarray(np.sqrt(counts / counts.sum()))
+def _is_explained_by(boxes: Array, scores: Array, classes: Array) -> Array:
+    """Tells at [i, j] whether box i of a frame would be redundant beside a better box j."""
+    inside_shares = overlaps(boxes, boxes) / np.maximum(areas(boxes), 1e-9)[:, None]
+    is_nested = np.maximum(inside_shares, inside_shares.T) > _INSIDE_SHARE
+    is_much_weaker = scores[:, None] < _WEAKER_SHARE * scores
+    is_much_the_same = iou(boxes, boxes) > _SAME_IOU
+    is_same_class = classes[:, None] == classes
+    return np.asarray(is_same_class & is_nested & (is_much_weaker | is_much_the_same))
 
 
-def _shift(grey: Array, other: Array, boxes: Array) -> Array:
-    """How far the scenery lies from here in the other picture."""
-    if min(grey.shape) < 32:
+def _background_shift_px(grey: Array, other: Array, boxes: Array) -> Array:
+    """Gives the median flow of what lies outside the boxes, from one picture to another. It is zero if in doubt."""
+    if min(grey.shape) < _LEAST_SIDE_PX:
         return np.zeros(2)
-    points, spans = corners_by_tile(grey), corners(boxes)[:, None]
-    points = points[~((points >= spans[..., :2]) & (points <= spans[..., 2:])).all(axis=-1).any(axis=0)]
-    flows, is_tracked = track(grey, other, points)
-    if is_tracked.sum() < 30:
+    points = corners_by_tile(grey)
+    spans = corners(boxes)[:, None]
+    is_in_box = ((points >= spans[..., :2]) & (points <= spans[..., 2:])).all(axis=-1)
+
+    flows_px, is_tracked = track(grey, other, points[~is_in_box.any(axis=0)])
+    if is_tracked.sum() < _LEAST_POINTS:
         return np.zeros(2)
-    shift = np.median(flows[is_tracked], axis=0)
-    return shift if np.linalg.norm(shift) > NOISE_PX / 2 else np.zeros(2)
+    shift_px = np.median(flows_px[is_tracked], axis=0)
+    return shift_px if np.linalg.norm(shift_px) > NOISE_PX / 2 else np.zeros(2)
