@@ -1,4 +1,4 @@
-"""Faces by CenterFace, from the `deface` package. Needs the `anonymise` extra."""
+"""Finds faces with CenterFace, from the `deface` package. Needs the `anonymise` extra."""
 
 from pathlib import Path
 
@@ -12,11 +12,13 @@ from evmill.geometry.boxes import from_corners
 NEEDS_EXTRA = 'Anonymising needs its extra. Install it with `pip install ".[anonymise]"` in a checkout of evmill.'
 
 _LEAST_SIDE_PX = 640
+"""A picture whose longer side is below this is enlarged, since the network misses faces under about 12 px."""
 _MOST_ENLARGEMENT = 2
+"""A picture is enlarged at most this many times. More costs time, and adds no detail."""
 
 
 class FaceFinder:
-    """`weights` is another CenterFace model as ONNX, in place of the one that `deface` brings."""
+    """The face detector. `weights` is another CenterFace model as ONNX, in place of the one that `deface` brings."""
 
     def __init__(self, confidence: float, weights: Path | None = None) -> None:
         try:
@@ -30,9 +32,12 @@ class FaceFinder:
         self._confidence = confidence
 
     def __call__(self, picture: Array) -> Array:
-        """Boxes in a BGR picture. A small one is enlarged, since the network misses faces under about 12 px."""
-        rows, columns = picture.shape[:2]
-        scale = float(np.clip(_LEAST_SIDE_PX / max(rows, columns), 1, _MOST_ENLARGEMENT))
-        self._network.in_shape = round(columns * scale), round(rows * scale)
-        found, _ = self._network(cv2.cvtColor(picture, cv2.COLOR_BGR2RGB), threshold=self._confidence)
-        return from_corners(np.asarray(found, np.float64)[:, :4] - 0.5)
+        """Gives the boxes of the faces in a BGR picture."""
+        height, width = picture.shape[:2]
+        scale = float(np.clip(_LEAST_SIDE_PX / max(height, width), 1, _MOST_ENLARGEMENT))
+        self._network.in_shape = round(width * scale), round(height * scale)
+
+        rgb = cv2.cvtColor(picture, cv2.COLOR_BGR2RGB)
+        found, _ = self._network(rgb, threshold=self._confidence)
+        spans = np.asarray(found, np.float64)[:, :4]
+        return from_corners(spans - 0.5)  # the network counts from the image's edge

@@ -1,4 +1,4 @@
-"""Exports: each view's files, and then those that span sequences."""
+"""Writes an export in two steps: each view's files, and then those that span sequences."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,6 +27,8 @@ from evmill.steps.scopes import ExportedView, WholeExport
 
 
 class ExportSettings(StepSettings):
+    """The entry of `exports` in params.yaml that is being written."""
+
     choice: Choice
 
     @classmethod
@@ -39,15 +41,19 @@ class ExportSettings(StepSettings):
 
 
 class PartSettings(ExportSettings):
+    """The settings of one view's part of an export."""
+
     sequence: str
     tags: dict[str, str]
     files: Movable[list[Path]]
+    """The files that a plug-in's writer declares that it reads."""
 
     @classmethod
     def of(cls, part: Any) -> Self:
         writer = writer_of(part.export.format)
+        entry = part.export.model_dump() | {"images": part.image_kind}
         return cls(
-            choice=Choice(**part.export.model_dump() | {"images": part.image_kind}),
+            choice=Choice(**entry),
             sequence=part.view.name,
             tags=part.view.manifest.tags if writer.needs_tags else {},
             plugin=plugin_digest(writer.plugin),
@@ -61,8 +67,8 @@ WithEvents = When(lambda settings: settings.writer.needs_events)
 
 
 @dataclass(frozen=True)
-class Drawn:
-    """What an export draws on. The less that is, the less often it is written again."""
+class ExportInputs:
+    """The outputs of a view that its format needs. The fewer they are, the less often the export is written again."""
 
     samples: Samples
     triplets: Triplets
@@ -84,14 +90,17 @@ class Drawn:
 
 @step(ExportedView, version=6)
 def export_sequence(
-    drawn: Drawn,
+    drawn: ExportInputs,
     everything: Annotated[Published | None, When(lambda settings: settings.writer.needs_everything)],
     settings: PartSettings,
     out: ExportPart,
     task: Task,
 ) -> None:
-    sequence = as_sequence(settings.sequence, vars(everything or drawn).values(), settings.tags)
-    settings.writer.write_sequence(ExportView(sequence, settings.choice, task.notes), out.folder)
+    """Writes one view's files in the export's format."""
+    artifacts = vars(everything or drawn).values()
+    sequence = as_sequence(settings.sequence, artifacts, settings.tags)
+    view = ExportView(sequence, settings.choice, task.notes)
+    settings.writer.write_sequence(view, out.folder)
 
 
 @step(WholeExport, version=2)
@@ -101,14 +110,21 @@ def export(
     settings: ExportSettings,
     out: Exported,
 ) -> None:
-    """Where the layout puts the split first, it also links the views' files in."""
+    """Writes the files that span sequences. Where the layout puts the split first, it links the views' files in."""
     if settings.choice.format not in BUILT_IN:
         return  # a plug-in writes one view at a time
     if not settings.writer.by_sequence:
         for part in parts.values():
-            for name in output_files(part.folder):
-                if "/" in name:  # what lies directly in a part is for this step alone
-                    link(part.folder / name, out.folder / name)
+            _link_files(part, out)
+
     folders = {name.rpartition("/")[2]: part.folder for name, part in parts.items()}
-    classes, splits = index.index.read()["classes"], pd.DataFrame(index.splits.read())
+    classes = index.index.read()["classes"]
+    splits = pd.DataFrame(index.splits.read())
     settings.writer.write_index(Index(classes, splits, folders), out.folder)
+
+
+def _link_files(part: ExportPart, out: Exported) -> None:
+    """Links the files in a part's folders into the export. What lies directly in the part is for the index alone."""
+    for name in output_files(part.folder):
+        if "/" in name:
+            link(part.folder / name, out.folder / name)

@@ -1,4 +1,4 @@
-"""All of a view that the Python API can read."""
+"""The outputs of a view that the Python API can read, as one input of a step."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -18,6 +18,8 @@ from evmill.dataset.sequence import Sequence
 
 @dataclass(frozen=True)
 class PublishedParts:
+    """All published outputs of a view but its summary, which is made from these."""
+
     samples: Samples
     triplets: Triplets
     anonymised: Anonymised | None
@@ -42,22 +44,28 @@ class PublishedParts:
     flow: Flow | None
 
     def artifacts(self) -> list[Artifact]:
-        return _shown(vars(self).values())
+        """Gives the outputs that the view has, with the anonymised ones in the place of the originals."""
+        return _with_anonymised(vars(self).values())
 
     def open(self, name: str = "") -> Sequence:
+        """Opens the view with the Python API, under its own name unless another is given."""
         return as_sequence(name or self.samples.folder.name, self.artifacts())
 
 
 @dataclass(frozen=True)
 class Published(PublishedParts):
+    """All published outputs of a view."""
+
     summary: ViewSummary
 
 
 def as_sequence(name: str, artifacts: Iterable[Artifact | None], tags: Mapping[str, str] | None = None) -> Sequence:
-    return Sequence(name, {artifact.name: artifact.folder for artifact in _shown(artifacts)}, tags)
+    """Opens some outputs of a view with the Python API. An entry of None is skipped."""
+    folders = {artifact.name: artifact.folder for artifact in _with_anonymised(artifacts)}
+    return Sequence(name, folders, tags)
 
 
-def _shown(artifacts: Iterable[Artifact | None]) -> list[Artifact]:
+def _with_anonymised(artifacts: Iterable[Artifact | None]) -> list[Artifact]:
     """Puts the anonymised triplets and events in the place of the others, so that no reader has to ask for them."""
     by_name = {artifact.name: artifact for artifact in artifacts if artifact}
     if blurred := by_name.get(Anonymised.name):

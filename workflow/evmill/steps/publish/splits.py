@@ -1,4 +1,4 @@
-"""The split of each sample of one sequence. It depends on no other sequence, so adding one moves nothing."""
+"""Gives each sample of one sequence its split. This depends on no other sequence, so adding one moves nothing."""
 
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -13,7 +13,8 @@ from evmill.artifacts.labels import Labels
 from evmill.artifacts.lidar import Depth
 from evmill.config.params import Params
 from evmill.config.pins import SPLIT_PINS, SplitCuts
-from evmill.dataset.splits import SPLITS, split_by_time
+from evmill.dataset.split_cuts import cuts_of, split_at
+from evmill.dataset.splits import split_by_time
 from evmill.engine.hashes import digest_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -25,41 +26,51 @@ from evmill.labels.flags import UNSOUND
 from evmill.outputs.exports.index import rows_at
 from evmill.steps.scopes import Dataset, Sequence
 
-_LEAST_GAP_US = 100_000  # exports keep 50 ms of events on each side of a block
+_LEAST_GAP_US = 100_000
+"""Two splits lie at least this far apart, since exports keep 50 ms of events on each side of each."""
 
 
 class ByTime(BaseModel):
+    """The settings by which a sequence is divided into one block of time for each split."""
+
     fractions: dict[str, float]
     gap_s: float
     clip_frames: int
     reach_ms: float
-    """The gap between two splits must be longer than anything that one sample draws on."""
+    """The longest window of events that one sample draws on."""
 
 
 class SplitsSettings(StepSettings):
+    """The split of one sequence, and the flags that keep samples out. It has either `split` or `by_time`."""
+
     exclude: list[str]
     """The flags that keep a sample out."""
     events_reach_ms: float | None = None
     """How far from a sample its representations take events, if it has any."""
     split: str | None = None
-    """Of a sequence that is not divided."""
+    """The split of a sequence that is not divided."""
     by_time: ByTime | None = None
     cuts_us: list[int] | None = None
+    """The instants at which the sequence was divided before its samples changed."""
     span_us: tuple[int, int] | None = None
-    """Where it was divided, and what it spanned, before its samples changed."""
+    """The times of its first and last sample back then."""
 
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
-        params = sequence.params
         if not sequence.is_in_dataset:
             return None
+        params = sequence.params
         unsound = {str(flag) for flag in UNSOUND} - sequence.accepted
-        values: dict[str, Any] = {"exclude": sorted(unsound.union(params.labels.exclude))}
-        if "missing_events" in values["exclude"]:
-            values["events_reach_ms"] = max(_representations_ms(params), default=None)
+        exclude = sorted(unsound.union(params.labels.exclude))
+        values: dict[str, Any] = {"exclude": exclude}
+        if "missing_events" in exclude:
+            values["events_reach_ms"] = max(_representation_windows_ms(params), default=None)
+
         if split := sequence.dataset.splits.chosen.get(sequence.name):
             return cls(**values, split=split)
-        by_time = ByTime(**params.splits.model_dump(include=set(ByTime.model_fields)), reach_ms=_reach_ms(params))
+
+        stated = params.splits.model_dump(include=set(ByTime.model_fields))
+        by_time = ByTime(**stated, reach_ms=_reach_ms(params))
         cuts = _pinned_cuts(sequence)
         if cuts is None or cuts.samples == _samples_key(sequence, cuts.at_us):  # the same samples give the same cuts
             return cls(**values, by_time=by_time)
@@ -76,122 +87,151 @@ def splits(
     out: SequenceSplit,
     task: Task,
 ) -> None:
+    """Writes the split of each sample that is in one. Samples in the gaps, or with an excluded flag, are left out."""
     frames = labels.frames.read()
     t_us = frames["t_us"]
-    if (by_time := settings.by_time) is None:
-        splits = np.full(len(t_us), settings.split, object)
+    if settings.by_time is None:
+        split_names = np.full(len(t_us), settings.split, object)
     else:
-        period_us = float(np.median(np.diff(t_us))) if len(t_us) > 1 else 0
-        lidar_us = depth.info.read()["window_us"] if depth else 0
-        reach_us = max(2000 * by_time.reach_ms, by_time.clip_frames * period_us, lidar_us, _LEAST_GAP_US)
-        gap_us = max(by_time.gap_s * 1e6, reach_us)
-        if settings.cuts_us is None:
-            splits = split_by_time(t_us, by_time.fractions, gap_us)
-            cuts_us, span_us = _cuts(t_us, splits, by_time, gap_us), (int(t_us[0]), int(t_us[-1]))
-        else:
-            assert settings.span_us
-            cuts_us, span_us = settings.cuts_us, settings.span_us
-            _check_fit(t_us, span_us, task.name)
-            splits = split_at(t_us, cuts_us, [name for name in SPLITS if by_time.fractions.get(name)], gap_us)
-        if cuts_us:
-            out.cuts.write({"at_us": cuts_us, "span_us": list(span_us)})
-        if in_gaps := int((splits == "").sum()):
-            task.notes.remark(
-                f"{in_gaps:,} samples lie in the {gap_us / 1e6:.2f} s gaps between splits, and are in none."
-            )
-    is_excluded = np.zeros(len(t_us), bool)
-    for flag in settings.exclude:
-        is_flagged = _flagged(labels, flag, t_us)
-        if right and flag in UNSOUND:  # both sides share their splits
-            is_flagged |= _flagged(right, flag, t_us)
-        if flag == "missing_events" and samples and settings.events_reach_ms:
-            around_us = round(settings.events_reach_ms * 1000)
-            is_flagged |= touch_holes(t_us - around_us, t_us + around_us, samples.holes_us())
-        why = f"`{flag}` keeps them out of the splits"
-        task.notes.drop(task.name, int((is_flagged & ~is_excluded).sum()), "samples", why, quiet=flag not in UNSOUND)
-        is_excluded |= is_flagged
-    for check in UNSOUND:
-        if check not in settings.exclude and (count := int(_flagged(labels, check, t_us).sum())):
-            task.notes.stop(check, f"{count:,} samples with the flag `{check}` are in the splits.")
-    kept = (splits != "") & ~is_excluded
-    out.table.write({"frame": frames["frame"][kept], "t_us": t_us[kept], "split": splits[kept]})
+        gap_us = _gap_us(t_us, settings.by_time, depth)
+        split_names = _divide(t_us, settings.by_time.fractions, gap_us, settings, out, task)
 
+    is_excluded = _is_excluded(t_us, labels, right, samples, settings, task)
+    for flag in UNSOUND:
+        if flag in settings.exclude:
+            continue
+        if count := int(_has_flag(labels, flag, t_us).sum()):
+            task.notes.stop(flag, f"{count:,} samples with the flag `{flag}` are in the splits.")
 
-def _flagged(labels: Labels, flag: str, t_us: Array) -> Array:
-    """Gives True for each of these instants at which a view's sample has the flag."""
-    frames = labels.frames.read()
-    has_flag = np.array([flag in flags.split() for flags in frames["flags"]])
-    return np.asarray(rows_at(t_us, frames["t_us"][has_flag], frames["t_us"]) >= 0)
-
-
-def split_at(t_us: Array, cuts_us: list[int], names: list[str], gap_us: float) -> Array:
-    """Samples less than half a gap from a cut get an empty string."""
-    splits = np.array(names, object)[np.searchsorted(cuts_us, t_us)]
-    for cut_us in cuts_us:
-        splits[np.abs(t_us - cut_us) < gap_us / 2 - 1] = ""
-    return splits
+    is_kept = (split_names != "") & ~is_excluded
+    out.table.write({"frame": frames["frame"][is_kept], "t_us": t_us[is_kept], "split": split_names[is_kept]})
 
 
 def pin_cuts(dataset: Dataset) -> list[Path]:
-    """Ties each division to its instants, so that a mended or trimmed sequence moves no sample to another split."""
-    written, settings = [], dataset.params.splits
+    """Stores the cuts of each newly divided sequence in its pin, and gives the files that it wrote.
+
+    With its cuts pinned, a mended or trimmed sequence moves no sample to another split.
+    """
+    written = []
     for sequence in dataset.sequences:
         job = sequence.jobs.get(SequenceSplit.name)
         if job is None or sequence.name in dataset.splits.chosen or _pinned_cuts(sequence):
             continue
-        stored = SequenceSplit(job.folder).cuts
-        if stored.exists() and job.stamp.exists():
-            found = stored.read()
-            cuts = SplitCuts(
-                at_us=found["at_us"],
-                span_us=found["span_us"],
-                fractions=settings.fractions,
-                gap_s=settings.gap_s,
-                samples=_samples_key(sequence, found["at_us"]),
-            )
-            written.append(dataset.splits.add_to_pin(sequence.name, cuts=cuts))
+        cuts_file = SequenceSplit(job.folder).cuts
+        if not (cuts_file.exists() and job.stamp.exists()):
+            continue
+        built = cuts_file.read()
+        cuts = SplitCuts(
+            at_us=built["at_us"],
+            span_us=built["span_us"],
+            fractions=dataset.params.splits.fractions,
+            gap_s=dataset.params.splits.gap_s,
+            samples=_samples_key(sequence, built["at_us"]),
+        )
+        written.append(dataset.splits.add_to_pin(sequence.name, cuts=cuts))
     return written
 
 
+def _gap_us(t_us: Array, by_time: ByTime, depth: Depth | None) -> float:
+    """Gives the gap between two splits: the stated one, or more if samples on its two sides would share any data."""
+    period_us = float(np.median(np.diff(t_us))) if len(t_us) > 1 else 0
+    events_us = 2000 * by_time.reach_ms  # a window may reach into the gap from each side
+    clip_us = by_time.clip_frames * period_us
+    lidar_us = depth.info.read()["window_us"] if depth else 0
+    return max(by_time.gap_s * 1e6, events_us, clip_us, lidar_us, _LEAST_GAP_US)
+
+
+def _divide(
+    t_us: Array, fractions: dict[str, float], gap_us: float, settings: SplitsSettings, out: SequenceSplit, task: Task
+) -> Array:
+    """Gives each sample's split, or "" in a gap, by the pinned cuts or else by the fractions. It writes the cuts."""
+    if settings.cuts_us is None:
+        split_names = split_by_time(t_us, fractions, gap_us)
+        cuts_us = cuts_of(t_us, split_names, fractions, gap_us)
+        span_us = int(t_us[0]), int(t_us[-1])
+    else:
+        assert settings.span_us
+        cuts_us = settings.cuts_us
+        span_us = settings.span_us
+        _check_pin_fits(t_us, span_us, task.name)
+        split_names = split_at(t_us, cuts_us, fractions, gap_us)
+
+    if cuts_us:
+        out.cuts.write({"at_us": cuts_us, "span_us": list(span_us)})
+    if in_gaps := int((split_names == "").sum()):
+        task.notes.remark(f"{in_gaps:,} samples lie in the {gap_us / 1e6:.2f} s gaps between splits, and are in none.")
+    return split_names
+
+
+def _check_pin_fits(t_us: Array, span_us: tuple[int, int], name: str) -> None:
+    """Raises an error if the samples lie wholly outside the span that was divided, as after a change of clock."""
+    first_us, last_us = span_us
+    if t_us[-1] < first_us or t_us[0] > last_us:
+        raise EvmillError(
+            f"{SPLIT_PINS / name}.yaml divides {first_us / 1e6:.3f} to {last_us / 1e6:.3f} s, but the samples now "
+            f"span {t_us[0] / 1e6:.3f} to {t_us[-1] / 1e6:.3f} s. Delete that file to divide the sequence anew."
+        )
+
+
+def _is_excluded(
+    t_us: Array, labels: Labels, right: Labels | None, samples: Samples | None, settings: SplitsSettings, task: Task
+) -> Array:
+    """Tells for each sample whether a flag keeps it out of the splits, and notes how many each flag drops."""
+    is_excluded = np.zeros(len(t_us), bool)
+    for flag in settings.exclude:
+        is_flagged = _has_flag(labels, flag, t_us)
+        if right and flag in UNSOUND:  # both sides share their splits
+            is_flagged |= _has_flag(right, flag, t_us)
+        if flag == "missing_events" and samples and settings.events_reach_ms:
+            reach_us = round(settings.events_reach_ms * 1000)
+            is_flagged |= touch_holes(t_us - reach_us, t_us + reach_us, samples.holes_us())
+
+        dropped = int((is_flagged & ~is_excluded).sum())
+        why = f"`{flag}` keeps them out of the splits"
+        task.notes.drop(task.name, dropped, "samples", why, quiet=flag not in UNSOUND)
+        is_excluded |= is_flagged
+    return is_excluded
+
+
+def _has_flag(labels: Labels, flag: str, t_us: Array) -> Array:
+    """Tells for each of these instants whether a view's sample there has the flag."""
+    frames = labels.frames.read()
+    is_flagged = np.array([flag in flags.split() for flags in frames["flags"]])
+    flagged_us = frames["t_us"][is_flagged]
+    return np.asarray(rows_at(t_us, flagged_us, frames["t_us"]) >= 0)
+
+
 def _pinned_cuts(sequence: Sequence) -> SplitCuts | None:
-    """Other fractions or another gap ask for a new division."""
-    pin, settings = sequence.dataset.splits.pins.get(sequence.name), sequence.params.splits
-    if pin is None or pin.cuts is None or (pin.cuts.fractions, pin.cuts.gap_s) != (settings.fractions, settings.gap_s):
+    """Gives the cuts in a sequence's pin, or None if it has none, or they were made for other fractions or gaps."""
+    pin = sequence.dataset.splits.pins.get(sequence.name)
+    if pin is None or pin.cuts is None:
         return None
-    if len(pin.cuts.at_us) != sum(map(bool, settings.fractions.values())) - 1 or pin.cuts.at_us != sorted(
-        pin.cuts.at_us
-    ):
+    cuts = pin.cuts
+    stated = sequence.params.splits
+    if cuts.fractions != stated.fractions or cuts.gap_s != stated.gap_s:
+        return None
+
+    split_count = sum(map(bool, stated.fractions.values()))
+    if len(cuts.at_us) != split_count - 1 or cuts.at_us != sorted(cuts.at_us):
         raise EvmillError(f"{SPLIT_PINS / sequence.name}.yaml: `at_us` must rise, with one instant between two splits.")
-    return pin.cuts
+    return cuts
 
 
 def _samples_key(sequence: Sequence, cuts_us: list[int]) -> str:
-    """Of all that decides where a first division falls, and of the cuts, so that moving one by hand counts."""
-    keys = [job.key for name in ("samples", "depth") if (job := sequence.find(name))]
+    """Gives a digest of all that decides where a first division falls, and of the cuts, which a user may move."""
+    jobs = [sequence.find("samples"), sequence.find("depth")]
+    keys = [job.key for job in jobs if job]
     return digest_of([keys, cuts_us, _reach_ms(sequence.params), sequence.params.splits.clip_frames])[:12]
 
 
 def _reach_ms(params: Params) -> float:
-    return max(params.triplets.window_ms, *params.event_images.windows_ms, *_representations_ms(params), 0)
+    """Gives the longest window of events that any picture or representation of a sample takes."""
+    return max(params.triplets.window_ms, *params.event_images.windows_ms, *_representation_windows_ms(params), 0)
 
 
-def _representations_ms(params: Params) -> list[float]:
-    return [length_ms for entry in params.representations for length_ms in entry.ranges_ms or [entry.window_ms]]
-
-
-def _cuts(t_us: Array, splits: Array, by_time: ByTime, gap_us: float) -> list[int]:
-    """The middles of the gaps that `split_by_time` left. A sequence too short to divide has none."""
-    if len(set(splits) - {""}) < 2:
-        return []
-    shares = np.array([share for name in SPLITS if (share := by_time.fractions.get(name))])
-    usable_us = int(t_us[-1] - t_us[0]) - gap_us * (len(shares) - 1)
-    ends_us = np.cumsum(shares / shares.sum())[:-1] * usable_us
-    return [int(t_us[0]) + round(end_us + (number + 0.5) * gap_us) for number, end_us in enumerate(ends_us)]
-
-
-def _check_fit(t_us: Array, span_us: tuple[int, int], name: str) -> None:
-    if t_us[-1] < span_us[0] or t_us[0] > span_us[1]:
-        raise EvmillError(
-            f"{SPLIT_PINS / name}.yaml divides {span_us[0] / 1e6:.3f} to {span_us[1] / 1e6:.3f} s, but the samples now "
-            f"span {t_us[0] / 1e6:.3f} to {t_us[-1] / 1e6:.3f} s. Delete that file to divide the sequence anew."
-        )
+def _representation_windows_ms(params: Params) -> list[float]:
+    """Gives the lengths of the windows of all representations."""
+    windows_ms: list[float] = []
+    for representation in params.representations:
+        windows_ms += representation.ranges_ms or [representation.window_ms]
+    return windows_ms

@@ -1,4 +1,4 @@
-"""A view's figures and previews, so that the report and the card never open its bulk."""
+"""Sums up each view, so that the report and the dataset card never open its large files."""
 
 from evmill.artifacts.publishing import ViewSummary
 from evmill.engine.steps import step
@@ -10,6 +10,7 @@ from evmill.steps.scopes import View
 
 @step(View, version=4)
 def summary(contents: PublishedParts, out: ViewSummary) -> None:
+    """Writes a view's statistics and its preview pictures."""
     sequence = contents.open()
     previews, files = draw_previews(sequence)
     out.info.write(summarise(sequence) | {"previews": previews})
