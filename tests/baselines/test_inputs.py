@@ -7,7 +7,8 @@ import numpy as np
 import pytest
 
 from evmill.baselines import emot_run, renet_run, yolo
-from evmill.baselines.data import Crops, labelled_runs
+from evmill.baselines.crops import Crops
+from evmill.baselines.data import labelled_runs
 from evmill.baselines.event_inputs import COUNT_LEVELS, voxels_on_grid
 from evmill.baselines.results import scores_of, write_predictions
 from evmill.labels.table import box_table, join
@@ -61,7 +62,7 @@ def is_orange(bgr):
 def test_emot_sees_the_negative_and_the_positive_counts_of_its_window(dataset):
     view, _ = runs_of(dataset, window_ms=20)[0]
     start_us = dataset.sequence("a").event_store().start_us + 5 * 20_000
-    events, picture = dataset.sequence("a").events(start_us, start_us + 20_000), emot_run._polarities(view, 5)
+    events, picture = dataset.sequence("a").events(start_us, start_us + 20_000), emot_run.polarity_counts(view, 5)
     for polarity in (0, 1):
         own = events[events["p"] == polarity]
         counts = np.histogram2d(own["y"], own["x"], (range(65), range(97)))[0].astype(int)
@@ -71,7 +72,7 @@ def test_emot_sees_the_negative_and_the_positive_counts_of_its_window(dataset):
 
 def test_renet_sees_rgb_and_three_ranges_about_the_frames_time(dataset):
     """Frame 2 is at 100 ms, when the square's trailing edge steps from column 13 to 14."""
-    channels = renet_run._nine_channels([10, 30, 50], runs_of(dataset)[0][0], 2)
+    channels = renet_run.nine_channels([10, 30, 50], runs_of(dataset)[0][0], 2)
     assert channels[25, 20, :3].tolist() == pytest.approx([250, 120, 40], abs=6)
     trailing = [list(range(14 - steps, 14 + steps)) for steps in (1, 2, 3)]
     assert [columns_of(channels[..., channel]) for channel in (3, 5, 7)] == trailing
@@ -87,9 +88,9 @@ def test_a_region_without_labels_is_blank(dataset):
     view, windows = runs_of(dataset)[0][0], runs_of(dataset, window_ms=20)[0][0]
     row = int(np.flatnonzero(windows.frames["sample"] == IGNORED_FRAME)[-1])
     inside = np.s_[21:31, int(square_at(300_000)) + 1 : int(square_at(300_000)) + 11]
-    assert not renet_run._nine_channels(None, view, IGNORED_FRAME)[inside].any()
-    assert renet_run._nine_channels(None, view, IGNORED_FRAME - 1)[inside].any()
-    assert not emot_run._polarities(windows, row)[inside].any()
+    assert not renet_run.nine_channels(None, view, IGNORED_FRAME)[inside].any()
+    assert renet_run.nine_channels(None, view, IGNORED_FRAME - 1)[inside].any()
+    assert not emot_run.polarity_counts(windows, row)[inside].any()
 
 
 def test_a_crops_boxes_lie_on_the_object_in_each_frame_however_it_is_scaled_and_mirrored(dataset):
@@ -112,7 +113,7 @@ def test_a_crops_boxes_lie_on_the_object_in_each_frame_however_it_is_scaled_and_
 
 def test_yolos_label_text_lies_on_the_object(dataset):
     checked = 0
-    for data, text in yolo._crops(runs_of(dataset, images="rgb"), ["car"], 20, seed=0):
+    for data, text in yolo.crop_examples(runs_of(dataset, images="rgb"), ["car"], 20, seed=0):
         if text:
             left, top, right, bottom = corners_of(is_orange(cv2.imdecode(np.frombuffer(data, np.uint8), 1))) + 0.5
             shown = [0, (left + right) / 2, (top + bottom) / 2, right - left, bottom - top]

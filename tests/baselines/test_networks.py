@@ -9,7 +9,7 @@ from torch.nn import functional
 from torchvision.ops import box_iou
 
 from evmill.baselines import training
-from evmill.baselines.data import Objects
+from evmill.baselines.crops import ClipObjects
 from evmill.baselines.emot import EmotDetector, McdBlock, Pafpn
 from evmill.baselines.fusions import MIDDLE_FUSIONS, BiDirectionalCalibration, ChannelAttention, SpatialAttention
 from evmill.baselines.renet import ETma, RENet
@@ -127,7 +127,7 @@ def test_cbams_attentions_take_the_mean_and_the_maximum():
 
 
 def test_renets_rate_falls_tenfold_at_the_10th_and_15th_of_30_epochs():
-    rates = [Training(30, 5e-4, in_steps=True).rate_at(epoch / 30) for epoch in (0, 9, 10, 14, 15, 29)]
+    rates = [Training(30, 5e-4, is_stepwise=True).rate_at(epoch / 30) for epoch in (0, 9, 10, 14, 15, 29)]
     assert rates == pytest.approx([5e-4, 5e-4, 5e-5, 5e-5, 5e-6, 5e-6])
 
 
@@ -150,7 +150,7 @@ def scenes(frames, channels):
     boxes = starts[:, None] + 3 * np.arange(frames)[:, None] * [1, 0, 1, 0]
     drawn = [[cv2.rectangle(np.zeros((64, 64)), b[:2], b[2:] - 1, 1, 2) for b in clip] for clip in boxes]
     clips = torch.tensor(np.array(drawn), dtype=torch.float32)[:, :, None].repeat(1, 1, channels, 1, 1)
-    return clips, [Objects(torch.tensor(clip[None]).float(), torch.tensor([i % 2])) for i, clip in enumerate(boxes)]
+    return clips, [ClipObjects(torch.tensor(clip[None]).float(), torch.tensor([i % 2])) for i, clip in enumerate(boxes)]
 
 
 @pytest.mark.parametrize(

@@ -1,99 +1,135 @@
-"""RENet (section III): events at three ranges and RGB, fused at every depth, under a centre-point head for clips."""
+"""RENet (section III): events at three ranges and RGB, fused at every depth, under a centre-point head for clips.
 
+A range is the length of a window of events. A level is a map of features at one resolution, and a width is a number
+of channels.
+"""
+
+from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 from torch.nn import functional
-from torchvision.models.resnet import BasicBlock, resnet18, resnet101
+from torchvision.models.resnet import resnet18, resnet101
 from torchvision.ops import Conv2dNormActivation
 from torchvision.transforms.functional import normalize
 
-from evmill.baselines.data import Objects
+from evmill.baselines.centre_points import CLIP_FRAMES, HeadMaps, centre_point_loss, decode_tubelets
+from evmill.baselines.crops import ClipObjects
 from evmill.baselines.fusions import MIDDLE_FUSIONS, Concatenation
-from evmill.errors import EvmillError
+from evmill.baselines.resnets import load_resnet, narrow_stages, stage_widths, stages_of
 
-CLIP = 3
-STRIDE = 4
-_IMAGENET_MEAN, _IMAGENET_SPREAD = [0.485, 0.456, 0.406], [0.229, 0.224, 0.225]
+_IMAGENET_MEAN = [0.485, 0.456, 0.406]
+"""The mean of red, green and blue that pretrained backbones expect to be taken from a picture."""
+_IMAGENET_DEVIATION = [0.229, 0.224, 0.225]
+"""The standard deviations that they expect it to be divided by."""
+_FIRST_CENTRE_LOGIT = -3
+"""The logit that the centres' map starts at. Nearly all cells are background, and would swamp the first steps."""
 
 
 class ETma(nn.Module):
-    """Eq. 1 to 3: one projection for all three ranges, and a coarser pooling for a longer one."""
+    """E-TMA (eq. 1 to 3), which projects all three ranges alike, and pools a longer one more coarsely."""
 
     def __init__(self, width: int, outputs: int, stride: int = 1) -> None:
         super().__init__()
-        self.project, self.merge = (
-            Conv2dNormActivation(2, width, stride=stride),
-            nn.Conv2d(3 * width, outputs, 3, padding=1),
-        )
+        self.project = Conv2dNormActivation(2, width, stride=stride)
+        self.merge = nn.Conv2d(3 * width, outputs, 3, padding=1)
 
-    def forward(self, ranges: Any) -> Any:
-        pooled = [functional.max_pool2d(self.project(events), 2 << i) for i, events in enumerate(ranges.chunk(3, 1))]
-        return self.merge(torch.cat([functional.interpolate(maps, pooled[0].shape[2:]) for maps in pooled], 1))
+    def forward(self, ranges: Tensor) -> Tensor:
+        pooled = []
+        for counts, side in zip(ranges.chunk(3, 1), (2, 4, 8), strict=True):
+            pooled.append(functional.max_pool2d(self.project(counts), side))
+        finest_shape = pooled[0].shape[2:]
+        enlarged = [functional.interpolate(features, finest_shape) for features in pooled]
+        return self.merge(torch.cat(enlarged, 1))
 
 
 class OneConvolution(nn.Module):
-    """In E-TMA's place, for Table III: all three ranges stacked, or only the middle one."""
+    """A plain convolution over some of the event channels, which stands in for E-TMA in Table III."""
 
     def __init__(self, channels: slice, outputs: int, stride: int) -> None:
         super().__init__()
         self.channels = channels
-        self.conv = nn.Conv2d(len(range(6)[channels]), outputs, 7, 2 * stride, 3)
+        self.conv = nn.Conv2d(channels.stop - channels.start, outputs, 7, 2 * stride, 3)
 
-    def forward(self, ranges: Any) -> Any:
+    def forward(self, ranges: Tensor) -> Tensor:
         return self.conv(ranges[:, self.channels])
 
 
-def _aggregation(kind: str, width: int, outputs: int, stride: int) -> Any:
+def _aggregation(kind: str, width: int, outputs: int, stride: int) -> nn.Module:
+    """Makes the layer that joins the ranges: E-TMA, a convolution of all three, or one of the middle range alone."""
     if kind == "e-tma":
         return ETma(width, outputs, stride)
-    return OneConvolution(slice(6) if kind == "stacked" else slice(2, 4), outputs, stride)
+    channels = slice(0, 6) if kind == "stacked" else slice(2, 4)
+    return OneConvolution(channels, outputs, stride)
 
 
-def _resnet(name: str | None, untrained: Any) -> tuple[Any, list[int]]:
-    """With its stages' widths. `name` is a ResNet of timm's, whose ImageNet weights are fetched."""
-    if name is None:
-        network = untrained()
-    else:
-        import timm
+@dataclass(frozen=True)
+class _Backbones:
+    """RENet's two encoders. Each is a stem, which shrinks the picture to a quarter, and then four stages."""
 
-        try:
-            network = timm.create_model(name, pretrained=True)
-        except (OSError, RuntimeError, ValueError) as error:
-            raise EvmillError(f"`baselines.backbones` names {name}, which timm cannot load: {error}") from None
-        if not isinstance(network, timm.models.ResNet):
-            raise EvmillError(f"`baselines.backbones` names {name}, which is no ResNet.")
-    norms = [[m for m in stage.modules() if isinstance(m, nn.BatchNorm2d)][-1] for stage in _layers(network)]
-    return network, [norm.num_features for norm in norms]
+    rgb: list[nn.Module]
+    events: list[nn.Module]
+    rgb_widths: list[int]
+    event_widths: list[int]
+    decoder_width: int
 
 
-def _layers(network: Any) -> list[Any]:
-    return [network.layer1, network.layer2, network.layer3, network.layer4]
+def _paper_backbones(aggregation: str, names: tuple[str, str] | None) -> _Backbones:
+    """Makes a ResNet-101 for RGB and a ResNet-18 for events, or loads the two ResNets of these names."""
+    rgb_name, event_name = names or (None, None)
+    rgb = load_resnet(rgb_name, resnet101)
+    events = load_resnet(event_name, resnet18)
+
+    rgb_stem = nn.Sequential(rgb.conv1, rgb.bn1, nn.ReLU(), rgb.maxpool)
+    stem_width = events.bn1.num_features
+    joined_ranges = _aggregation(aggregation, stem_width, stem_width, stride=1)
+    event_stem = nn.Sequential(joined_ranges, events.bn1, nn.ReLU(), events.maxpool)
+    return _Backbones(
+        rgb=[rgb_stem, *stages_of(rgb)],
+        events=[event_stem, *stages_of(events)],
+        rgb_widths=stage_widths(rgb),
+        event_widths=stage_widths(events),
+        decoder_width=64,
+    )
 
 
-def _stages(widths: list[int], depth: int) -> Any:
-    """A narrow ResNet's four stages, of torchvision's blocks."""
+def _small_backbones(aggregation: str) -> _Backbones:
+    """Makes two narrow encoders, which a CPU can train."""
+    rgb_widths = [16, 24, 32, 48]
+    event_widths = [16, 16, 32, 48]
+    rgb_stem = Conv2dNormActivation(3, rgb_widths[0], kernel_size=4, stride=4, padding=0)
+    joined_ranges = _aggregation(aggregation, 8, event_widths[0], stride=2)
+    event_stem = nn.Sequential(joined_ranges, nn.BatchNorm2d(event_widths[0]), nn.ReLU())
+    return _Backbones(
+        rgb=[rgb_stem, *narrow_stages(rgb_widths, blocks=2)],
+        events=[event_stem, *narrow_stages(event_widths, blocks=1)],
+        rgb_widths=rgb_widths,
+        event_widths=event_widths,
+        decoder_width=24,
+    )
 
-    def stage(inputs: int, outputs: int, stride: int) -> Any:
-        shortcut = Conv2dNormActivation(inputs, outputs, 1, stride, activation_layer=None)
-        return nn.Sequential(
-            BasicBlock(inputs, outputs, stride, shortcut), *(BasicBlock(outputs, outputs) for _ in range(depth - 1))
-        )
 
-    return nn.ModuleList(stage(widths[max(i - 1, 0)], width, 2 if i else 1) for i, width in enumerate(widths))
+def _head(inputs: int, width: int, outputs: int) -> nn.Module:
+    """Makes one branch of the head."""
+    return nn.Sequential(nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU(), nn.Conv2d(width, outputs, 1))
 
 
-def _pyramid(encoder: Any, inputs: Any) -> list[Any]:
-    levels = [inputs.contiguous(memory_format=torch.channels_last)]
-    for stage in encoder or ():
-        levels.append(stage(levels[-1]))
-    return levels[2:]
+def _levels(encoder: nn.ModuleList | None, inputs: Tensor) -> list[Tensor]:
+    """Gives the outputs of an encoder's four stages, the finest first, or nothing without an encoder."""
+    if encoder is None:
+        return []
+    stem, *stages = encoder
+    features = stem(inputs.contiguous(memory_format=torch.channels_last))
+    levels = []
+    for stage in stages:
+        features = stage(features)
+        levels.append(features)
+    return levels
 
 
 class RENet(nn.Module):
-    """Each frame has nine channels: RGB, then negative and positive counts for each range."""
+    """The whole network. Each frame has nine channels: RGB, then negative and positive counts for each range."""
 
     def __init__(
         self,
@@ -104,107 +140,81 @@ class RENet(nn.Module):
         backbones: tuple[str, str] | None = None,
     ) -> None:
         super().__init__()
-        if size == "paper" or backbones:
-            names = backbones or (None, None)
-            (deep, widths), (shallow, event_widths) = _resnet(names[0], resnet101), _resnet(names[1], resnet18)
-            width, stem = 64, shallow.bn1.num_features
-            rgb_stem = nn.Sequential(deep.conv1, deep.bn1, nn.ReLU(), deep.maxpool)
-            event_stem = nn.Sequential(
-                _aggregation(aggregation, stem, stem, 1), shallow.bn1, nn.ReLU(), shallow.maxpool
-            )
-            rgb_stages, event_stages = _layers(deep), _layers(shallow)
-        else:
-            widths, event_widths, width = [16, 24, 32, 48], [16, 16, 32, 48], 24
-            rgb_stem = Conv2dNormActivation(3, 16, 4, 4, 0)
-            event_stem = nn.Sequential(_aggregation(aggregation, 8, 16, 2), nn.BatchNorm2d(16), nn.ReLU())
-            rgb_stages, event_stages = _stages(widths, 2), _stages(event_widths, 1)
+        is_large = size == "paper" or backbones
+        encoders = _paper_backbones(aggregation, backbones) if is_large else _small_backbones(aggregation)
         self.fusion = fusion if modality == "both" else None
         self.is_pretrained = bool(backbones)
-        self.early = nn.Conv2d(9, 3, 3, padding=1) if self.fusion == "early" else None
-        self.rgb = nn.ModuleList([rgb_stem, *rgb_stages]) if modality != "events" else None
-        self.events = nn.ModuleList([event_stem, *event_stages]) if modality != "rgb" and not self.early else None
-        if self.fusion == "late":
-            self.fusions = nn.ModuleList([Concatenation(widths[-1], event_widths[-1])])
-        elif self.fusion in MIDDLE_FUSIONS:
-            self.fusions = nn.ModuleList(map(MIDDLE_FUSIONS[self.fusion], widths, event_widths))
-            self.carries = nn.ModuleList(nn.Conv2d(fine, coarse, 1, 2) for fine, coarse in pairwise(widths))
-        self.laterals = nn.ModuleList(Conv2dNormActivation(w, width, 1) for w in (widths if self.rgb else event_widths))
-        self.blends = nn.ModuleList(Conv2dNormActivation(width, width) for _ in range(3))
-        self.centre, self.movement, self.extent = (
-            nn.Sequential(nn.Conv2d(inputs, width, 3, padding=1), nn.ReLU(), nn.Conv2d(width, outputs, 1))
-            for inputs, outputs in ((CLIP * width, 1), (CLIP * width, 2 * CLIP), (width, 2))
-        )
-        nn.init.constant_(self.centre[2].bias, -3)
 
-    def features(self, frames: Any) -> Any:
-        """Of single frames, at a quarter of their size."""
-        rgb = normalize(frames[:, :3], _IMAGENET_MEAN, _IMAGENET_SPREAD) if self.is_pretrained else frames[:, :3]
+        # Early fusion mixes all channels into three, and needs only the RGB encoder.
+        self.early = nn.Conv2d(9, 3, 3, padding=1) if self.fusion == "early" else None
+        self.rgb = nn.ModuleList(encoders.rgb) if modality != "events" else None
+        self.events = nn.ModuleList(encoders.events) if modality != "rgb" and not self.early else None
+
+        rgb_widths = encoders.rgb_widths
+        event_widths = encoders.event_widths
+        if self.fusion == "late":
+            self.fusions = nn.ModuleList([Concatenation(rgb_widths[-1], event_widths[-1])])
+        elif self.fusion in MIDDLE_FUSIONS:
+            self.fusions = nn.ModuleList(map(MIDDLE_FUSIONS[self.fusion], rgb_widths, event_widths))
+            self.carries = nn.ModuleList(nn.Conv2d(fine, coarse, 1, 2) for fine, coarse in pairwise(rgb_widths))
+
+        width = encoders.decoder_width
+        level_widths = rgb_widths if self.rgb else event_widths
+        self.laterals = nn.ModuleList(Conv2dNormActivation(inputs, width, 1) for inputs in level_widths)
+        self.blends = nn.ModuleList(Conv2dNormActivation(width, width) for _ in level_widths[1:])
+
+        self.centre = _head(CLIP_FRAMES * width, width, 1)
+        self.movement = _head(CLIP_FRAMES * width, width, 2 * CLIP_FRAMES)
+        self.extent = _head(width, width, 2)
+        nn.init.constant_(self.centre[-1].bias, _FIRST_CENTRE_LOGIT)
+
+    def forward(self, clips: Tensor) -> HeadMaps:
+        features = self.features(clips.flatten(0, 1))
+        return self.heads(features.unflatten(0, clips.shape[:2]))
+
+    def features(self, frames: Tensor) -> Tensor:
+        """Gives the features of single frames of shape (frames, 9, rows, columns), at a quarter of their size."""
+        rgb = frames[:, :3]
+        events = frames[:, 3:]
+        if self.is_pretrained:
+            rgb = normalize(rgb, _IMAGENET_MEAN, _IMAGENET_DEVIATION)
         if self.early:
-            rgb = self.early(torch.cat([rgb, frames[:, 3:]], 1))
-        fused = self._fused(_pyramid(self.rgb, rgb), _pyramid(self.events, frames[:, 3:]))
-        *finer, merged = (lateral(level) for lateral, level in zip(self.laterals, fused, strict=True))
-        for blend, level in zip(self.blends, reversed(finer), strict=True):
+            rgb = self.early(torch.cat([rgb, events], 1))
+        levels = self._fused(_levels(self.rgb, rgb), _levels(self.events, events))
+
+        *finer_levels, merged = (lateral(level) for lateral, level in zip(self.laterals, levels, strict=True))
+        for blend, level in zip(self.blends, reversed(finer_levels), strict=True):
             merged = blend(level + functional.interpolate(merged, scale_factor=2))
         return merged
 
-    def _fused(self, rgb: list[Any], events: list[Any]) -> list[Any]:
+    def heads(self, features: Tensor) -> HeadMaps:
+        """Predicts centres, movements and sizes from features of shape (clips, frames, channels, rows, columns)."""
+        by_clip = features.flatten(1, 2)
+        by_frame = features.flatten(0, 1)
+        log_sides = self.extent(by_frame).unflatten(0, features.shape[:2])
+        centre_logits = self.centre(by_clip)[:, 0]
+        movements = self.movement(by_clip).unflatten(1, (CLIP_FRAMES, 2))
+        return HeadMaps(centre_logits, movements, log_sides)
+
+    def loss(self, clips: Tensor, objects: list[ClipObjects]) -> Tensor:
+        """Gives the loss of a batch of clips."""
+        return centre_point_loss(self(clips), objects)
+
+    @torch.no_grad()
+    def tubelets(self, features: Tensor) -> tuple[Tensor, Tensor]:
+        """Gives corners of shape (objects, frames, 4), and their scores, from the features of one clip's frames."""
+        return decode_tubelets(self.heads(features[None]))
+
+    def _fused(self, rgb: list[Tensor], events: list[Tensor]) -> list[Tensor]:
+        """Fuses the two encoders' levels. With only one encoder, it gives that one's."""
         if not (rgb and events):
             return rgb or events
         if self.fusion == "late":
             return [*rgb[:-1], self.fusions[0](rgb[-1], events[-1])]
-        fused = [fuse(*pair) for fuse, *pair in zip(self.fusions, rgb, events, strict=True)]
+
+        fused = []
+        for fusion, rgb_level, event_level in zip(self.fusions, rgb, events, strict=True):
+            fused.append(fusion(rgb_level, event_level))
         for level, carry in enumerate(self.carries):  # section III-C ends by joining each with the one before
             fused[level + 1] = fused[level + 1] + carry(fused[level])
         return fused
-
-    def heads(self, features: Any) -> tuple[Any, Any, Any]:
-        """From (clips, frames, channels, rows, columns): logits of the middle frame's centres; each frame's centre
-        from there, in cells; and each frame's log size."""
-        together = features.flatten(1, 2)
-        extents = self.extent(features.flatten(0, 1)).unflatten(0, features.shape[:2])
-        return self.centre(together)[:, 0], self.movement(together).unflatten(1, (CLIP, 2)), extents
-
-    def forward(self, clips: Any) -> tuple[Any, Any, Any]:
-        return self.heads(self.features(clips.flatten(0, 1)).unflatten(0, clips.shape[:2]))
-
-    def loss(self, clips: Any, objects: list[Objects]) -> Any:
-        """The MOC detector's: a focal loss on the centres, and L1 on movement and size."""
-        logits, movements, extents = self(clips)
-        y, x = torch.meshgrid(*(torch.arange(side, device=clips.device) for side in logits.shape[1:]), indexing="ij")
-        heat, misfit = torch.zeros_like(logits), logits.new_zeros(())
-        for item, clip in enumerate(objects):
-            if not len(clip.boxes):
-                continue
-            centres, sides = (
-                (clip.boxes[..., :2] + clip.boxes[..., 2:]) / (2 * STRIDE),
-                (clip.boxes[..., 2:] - clip.boxes[..., :2]) / STRIDE,
-            )
-            cells, sigmas = centres[:, CLIP // 2].long(), (sides[:, CLIP // 2] / 8).clamp(0.6)
-            distances = ((torch.stack([x, y], -1) - cells[:, None, None]) / sigmas[:, None, None]).square().sum(-1)
-            heat[item], owners = (-distances / 2).exp().max(0)
-            # The cells about a centre learn its box too, since the peak may fall on any of them.
-            near = heat[item] > 0.4
-            weights = heat[item][near] / torch.bincount(owners[near], heat[item][near])[owners[near]]
-            moves = centres[owners[near]] - torch.stack([x[near], y[near]], -1)[:, None]
-            errors = (movements[item].permute(2, 3, 0, 1)[near] - moves).abs() / sides[owners[near]].sqrt()
-            errors = errors + 2 * (extents[item].permute(2, 3, 0, 1)[near] - sides[owners[near]].log()).abs()
-            misfit = misfit + (errors.mean((1, 2)) * weights).sum()
-        is_centre, likely = heat == 1, logits.sigmoid()
-        focal = torch.where(
-            is_centre,
-            (1 - likely) ** 2 * functional.logsigmoid(logits),
-            likely**2 * (1 - heat) ** 4 * functional.logsigmoid(-logits),
-        )
-        return (2 * misfit - focal.sum()) / is_centre.sum().clamp(2)
-
-    @torch.no_grad()
-    def tubelets(self, features: Any) -> tuple[Any, Any]:
-        """Corners of shape (objects, frames, 4), and scores, from one clip's features."""
-        logits, movements, extents = (head[0] for head in self.heads(features[None]))
-        scores = logits.sigmoid() * (logits == functional.max_pool2d(logits[None], 3, 1, 1)[0])
-        best, places = scores.flatten().topk(min(50, scores.numel()))
-        best, places = best[best > 0.03], places[best > 0.03]
-        y, x = places // scores.shape[1], places % scores.shape[1]
-        centres = movements.permute(2, 3, 0, 1)[y, x] + torch.stack([x, y], -1)[:, None]
-        halves = extents.permute(2, 3, 0, 1)[y, x].clamp(max=7).exp() / 2
-        return torch.cat([centres - halves, centres + halves], -1) * STRIDE, best

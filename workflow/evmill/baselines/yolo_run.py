@@ -4,36 +4,47 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-import cv2
-import numpy as np
+import pandas as pd
 
 from evmill.artifacts.dataset import Baseline
-from evmill.baselines.data import labelled_runs
+from evmill.baselines.data import CAMERAS, decoded, labelled_runs
 from evmill.baselines.results import scores_of, write_predictions
 from evmill.baselines.yolo import input_size, train_yolo
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.labels.detectors.yolo import Network
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.outputs.exports.view import Choice
+from evmill.outputs.exports.view import Choice, ExportView, Run
+
+_DETECTION_BATCH = 8
+"""The trained detector takes this many images at a time."""
 
 
-def run(dataset: Dataset, params: dict[str, Any], weights: Path | None, out: Baseline, task: Task) -> None:
-    choice = Choice("yolo", params["images"], params["labels"])
-    cameras = ("event", "frame") if params["images"] == "fused" else ("event",)
-    training, test = (labelled_runs(dataset, choice, split, cameras) for split in ("train", params["split"]))
-    trained = train_yolo(training, dataset.classes, params, weights, task.scratch, task.threads, task.progress)
+def train_and_score(dataset: Dataset, options: dict[str, Any], weights: Path | None, out: Baseline, task: Task) -> None:
+    """Writes the weights, the predictions and the scores. It starts from `weights`, if there are any.
+
+    `options` are the settings under `baselines`, with the kinds of `images` and `labels` to learn from.
+    """
+    choice = Choice("yolo", options["images"], options["labels"])
+    cameras = CAMERAS["both" if options["images"] == "fused" else "events"]
+    training_runs = labelled_runs(dataset, choice, "train", cameras)
+    scored_runs = labelled_runs(dataset, choice, options["split"], cameras)
+
+    trained = train_yolo(training_runs, dataset.classes, options, weights, task.scratch, task.threads, task.progress)
     shutil.copyfile(trained, out.weights.path)
-    network = Network(
-        out.weights.path, ("detect",), task.threads, params["device"], input_size(training, params["size"])
-    )
-    predictions = []
-    for view, part in test:
-        pictures = (cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR) for data in view.images(part.frames))
-        tables = [
-            box_table(frame=[frame] * len(boxes), label=names, confidence=scores, **named(BOX, boxes))
-            for frame, (boxes, scores, names) in zip(part.frames["frame"], network.detect(pictures, 8), strict=True)
-        ]
-        predictions.append((view, part, join(tables)))
+
+    side_px = input_size(training_runs, options["size"])
+    network = Network(out.weights.path, ("detect",), task.threads, options["device"], side_px)
+    predictions = [(view, run, _detected_boxes(network, view, run)) for view, run in scored_runs]
     write_predictions(out.predictions.path, predictions)
     out.scores.write(scores_of(predictions))
+
+
+def _detected_boxes(network: Network, view: ExportView, run: Run) -> pd.DataFrame:
+    """Gives the table of what the network finds in the images of a run."""
+    pictures = map(decoded, view.images(run.frames))
+    detections = network.detect(pictures, _DETECTION_BATCH)
+    tables = []
+    for frame, (boxes, scores, names) in zip(run.frames["frame"], detections, strict=True):
+        tables.append(box_table(frame=[frame] * len(boxes), label=names, confidence=scores, **named(BOX, boxes)))
+    return join(tables)

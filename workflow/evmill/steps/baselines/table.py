@@ -1,9 +1,7 @@
 """TUMTraf Event's Table VI: the RGB detector, the event detector, and early and late fusion, on all test objects."""
 
-from dataclasses import replace
 from typing import Annotated, Self
 
-import numpy as np
 import pandas as pd
 
 from evmill.artifacts.dataset import Baseline, DatasetIndex
@@ -14,33 +12,30 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
-from evmill.geometry.boxes import areas, clip
-from evmill.geometry.warp import grey
-from evmill.inputs.boxes.box_files import read_boxes
-from evmill.labels.fusion import in_motion_mask
-from evmill.labels.policy import Policy, Timeline, label_by_fusion
-from evmill.labels.table import BOX, box_table, named, rows_by_frame
+from evmill.labels.policy import Policy
 from evmill.outputs.exports.view import Choice, ExportView, Run
-from evmill.steps.baselines.training import YOLO, trains
+from evmill.steps.baselines.training import YOLO, baseline_step
 from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import BaselineRun
 
 _TRAINED = {"EB": "event-yolo", "EF-1": "fused-yolo-moving", "EF-2": "fused-yolo"}
-
-
+"""The baseline behind each of the paper's rows that has a trained network."""
 _FUSION_KEYS = {"event_confidence", "fusion_confidence", "fusion_distance_px", "fusion_event_weight", "fusion_trust"}
+"""The settings under `labels` that shape late fusion."""
 
 
 class BaselineTableSettings(StepSettings):
+    """The split that is scored, the settings of late fusion, and the dataset's classes with their aliases."""
+
     split: str
     fusion: dict[str, float]
     classes: list[tuple[str, list[str]]]
 
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
-        labels = run.params.labels
         if run.name != "table":
             return None
+        labels = run.params.labels
         return cls(
             split=run.params.baselines.split,
             fusion=labels.model_dump(include=_FUSION_KEYS),
@@ -52,63 +47,49 @@ class BaselineTableSettings(StepSettings):
         return True
 
 
-@trains
+def _yolo_runs(run: BaselineRun) -> list[BaselineRun]:
+    """Gives the baselines whose predictions the table compares."""
+    return [other for other in run.dataset.baselines if other.name in YOLO]
+
+
+@baseline_step
 def baseline_table(
     index: DatasetIndex,
-    trained: Annotated[
-        dict[str, Baseline], At(lambda run: [other for other in run.dataset.baselines if other.name in YOLO])
-    ],
+    trained: Annotated[dict[str, Baseline], At(_yolo_runs)],
     detections: Annotated[dict[str, Detections], At(lambda run: run.dataset.views)],
     settings: BaselineTableSettings,
     out: Baseline,
     task: Task,
 ) -> None:
-    from evmill.baselines.data import labelled_runs
-    from evmill.baselines.results import Predictions, scores_of, write_predictions
+    """Writes the predictions and the scores of each of the table's methods."""
+    from evmill.baselines.data import CAMERAS, labelled_runs
+    from evmill.baselines.late_fusion import late_fusions, rgb_boxes
+    from evmill.baselines.results import Predictions, read_predictions, scores_of, write_predictions
 
     policy = Policy.of(LabelSection.model_validate(settings.fusion | {"tracker": "emot"}))
-    methods: dict[str, Predictions] = {name: [] for name in ("RGB", *_TRAINED, "SLF", "STLF")}
-    for view, part in labelled_runs(open_built(index), Choice("table"), settings.split, ("event", "frame")):
-        found = {"RGB": _rgb(detections.get(view.name), view, part, settings, task)}
-        found |= {name: _trained(trained[baseline], view, part) for name, baseline in _TRAINED.items()}
-        timeline = Timeline(
-            part.frames["frame"].to_numpy(), part.frames["t_us"].to_numpy(), np.ones(len(part.frames), bool)
-        )
-        for name in ("SLF", "STLF"):
-            found[name] = label_by_fusion(found["RGB"], found["EB"], timeline, replace(policy, fusion=name.lower()))
-        for name, boxes in found.items():
-            methods[name].append((view, part, boxes.assign(track_id=-1)))
-    for name, predictions in methods.items():
-        write_predictions(out.predictions.path / name, predictions)
-    out.scores.write({name: scores_of(predictions) for name, predictions in methods.items()})
+    methods: dict[str, Predictions] = {}
+    for view, run in labelled_runs(open_built(index), Choice("table"), settings.split, CAMERAS["both"]):
+        detected = _read_detections(detections.get(view.name), view, run, settings, task)
+        found = {"RGB": rgb_boxes(detected, view, run)}
+        for method, baseline in _TRAINED.items():
+            found[method] = read_predictions(trained[baseline].predictions.path, view, run)
+        found |= late_fusions(found["RGB"], found["EB"], run, policy)
+
+        for method, boxes in found.items():
+            methods.setdefault(method, []).append((view, run, boxes.assign(track_id=-1)))
+
+    for method, predictions in methods.items():
+        write_predictions(out.predictions.path / method, predictions)
+    out.scores.write({method: scores_of(predictions) for method, predictions in methods.items()})
     task.notes.unchecked("Unless the test labels were reviewed, they come from the RGB detector, and so favour it.")
 
 
-def _rgb(
-    detections: Detections | None, view: ExportView, part: Run, settings: BaselineTableSettings, task: Task
+def _read_detections(
+    detections: Detections | None, view: ExportView, run: Run, settings: BaselineTableSettings, task: Task
 ) -> pd.DataFrame:
-    sequence = view.sequence
+    """Reads the RGB detector's boxes in the frames of a run, on the grid and with the dataset's classes."""
     if detections is None:
         raise EvmillError(f"{view.name} has no RGB detections to compare with. See `labels.detector` in params.yaml.")
-    samples = {key: part.frames[key].to_numpy() for key in ("frame", "t_us")}
-    boxes = LabelSources(task, settings.classes, samples, sequence.calibration).detected(detections)[0]
-    boxes[BOX] = clip(boxes[BOX].to_numpy(), view.size)
-    boxes = boxes[areas(boxes[BOX].to_numpy()) > 4].reset_index(drop=True)
-    moving, rows_of = np.zeros(len(boxes), bool), rows_by_frame(boxes)
-    for row, frame in part.frames["frame"].items():
-        if frame in rows_of:
-            neighbour = row - 1 if row else min(1, len(sequence) - 1)
-            pair = (grey(np.asarray(sequence[i].rgb)) for i in (row, neighbour))
-            moving[rows_of[frame]] = in_motion_mask(boxes[BOX].to_numpy()[rows_of[frame]], *pair)
-    return boxes.assign(moving=moving)
-
-
-def _trained(baseline: Baseline, view: ExportView, part: Run) -> pd.DataFrame:
-    frames = set(part.frames["frame"])
-    found = [
-        box for box in read_boxes(baseline.predictions.path / view.name / "boxes.json").boxes if box.image in frames
-    ]
-    columns = {"frame": [box.image for box in found], "label": [box.label for box in found]}
-    return box_table(
-        **columns, confidence=[box.confidence for box in found], **named(BOX, np.array([box.box for box in found]))
-    )
+    samples = {"frame": run.frames["frame"].to_numpy(), "t_us": run.frames["t_us"].to_numpy()}
+    sources = LabelSources(task, settings.classes, samples, view.sequence.calibration)
+    return sources.detected(detections)[0]

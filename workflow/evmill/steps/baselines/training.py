@@ -1,4 +1,4 @@
-"""The baselines that train a network."""
+"""The steps that train and score one network each."""
 
 from importlib.util import find_spec
 from pathlib import Path
@@ -14,27 +14,38 @@ from evmill.labels.detectors.devices import torch_device
 from evmill.steps.scopes import BaselineRun
 
 YOLO = {"event-yolo": ("event", "moving"), "fused-yolo": ("fused", "all"), "fused-yolo-moving": ("fused", "moving")}
-"""The images and the labels of each."""
+"""The kind of images and the kind of labels that each YOLO baseline learns from."""
 _OWN_KEYS = {
     "emot": {"window_ms", "mcd", "motion_cues"},
     "renet": {"modality", "ranges_ms", "fusion", "aggregation", "backbones"},
     "ramnet": {"modality"},
 }
+"""The settings under `baselines` that shape only one of the other networks. A change of them retrains no other."""
+_SHARED_KEYS = {"size", "steps", "seed", "split"}
+"""The settings under `baselines` that shape every network."""
+
 NAMES = (*YOLO, *_OWN_KEYS, "table")
-trains = step(BaselineRun, version=2)
+"""The baselines that `evmill baseline` takes."""
+
+baseline_step = step(BaselineRun, version=2)
+"""Declares a baseline's step. They all share one version."""
 
 
 class TrainingSettings(StepSettings):
+    """The settings of one network's training. Each subclass applies to the baselines of one step."""
+
     training: dict[str, Any]
+    """The settings under `baselines` that shape this network."""
     device: str
     workers: Resource[int]
     weights: Movable[list[Path]] = []
 
     @classmethod
-    def with_keys(cls, run: BaselineRun, weights: list[Path], **more: str) -> Self:
+    def for_run(cls, run: BaselineRun, weights: list[Path] | None = None, **more: str) -> Self:
+        """Takes a baseline's settings from params.yaml, and adds `more` to its `training`."""
         stated = run.params.baselines
-        training = stated.model_dump(include={"size", "steps", "seed", "split", *_OWN_KEYS.get(run.name, ())})
-        return cls.taking(stated, training=training | more, weights=weights)
+        keys = _SHARED_KEYS | _OWN_KEYS.get(run.name, set())
+        return cls.taking(stated, training=stated.model_dump(include=keys) | more, weights=weights or [])
 
     @property
     def runs_network(self) -> bool:
@@ -42,6 +53,7 @@ class TrainingSettings(StepSettings):
 
     @property
     def options(self) -> dict[str, Any]:
+        """All that a network's `train_and_score` needs to know, with the device as torch names it."""
         return self.training | {"device": torch_device(self.device), "workers": self.workers}
 
 
@@ -51,52 +63,60 @@ class YoloTrainingSettings(TrainingSettings):
         if run.name not in YOLO:
             return None
         images, labels = YOLO[run.name]
-        return cls.with_keys(run, run.dataset.weights.get("baselines.yolo_weights", []), images=images, labels=labels)
+        weights = run.dataset.weights.get("baselines.yolo_weights", [])
+        return cls.for_run(run, weights, images=images, labels=labels)
 
 
 class EmotSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
-        return cls.with_keys(run, []) if run.name == "emot" else None
+        return cls.for_run(run) if run.name == "emot" else None
 
 
 class RenetSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
-        if run.name == "renet" and run.is_wanted and run.params.baselines.backbones and not find_spec("timm"):
+        if run.name != "renet":
+            return None
+        if run.is_wanted and run.params.baselines.backbones and not find_spec("timm"):
             raise EvmillError('`baselines.backbones` needs timm. Install it with `pip install ".[huggingface]"`.')
-        return cls.with_keys(run, []) if run.name == "renet" else None
+        return cls.for_run(run)
 
 
 class RamnetSettings(TrainingSettings):
     @classmethod
     def of(cls, run: BaselineRun) -> Self | None:
-        return cls.with_keys(run, []) if run.name == "ramnet" else None
+        return cls.for_run(run) if run.name == "ramnet" else None
 
 
-@trains
+@baseline_step
 def baseline_yolo(index: DatasetIndex, settings: YoloTrainingSettings, out: Baseline, task: Task) -> None:
-    from evmill.baselines.yolo_run import run
+    """Trains and scores TUMTraf Event's event detector, or its early fusion."""
+    from evmill.baselines.yolo_run import train_and_score
 
-    run(open_built(index), settings.options, next(iter(settings.weights), None), out, task)
+    weights = next(iter(settings.weights), None)
+    train_and_score(open_built(index), settings.options, weights, out, task)
 
 
-@trains
+@baseline_step
 def baseline_emot(index: DatasetIndex, settings: EmotSettings, out: Baseline, task: Task) -> None:
-    from evmill.baselines.emot_run import run
+    """Trains TUMTraf EMOT's detector, and scores it with its tracker."""
+    from evmill.baselines.emot_run import train_and_score
 
-    run(open_built(index), settings.options, out, task)
+    train_and_score(open_built(index), settings.options, out, task)
 
 
-@trains
+@baseline_step
 def baseline_renet(index: DatasetIndex, settings: RenetSettings, out: Baseline, task: Task) -> None:
-    from evmill.baselines.renet_run import run
+    """Trains and scores RENet, which finds moving objects."""
+    from evmill.baselines.renet_run import train_and_score
 
-    run(open_built(index), settings.options, out, task)
+    train_and_score(open_built(index), settings.options, out, task)
 
 
-@trains
+@baseline_step
 def baseline_ramnet(index: DatasetIndex, settings: RamnetSettings, out: Baseline, task: Task) -> None:
-    from evmill.baselines.ramnet_run import run
+    """Trains and scores RAM Net, which predicts depth."""
+    from evmill.baselines.ramnet_run import train_and_score
 
-    run(open_built(index), settings.options, out, task)
+    train_and_score(open_built(index), settings.options, out, task)
