@@ -102,3 +102,9 @@ def test_damaged_face_weights_are_named(tmp_path):
 )
 def test_the_switch(stated, is_on):
     assert Params.model_validate({"anonymise": stated}).anonymise.enabled == is_on
+
+
+def test_of_two_boxes_that_nearly_coincide_the_larger_is_blurred():
+    boxes = np.array([[100.0, 100, 98, 98], [100, 100, 100, 100]])
+    ((region,),) = regions_to_blur({"vehicles": [boxes]}, T_US[:1], 0)
+    assert region.box.tolist() == pytest.approx([95, 140, 110, 60])

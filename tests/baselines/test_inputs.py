@@ -1,6 +1,7 @@
 """What the networks are shown lies where their labels say, and what they answer is scored and stored as it came."""
 
 import json
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -10,8 +11,9 @@ from evmill.baselines import emot_run, renet_run, yolo
 from evmill.baselines.crops import Crops
 from evmill.baselines.data import labelled_runs
 from evmill.baselines.event_inputs import COUNT_LEVELS, voxels_on_grid
-from evmill.baselines.results import scores_of, write_predictions
-from evmill.labels.table import box_table, join
+from evmill.baselines.late_fusion import rgb_boxes
+from evmill.baselines.results import read_predictions, scores_of, write_predictions
+from evmill.labels.table import BOX, box_table, join
 from evmill.outputs.exports.view import Choice
 from support.project import Project
 from support.tiny import save_tiny, square_at
@@ -140,3 +142,17 @@ def test_predictions_are_stored_from_the_images_edge_and_by_their_nearest_sample
     stored = json.loads((tmp_path / "a" / "boxes.json").read_text())["annotations"]
     nearest = np.abs(run.frames["t_us"].to_numpy() - 100_000).argmin()
     assert [box["bbox"] for box in stored if box["image_id"] == 2] == [[run.frames["frame"].iloc[nearest], 20, 12, 10]]
+
+
+def test_stored_predictions_are_read_back_for_the_frames_of_one_run(dataset, tmp_path):
+    ((view, run),) = runs_of(dataset)
+    boxes = box_table(frame=[1, 9], x=10, y=20, w=12, h=10, label="car", confidence=0.5)
+    write_predictions(tmp_path, [(view, run, boxes)])
+    read = read_predictions(tmp_path, view, replace(run, frames=run.frames[:5]))
+    assert read[["frame", "label", "confidence", *BOX]].to_numpy().tolist() == [[1, "car", 0.5, 10, 20, 12, 10]]
+
+
+def test_late_fusion_takes_only_the_rgb_boxes_on_changed_pixels_for_moving(dataset):
+    ((view, run),) = runs_of(dataset)
+    detections = box_table(frame=[2, 2, 2], x=[14, 70, 200], y=[20, 45, 20], w=12, h=12)
+    assert rgb_boxes(detections, view, run)["moving"].tolist() == [True, False], "the third is off the grid"

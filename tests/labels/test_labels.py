@@ -9,6 +9,7 @@ from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.quality import unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.labels.tracking import track_emot, track_sort
+from evmill.labels.tracks import between_boxes
 from support.labelling import fusion_scores, moving_flag_results, policy_of, policy_scores
 
 
@@ -182,3 +183,10 @@ def test_exposure():
         [],
         ["overexposed"],
     ]
+
+
+def test_a_gap_is_filled_in_perspective():
+    """An object that is 10 px tall at 30 m and 30 px at 10 m is 15 px tall half way, at 20 m."""
+    boxes = box_table(frame=[0, 2], t_us=[0, 80_000], track_id=1, x=0, y=0, w=[10, 30], h=[10, 30])
+    filled = between_boxes(boxes, np.arange(3), 40_000 * np.arange(3), 100_000)
+    assert filled["h"].tolist() == pytest.approx([15])

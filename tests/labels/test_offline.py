@@ -2,8 +2,11 @@ import cv2
 import numpy as np
 import pytest
 
-from evmill.labels.offline.candidates import Footage
+from evmill.geometry.boxes import iou
+from evmill.labels.offline.candidates import Footage, candidates_of
 from evmill.labels.offline.event_motion import event_velocity
+from evmill.labels.offline.extending import extended
+from evmill.labels.offline.tracklets import tracklets
 from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.table import BOX, box_table, join
 from support.labelling import policy_of
@@ -91,3 +94,29 @@ def test_events_link_objects_that_outrun_the_frames():
 def test_the_shortest_recordings_and_empty_ones(count):
     assert len(labels([walker(range(count), 10, 2, 0.7)], count)) == count
     assert len(labels([], count)) == 0
+
+
+def test_a_sure_box_that_jolts_keeps_an_iou_of_nine_tenths_with_its_detection():
+    detections = walker(range(30), 10, 2, 0.8)
+    detections.loc[15, "x"] += 4
+    smoothed = labels([detections], 30)
+    assert iou(smoothed[BOX].to_numpy(), detections[BOX].to_numpy()).diagonal().min() >= 0.9
+
+
+def candidates(*parts):
+    detections = join(list(parts))
+    frames = np.unique(detections["frame"])
+    return candidates_of(detections, frames, 40_000 * frames, Footage())
+
+
+@pytest.mark.parametrize(("second_x", "tracks"), [(97, [[0], [1], [2]]), (60, [[0, 1], [2]])])
+def test_a_box_with_two_likely_successors_is_linked_to_neither(second_x, tracks):
+    found = candidates(walker([0], 100, 0), walker([1], 102, 0), walker([1], second_x, 0))
+    assert [track.tolist() for track in tracklets(found, np.ones(3, bool))] == tracks
+
+
+@pytest.mark.parametrize(("weak_x", "rows"), [(101, [0, 3]), (104, [0])])
+def test_a_track_takes_a_weak_box_unless_that_is_a_double_of_its_neighbours(weak_x, rows):
+    found = candidates(walker([0], 100, 0), walker([0, 1], 106, 0), walker([1], weak_x, 0, 0.2))
+    _, track = extended(found, [np.array([1, 2]), np.array([0])])
+    assert track.tolist() == rows
