@@ -49,6 +49,7 @@ def test_the_event_detector_goes_back_into_late_fusion(built, tmp_path):
     project = built.copy(tmp_path / "project")
     assert scores_of(project, "event-yolo")["truth_boxes"] == 12
     shutil.copyfile(project.built / "baselines" / "event-yolo" / "weights.pt", project.root / "events.pt")
+    assert str(tmp_path).encode() not in (project.root / "events.pt").read_bytes()
     project.set(labels={"event_weights": "events.pt", "fusion": "slf", "image_size": 96})
     assert "event_detections/night" in project.build("evmill", "stage", "build")
 

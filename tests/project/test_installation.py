@@ -38,7 +38,7 @@ def checkout(tmp_path_factory):
 
 
 def installed(folder, requirement, with_dependencies):
-    """Without its own dependencies, the environment borrows the tests', but never their evmill or their torch."""
+    """Without its own dependencies, the environment borrows the tests', but never their evmill or their extras."""
     run(sys.executable, "-m", "venv", folder)
     flags = ["--constraint", ROOT / "constraints.txt"] if with_dependencies else ["--no-deps"]
     run(folder / "bin" / "python", "-m", "pip", "install", "--quiet", *flags, requirement)
@@ -46,7 +46,7 @@ def installed(folder, requirement, with_dependencies):
         packages = next(folder.glob("lib/*/site-packages"))
         for entry in os.scandir(site.getsitepackages()[0]):
             if not (packages / entry.name).exists() and not any(
-                word in entry.name for word in ("evmill", "torch", "ultralytics")
+                word in entry.name for word in ("evmill", "torch", "ultralytics", "track", "sklearn")
             ):
                 (packages / entry.name).symlink_to(entry.path)
     return folder / "bin" / "evmill"
@@ -71,6 +71,21 @@ def test_from_a_wheel(checkout, tmp_path):
     Project(folder).set(labels={"weights": "net.pt"})
     refusal = subprocess.run([evmill, "build"], cwd=folder, env=env, capture_output=True, text=True)
     assert (refusal.returncode, "needs the `models` extra" in refusal.stderr) == (1, True)
+    assert "ap50" in run(evmill, "evaluate", "boxes", ".", ".", "--json", cwd=folder, env=env)
+    command = [evmill, "evaluate", "tracks", ".", "."]
+    refusal = subprocess.run(command, cwd=folder, env=env, capture_output=True, text=True)
+    assert (refusal.returncode, "needs the `tracking` extra" in refusal.stderr) == (1, True)
+
+
+def test_an_opencv_without_libgl_is_told_with_its_mend(tmp_path):
+    fault = "libGL.so.1: cannot open shared object file: No such file or directory"
+    (tmp_path / "cv2.py").write_text(f"raise ImportError({fault!r})")
+    project = Project.create(tmp_path / "project")
+    env = project.environment | {"PYTHONPATH": str(tmp_path)}
+    refusal = subprocess.run(["evmill", "build"], cwd=project.root, env=env, capture_output=True, text=True)
+    assert refusal.returncode == 1
+    assert "opencv-python-headless" in refusal.stderr
+    assert "Traceback" not in refusal.stderr
 
 
 def test_a_git_url_installs_the_rules_and_templates(checkout, tmp_path):

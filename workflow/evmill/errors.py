@@ -59,12 +59,12 @@ def is_disk_full(fault: BaseException | str) -> bool:
     return any(phrase in str(fault) for phrase in phrases)
 
 
-def counted(count: int, plural: str) -> str:
+def counted(count: float, plural: str) -> str:
     """Gives a count with its noun, as in "1 box" and "1,200 boxes"."""
     noun = plural
     if count == 1:
-        noun = re.sub(r"(?<=x)es$|(?<=ch)es$|s$", "", plural)
-    return f"{count:,} {noun}"
+        noun = re.sub(r"(?<=x)es$|(?<=ch)es$|(?<=ss)es$|s$", "", plural)
+    return f"{count:,.0f} {noun}"
 
 
 @dataclass(frozen=True, order=True)

@@ -11,7 +11,7 @@ import pytest
 from markdown_it import MarkdownIt
 
 from evmill.dataset.reader import Dataset, LocalStore
-from evmill.errors import Notes
+from evmill.errors import Notes, counted
 from evmill.labels.reviewing.audit import AuditSummary
 from evmill.labels.table import box_table
 from evmill.outputs.report.card import dataset_card
@@ -21,7 +21,7 @@ from evmill.outputs.report.previews import draw_previews
 from evmill.outputs.report.statistics import Statistics, measure
 from evmill.outputs.report.summary import summarise
 from evmill.outputs.report.verdict import Verdict
-from evmill.outputs.report.wording import as_markdown, as_markdown_with_code, counted
+from evmill.outputs.report.wording import as_markdown, as_markdown_with_code
 from support import objects
 from support.project import Project
 from support.published import DESCRIPTION, HOSTILE, released_project

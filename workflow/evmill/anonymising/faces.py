@@ -9,8 +9,6 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
 
-NEEDS_EXTRA = 'Anonymising needs its extra. Install it with `pip install ".[anonymise]"` in a checkout of evmill.'
-
 _LEAST_SIDE_PX = 640
 """A picture whose longer side is below this is enlarged, since the network misses faces under about 12 px."""
 _MOST_ENLARGEMENT = 2
@@ -21,10 +19,8 @@ class FaceFinder:
     """The face detector. `weights` is another CenterFace model as ONNX, in place of the one that `deface` brings."""
 
     def __init__(self, confidence: float, weights: Path | None = None) -> None:
-        try:
-            from deface.centerface import CenterFace
-        except ImportError:
-            raise EvmillError(NEEDS_EXTRA) from None
+        from deface.centerface import CenterFace
+
         try:
             self._network = CenterFace(None if weights is None else str(weights), backend="opencv")
         except cv2.error as error:

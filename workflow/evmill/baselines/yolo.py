@@ -125,6 +125,24 @@ def train_yolo(
     return last
 
 
+def save_network(checkpoint: Path, path: Path) -> None:
+    """Writes a checkpoint's network as weights that Ultralytics loads.
+
+    The checkpoint also has the date, this machine's paths and a git remote's address, which a release must not show.
+    """
+    import torch
+
+    content = torch.load(checkpoint, weights_only=False)
+    network = content["model"]
+    arguments = {name: content["train_args"][name] for name in ("task", "imgsz")}
+    network.args = arguments
+    network.yaml.pop("yaml_file", None)
+    vars(network).pop("pt_path", None)
+    kept = {name: content[name] for name in ("version", "license", "epoch")}
+    with open(path, "wb") as file:  # given a path, torch would write its name into the file
+        torch.save(kept | {"model": network, "train_args": arguments}, file)
+
+
 def crop_examples(runs: ViewRuns, classes: list[str], count: int, seed: int) -> Iterator[YoloExample]:
     """Gives this many random crops of the runs' images, with their labels."""
 

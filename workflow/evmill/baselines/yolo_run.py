@@ -1,6 +1,5 @@
 """Trains and scores an Ultralytics detector on the event images or on the blends."""
 
-import shutil
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ import pandas as pd
 from evmill.artifacts.dataset import Baseline
 from evmill.baselines.data import CAMERAS, decoded, labelled_runs
 from evmill.baselines.results import scores_of, write_predictions
-from evmill.baselines.yolo import input_size, train_yolo
+from evmill.baselines.yolo import input_size, save_network, train_yolo
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.labels.detectors.yolo import Network
@@ -31,7 +30,7 @@ def train_and_score(dataset: Dataset, options: dict[str, Any], weights: Path | N
     scored_runs = labelled_runs(dataset, choice, options["split"], cameras)
 
     trained = train_yolo(training_runs, dataset.classes, options, weights, task.scratch, task.threads, task.progress)
-    shutil.copyfile(trained, out.weights.path)
+    save_network(trained, out.weights.path)
 
     side_px = input_size(training_runs, options["size"])
     network = Network(out.weights.path, ("detect",), task.threads, options["device"], side_px)

@@ -20,6 +20,7 @@ from evmill.cli import (
     showing,
 )
 from evmill.errors import DISK_FULL, EvmillError, is_disk_full
+from evmill.extras import mend_for_opencv
 
 _COMMANDS = (
     sequences.init,
@@ -76,6 +77,10 @@ def main() -> None:
         app(prog_name="evmill")
     except EvmillError as error:
         sys.exit(str(error))
+    except ImportError as error:
+        if mend := mend_for_opencv(error):
+            sys.exit(mend)
+        raise
     except OSError as error:
         if is_disk_full(error):
             sys.exit(DISK_FULL)

@@ -82,8 +82,8 @@ def get(
 
     Run it again to go on after a break. --split, --sequence and --export may be repeated.
     """
+    from evmill.errors import counted
     from evmill.outputs.publishing.getting import Fetched, FetchRequest, get_release
-    from evmill.outputs.report.wording import counted
 
     request = FetchRequest(split or (), sequence or (), export or ())
     with progress_bar() as show:

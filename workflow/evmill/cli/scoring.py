@@ -7,6 +7,7 @@ import typer
 
 from evmill.cli.printing import AsJson, show, warn
 from evmill.errors import EvmillError, Notes
+from evmill.extras import need_extra
 
 app = typer.Typer(help="Score boxes, tracks, depth or flow against the truth.", no_args_is_help=True)
 
@@ -112,14 +113,18 @@ def _score(
     rev: str | None,
 ) -> None:
     """Prints the scores of "boxes" or of "tracks", for the whole truth and for each of its tags."""
-    from evmill.outputs.evaluation.boxes import box_scores
     from evmill.outputs.evaluation.pairs import by_tag, load_pairs
-    from evmill.outputs.evaluation.tracks import track_scores
+
+    if kind == "boxes":
+        from evmill.outputs.evaluation.boxes import box_scores as scores_of
+    else:
+        need_extra("tracking", "Scoring tracks")
+        from evmill.outputs.evaluation.tracks import track_scores as scores_of
 
     image_size = _parse_size(size) if size else None
     notes = Notes()
     pairs = load_pairs(truth, result, notes, any_class, moving, split, image_size, benchmark, rev)
-    scores = by_tag(box_scores if kind == "boxes" else track_scores, pairs)
+    scores = by_tag(scores_of, pairs)
     warn(notes.notices)
     show(scores, as_json)
 

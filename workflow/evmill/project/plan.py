@@ -18,12 +18,13 @@ from evmill.engine.planner import Planner
 from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
+from evmill.extras import need_extra
 from evmill.inputs.recordings.discovery import Recording, describe, simulated
 from evmill.inputs.recordings.stated import SEQUENCES
 from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, check_name, is_junk
 from evmill.project.recorded_plan import Owner, RecordedPlan, owner_of
 from evmill.project.rigs import Rigs, states_calibration
-from evmill.project.weights import need_models, wanted_weights, weight_files
+from evmill.project.weights import wanted_weights, weight_files
 from evmill.steps.baselines.training import NAMES, YOLO
 from evmill.steps.publish.splits import pin_cuts
 from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
@@ -125,6 +126,8 @@ def make_plan(
     params = load_params()
     recorded = RecordedPlan(workspace, params)
     recordings, problems = _recordings(params, recorded)
+    if params.labels.tracker == "sort":
+        need_extra("tracking", f"{PARAMS}: `labels.tracker: sort`")
     baselines = _baselines(params, baseline)
     wanted = wanted_weights(params, for_baseline=not YOLO.keys().isdisjoint(baselines))
     weights = {setting: weight_files(setting, value, workspace, may_fetch) for setting, value in wanted.items()}
@@ -248,7 +251,7 @@ def _baselines(params: Params, requested: str | None) -> dict[str, bool]:
     if requested is not None:
         if requested not in NAMES:
             raise EvmillError(f"There is no baseline {requested}. Choose among {', '.join(NAMES)}.")
-        need_models("A baseline")
+        need_extra("models", "A baseline")
     if requested == "emot" and params.baselines.window_ms not in params.event_images.windows_ms:
         raise EvmillError(f"{PARAMS}: `baselines.window_ms` must be one of `event_images.windows_ms`.")
     wanted = {"table", *YOLO} if requested == "table" else {requested}

@@ -2,11 +2,11 @@
 
 import os
 import re
-from importlib.util import find_spec
 from pathlib import Path
 
 from evmill.config.params import Params
 from evmill.errors import EvmillError
+from evmill.extras import need_extra
 from evmill.inputs.onnx_files import side_file_names
 from evmill.layout import BUILD, PARAMS, WEIGHTS
 from evmill.versioning.workspace import NotFetched, Workspace
@@ -60,16 +60,6 @@ def weight_files(setting: str, value: str, workspace: Workspace, may_fetch: bool
     return [path]
 
 
-def need_models(purpose: str, libraries: tuple[str, ...] = ("torch", "ultralytics"), extra: str = "models") -> None:
-    """Raises an error that names the extra to install, unless these libraries are installed."""
-    for library in libraries:
-        if find_spec(library) is None:
-            raise EvmillError(
-                f"{purpose} needs the `{extra}` extra ({library} is not installed). "
-                f'Install it with `pip install ".[{extra}]"` in a checkout of evmill.'
-            )
-
-
 def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """Finds the file of weights that a setting names, or the config.json of a Hugging Face model.
 
@@ -78,13 +68,10 @@ def find_weights(setting: str, value: str, may_fetch: bool) -> Path:
     """
     subject = f"{PARAMS}: `{setting}`"
     if _names_model_folder(setting, value):
-        need_models(subject, ("torch", "transformers"), "huggingface")
+        need_extra("huggingface", subject)
         return _find_model_folder(setting, value, may_fetch) / _MODEL_CONFIG
 
-    if _runs_in_onnxruntime(setting, value):
-        need_models(subject, ("onnxruntime",), "onnx")
-    else:
-        need_models(subject)
+    need_extra("onnx" if _runs_in_onnxruntime(setting, value) else "models", subject)
 
     path = _find_local_file(setting, value) or _fetch_from_ultralytics(value, may_fetch)
     if path is None:

@@ -5,11 +5,12 @@ from dataclasses import dataclass
 from typing import Literal
 
 from evmill.dataset.splits import SPLITS
+from evmill.errors import counted
 from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report.statistics import Statistics
 from evmill.outputs.report.summary import SIZE_EDGES_PX
 from evmill.outputs.report.verdict import Verdict
-from evmill.outputs.report.wording import counted, percent, some
+from evmill.outputs.report.wording import percent, some
 
 Level = Literal["stop", "care", "fact"]
 """How grave a finding is: one should not train yet, one should mind it, or it is only good to know."""

@@ -7,8 +7,9 @@ from typing import Any
 import jinja2
 from markupsafe import Markup, escape
 
+from evmill.errors import counted
+
 _CODE = re.compile(r"`([^`\n]+)`")
-_PLURAL_ENDING = re.compile(r"(?<=x)es$|(?<=ss)es$|s$")
 _WITHOUT_OUTER_SPACE = re.compile(r"\S(.*\S)?")
 
 _MARKDOWN_SYMBOL = re.compile(r"([\\`*_\[\]|~$#])")
@@ -36,13 +37,6 @@ _MINUTES_FROM_S = 120
 """A duration is given in minutes from two minutes on."""
 _HOURS_FROM_S = 7200
 """A duration is given in hours from two hours on."""
-
-
-def counted(number: float, noun: str) -> str:
-    """Puts a number before a regular plural, such as `boxes` or `labelled samples`, which is made singular for 1."""
-    if number == 1:
-        noun = _PLURAL_ENDING.sub("", noun)
-    return f"{number:,.0f} {noun}"
 
 
 def percent(share: float) -> str:

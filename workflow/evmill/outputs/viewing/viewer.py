@@ -4,13 +4,13 @@ import os
 import subprocess
 import sys
 import tempfile
-from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
 from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
+from evmill.extras import need_extra
 from evmill.outputs.viewing.films import SUFFIXES, Progress, save_film
 
 _RERUN_SUFFIX = ".rrd"
@@ -48,8 +48,8 @@ def _check_request(save: Path | None, suffix: str) -> None:
     """Refuses an unknown kind of file, and whatever needs Rerun or a display where there is none."""
     if save is not None and (suffix not in (_RERUN_SUFFIX, *SUFFIXES) or save.is_dir()):
         raise EvmillError(f"{save} is no name for a view. Give one that ends in .mp4, .gif, .png or .rrd.")
-    if suffix == _RERUN_SUFFIX and find_spec("rerun") is None:
-        raise EvmillError('Rerun needs its extra: `pip install ".[view]"` in a checkout. `--save FILE.mp4` does not.')
+    if suffix == _RERUN_SUFFIX:
+        need_extra("view", "Rerun", advice="`--save FILE.mp4` works without it.")
     has_display = sys.platform != "linux" or "DISPLAY" in os.environ or "WAYLAND_DISPLAY" in os.environ
     if save is None and not has_display:
         raise EvmillError("There is no display. Write a video with `--save FILE.mp4`, or for Rerun `--save FILE.rrd`.")

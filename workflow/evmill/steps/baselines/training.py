@@ -1,6 +1,5 @@
 """The steps that train and score one network each."""
 
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, Self
 
@@ -9,7 +8,7 @@ from evmill.dataset.reader import open_built
 from evmill.engine.settings import Movable, Resource, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.errors import EvmillError
+from evmill.extras import need_extra
 from evmill.labels.detectors.devices import torch_device
 from evmill.steps.scopes import BaselineRun
 
@@ -27,7 +26,7 @@ _SHARED_KEYS = {"size", "steps", "seed", "split"}
 NAMES = (*YOLO, *_OWN_KEYS, "table")
 """The baselines that `evmill baseline` takes."""
 
-baseline_step = step(BaselineRun, version=2)
+baseline_step = step(BaselineRun, version=3)
 """Declares a baseline's step. They all share one version."""
 
 
@@ -78,8 +77,8 @@ class RenetSettings(TrainingSettings):
     def of(cls, run: BaselineRun) -> Self | None:
         if run.name != "renet":
             return None
-        if run.is_wanted and run.params.baselines.backbones and not find_spec("timm"):
-            raise EvmillError('`baselines.backbones` needs timm. Install it with `pip install ".[huggingface]"`.')
+        if run.is_wanted and run.params.baselines.backbones:
+            need_extra("huggingface", "`baselines.backbones`")
         return cls.for_run(run)
 
 

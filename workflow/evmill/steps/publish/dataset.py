@@ -45,7 +45,7 @@ class DatasetSettings(StepSettings):
         return cls(sequences=sequences, missing=dict(sorted(missing.items())), splits=sorted(splits))
 
 
-@step(Dataset, version=2, reads_keys=True)
+@step(Dataset, version=3, reads_keys=True)
 def dataset(
     views: Annotated[dict[str, Published], At(lambda whole: whole.views)],
     settings: DatasetSettings,
@@ -124,17 +124,20 @@ def _note_empty_splits(counts: dict[str, int], settings: DatasetSettings, task: 
     empty = [split for split in SPLITS if split in settings.splits and not counts[split]]
     if empty:
         verb = "stays" if len(empty) == 1 else "stay"
-        task.notes.holds(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
+        task.notes.omitted(f"The dataset is too small to fill every split: {' and '.join(empty)} {verb} empty.")
 
 
 def _unlabelled_splits(views: dict[str, Published], tables: _SplitTables) -> list[str]:
     """Gives the splits that have samples, but no labelled one."""
     filled = set()
-    labelled = set()
+    labelled: set[str] = set()
     for name, table in tables.items():
+        splits = set(table["split"])
+        filled |= splits
+        if splits <= labelled:  # its labels can tell nothing new, and so are not read
+            continue
         frames = views[name].labels.frames.read()
         is_labelled = np.isin(table["frame"], frames["frame"][frames["labelled"]])
-        filled |= set(table["split"])
         labelled |= set(table["split"][is_labelled])
     if not labelled:  # a dataset without any labels is meant for something else
         return []

@@ -40,7 +40,7 @@ class ReportSettings(StepSettings):
         )
 
 
-@step(Dataset, version=4, reads_keys=True)
+@step(Dataset, version=5, reads_keys=True)
 def report(
     index: DatasetIndex,
     everything: Annotated[list[JobNotes], At(lambda dataset: dataset.units)],

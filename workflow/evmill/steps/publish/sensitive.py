@@ -1,14 +1,13 @@
 """Finds faces, plates, people and vehicles. It is a step of its own, so that a changed label reruns no network."""
 
 import math
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Self
 
 import cv2
 import numpy as np
 
-from evmill.anonymising.faces import NEEDS_EXTRA, FaceFinder
+from evmill.anonymising.faces import FaceFinder
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
 from evmill.artifacts.labels import Found
@@ -16,7 +15,7 @@ from evmill.artifacts.publishing import Sensitive
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.errors import EvmillError
+from evmill.extras import need_extra
 from evmill.labels.detectors.yolo import Network
 from evmill.steps.publish.sightings import FACE, PLATE
 from evmill.steps.scopes import View
@@ -43,8 +42,7 @@ class SensitiveSettings(StepSettings):
         anonymise = view.params.anonymise
         if not anonymise.enabled or view.cameras.frames is None:
             return None
-        if find_spec("deface") is None:
-            raise EvmillError(NEEDS_EXTRA)
+        need_extra("anonymise", "Anonymising")
         labels = view.params.labels
         weights = view.dataset.weights
         return cls(

@@ -14,7 +14,7 @@ from evmill.artifacts.lidar import Depth
 from evmill.config.params import Params
 from evmill.config.pins import SPLIT_PINS, SplitCuts
 from evmill.dataset.split_cuts import cuts_of, split_at
-from evmill.dataset.splits import split_by_time
+from evmill.dataset.splits import rows_at, split_by_time
 from evmill.engine.hashes import digest_of
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
@@ -23,7 +23,6 @@ from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
 from evmill.events.windows import touch_holes
 from evmill.labels.flags import UNSOUND
-from evmill.outputs.exports.index import rows_at
 from evmill.steps.scopes import Dataset, Sequence
 
 _LEAST_GAP_US = 100_000

@@ -8,7 +8,7 @@ from evmill.steps.publish.published import PublishedParts
 from evmill.steps.scopes import View
 
 
-@step(View, version=4)
+@step(View, version=5)
 def summary(contents: PublishedParts, out: ViewSummary) -> None:
     """Writes a view's statistics and its preview pictures."""
     sequence = contents.open()

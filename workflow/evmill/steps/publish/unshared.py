@@ -8,10 +8,10 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.dataset import SequenceSplit
 from evmill.artifacts.labels import Labels, UnsharedLabels
+from evmill.dataset.splits import rows_at
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.outputs.exports.index import rows_at
 from evmill.steps.scopes import View
 
 
