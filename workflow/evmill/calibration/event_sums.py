@@ -15,11 +15,14 @@ Window = Callable[[int, int], Events]
 """Gives the events of [start, end)."""
 
 _REMEMBERED = 40
-"""Sums. A fit asks for the same windows again and again, unless it moves the clock."""
+"""The number of sums that are cached. A fit asks for the same windows again and again, unless it moves the clock."""
 
 
 class EventSums:
-    """With `delays_us`, each raw pixel's window lies that much later, as the rows of a rolling shutter do."""
+    """Sums a camera's events over windows of time, and caches the latest sums.
+
+    With `delays_us`, each raw pixel's window lies that much later, as the rows of a rolling shutter do.
+    """
 
     def __init__(
         self, window: Window, undistort: Undistorter, delays_us: Array | None = None, remembered: int = _REMEMBERED
@@ -41,8 +44,13 @@ class EventSums:
         return self.undistort(signed_sum(self._events(start_us, end_us), self.camera.size))
 
     def _events(self, start_us: int, end_us: int) -> Events:
+        """Gives the events of a window, with each pixel's delay taken off its times."""
         if self._delays_us is None:
             return self.window(start_us, end_us)
-        events = self.window(start_us + int(self._delays_us.min()), end_us + int(self._delays_us.max()))
+
+        earliest_us = start_us + int(self._delays_us.min())
+        latest_us = end_us + int(self._delays_us.max())
+        events = self.window(earliest_us, latest_us)
         t_us = events.t - self._delays_us[events.y, events.x]
-        return Events(t_us, events.x, events.y, events.p)[np.flatnonzero((t_us >= start_us) & (t_us < end_us))]
+        rows = np.flatnonzero((t_us >= start_us) & (t_us < end_us))
+        return Events(t_us, events.x, events.y, events.p)[rows]

@@ -7,117 +7,129 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment, Freedom, settle, simplified
+from evmill.calibration.fitting import Alignment, FreeTerms, refine, with_fewer_lenses
+from evmill.calibration.level import DetailLevel, finest_sigma_px, middle_sigma_px
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.parallax.survey import ParallaxSurvey, find_epipole, match_pairs, survey
-from evmill.calibration.refine import Level
-from evmill.calibration.search import coarse_sigma_px
-from evmill.calibration.verdict import CalibrationVerdict, Fit, agreeing, judge
+from evmill.calibration.parallax.epipole import find_epipole
+from evmill.calibration.parallax.survey import ParallaxSurvey, match_pairs, survey
+from evmill.calibration.verdict import CalibrationVerdict, MeasuredFit, agreeing, judge, with_mapped_outlines
 from evmill.geometry.rig import Calibration
-from evmill.geometry.transforms import subdivided
+
+UNMAPPED_PX = 1e4
+"""The distance that stands for a point which one of two mappings cannot map."""
 
 _SURVEY_PAIRS = 10
+"""The number of pairs on which parallax is looked for. Each costs a dense match."""
 _MOST_UNEXPLAINED = 0.75
+"""Parallax is not looked for if more of the events is unexplained, since sliding would find matches by chance."""
 _LENS_GAIN = 0.9
+"""A further lens must bring the held-out error down to this share. Any further terms lower it a little."""
 _LENS_GAIN_PX = 0.01
+"""It must lower the error by this much more, so that it is not kept for a share of next to nothing."""
 
 
 @dataclass(frozen=True)
-class Result:
+class TargetlessResult:
+    """An alignment that was found without a target, and the verdict on it."""
+
     alignment: Alignment
     verdict: CalibrationVerdict
-    general: Fit
+    general: MeasuredFit
+    """The fit with every lens that was free, whether or not the alignment keeps them."""
 
     def distance_px(self, event_H_frame: Array, normal: Array | None = None) -> float:
         """Gives the mean distance from a homography where events match, only along `normal` if that is given."""
         apart = self._apart(event_H_frame)
-        distances = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
-        return float(np.average(np.nan_to_num(distances, nan=1e4), weights=self._weights))
+        distances_px = np.linalg.norm(apart, axis=1) if normal is None else np.abs(apart @ normal)
+        return float(np.average(np.nan_to_num(distances_px, nan=UNMAPPED_PX), weights=self._weights))
 
     def main_direction(self, event_H_frame: Array) -> Array:
         """Gives the unit vector along which it differs most from a homography, where events match."""
         apart = np.nan_to_num(self._apart(event_H_frame))
-        return np.asarray(np.linalg.eigh((apart.T * self._weights) @ apart)[1][:, -1])
+        _, axes = np.linalg.eigh((apart.T * self._weights) @ apart)
+        return np.asarray(axes[:, -1])
+
+    def applied_to(self, side: Calibration) -> Calibration:
+        """Gives the cameras that the evidence came from this mapping and its verdict."""
+        mapping = self.alignment.mapping
+        fitted = mapping.applied_to(side)
+        verdict = {key: value for key, value in asdict(self.verdict).items() if value is not None}
+        if mapping.event_lens.is_distorted:
+            verdict = with_mapped_outlines(verdict, fitted.event_to_grid)
+        return replace(fitted, verdict=verdict)
 
     @property
     def _weights(self) -> Array:
-        """Each cell's say. Where events do not match, the mapping is only carried on from elsewhere."""
+        """Gives each cell's weight. Where events do not match, the mapping is only extrapolated, and does not count."""
         cells = self.general.cells
         return cells.energy * agreeing(cells) + 1e-12
 
     def _apart(self, event_H_frame: Array) -> Array:
-        own, points = self.alignment.mapping, self.general.cells.points
-        return Mapping.of(event_H_frame, own.frame_size, own.event_size).to_event(own.to_frame(points)) - points
-
-    def applied_to(self, side: Calibration) -> Calibration:
-        """The cameras that the evidence came from, with this mapping and its verdict."""
-        mapping, verdict = self.alignment.mapping, asdict(self.verdict)
-        fitted = mapping.applied_to(side)
-        if mapping.event_lens.is_distorted:
-            for key in ("supported_outline", "trusted_outline"):
-                if verdict[key]:
-                    points = fitted.event_to_grid(subdivided(np.array(verdict[key])))
-                    verdict[key] = points[np.isfinite(points).all(axis=1)].round(1).tolist()
-        return replace(fitted, verdict={key: value for key, value in verdict.items() if value is not None})
-
-
-def finest_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
-    frame_pixel_px = mapping.scale * evidence.frame_size[0] / evidence.changes[0].shape[1]
-    return max(1.2, frame_pixel_px, 1.2 * max(evidence.event_size) / 640)
-
-
-def middle_sigma_px(evidence: Evidence, mapping: Mapping) -> float:
-    return max(coarse_sigma_px(evidence) / 4, 2 * finest_sigma_px(evidence, mapping))
+        """Gives the vector from each cell to where a homography puts the same part of the frame."""
+        own = self.alignment.mapping
+        other = Mapping.of(event_H_frame, own.frame_size, own.event_size)
+        points = self.general.cells.points
+        return other.to_event(own.to_frame(points)) - points
 
 
 def finish(
     evidence: Evidence,
     alignment: Alignment,
-    freedom: Freedom,
+    free: FreeTerms,
     limit_px: float,
     with_parallax: bool,
     rival: Mapping | None = None,
-) -> Result:
-    with_time, mapping = freedom.has_time, alignment.mapping
-    level = Level(evidence, finest_sigma_px(evidence, mapping), mapping.scale, with_time)
-    alignment = settle(level, alignment, freedom, 6)
-    found = _parallax(evidence.subset(_SURVEY_PAIRS), alignment) if with_parallax else None
+) -> TargetlessResult:
+    """Refines an alignment on the finest level, takes out parallax, keeps only the lenses it needs, and judges it.
 
-    def fitted(start: Alignment, freedom: Freedom) -> Fit:
-        if found:
-            fields = match_pairs(start.timed(evidence), start.mapping, found.epipole)
-            level.remove_parallax([field.moves() for field in fields], found.epipole[:2])
-        return Fit.measured(level, settle(level, start, freedom, 3), freedom)
+    `limit_px` and `rival` are those of `judge`.
+    """
+    mapping = alignment.mapping
+    level = DetailLevel(evidence, finest_sigma_px(evidence, mapping), mapping.scale, free.has_time)
+    alignment = refine(level, alignment, free, rounds=6)
+    parallax = _find_parallax(evidence.subset(_SURVEY_PAIRS), alignment) if with_parallax else None
 
-    if found:  # the direction shows better once the mapping no longer bends towards the parallax
-        alignment = fitted(alignment, freedom).alignment
-        found = _parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or found
-    general = fitted(alignment, freedom)
-    kept = _simplest(general, fitted)
+    def fit(start: Alignment, free: FreeTerms) -> MeasuredFit:
+        if parallax:
+            fields = match_pairs(start.timed(evidence), start.mapping, parallax.epipole)
+            level.remove_parallax([field.moves() for field in fields], parallax.epipole[:2])
+        return MeasuredFit.of(level, refine(level, start, free, rounds=3), free)
+
+    if parallax:  # the direction shows better once the mapping no longer bends towards the parallax
+        alignment = fit(alignment, free).alignment
+        parallax = _find_parallax(evidence.subset(2 * _SURVEY_PAIRS), alignment) or parallax
+
+    general = fit(alignment, free)
+    kept = _with_fewest_lenses(general, fit)
     verdict = judge(kept, general, len(evidence), limit_px, rival)
-    if found:
-        found = _parallax(evidence.subset(_SURVEY_PAIRS), kept.alignment, found.epipole) or found
-        verdict = replace(verdict, parallax_px=found.most_px, parallax_direction=found.epipole[:2].round(3).tolist())
-    return Result(kept.alignment, verdict, general)
+
+    if parallax:  # its size depends on the mapping that is kept
+        parallax = _find_parallax(evidence.subset(_SURVEY_PAIRS), kept.alignment, parallax.epipole) or parallax
+        direction = parallax.epipole[:2].round(3).tolist()
+        verdict = replace(verdict, parallax_px=parallax.most_px, parallax_direction=direction)
+    return TargetlessResult(kept.alignment, verdict, general)
 
 
-def _simplest(general: Fit, fitted: Callable[[Alignment, Freedom], Fit]) -> Fit:
-    """A lens is kept only if it clearly lowers the error on held-out frames."""
-    for count in range(len(general.freedom.lenses)):
-        freedom = replace(general.freedom, lenses=general.freedom.lenses[:count])
-        simpler = fitted(simplified(general.alignment, general.cells, freedom.lenses), freedom)
+def _with_fewest_lenses(general: MeasuredFit, fit: Callable[[Alignment, FreeTerms], MeasuredFit]) -> MeasuredFit:
+    """Gives the fit with the fewest lenses that the general one does not clearly beat on held-out frames."""
+    for count in range(len(general.free.lenses)):
+        lenses = general.free.lenses[:count]
+        start = with_fewer_lenses(general.alignment, general.cells, lenses)
+        simpler = fit(start, replace(general.free, lenses=lenses))
         if general.held_out_error_px > _LENS_GAIN * simpler.held_out_error_px - _LENS_GAIN_PX:
             return simpler
     return general
 
 
-def _parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> ParallaxSurvey | None:
-    """None also if the pictures hardly match, since sliding them about would find matches by chance."""
-    timed, mapping = alignment.timed(evidence), alignment.mapping
-    level = Level(timed, middle_sigma_px(evidence, mapping), mapping.scale, False)
+def _find_parallax(evidence: Evidence, alignment: Alignment, epipole: Array | None = None) -> ParallaxSurvey | None:
+    """Measures the parallax that an alignment leaves. Gives None if there is none, or if the pictures hardly match."""
+    timed = alignment.timed(evidence)
+    mapping = alignment.mapping
+    level = DetailLevel(timed, middle_sigma_px(evidence, mapping), mapping.scale)
     if Alignment(mapping).cells(level).unexplained > _MOST_UNEXPLAINED:
         return None
+
     if epipole is None:
         epipole = find_epipole(level, mapping)
-    found = survey(match_pairs(timed, mapping, epipole), epipole)
-    return found if found.shows_parallax else None
+    parallax = survey(match_pairs(timed, mapping, epipole), epipole)
+    return parallax if parallax.shows_parallax else None

@@ -1,4 +1,4 @@
-"""Calibration without a target: search, refine from coarse to fine, settle rival clocks, and finish."""
+"""Calibration without a target: search, refine from coarse to fine, compare rival clocks, and finish."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -6,177 +6,268 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
+from evmill.calibration.cells import CellEvidence
 from evmill.calibration.evidence import Evidence
-from evmill.calibration.finishing import Result, finish, middle_sigma_px
-from evmill.calibration.fitting import Alignment, Freedom, Lenses, Model, is_plausible, settle
+from evmill.calibration.finishing import TargetlessResult, finish
+from evmill.calibration.fitting import DRIFT_SPAN_US, Alignment, FreeTerms, Lenses, Model, is_plausible, refine
+from evmill.calibration.level import DetailLevel, coarse_sigma_px, middle_sigma_px
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.refine import CellEvidence, Level
-from evmill.calibration.search import TURNED_OR_MIRRORED, UPRIGHT, coarse_sigma_px, search
-from evmill.calibration.verdict import Fit, judge
+from evmill.calibration.search import TURNED_OR_MIRRORED, UPRIGHT, search
+from evmill.calibration.verdict import judge
 
 _COARSE_PAIRS = 16
+"""The number of pairs on the coarse level, where many candidates are fitted and each must be cheap."""
 _MIDDLE_PAIRS = 24
-_DRIFT_SPAN_US = 10_000_000
+"""The number of pairs on the middle level. Only the finest level takes them all."""
+_UPRIGHT_AGREEMENT = 0.7
+"""Turned and mirrored cameras are not searched for if upright ones reach a better agreement than this."""
+_FULL_OVERLAP = 0.25
+"""A score is scaled down where the frame covers less than this share of the cells, so that no sliver scores well."""
 _SAME_CLOCK_US = 20_000
+"""Two fits whose offsets lie no further apart have found the same clock."""
+_BESIDE_US = 50_000
+"""The clocks this far to each side of the best one are tried as rivals too."""
 _RIVAL_SCORE = 0.85
-_GOOD_MISFIT = 0.45
-"""Two real cameras may agree no better than this at a middle scale, and far worse at the finest."""
+"""A rival clock is refined only if its coarse score exceeds this share of the best one."""
 _RIVAL_MISFIT = 1.2
-"""A rival clock is beaten if it leaves this much more unexplained."""
+"""A rival clock is beaten if it leaves this many times as much unexplained."""
+_HOPELESS_MISFIT = 0.8
+"""If the best fit leaves this share unexplained or more, nothing matches, and no rivals are tried."""
+_CLOCK_AGREEMENT = 0.75
+"""A clock is believed from this agreement on."""
+_GOOD_MISFIT = 0.45
+"""It is also believed if less than this share is unexplained on the middle level. Two real cameras may agree no better
+than that there, and far worse on the finest."""
 
 
 @dataclass(frozen=True)
 class TargetlessOptions:
+    """The parts that a calibration without a target may fit, and the error that it may have."""
+
     lenses: Lenses = ("frame", "event")
-    """Those that may be fitted. The second is kept only if the first cannot stand for both."""
+    """The lenses that may be fitted. The second is kept only if the first cannot stand for both."""
     with_parallax: bool = True
     max_error_px: float = 1.5
+    """The mapping is trusted where its error is known to be within this."""
     rival: Mapping | None = None
     """The mapping of another clock that may be the true one. The bound covers it."""
 
 
 @dataclass(frozen=True)
 class _Candidate:
+    """An alignment on the coarse level, with its correlation."""
+
     score: float
     alignment: Alignment
     is_inverted: bool = False
 
 
-def calibrate(
-    evidence: Evidence,
-    offsets_us: Sequence[float] | None = None,
-    thorough: bool = True,
-    options: TargetlessOptions | None = None,
-) -> Result:
-    """The best alignment found; its verdict says whether to believe it.
+@dataclass(frozen=True)
+class _MiddleFit:
+    """An alignment on the middle level, with the share of the events' picture that it leaves unexplained."""
 
-    With `offsets_us`, the clock is unknown too, and these are the offsets to try. A thorough search goes on
-    to mirrored and turned cameras.
+    misfit: float
+    alignment: Alignment
+
+    def has_other_clock(self, other: Alignment) -> bool:
+        return abs(other.offset_us - self.alignment.offset_us) > _SAME_CLOCK_US
+
+
+def calibrate(
+    evidence: Evidence, offsets_us: Sequence[float] | None = None, options: TargetlessOptions | None = None
+) -> TargetlessResult:
+    """Gives the best alignment that it can find from nothing. Its verdict says whether to believe it.
+
+    With `offsets_us`, the clock is unknown too, and these are the offsets to try.
     """
-    options, with_time, results = options or TargetlessOptions(), offsets_us is not None, []
+    options = options or TargetlessOptions()
+    with_time = offsets_us is not None
+    start_count = 5 if with_time else 3
+
+    results = []
     for mountings in (UPRIGHT, TURNED_OR_MIRRORED):
         candidates = []
-        for start in search(evidence, offsets_us or [0], mountings, 5 if with_time else 3):
-            mapping = _mapping(evidence, start.event_H_frame)
-            candidate = _Candidate(start.score, Alignment(mapping, start.offset_us), start.is_inverted)
-            candidates.append(_rough(evidence, candidate, "similarity", with_time))
-        results.append(_best_of(evidence, candidates, "homography", with_time, options))
-        if results[-1].verdict.agreement > 0.7 or not thorough:
+        for start in search(evidence, offsets_us or [0], mountings, start_count):
+            alignment = Alignment(evidence.mapping_of(start.event_H_frame), start.offset_us)
+            candidate = _Candidate(start.score, alignment, start.is_inverted)
+            candidates.append(_fit_coarsely(evidence, candidate, "similarity", with_time))
+
+        result = _finish_best(evidence, candidates, "homography", with_time, options)
+        results.append(result)
+        if result.verdict.agreement > _UPRIGHT_AGREEMENT:
             break
     return max(results, key=lambda result: result.verdict.agreement)
 
 
-def refit(evidence: Evidence, mapping: Mapping, is_inverted: bool, options: TargetlessOptions) -> Result:
+def refit(evidence: Evidence, mapping: Mapping, is_inverted: bool, options: TargetlessOptions) -> TargetlessResult:
     """Finishes a mapping that is right to a pixel or two."""
-    return _best_of(evidence, [_Candidate(1, Alignment(mapping), is_inverted)], "homography", False, options)
+    candidate = _Candidate(1, Alignment(mapping), is_inverted)
+    return _finish_best(evidence, [candidate], "homography", with_time=False, options=options)
 
 
-def realign(evidence: Evidence, event_H_frame: Array, options: TargetlessOptions | None = None) -> Result:
-    """The homography nearest to a given one, to check that one against."""
-    start = Alignment(_mapping(evidence, event_H_frame))
-    candidates = [_rough(evidence, c, "homography", False) for c in _likeliest(evidence, [start], 1)]
-    return _best_of(evidence, candidates, "homography", False, replace(options or TargetlessOptions(), lenses=()))
+def realign(evidence: Evidence, event_H_frame: Array, options: TargetlessOptions | None = None) -> TargetlessResult:
+    """Fits the homography that lies nearest to a given one, to check that one against."""
+    start = Alignment(evidence.mapping_of(event_H_frame))
+    candidates = []
+    for candidate in _likeliest(evidence, [start], count=1):
+        candidates.append(_fit_coarsely(evidence, candidate, "homography", with_time=False))
+
+    without_lenses = replace(options or TargetlessOptions(), lenses=())
+    return _finish_best(evidence, candidates, "homography", with_time=False, options=without_lenses)
 
 
 def align_clock(
     evidence: Evidence, event_H_frame: Array, offsets_us: Sequence[float], may_shift: bool = False
-) -> Result:
-    """The clock, with the homography known. With `may_shift`, parallax is not mistaken for a clock offset."""
-    starts = [Alignment(_mapping(evidence, event_H_frame), offset_us) for offset_us in offsets_us]
+) -> TargetlessResult:
+    """Finds the clock from some offsets to try, with the homography known.
+
+    With `may_shift` the homography is fitted too, so that parallax is not mistaken for a clock offset.
+    """
+    mapping = evidence.mapping_of(event_H_frame)
+    starts = [Alignment(mapping, offset_us) for offset_us in offsets_us]
     model: Model = "homography" if may_shift else "fixed"
-    candidates = [_rough(evidence, candidate, model, True) for candidate in _likeliest(evidence, starts, 3)]
-    return _best_of(evidence, candidates, model, True, TargetlessOptions((), with_parallax=may_shift))
+    candidates = []
+    for candidate in _likeliest(evidence, starts, count=3):
+        candidates.append(_fit_coarsely(evidence, candidate, model, with_time=True))
+
+    options = TargetlessOptions(lenses=(), with_parallax=may_shift)
+    return _finish_best(evidence, candidates, model, with_time=True, options=options)
 
 
-def best_match(evidence: Evidence, homographies: Sequence[Array], options: TargetlessOptions) -> Result:
-    """Of homographies that another method found, the one that best explains the recording, with its verdict."""
+def best_match(evidence: Evidence, homographies: Sequence[Array], options: TargetlessOptions) -> TargetlessResult:
+    """Picks the homography that best explains the recording, from some that another method found, and judges it.
+
+    The homography stays as it is. Its error is its distance from a refined copy, plus the error of that copy.
+    """
     event_H_frame = homographies[int(np.argmax(match_scores(evidence, homographies)))]
-    start = _Candidate(0, Alignment(_mapping(evidence, event_H_frame)))
-    refined = _best_of(evidence, [_rough(evidence, start, "similarity", False)], "homography", False, options)
+    alignment = Alignment(evidence.mapping_of(event_H_frame))
+    candidate = _fit_coarsely(evidence, _Candidate(0, alignment), "similarity", with_time=False)
+    refined = _finish_best(evidence, [candidate], "homography", with_time=False, options=options)
+
     error_px = refined.distance_px(event_H_frame) + refined.verdict.held_out_error_px
-    kept = Fit(start.alignment, Freedom("homography"), refined.general.cells, refined.general.centroids, error_px)
-    verdict = judge(kept, refined.general, len(evidence), options.max_error_px)
-    parallax = {key: getattr(refined.verdict, key) for key in ("parallax_px", "parallax_direction")}
-    return Result(start.alignment, replace(verdict, **parallax), refined.general)
+    kept = replace(refined.general, alignment=alignment, free=FreeTerms("homography"), held_out_error_px=error_px)
+    verdict = replace(
+        judge(kept, refined.general, len(evidence), options.max_error_px),
+        parallax_px=refined.verdict.parallax_px,
+        parallax_direction=refined.verdict.parallax_direction,
+    )
+    return TargetlessResult(alignment, verdict, refined.general)
 
 
 def match_scores(evidence: Evidence, homographies: Sequence[Array]) -> list[float]:
-    """Coarse correlation of the two cameras under each homography, from -1 to 1."""
-    few, sigma_px = evidence.subset(_COARSE_PAIRS), coarse_sigma_px(evidence)
-    return [
-        _score(Alignment(mapping).cells(Level(few, sigma_px, mapping.scale, False))) if is_plausible(mapping) else -1
-        for mapping in (_mapping(evidence, event_H_frame) for event_H_frame in homographies)
-    ]
-
-
-def _mapping(evidence: Evidence, event_H_frame: Array) -> Mapping:
-    return Mapping.of(event_H_frame, evidence.frame_size, evidence.event_size)
+    """Gives the coarse correlation of the two cameras under each homography, from -1 to 1."""
+    few = evidence.subset(_COARSE_PAIRS)
+    scores = []
+    for event_H_frame in homographies:
+        mapping = evidence.mapping_of(event_H_frame)
+        if is_plausible(mapping):
+            level = DetailLevel(few, coarse_sigma_px(evidence), mapping.scale)
+            scores.append(_score(Alignment(mapping).cells(level)))
+        else:
+            scores.append(-1)
+    return scores
 
 
 def _likeliest(evidence: Evidence, starts: list[Alignment], count: int) -> list[_Candidate]:
-    """The best starts, and the best for inverted polarity if that is better still."""
-    level = Level(evidence.subset(_COARSE_PAIRS), coarse_sigma_px(evidence), starts[0].mapping.scale, False)
-    ranked = sorted((_Candidate(_score(start.cells(level)), start) for start in starts), key=lambda c: -c.score)
+    """Gives the `count` best starts, and the best for inverted polarity if that is better still."""
+    level = DetailLevel(evidence.subset(_COARSE_PAIRS), coarse_sigma_px(evidence), starts[0].mapping.scale)
+    ranked = [_Candidate(_score(start.cells(level)), start) for start in starts]
+    ranked.sort(key=lambda candidate: -candidate.score)
+
+    likeliest = ranked[:count]
     worst = ranked[-1]
     if -worst.score > ranked[0].score:
-        return [*ranked[:count], _Candidate(-worst.score, worst.alignment, True)]
-    return ranked[:count]
+        likeliest.append(_Candidate(-worst.score, worst.alignment, is_inverted=True))
+    return likeliest
 
 
-def _best_of(
+def _finish_best(
     evidence: Evidence, candidates: list[_Candidate], model: Model, with_time: bool, options: TargetlessOptions
-) -> Result:
-    """Steady traffic fits a wrong clock with a shifted image, but only roughly: so rivals are refined and compared."""
+) -> TargetlessResult:
+    """Takes the best candidate through the middle level to a verdict.
+
+    Steady traffic fits a wrong clock with a shifted image, but only roughly. So where the clock is unknown, rivals are
+    refined too, and the verdict says whether the winner is clearly better.
+    """
     best = max(candidates, key=lambda candidate: candidate.score)
     signed = evidence.inverted() if best.is_inverted else evidence
-    has_drift = np.ptp(evidence.spans_us) > _DRIFT_SPAN_US
-    freedom = Freedom(model, 1 + int(has_drift) if with_time else 0, options.lenses)
-    fits = [_middle(signed, best.alignment, freedom)]
+    clock_terms = 0
+    if with_time:
+        clock_terms = 2 if np.ptp(evidence.spans_us) > DRIFT_SPAN_US else 1
+    free = FreeTerms(model, clock_terms, options.lenses)
 
-    def is_new(other: Alignment) -> bool:
-        return all(abs(other.offset_us - known.offset_us) > _SAME_CLOCK_US for _, known in fits)
+    fits = [_fit_on_middle_level(signed, best.alignment, free)]
+    if with_time and fits[0].misfit < _HOPELESS_MISFIT:
+        for rival in _rival_clocks(evidence, best, candidates, model):
+            if all(fit.has_other_clock(rival) for fit in fits):
+                fits.append(_fit_on_middle_level(signed, rival, free))
 
-    if with_time and fits[0][0] < 0.8:
-        for step_us in (-50_000, 50_000):
-            beside = replace(best, alignment=replace(best.alignment, offset_us=best.alignment.offset_us + step_us))
-            candidates = [*candidates, _rough(evidence, beside, model, True)]
-        for rival in candidates:
-            is_close = rival.is_inverted == best.is_inverted and rival.score > _RIVAL_SCORE * best.score
-            if is_close and is_new(rival.alignment):
-                fits.append(_middle(signed, rival.alignment, freedom))
-    least, winner = min(fits, key=lambda fit: fit[0])
-    result = finish(signed.prompt(), winner, freedom, options.max_error_px, options.with_parallax, options.rival)
-    rivals = [misfit for misfit, other in fits if abs(other.offset_us - winner.offset_us) > _SAME_CLOCK_US]
-    matches = result.verdict.agreement >= 0.75 or least < _GOOD_MISFIT
-    is_clear = matches and all(misfit > _RIVAL_MISFIT * least for misfit in rivals)
-    verdict = replace(result.verdict, clock_is_unique=is_clear or not with_time, polarity_is_inverted=best.is_inverted)
+    winner = min(fits, key=lambda fit: fit.misfit)
+    result = finish(signed.prompt(), winner.alignment, free, options.max_error_px, options.with_parallax, options.rival)
+    is_unique = not with_time or _wins_clearly(winner, fits, result.verdict.agreement)
+    verdict = replace(result.verdict, clock_is_unique=is_unique, polarity_is_inverted=best.is_inverted)
     return replace(result, verdict=verdict)
 
 
-def _rough(evidence: Evidence, candidate: _Candidate, model: Model, with_time: bool) -> _Candidate:
-    few, sigma_px, alignment = evidence.subset(_COARSE_PAIRS), coarse_sigma_px(evidence), candidate.alignment
-    few = few.inverted() if candidate.is_inverted else few
-    models: tuple[Model, Model] = model, "affine" if model == "similarity" else model
-    for share, fitted in zip((1, 0.5), models, strict=True):
-        level = Level(few, share * sigma_px, alignment.mapping.scale, with_time)
-        alignment = settle(level, alignment, Freedom(fitted, int(with_time)), 8)
+def _rival_clocks(evidence: Evidence, best: _Candidate, candidates: list[_Candidate], model: Model) -> list[Alignment]:
+    """Gives the alignments that score nearly as well as the best, among the candidates and the clocks beside it."""
+    candidates = list(candidates)
+    for step_us in (-_BESIDE_US, _BESIDE_US):
+        beside = replace(best.alignment, offset_us=best.alignment.offset_us + step_us)
+        candidates.append(_fit_coarsely(evidence, replace(best, alignment=beside), model, with_time=True))
+
+    rivals = []
+    for candidate in candidates:
+        if candidate.is_inverted == best.is_inverted and candidate.score > _RIVAL_SCORE * best.score:
+            rivals.append(candidate.alignment)
+    return rivals
+
+
+def _wins_clearly(winner: _MiddleFit, fits: list[_MiddleFit], agreement: float) -> bool:
+    """Tells whether the winner matches the events, and every fit with another clock is clearly worse."""
+    matches = agreement >= _CLOCK_AGREEMENT or winner.misfit < _GOOD_MISFIT
+    rivals = [fit for fit in fits if fit.has_other_clock(winner.alignment)]
+    return matches and all(rival.misfit > _RIVAL_MISFIT * winner.misfit for rival in rivals)
+
+
+def _fit_coarsely(evidence: Evidence, candidate: _Candidate, model: Model, with_time: bool) -> _Candidate:
+    """Refines a candidate on the coarse level, and then at half of its blur, where a similarity may also shear."""
+    few = evidence.subset(_COARSE_PAIRS)
+    if candidate.is_inverted:
+        few = few.inverted()
+    sigma_px = coarse_sigma_px(evidence)
+    finer_model: Model = "affine" if model == "similarity" else model
+    clock_terms = 1 if with_time else 0
+
+    level = DetailLevel(few, sigma_px, candidate.alignment.mapping.scale, with_time)
+    alignment = refine(level, candidate.alignment, FreeTerms(model, clock_terms), rounds=8)
+
+    level = DetailLevel(few, sigma_px / 2, alignment.mapping.scale, with_time)
+    alignment = refine(level, alignment, FreeTerms(finer_model, clock_terms), rounds=8)
     return replace(candidate, score=_score(alignment.cells(level)), alignment=alignment)
 
 
-def _middle(evidence: Evidence, alignment: Alignment, freedom: Freedom) -> tuple[float, Alignment]:
-    """The share that is left unexplained, and the alignment. A strong lens is taken up from the middle outwards."""
-    few, sigma_px = evidence.subset(_MIDDLE_PAIRS), middle_sigma_px(evidence, alignment.mapping)
-    for scale in (2, 1) if freedom.lenses else (1,):
-        level = Level(few, scale * sigma_px, alignment.mapping.scale, freedom.has_time)
-        alignment = settle(level, alignment, freedom, 10)
+def _fit_on_middle_level(evidence: Evidence, alignment: Alignment, free: FreeTerms) -> _MiddleFit:
+    """Refines an alignment on the middle level.
+
+    A strong lens leaves the corners far off, so with free lenses it starts at twice the blur.
+    """
+    few = evidence.subset(_MIDDLE_PAIRS)
+    middle_px = middle_sigma_px(evidence, alignment.mapping)
+    sigmas_px = [2 * middle_px, middle_px] if free.lenses else [middle_px]
+    for sigma_px in sigmas_px:
+        level = DetailLevel(few, sigma_px, alignment.mapping.scale, free.has_time)
+        alignment = refine(level, alignment, free, rounds=10)
+
     cells = alignment.cells(level)
-    return 1 - (1 - cells.unexplained) * _overlap(cells), alignment
+    explained = (1 - cells.unexplained) * _overlap_factor(cells)
+    return _MiddleFit(1 - explained, alignment)
 
 
 def _score(cells: CellEvidence) -> float:
-    return float(np.average(cells.correlation, weights=np.sqrt(cells.energy) + 1e-12)) * _overlap(cells)
+    """Gives the cells' mean correlation, less where the cameras share little of their view."""
+    return cells.mean(cells.correlation) * _overlap_factor(cells)
 
 
-def _overlap(cells: CellEvidence) -> float:
-    """Keeps a sliver of the image from scoring well."""
-    return min(4 * float(cells.overlap.mean()), 1)
+def _overlap_factor(cells: CellEvidence) -> float:
+    return min(float(cells.overlap.mean()) / _FULL_OVERLAP, 1)

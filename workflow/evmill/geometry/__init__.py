@@ -1,1 +1,1 @@
-"""Cameras, transforms and boxes."""
+"""Cameras, lenses, transforms and boxes, and the warps that bring both cameras' images onto one pixel grid."""

@@ -1,4 +1,7 @@
-"""3D boxes in a camera's axes. They stand upright on the ground, however the camera is tilted."""
+"""3D boxes in a camera's axes. They stand upright on the ground, however the camera is tilted.
+
+A `box` is any object that has the attributes in `CUBOID`, such as a row of a table.
+"""
 
 from itertools import product
 from typing import Any
@@ -9,12 +12,24 @@ from evmill.arrays import Array
 
 CUBOID = ["x_m", "y_m", "z_m", "length_m", "width_m", "height_m", "yaw_rad", "up_x", "up_y", "up_z"]
 """The centre, the sides, the heading, and the direction that is up."""
-EDGES = [(first, second) for first in range(8) for second in range(first) if first ^ second in (1, 2, 4)]
+
+
+def _edges() -> list[tuple[int, int]]:
+    """Lists the pairs of corners whose numbers differ in one bit. Each bit stands for one of the box's axes."""
+    edges = []
+    for first in range(8):
+        for second in range(first):
+            if (first ^ second).bit_count() == 1:
+                edges.append((first, second))
+    return edges
+
+
+EDGES = _edges()
 """The pairs of `corners_of` that an edge joins."""
 
 
 def level_directions(up: Array) -> tuple[Array, Array]:
-    """Gives the camera's right and forward directions, laid level."""
+    """Gives the camera's right and forward directions, laid level. All three are unit vectors in its axes."""
     right = np.array([1.0, 0, 0]) - up * up[0]
     right /= max(float(np.linalg.norm(right)), 1e-9)
     return right, np.cross(up, right)
@@ -29,5 +44,8 @@ def rotation_of(box: Any) -> Array:
 
 
 def corners_of(box: Any) -> Array:
-    offsets_m = np.array(list(product((-0.5, 0.5), repeat=3))) * [box.length_m, box.width_m, box.height_m]
-    return np.array([box.x_m, box.y_m, box.z_m]) + offsets_m @ rotation_of(box).T
+    """Gives a box's corners in the camera's axes, in metres, as (8, 3)."""
+    unit_cube = np.array(list(product((-0.5, 0.5), repeat=3)))
+    offsets_m = unit_cube * [box.length_m, box.width_m, box.height_m]
+    centre_m = np.array([box.x_m, box.y_m, box.z_m])
+    return centre_m + offsets_m @ rotation_of(box).T

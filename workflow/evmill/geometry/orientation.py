@@ -12,8 +12,11 @@ Flip = Literal["horizontal", "vertical"]
 Turn = Literal[0, 90, 180, 270]
 
 _TURNS: tuple[Turn, ...] = (0, 90, 180, 270)
+"""Every clockwise turn, in degrees."""
 _QUARTER_TURN = np.array([[0, -1], [1, 0]])
+"""Turns a direction clockwise in a picture, whose y points down."""
 _AXIS_SIGNS = {None: (1, 1), "horizontal": (-1, 1), "vertical": (1, -1)}
+"""What each flip multiplies x and y by."""
 
 
 @dataclass(frozen=True)
@@ -42,14 +45,16 @@ class Orientation:
     @staticmethod
     def nearest(dst_H_src: Array, src_size: Size) -> "Orientation":
         """Gives the orientation that is most like what a homography does in the middle of its source image."""
-        middle, right, below = map_points(dst_H_src, centre(src_size) + np.array([[0, 0], [1, 0], [0, 1]]))
+        probes = centre(src_size) + np.array([[0, 0], [1, 0], [0, 1]])
+        middle, right, below = map_points(dst_H_src, probes)
         axes = np.column_stack([right - middle, below - middle])
         return max(Orientation.every(), key=lambda choice: (choice.axes * axes).sum())
 
     @property
     def axes(self) -> Array:
-        """The 2x2 matrix that takes a direction in the picture to the oriented picture."""
-        return np.linalg.matrix_power(_QUARTER_TURN, self.turn // 90) @ np.diag(_AXIS_SIGNS[self.flip])
+        """Gives the 2x2 matrix that takes a direction in the picture to the oriented picture."""
+        turning = np.linalg.matrix_power(_QUARTER_TURN, self.turn // 90)
+        return turning @ np.diag(_AXIS_SIGNS[self.flip])
 
     def size(self, size: Size) -> Size:
         """Gives the size that a picture has once it is oriented."""
@@ -64,4 +69,5 @@ class Orientation:
     def apply(self, image: Array) -> Array:
         """Gives the oriented picture."""
         across, down = _AXIS_SIGNS[self.flip]
-        return np.ascontiguousarray(np.rot90(image[::down, ::across], -self.turn // 90))
+        flipped = image[::down, ::across]
+        return np.ascontiguousarray(np.rot90(flipped, -self.turn // 90))

@@ -1,1 +1,1 @@
-"""Parallax between cameras that stand side by side: finding it, measuring it in each frame, and moving boxes."""
+"""Parallax between cameras that stand side by side: finding its direction, and measuring it in each frame."""

@@ -1,1 +1,1 @@
-"""Clocks: from pulses, from the scene, and their check."""
+"""Clocks from the scene: a rough offset from `activity`, an exact one from `estimate`, and the `check` of any clock."""

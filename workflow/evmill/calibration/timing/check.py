@@ -12,12 +12,13 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment
+from evmill.calibration.fitting import DRIFT_SPAN_US, Alignment
+from evmill.calibration.lag import LEFTOVER_LAG_US
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.pulses import Clock
 from evmill.calibration.timing.result import Slip, Timing
-from evmill.calibration.timing.scan import MATCH, best_path, correlations, means, narrowed, whole_frames
-from evmill.calibration.timing.trials import Judge, Known, Trial, best_of
+from evmill.calibration.timing.scan import MATCH, best_path, correlations, narrowed, offset_scores, whole_frames
+from evmill.calibration.timing.trials import ClockTrial, Known, TrialFitter, best_of
 
 _RIVAL_SHARE = 0.85
 """An offset is fitted in full if its coarse correlation reaches this share of the best one."""
@@ -26,208 +27,288 @@ _OTHER_POLARITY = 1.15
 _LATENCY_US = 2000, 5000
 """A sensor's own latency may be half a frame, within these limits. It is no fault of the clock."""
 _DIP_SHARE = 0.7
+"""A pair whose correlation falls to this share of the median may lie across a slip."""
 _MOST_WALK_STEPS = 12
-_DRIFT_SPAN_US = 10_000_000
+"""An offset is followed downhill for this many steps at most. Each costs a fit."""
 _LEAST_READOUT_US = 4000
-_LEAST_ERROR_US = 1000
-"""What is left of the events' lag is the same everywhere, so no fit can see it."""
+"""A shorter readout time is taken for a global shutter's."""
+_MOST_READOUT_PERIODS = 1.1
+"""No shutter takes longer than a frame period to read out. This allows for the error of the fit."""
+_POSSIBLE_SHUTTER_GAIN = 1.02
+"""A rolling shutter that gains more than this, but not clearly, is not applied, and stays as a rival."""
 
 
 @dataclass(frozen=True)
-class Checked:
+class TimingCheck:
+    """The timing that the events show, and the mapping that suits it."""
+
     timing: Timing
     mapping: Mapping
-    """The one that suits the timing."""
     rival: Mapping | None = None
-    """That of another timing, which fits a little better, but not clearly."""
+    """The mapping of another timing, which fits a little better, but not clearly."""
 
 
 def check_timing(
     t_us: Array, gather: Callable[[Array], Evidence], evidence: Evidence, start: Alignment, known: Known
-) -> Checked:
+) -> TimingCheck:
     """Finds the timing of frames at `t_us`. `evidence` is from all of them, and `gather` gives it for some rows."""
-    unchecked = Checked(Timing(readout_us=round(start.readout_us)), start.mapping)
+    unchecked = TimingCheck(Timing(readout_us=round(start.readout_us)), start.mapping)
     if len(evidence) < 2 or not evidence.shows_change:
         return unchecked
+
+    # A fast camera's frames are tried several at a time, since an offset within the latency is no fault.
     period_us = round(float(np.median(np.diff(t_us))))
     latency_us = float(np.clip(period_us / 2, *_LATENCY_US))
     step_us = period_us * int(np.ceil(latency_us / period_us))
-    offsets_us, found = whole_frames(evidence, start, step_us)
-    is_inverted = -means(found).min() > _OTHER_POLARITY * means(found).max()
+    offsets_us, table = whole_frames(evidence, start, step_us)
+
+    scores = offset_scores(table)
+    is_inverted = -scores.min() > _OTHER_POLARITY * scores.max()
     if is_inverted:
-        evidence, found = evidence.inverted(), -found
-    judge = Judge(evidence, start, known)
-    chosen = _best_whole_frames(judge, offsets_us, means(found))
-    chosen = _with_slips(judge, chosen, offsets_us[best_path(found)], step_us)
+        evidence = evidence.inverted()
+        table = -table
+
+    # `chosen` is the simplest clock that fits, and `best` is the one that fits best.
+    fitter = TrialFitter(evidence, start, known)
+    chosen = _best_whole_frames(fitter, offsets_us, offset_scores(table))
+    chosen = _with_slips(fitter, chosen, offsets_us[best_path(table)], step_us)
     if chosen.correlation < MATCH:
         return unchecked
 
-    spared = _with_known_mapping(judge, chosen, period_us, latency_us)
-    chosen = spared or chosen
-    best = _with_drift(judge, spared or _walked(judge, chosen, latency_us), latency_us)
-    best, rolling = _with_shutter(judge, best, period_us)
-    chosen = _simplest(judge, chosen, best, period_us, latency_us)
+    on_known_mapping = _with_known_mapping(fitter, chosen, period_us, latency_us)
+    if on_known_mapping:
+        chosen = best = on_known_mapping
+    else:
+        best = _walked_downhill(fitter, chosen, latency_us)
+    best = _with_drift(fitter, best, latency_us)
+    best, rival = _with_shutter(fitter, best, period_us)
+    chosen = _simplest(fitter, chosen, best, period_us, latency_us)
+    if rival is None and best.apart_us(chosen) > latency_us / 2:
+        rival = best
 
-    def signed(rows: Array) -> Evidence:
+    def gather_signed(rows: Array) -> Evidence:
         return gather(rows).inverted() if is_inverted else gather(rows)
 
-    error_us = np.hypot(_apart_us(best, chosen), _LEAST_ERROR_US)
-    slips = tuple(_slips(chosen, evidence, t_us, signed))
-    timing = Timing(_clock(chosen, evidence), slips, round(chosen.alignment.readout_us), round(error_us))
-    rival = rolling or (best if _apart_us(best, chosen) > latency_us / 2 else None)
-    return Checked(timing, chosen.alignment.mapping, rival.alignment.mapping if rival else None)
+    timing = Timing(
+        clock=_clock_of(chosen, evidence),
+        slips=_slips_of(chosen, evidence, t_us, gather_signed),
+        readout_us=round(chosen.readout_us),
+        error_us=round(np.hypot(best.apart_us(chosen), LEFTOVER_LAG_US)),
+    )
+    return TimingCheck(timing, chosen.alignment.mapping, rival.alignment.mapping if rival else None)
 
 
-def _best_whole_frames(judge: Judge, offsets_us: Array, scores: Array) -> Trial:
+def _best_whole_frames(fitter: TrialFitter, offsets_us: Array, scores: Array) -> ClockTrial:
     """Keeps the given times unless others are clearly better. `scores` are those of the mapping as it stands."""
-    given = judge.fit(judge.start)
-    starts = [replace(judge.start, offset_us=offset_us) for offset_us in offsets_us.tolist()]
-    if not judge.known.mapping or judge.moves_the_mapping(given):
-        scores, starts = _followed(judge, starts, scores)
-        given = best_of(given, judge.fit(starts[int(np.abs(offsets_us).argmin())]))
-    likeliest = [column for column in np.argsort(-scores).tolist() if offsets_us[column]][:2]
-    rivals = [judge.fit(starts[column]) for column in likeliest if scores[column] >= _RIVAL_SHARE * scores.max()]
-    winners = [rival for rival in rivals if judge.beats(rival, given) or judge.spares_the_mapping(rival, given)]
+    given = fitter.fit(fitter.start)
+    starts = [replace(fitter.start, offset_us=offset_us) for offset_us in offsets_us.tolist()]
+    if not fitter.known.mapping or fitter.moves_the_mapping(given):
+        scores, starts = _fit_each_roughly(fitter, starts, first=int(scores.argmax()))
+        unshifted = starts[int(np.abs(offsets_us).argmin())]
+        given = best_of(given, fitter.fit(unshifted))
+
+    by_score = np.argsort(-scores)
+    shifted = by_score[offsets_us[by_score] != 0]
+    winners = []
+    for column in shifted[:2]:
+        if scores[column] >= _RIVAL_SHARE * scores.max():
+            rival = fitter.fit(starts[column])
+            if fitter.beats(rival, given) or fitter.spares_the_mapping(rival, given):
+                winners.append(rival)
     return best_of(*winners) if winners else given
 
 
-def _followed(judge: Judge, starts: list[Alignment], scores: Array) -> tuple[Array, list[Alignment]]:
-    """Fits the mapping roughly for each offset, from that of its neighbour, outwards from the best one."""
-    first = int(scores.argmax())
-    fits = {first: judge.roughly(starts[first])}
-    for way in (range(first + 1, len(starts)), range(first - 1, -1, -1)):
-        last = fits[first][1]
-        for column in way:
-            fits[column] = judge.roughly(replace(starts[column], mapping=last.mapping))
-            last = fits[column][1]
-    ordered = [fits[column] for column in range(len(starts))]
-    return np.array([score for score, _ in ordered]), [alignment for _, alignment in ordered]
+def _fit_each_roughly(fitter: TrialFitter, starts: list[Alignment], first: int) -> tuple[Array, list[Alignment]]:
+    """Gives each offset's score and rough mapping. Each starts from its neighbour's, outwards from the `first`."""
+    scores = np.zeros(len(starts))
+    fitted = list(starts)
+    scores[first], fitted[first] = fitter.fit_roughly(starts[first])
+
+    later = range(first + 1, len(starts))
+    earlier = range(first - 1, -1, -1)
+    for columns in (later, earlier):
+        mapping = fitted[first].mapping
+        for column in columns:
+            scores[column], fitted[column] = fitter.fit_roughly(replace(starts[column], mapping=mapping))
+            mapping = fitted[column].mapping
+    return scores, fitted
 
 
-def _with_slips(judge: Judge, chosen: Trial, coarse_us: Array, step_us: int) -> Trial:
-    """Tries the offsets that each pair prefers, coarsely and finely. A mapping for two clocks may lie between them."""
-    near_us = step_us * np.array([-1, -0.5, 0, 0.5, 1])
-    found = correlations(judge.evidence, chosen.alignment, near_us, judge.sigma_px)
-    paths_us = [coarse_us]
-    for columns in (slice(0, None, 2), slice(1, None, 2)):
-        paths_us.append(chosen.offset_us + near_us[columns][best_path(found[:, columns])])
-    if not judge.known.mapping:
-        paths_us += [chosen.offset_us + path_us for path_us in _paths_at_dip(found[:, 2], step_us)]
+def _with_slips(fitter: TrialFitter, chosen: ClockTrial, coarse_path_us: Array, step_us: int) -> ClockTrial:
+    """Gives a trial with slips if that is clearly better, or one with a drift if that is better still."""
     trials = []
-    for path_us in paths_us:
+    for path_us in [coarse_path_us, *_nearby_paths(fitter, chosen, step_us)]:
         if np.ptp(path_us):
-            trials.append(judge.fit(replace(chosen.alignment, offset_us=path_us[0]), path_us - path_us[0]))
+            trials.append(fitter.fit(replace(chosen.alignment, offset_us=path_us[0]), path_us - path_us[0]))
     if not trials:
         return chosen
-    slipped = _walked(judge, best_of(*trials), step_us / 8)
-    is_moved = np.abs(slipped.offset_us + slipped.steps_us - chosen.offset_us) > step_us / 4
-    where_it_matters = replace(slipped, unexplained=np.where(is_moved, slipped.unexplained, np.nan))
-    if not judge.beats(where_it_matters, chosen) or _walked(judge, chosen, step_us / 8).gain_over(slipped) >= 1:
+    slipped = _walked_downhill(fitter, best_of(*trials), step_us / 8)
+    path_us = slipped.offset_us + slipped.steps_us
+
+    # It must win on the pairs whose times it changes, and must beat the best single offset too.
+    is_moved = np.abs(path_us - chosen.offset_us) > step_us / 4
+    on_moved_pairs = replace(slipped, unexplained=np.where(is_moved, slipped.unexplained, np.nan))
+    if not fitter.beats(on_moved_pairs, chosen):
         return chosen
-    if np.ptp(judge.evidence.spans_us) > _DRIFT_SPAN_US:
-        drift_us, offset_us = np.polyfit(judge.evidence.phases, slipped.offset_us + slipped.steps_us, 1)
-        drifting = judge.freed(judge.fit(replace(slipped.alignment, offset_us=offset_us, drift_us=drift_us)), 2, False)
+    if _walked_downhill(fitter, chosen, step_us / 8).gain_over(slipped) >= 1:
+        return chosen
+
+    if np.ptp(fitter.evidence.spans_us) > DRIFT_SPAN_US:
+        drift_us, offset_us = np.polyfit(fitter.evidence.phases, path_us, 1)
+        straight = replace(slipped.alignment, offset_us=offset_us, drift_us=drift_us)
+        drifting = fitter.fit_drift(fitter.fit(straight))
         if drifting.gain_over(slipped) > 1:
             return drifting
-    return judge.retimed(slipped, offset_us=step_us * round(slipped.offset_us / step_us))
+    return fitter.retimed(slipped, offset_us=step_us * round(slipped.offset_us / step_us))
 
 
-def _paths_at_dip(found: Array, step_us: int) -> list[Array]:
-    """Gives the slips that may lie in a pair which matches far worse than the rest, as one across a slip does."""
-    dip = int(np.nan_to_num(found, nan=1).argmin())
-    if not 1 < dip < len(found) - 2 or found[dip] > _DIP_SHARE * np.nanmedian(found):
+def _nearby_paths(fitter: TrialFitter, chosen: ClockTrial, step_us: int) -> list[Array]:
+    """Gives paths to try, each an offset for every pair, within one step of a trial's offset.
+
+    A mapping that was fitted across a slip may suit a clock halfway between the two, so half steps are tried too.
+    """
+    near_us = step_us * np.array([-1, -0.5, 0, 0.5, 1])
+    table = correlations(fitter.evidence, chosen.alignment, near_us, fitter.sigma_px)
+    whole_steps = slice(0, None, 2)
+    half_steps = slice(1, None, 2)
+
+    paths_us = []
+    for columns in (whole_steps, half_steps):
+        paths_us.append(near_us[columns][best_path(table[:, columns])])
+    if not fitter.known.mapping:
+        paths_us += _paths_at_dip(table[:, 2], step_us)
+    return [chosen.offset_us + path_us for path_us in paths_us]
+
+
+def _paths_at_dip(by_pair: Array, step_us: int) -> list[Array]:
+    """Gives the slips that may lie in a pair which correlates far worse than the rest, as one across a slip does."""
+    dip = int(np.nan_to_num(by_pair, nan=1).argmin())
+    is_inside = 1 < dip < len(by_pair) - 2
+    if not is_inside or by_pair[dip] > _DIP_SHARE * np.nanmedian(by_pair):
         return []
-    is_after = np.arange(len(found)) >= dip
-    return [sign * step_us * part for sign in (-1, 1) for part in (is_after, ~is_after)]
+
+    is_after = np.arange(len(by_pair)) >= dip
+    paths_us = []
+    for shift_us in (-step_us, step_us):
+        paths_us.append(np.where(is_after, shift_us, 0))
+        paths_us.append(np.where(is_after, 0, shift_us))
+    return paths_us
 
 
-def _with_known_mapping(judge: Judge, chosen: Trial, period_us: int, latency_us: float) -> Trial | None:
+def _with_known_mapping(
+    fitter: TrialFitter, chosen: ClockTrial, period_us: int, latency_us: float
+) -> ClockTrial | None:
     """Gives the timing under which a known mapping needs no change, if there is one.
 
     In steady motion a rolling shutter looks like a shear, and a part of a frame like a shift. The second also looks
     like parallax, so it is taken only where there can be none.
     """
-    if not judge.known.mapping or judge.known.has_baseline or not judge.moves_the_mapping(chosen):
+    if not fitter.known.mapping or fitter.known.has_baseline or not fitter.moves_the_mapping(chosen):
         return None
-    held = judge.held(chosen)
-    readout_us = held.readout_us if _can_roll(held.readout_us, period_us) else judge.start.readout_us
-    is_latency = abs(held.offset_us - chosen.offset_us) <= latency_us
-    if judge.known.may_have_parallax and not is_latency:
+    alignment = fitter.fit_clock_alone(chosen)
+    is_latency = abs(alignment.offset_us - chosen.offset_us) <= latency_us
+    if fitter.known.may_have_parallax and not is_latency:
         return None
-    trial = judge.retimed(replace(chosen, alignment=held), readout_us=readout_us)
-    if not judge.spares_the_mapping(trial, chosen):
+
+    readout_us = alignment.readout_us
+    if not _is_rolling(readout_us, period_us):
+        readout_us = fitter.start.readout_us
+    trial = fitter.retimed(replace(chosen, alignment=alignment), readout_us=readout_us)
+    if not fitter.spares_the_mapping(trial, chosen):
         return None
-    return judge.retimed(trial, offset_us=chosen.offset_us) if is_latency else trial
+    return fitter.retimed(trial, offset_us=chosen.offset_us) if is_latency else trial
 
 
-def _can_roll(readout_us: float, period_us: int) -> bool:
-    return _LEAST_READOUT_US < abs(readout_us) < 1.1 * period_us
+def _is_rolling(readout_us: float, period_us: int) -> bool:
+    """Tells whether a fitted readout time could be a real rolling shutter's."""
+    return _LEAST_READOUT_US < abs(readout_us) < _MOST_READOUT_PERIODS * period_us
 
 
-def _walked(judge: Judge, start: Trial, step_us: float) -> Trial:
+def _walked_downhill(fitter: TrialFitter, start: ClockTrial, step_us: float) -> ClockTrial:
     """Follows the offset downhill in steps, and ends at the lowest point of a parabola through the last three."""
-    earlier, later = (judge.retimed(start, offset_us=start.offset_us + sign * step_us) for sign in (-1, 1))
+    earlier = fitter.retimed(start, offset_us=start.offset_us - step_us)
     middle = start
+    later = fitter.retimed(start, offset_us=start.offset_us + step_us)
     for _ in range(_MOST_WALK_STEPS):
         if later.gain_over(middle) > max(earlier.gain_over(middle), 1):
-            earlier, middle, later = middle, later, judge.retimed(later, offset_us=later.offset_us + step_us)
+            earlier = middle
+            middle = later
+            later = fitter.retimed(middle, offset_us=middle.offset_us + step_us)
         elif earlier.gain_over(middle) > 1:
-            earlier, middle, later = judge.retimed(earlier, offset_us=earlier.offset_us - step_us), earlier, middle
+            later = middle
+            middle = earlier
+            earlier = fitter.retimed(middle, offset_us=middle.offset_us - step_us)
         else:
             break
-    before, after = (np.log(middle.gain_over(beside)) for beside in (earlier, later))
-    between = np.clip((before - after) / 2 / max(before + after, 1e-9), -0.5, 0.5)
-    return replace(middle, alignment=replace(middle.alignment, offset_us=middle.offset_us + between * step_us))
+
+    rise_before = np.log(middle.gain_over(earlier))
+    rise_after = np.log(middle.gain_over(later))
+    fraction = (rise_before - rise_after) / 2 / max(rise_before + rise_after, 1e-9)
+    offset_us = middle.offset_us + np.clip(fraction, -0.5, 0.5) * step_us
+    return replace(middle, alignment=replace(middle.alignment, offset_us=offset_us))
 
 
-def _with_drift(judge: Judge, best: Trial, latency_us: float) -> Trial:
-    if np.ptp(judge.evidence.spans_us) <= _DRIFT_SPAN_US or best.steps_us.any():
+def _with_drift(fitter: TrialFitter, best: ClockTrial, latency_us: float) -> ClockTrial:
+    """Fits a drift to a long recording without slips, if a small one either way already fits better."""
+    if np.ptp(fitter.evidence.spans_us) <= DRIFT_SPAN_US or best.steps_us.any():
         return best
-    halves = [judge.retimed(best, drift_us=best.alignment.drift_us + sign * 2 * latency_us) for sign in (-1, 1)]
-    return best if best_of(best, *halves) is best else best_of(best, judge.freed(best_of(*halves), 2, False))
+    slower = fitter.retimed(best, drift_us=best.drift_us - 2 * latency_us)
+    faster = fitter.retimed(best, drift_us=best.drift_us + 2 * latency_us)
+    if best_of(best, slower, faster) is best:
+        return best
+    return best_of(best, fitter.fit_drift(best_of(slower, faster)))
 
 
-def _with_shutter(judge: Judge, best: Trial, period_us: int) -> tuple[Trial, Trial | None]:
+def _with_shutter(fitter: TrialFitter, best: ClockTrial, period_us: int) -> tuple[ClockTrial, ClockTrial | None]:
     """Gives the trial with a rolling shutter if that is clearly better. If it is a little better, it comes second."""
-    if judge.known.readout or abs(judge.wished_readout_us(best)) < _LEAST_READOUT_US / 2:
+    if fitter.known.readout or abs(fitter.readout_step_us(best)) < _LEAST_READOUT_US / 2:
         return best, None
-    rolling = judge.freed(best, 1, True)
-    if not _can_roll(rolling.alignment.readout_us, period_us):
+    rolling = fitter.fit_readout(best)
+    if not _is_rolling(rolling.readout_us, period_us):
         return best, None
-    if judge.surely_beats(rolling, best):
+    if fitter.surely_beats(rolling, best):
         return rolling, None
-    return best, rolling if rolling.gain_over(best) > 1.02 else None
+    if rolling.gain_over(best) > _POSSIBLE_SHUTTER_GAIN:
+        return best, rolling
+    return best, None
 
 
-def _simplest(judge: Judge, chosen: Trial, best: Trial, period_us: int, latency_us: float) -> Trial:
+def _simplest(
+    fitter: TrialFitter, chosen: ClockTrial, best: ClockTrial, period_us: int, latency_us: float
+) -> ClockTrial:
     """Keeps whole frames where the rest is a latency, or is not clear, and leaves out a drift that is as small."""
-    if best.alignment.readout_us != chosen.alignment.readout_us:
-        chosen = judge.retimed(best, offset_us=chosen.offset_us, drift_us=chosen.alignment.drift_us)
-    if _apart_us(best, chosen) <= latency_us or not judge.surely_beats(best, chosen):
+    if best.readout_us != chosen.readout_us:
+        chosen = fitter.retimed(best, offset_us=chosen.offset_us, drift_us=chosen.drift_us)
+    if best.apart_us(chosen) <= latency_us or not fitter.surely_beats(best, chosen):
         return chosen
-    if abs(best.alignment.drift_us) > latency_us:
+    if abs(best.drift_us) > latency_us:
         return best
+
     whole_us = period_us * round(best.offset_us / period_us)
     is_whole = abs(best.offset_us - whole_us) <= latency_us
-    return judge.retimed(best, offset_us=whole_us if is_whole else best.offset_us, drift_us=0)
+    return fitter.retimed(best, offset_us=whole_us if is_whole else best.offset_us, drift_us=0)
 
 
-def _apart_us(trial: Trial, other: Trial) -> float:
-    return abs(trial.offset_us - other.offset_us) + abs(trial.alignment.drift_us - other.alignment.drift_us)
-
-
-def _clock(chosen: Trial, evidence: Evidence) -> Clock:
-    middles_us = evidence.spans_us.mean(axis=1)
-    drift_ppm = 2e6 * chosen.alignment.drift_us / max(np.ptp(middles_us), 1)
-    offset_us = chosen.offset_us - chosen.alignment.drift_us
+def _clock_of(chosen: ClockTrial, evidence: Evidence) -> Clock:
+    """Gives a trial's offset and drift as a clock that starts at the first pair."""
+    middles_us = evidence.middles_us
+    drift_ppm = 2e6 * chosen.drift_us / max(np.ptp(middles_us), 1)
+    offset_us = chosen.offset_us - chosen.drift_us
     return Clock(round(float(offset_us)), round(float(drift_ppm), 2), round(middles_us[0]))
 
 
-def _slips(chosen: Trial, evidence: Evidence, t_us: Array, gather: Callable[[Array], Evidence]) -> list[Slip]:
+def _slips_of(
+    chosen: ClockTrial, evidence: Evidence, t_us: Array, gather: Callable[[Array], Evidence]
+) -> tuple[Slip, ...]:
+    """Gives a slip for each two pairs between which a trial's offset changes, narrowed down to a few frames."""
     slips = []
     for pair in np.flatnonzero(np.diff(chosen.steps_us)).tolist():
         before_us, after_us = chosen.steps_us[pair : pair + 2].tolist()
-        rough = Slip(int(evidence.spans_us[pair, 0]), int(evidence.spans_us[pair + 1, 1]), round(after_us - before_us))
+        rough = Slip(
+            last_us=int(evidence.spans_us[pair, 0]),
+            first_us=int(evidence.spans_us[pair + 1, 1]),
+            step_us=round(after_us - before_us),
+        )
         before = replace(chosen.alignment, offset_us=chosen.offset_us + before_us, drift_us=0)
         slips.append(narrowed(rough, t_us, gather, before))
-    return slips
+    return tuple(slips)

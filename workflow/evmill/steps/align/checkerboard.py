@@ -1,136 +1,98 @@
-"""Calibrates every camera of a rig on recordings of a moving checkerboard."""
+"""Finds a moving checkerboard in the recordings of a rig, and has every camera calibrated on it."""
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Iterator
+from functools import partial
 
 import numpy as np
 
-from evmill.arrays import Array, Size
-from evmill.calibration.checkerboard import (
-    Board,
-    Intrinsics,
-    Views,
-    calibrate_camera,
-    calibrate_pair,
-    flipped_views,
-    mounting_between,
-)
+from evmill.arrays import Array
+from evmill.artifacts.sensors import FilteredEvents
+from evmill.calibration.board_rig import BoardCalibrator
+from evmill.calibration.checkerboard import Board, Views
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.intensity import Integrator
-from evmill.geometry.orientation import Orientation
-from evmill.geometry.rig import Calibration, homography_at_infinity
+from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import grey
 from evmill.steps.align.rig_inputs import CalibratingSequence, RigFootage, RigSettings
 
 _VIEWS = 40
+"""The board is looked for at this many instants of each sequence at most. Neighbouring frames would add little."""
 _FADE_US = 1_000_000
-_MOST_FOCAL_UNCERTAINTY = 0.02
+"""The time constant with which the picture that is integrated from events fades, so that its errors do not pile up."""
 
 
 def calibrate_on_board(
-    sources: list[CalibratingSequence], rig: Calibration, settings: RigSettings, task: Task
+    sequences: list[CalibratingSequence], rig: Calibration, settings: RigSettings, task: Task
 ) -> Calibration:
-    across, down = settings.board_corners
-    board = Board((across, down), settings.square_m or 0)
+    """Gives the rig with the intrinsics of all its cameras and the poses between them."""
+    board = Board(settings.board_corners, settings.square_m or 0)
+    calibrator = BoardCalibrator(
+        board=board,
+        find_views=partial(_find_views, sequences, board),
+        mountings=settings.mountings,
+        max_error_px=settings.max_error_px,
+        sequences=settings.sources,
+    )
     try:
-        left, left_lead = _side(sources, settings, board, rig, "left", None)
-        if rig.right is None:
-            return left
-        right, right_lead = _side(sources, settings, board, rig.right, "right", left_lead)
-        right_T_left, error_px = calibrate_pair(board, left_lead, right_lead)
-        _check(settings, "the two sides", error_px)
+        return calibrator.calibrate(rig)
     except EvmillError as error:
+        across, down = board.corners
         raise EvmillError(
             f"The rig {task.name} cannot be calibrated on its checkerboard: {error}. Check `board_corners` "
             f"({across}x{down} inner corners), and keep the board moving and tilting through the whole view."
         ) from None
-    verdict = left.verdict | {"stereo_error_px": round(error_px, 3)}
-    return replace(left, right=right, right_T_left=right_T_left, verdict=verdict)
 
 
-def _side(
-    sources: list[CalibratingSequence],
-    settings: RigSettings,
-    board: Board,
-    side: Calibration,
-    name: str,
-    lead: Intrinsics | None,
-) -> tuple[Calibration, Intrinsics]:
-    """Calibrates one side, and also gives the camera that ties it to the other.
-
-    The rig's first camera is the `lead`. It mirrors only if its `flip` says so, and the others are held against it.
-    """
+def _find_views(sequences: list[CalibratingSequence], board: Board, side: str) -> dict[str, Views]:
+    """Gives one side's views of the board in all the sequences, by role."""
     views: dict[str, dict[int, Array]] = {"frame_camera": {}, "event_camera": {}}
-    for number, source in enumerate(sources):
-        for role, frame, corners in _sightings(source.side(name), board, source.left):
-            views[role][number << 32 | frame] = corners
-    mounting = settings.mountings[name]
-    fits, cameras = {}, {}
-    verdict: dict[str, Any] = {"source": "checkerboard", "sequences": settings.sources}
-    for role, stated in (("frame_camera", mounting.frames), ("event_camera", mounting.events)):
-        if (camera := getattr(side, role)) is None:
-            continue
-        flip = mounting_between(board, lead.views, views[role]).flip if lead else (stated or Orientation()).flip
-        subject = f"the {name} {role.replace('_', ' ')}"
-        fit = fits[role] = _intrinsics(board, flipped_views(views[role], camera.size, flip), camera.size, subject)
-        _check(settings, subject, fit.error_px)
-        cameras[role] = fit.camera.flipped(flip)
-        lead = fits.get("frame_camera", lead or fit)
-        verdict |= {f"{role}_views": len(fit.views), f"{role}_error_px": round(fit.error_px, 3)}
-    side = replace(side, frame_camera=cameras.get("frame_camera"), event_camera=cameras.get("event_camera"))
-    if side.frame_camera and side.event_camera:
-        event_T_frame, error_px = calibrate_pair(board, fits["frame_camera"], fits["event_camera"])
-        _check(settings, f"the {name} pair", error_px)
-        event_H_frame = homography_at_infinity(side.frame_camera, side.event_camera, event_T_frame)
-        side = replace(side, event_T_frame=event_T_frame, event_H_frame=event_H_frame)
-        verdict["pair_error_px"] = round(error_px, 3)
-    return replace(side, verdict=verdict), next(iter(fits.values()))
+    for number, sequence in enumerate(sequences):
+        footage = sequence.side(side)
+        frames, times_us = _instants(footage, sequence.left)
+        for role, pictures in _pictures(footage, frames, times_us).items():
+            for frame, picture in zip(frames.tolist(), pictures, strict=True):
+                corners = board.find(picture)
+                if corners is not None:
+                    views[role][number << 32 | frame] = corners  # the sequences' frames must not share a number
+    return dict(views)
 
 
-def _intrinsics(board: Board, views: Views, size: Size, subject: str) -> Intrinsics:
-    try:
-        fit = calibrate_camera(board, views, size)
-    except EvmillError as error:
-        raise EvmillError(f"for {subject}, {error}") from None
-    if fit.focal_uncertainty > _MOST_FOCAL_UNCERTAINTY:
-        raise EvmillError(f"the focal length of {subject} is uncertain by {fit.focal_uncertainty:.0%}")
-    return fit
+def _instants(footage: RigFootage, left: RigFootage) -> tuple[Array, Array]:
+    """Gives the numbers and the times of the instants at which the board is looked for.
 
-
-def _check(settings: RigSettings, subject: str, error_px: float) -> None:
-    if error_px > settings.max_error_px:
-        raise EvmillError(f"the reprojection error of {subject} is {error_px:.1f} px")
-
-
-def _sightings(source: RigFootage, board: Board, left: RigFootage) -> list[tuple[str, int, Array]]:
-    """Role, frame and corners. Both sides look at the same frames, or without frames at the left side's times."""
-    if source.frames:
-        assert source.sync and left.sync
-        if source.sync.info.read()["method"] == "estimate":
-            raise EvmillError("it needs an exact clock, but has `sync: estimate`")
-        timed = source.timed()
-        step = len(left.timed()["frame"]) // _VIEWS + 1
-        frames, times_us = timed["frame"][::step], timed["t_us"][::step]
-        images = {"frame_camera": map(grey, source.frames.open().read(frames))}
-    else:
+    Both sides look at the same frames, or without frames at the left side's times.
+    """
+    if not footage.frames:
         assert left.events
         span = left.events.stored.info.read()
-        frames, images = np.arange(_VIEWS), {}
-        times_us = np.linspace(span["start_us"], span["end_us"], _VIEWS).astype(int)
-    if source.events:
-        store = source.events.open()
-        integrator, starts_us = Integrator(store.size, _FADE_US), [store.start_us, *times_us[:-1].tolist()]
+        return np.arange(_VIEWS), np.linspace(span["start_us"], span["end_us"], _VIEWS).astype(int)
 
-        def reconstruct(start_us: int, end_us: int) -> Array:
-            for events in store.chunks(start_us, end_us):
-                integrator.add(events)
-            return integrator.image(end_us)
+    assert footage.sync
+    if footage.sync.info.read()["method"] == "estimate":
+        raise EvmillError("it needs an exact clock, but has `sync: estimate`")
+    table = footage.timed()
+    stride = len(left.timed()["frame"]) // _VIEWS + 1
+    return table["frame"][::stride], table["t_us"][::stride]
 
-        images["event_camera"] = map(reconstruct, starts_us, times_us.tolist())
-    found = [
-        (role, int(frame), board.find(image))
-        for role in images
-        for frame, image in zip(frames, images[role], strict=True)
-    ]
-    return [(role, frame, corners) for role, frame, corners in found if corners is not None]
+
+def _pictures(footage: RigFootage, frames: Array, times_us: Array) -> dict[str, Iterable[Array]]:
+    """Gives each camera's grey pictures of the instants, by role. They are read only as they are used."""
+    pictures: dict[str, Iterable[Array]] = {}
+    if footage.frames:
+        pictures["frame_camera"] = map(grey, footage.frames.open().read(frames))
+    if footage.events:
+        pictures["event_camera"] = _integrated(footage.events, times_us)
+    return pictures
+
+
+def _integrated(events: FilteredEvents, times_us: Array) -> Iterator[Array]:
+    """Yields a grey picture at each of some rising times, integrated from all events before it."""
+    store = events.open()
+    integrator = Integrator(store.size, _FADE_US)
+    start_us = store.start_us
+    for end_us in times_us.tolist():
+        for chunk in store.chunks(start_us, end_us):
+            integrator.add(chunk)
+        yield integrator.image(end_us)
+        start_us = end_us

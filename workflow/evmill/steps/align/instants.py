@@ -8,9 +8,15 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import CheckedClock, Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import Frames, StoredEvents
+from evmill.calibration.frame_tables import FrameTable, has_partner, take_rows
 from evmill.errors import EvmillError, Notes
 
-Table = dict[str, Array]
+_ALL_TIME_US = -(2**62), 2**62
+"""A span that holds every time."""
+_USUAL_LOSS = 2
+"""Losing this many frames, one at each end, is usual. It is told only in the report."""
+_USUAL_LOSS_SHARE = 0.05
+"""So is losing up to this share of the frames."""
 
 
 @dataclass(frozen=True)
@@ -24,101 +30,105 @@ class CameraTimes:
 
     @property
     def synced(self) -> Synced | CheckedClock | None:
+        """Gives the best times that there are of its frames."""
         return self.checked or self.rough
 
     @property
     def span_us(self) -> tuple[int, int]:
-        """Of its events; without any, all time."""
-        span = self.events.info.read() if self.events else {"start_us": -(2**62), "end_us": 2**62}
+        """Gives the start and the end of its events, or all time if it has no event camera."""
+        if not self.events:
+            return _ALL_TIME_US
+        span = self.events.info.read()
         return span["start_us"], span["end_us"]
 
 
 @dataclass(frozen=True)
 class Instants:
+    """Picks the samples of the view of this `name`. `other` is always the other side of a stereo rig."""
+
     name: str
     window_us: tuple[int, int]
-    """Of a sample's events, about its time."""
+    """The start and the end of a sample's events, counted from its time."""
     trim: Trimmed | None
     notes: Notes
 
-    def of_frames(self, own: CameraTimes, other: CameraTimes | None) -> Table:
-        assert own.synced
+    def of_frames(self, own: CameraTimes, other: CameraTimes | None) -> FrameTable:
+        """Gives the frames that become samples."""
+        assert own.synced and own.frames
         table = self._trimmed(own.synced.frames.read())
-        is_covered = self._covered(own, table)
+        is_covered = self._is_covered(own, table)
         if not is_covered.any():
             raise self._no_sample(own)
-        self._leave_out(is_covered, "lie outside the events' time")
-        table = _rows(table, is_covered)
+        table = self._keep(table, is_covered, "lie outside the events' time")
         if not (other and other.frames and other.synced):
             return table
+
         theirs = other.synced.frames.read()
-        theirs = _rows(theirs, self._covered(other, theirs))
-        is_shared = _has_partner(table, self.trim.rows(theirs) if self.trim else theirs, own, other)
+        theirs = take_rows(theirs, self._is_covered(other, theirs))
+        if self.trim:
+            theirs = self.trim.rows(theirs)
+        is_shared = has_partner(table, theirs, own.frames.table.read(), other.frames.table.read())
         if not is_shared.any():
             self.notes.stop(
                 "stereo", "The two sides share no instant, so their samples do not pair up. Check `sync` of both."
             )
             return table
-        self._leave_out(is_shared, "have no sample on the other side")
-        return _rows(table, is_shared)
+        return self._keep(table, is_shared, "have no sample on the other side")
 
-    def of_events(self, own: CameraTimes, other: CameraTimes | None, is_left: bool, period_us: int) -> Table:
-        """Both sides count periods from the left one's first event."""
-        (start_us, end_us), (before_us, after_us) = own.span_us, self.window_us
+    def of_events(self, own: CameraTimes, other: CameraTimes | None, is_left: bool, period_us: int) -> FrameTable:
+        """Gives one sample in each period, for a side without frames. Both sides count from the left's first event."""
         assert own.events
+        start_us, end_us = own.span_us
         origin_us = own.events.recorded_us[0]
-        if other and other.events and max(start_us, other.span_us[0]) < min(end_us, other.span_us[1]):
-            origin_us = origin_us if is_left else other.events.recorded_us[0]
-            start_us, end_us = max(start_us, other.span_us[0]), min(end_us, other.span_us[1])
-        elif other and other.events:
-            self.notes.stop(
-                "stereo",
-                "The two sides' events share no time, so their samples do not pair up. Check their `time_unit`.",
-            )
-        t_us = np.arange(origin_us - before_us, end_us - after_us + 1, period_us)
+        if other and other.events:
+            other_start_us, other_end_us = other.span_us
+            if max(start_us, other_start_us) < min(end_us, other_end_us):
+                start_us = max(start_us, other_start_us)
+                end_us = min(end_us, other_end_us)
+                if not is_left:
+                    origin_us = other.events.recorded_us[0]
+            else:
+                self.notes.stop(
+                    "stereo",
+                    "The two sides' events share no time, so their samples do not pair up. Check their `time_unit`.",
+                )
+
+        window_start_us, window_end_us = self.window_us
+        t_us = np.arange(origin_us - window_start_us, end_us - window_end_us + 1, period_us)
         table = {"frame": np.arange(len(t_us)), "t_us": t_us, "exposure_us": np.zeros_like(t_us)}
-        table = _rows(table, t_us + before_us >= start_us)
+        table = take_rows(table, t_us + window_start_us >= start_us)
         if not len(table["t_us"]):
             raise self._no_sample(own)
         return self._trimmed(table)
 
-    def _trimmed(self, table: Table) -> Table:
-        if self.trim and not self.trim.keeps(table["t_us"]).any():
+    def _trimmed(self, table: FrameTable) -> FrameTable:
+        """Gives the rows that the trim keeps, and stops if it keeps none."""
+        if not self.trim:
+            return table
+        kept = self.trim.rows(table)
+        if not len(kept["t_us"]):
             raise EvmillError(f"{self.name} has no sample within its `trim`. Widen it in sequence.yaml.")
-        return self.trim.rows(table) if self.trim else table
+        return kept
 
-    def _covered(self, side: CameraTimes, table: Table) -> Array:
-        """A frame from before the first event or after the last would get an empty event image."""
-        (start_us, end_us), middles_us = side.span_us, table["t_us"] + sum(self.window_us) // 2
+    def _is_covered(self, side: CameraTimes, table: FrameTable) -> Array:
+        """Tells for each frame whether the middle of its window has events. The others would get an empty image."""
+        start_us, end_us = side.span_us
+        middles_us = table["t_us"] + sum(self.window_us) // 2
         return (middles_us >= start_us) & (middles_us < end_us)
 
-    def _leave_out(self, is_kept: Array, why: str) -> None:
-        if dropped := int((~is_kept).sum()):
-            say = self.notes.omitted if dropped > max(2, 0.05 * len(is_kept)) else self.notes.remark
-            say(f"{dropped:,} of {len(is_kept):,} frames {why}, and are left out.")
+    def _keep(self, table: FrameTable, is_kept: Array, why: str) -> FrameTable:
+        """Gives the rows that are kept, and notes how many frames are left out and `why`."""
+        dropped = int((~is_kept).sum())
+        if dropped:
+            is_usual = dropped <= max(_USUAL_LOSS, _USUAL_LOSS_SHARE * len(is_kept))
+            tell = self.notes.remark if is_usual else self.notes.omitted
+            tell(f"{dropped:,} of {len(is_kept):,} frames {why}, and are left out.")
+        return take_rows(table, is_kept)
 
     def _no_sample(self, side: CameraTimes) -> EvmillError:
-        length_ms, window_ms = np.ptp(side.span_us) / 1000, np.ptp(self.window_us) / 1000
+        length_ms = np.ptp(side.span_us) / 1000
+        window_ms = np.ptp(self.window_us) / 1000
         return EvmillError(
             f"{self.name} has no sample: its events last {length_ms:,.1f} ms, and no {window_ms:g} ms window lies in "
             "them. Check `time_unit` and `sync` in sequence.yaml."
         )
-
-
-def _rows(table: Table, is_kept: Array) -> Table:
-    return {name: column[is_kept] for name, column in table.items()}
-
-
-def _has_partner(ours: Table, theirs: Table, own: CameraTimes, other: CameraTimes) -> Array:
-    """By time; but by number if the frames' own stamps say so, since each side's events may have their own clock."""
-    assert own.frames and other.frames
-    if not len(theirs["t_us"]):
-        return np.zeros(len(ours["t_us"]), bool)
-    listed = own.frames.table.read(), other.frames.table.read()
-    periods_us = [np.median(np.diff(table["t_us"])) for table in (ours, theirs) if len(table["t_us"]) > 1]
-    within_us = 0.45 * min(periods_us, default=10_000)
-    _, here, there = np.intersect1d(listed[0]["frame"], listed[1]["frame"], return_indices=True)
-    if len(here) and np.abs(listed[0]["t_us"][here] - listed[1]["t_us"][there]).max() < within_us:
-        return np.isin(ours["frame"], theirs["frame"])
-    first, last = (np.searchsorted(theirs["t_us"], ours["t_us"] + sign * round(within_us)) for sign in (-1, 1))
-    return np.asarray(last > first)

@@ -1,96 +1,70 @@
-"""What the calibration of a rig is made from."""
+"""What the calibration of a rig is made from: its settings, and the files of the sequences that calibrate it."""
 
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated, Self
 
-from evmill.arrays import Array
 from evmill.artifacts.alignment import Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
+from evmill.calibration.frame_tables import FrameTable
+from evmill.calibration.mounting import StatedMounting
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
 from evmill.errors import EvmillError
-from evmill.geometry.orientation import Orientation
 from evmill.steps.align.evidence import CameraStreams
-from evmill.steps.align.stated import StatedRig, recorded_sources, shares_pixels
-from evmill.steps.scopes import Pair, Rig
-
-
-@dataclass(frozen=True)
-class StatedMounting:
-    """What the settings say of how one side's cameras are mounted. None is not stated."""
-
-    frames: Orientation | None
-    events: Orientation | None
-    readout_us: int | None
-
-    @staticmethod
-    def of(view: Pair) -> "StatedMounting":
-        frames, events = view.cameras.frames, view.cameras.events
-        mounting = StatedMounting(
-            frames.mounting if frames else None,
-            events.mounting if events else None,
-            frames.readout_us if frames else None,
-        )
-        if shares_pixels(view) == "never" or view.manifest.calibration.method == "identity":
-            return mounting
-        if view.in_one_file and view.events_path and view.events_path.suffix.lower() != ".aedat4":
-            return mounting
-        shared = mounting.events if mounting.frames is None else mounting.frames
-        return StatedMounting(shared, shared if mounting.events is None else mounting.events, mounting.readout_us)
-
-    @property
-    def differs(self) -> bool:
-        return (self.frames or Orientation()) != (self.events or Orientation())
-
-
-def check_mounting(view: Pair) -> None:
-    """Stops at a `flip` or a `turn` that the sequence which calibrates the rig does not have."""
-    own = StatedMounting.of(view)
-    for first in (other for source in view.rig.sources[:1] for other in source.views if other.side == view.side):
-        rigs = StatedMounting.of(first)
-        for camera, stated, theirs in (("frames", own.frames, rigs.frames), ("events", own.events, rigs.events)):
-            if stated is not None and stated != (theirs or Orientation()):
-                raise EvmillError(
-                    f"{view.name}: its {camera} have another `flip` or `turn` than those of {first.name}, which "
-                    "calibrates its rig. State the same there, or give it a `rig` of its own."
-                )
+from evmill.steps.align.stated import StatedRig, recorded_sources, shares_pixels, stated_mounting
+from evmill.steps.scopes import Rig
 
 
 class RigSettings(StepSettings):
+    """All that shapes a rig's calibration. What is stated comes from the first of the sequences that calibrate it."""
+
     method: str
+    """That sequence's `calibration.method`."""
     board_corners: tuple[int, int]
     square_m: float | None
     path: Path | None
     names: dict[str, str]
     camera_files: dict[str, Path]
+    """These three are the fields of `StatedRig`."""
     opened: list[Path]
+    """Every file that is opened to read them."""
     recordings: dict[str, Path]
     streams: dict[str, str | None]
-    """By role, the recordings that may bring a calibration."""
+    """By role, the recordings that may bring a calibration, and their `stream` settings."""
     same_pixels: str
+    """What `shares_pixels` says."""
     mountings: dict[str, StatedMounting]
-    """By side."""
+    """Each side's, by its name."""
     grid: str
     is_measured: bool
+    """The calibration may need the sequences' pictures, and not only their sizes."""
     algorithm: str
+    """The method without a target: `correlation` or `clusters`."""
     max_error_px: float
     fits_lens: bool
     allows_parallax: bool
     sources: list[str]
+    """The names of the sequences that calibrate the rig."""
     weights: Movable[list[Path]]
+    """The weights of a network that finds objects for the method `clusters`, if there is one."""
 
     @classmethod
     def of(cls, rig: Rig) -> Self:
         if not rig.sources or not all(source.is_usable for source in rig.sources):
             raise EvmillError(rig.fault or f"The rig {rig.name} has no usable sequence to calibrate on.")
-        first, params = rig.sources[0], rig.params.calibration
-        stated, method = StatedRig.of(first.recording), first.manifest.calibration.method
-        has_both = bool(first.manifest.events and first.manifest.frames)
+        first = rig.sources[0]
+        params = rig.params.calibration
+        stated = StatedRig.of(first.recording)
         recordings, streams = recorded_sources(first.recording)
-        mountings = {view.side: StatedMounting.of(view) for view in first.views}
-        is_in_doubt = any(mounting.differs for mounting in mountings.values())
+        mountings = {view.side: stated_mounting(view) for view in first.views}
+
+        # An identity needs the pictures only to show which way round it holds.
+        method = first.manifest.calibration.method
+        has_both_cameras = bool(first.manifest.events and first.manifest.frames)
+        is_plain_identity = method == "identity" and not any(mounting.differs for mounting in mountings.values())
+
         return cls.taking(
             first.manifest.calibration,
             **vars(stated),
@@ -100,7 +74,7 @@ class RigSettings(StepSettings):
             same_pixels=shares_pixels(first.views[0]),
             mountings=mountings,
             grid=params.grid,
-            is_measured=method == "checkerboard" or (has_both and (method != "identity" or is_in_doubt)),
+            is_measured=method == "checkerboard" or (has_both_cameras and not is_plain_identity),
             algorithm=params.method,
             max_error_px=params.max_error_px,
             fits_lens=params.lens == "auto",
@@ -124,6 +98,8 @@ class Sensors:
 
 @dataclass(frozen=True)
 class RigFootage:
+    """The files that one side of a rig has in one sequence."""
+
     events: FilteredEvents | None
     frames: RawFrames | None
     sync: Synced | None
@@ -131,10 +107,13 @@ class RigFootage:
 
     @property
     def streams(self) -> CameraStreams | None:
-        return CameraStreams(self.events, self.frames, self.trim) if self.events and self.frames else None
+        """Gives both cameras' streams, or None if the side lacks one."""
+        if self.events and self.frames:
+            return CameraStreams(self.events, self.frames, self.trim)
+        return None
 
-    def timed(self) -> dict[str, Array]:
-        """The frames that the trim keeps, on the event clock as far as it is known."""
+    def timed(self) -> FrameTable:
+        """Gives the frames that the trim keeps, on the event clock as far as it is known."""
         assert self.sync
         table = self.sync.frames.read()
         return self.trim.rows(table) if self.trim else table
@@ -148,6 +127,7 @@ class CalibratingSequence:
     right: Annotated[RigFootage | None, At(lambda sequence: sequence.views[0].other_side)]
 
     def side(self, name: str) -> RigFootage:
+        """Gives the footage of the side `left` or `right`."""
         footage = self.left if name == "left" else self.right
         if footage is None:
             raise EvmillError("The sequences that calibrate a stereo rig must all be stereo.")

@@ -13,6 +13,8 @@ from evmill.steps.scopes import Sequence
 
 
 class TrimSettings(StepSettings):
+    """A sequence's `trim`. The step runs only if that cuts something."""
+
     trim: Trim
 
     @classmethod
@@ -22,15 +24,18 @@ class TrimSettings(StepSettings):
 
 @step(Sequence, version=1)
 def trim(events: StoredEvents | None, frames: Frames | None, settings: TrimSettings, out: Trimmed, task: Task) -> None:
+    """Turns the trim's seconds from the start of the recording into times on its clock."""
     if events:
         first_us, last_us = events.recorded_us
     else:
         assert frames
         first_us, last_us = frames.table.read()["t_us"][[0, -1]].tolist()
+
     start_us, end_us = settings.trim.span_us(first_us)
     length_s = (last_us - first_us) / 1e6
     if start_us > last_us:
         raise EvmillError(f"{task.name}: {settings.trim.keeps_nothing(length_s)}")
+
     out.info.write({"start_us": start_us, "end_us": end_us})
     kept_s = (min(end_us, last_us) - max(start_us, first_us)) / 1e6
     task.notes.remark(f"`trim` keeps {kept_s:,.3f} of its {length_s:,.3f} s.")
