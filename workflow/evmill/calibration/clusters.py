@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from evmill.arrays import Array, Size
+from evmill.calibration.dbscan import dbscan
 from evmill.calibration.evidence import FRAME_SIDE, Evidence
 from evmill.calibration.frame_tables import FrameTable
 from evmill.calibration.icp import EdgePoints, fit_homography, fit_similarity, icp
@@ -244,14 +245,12 @@ def _points(mask: Array) -> Array:
 
 def _clusters(mask: Array, radius: float) -> list[Array]:
     """Gives the points of each large cluster of a mask's pixels. `radius` is a share of the mask's width."""
-    from sklearn.cluster import DBSCAN
-
     points = _points(mask)
     points = points[:: len(points) // _MOST_EDGE_POINTS + 1]
     if len(points) < _LEAST_EDGE_POINTS:
         return []
 
-    labels = DBSCAN(eps=mask.shape[1] * radius, min_samples=2).fit_predict(points)
+    labels = dbscan(points, mask.shape[1] * radius)
     clusters = [points[labels == label] for label in range(labels.max() + 1)]
     largest = max(map(len, clusters), default=0)
     least_points = max(_LEAST_CLUSTER_SHARE * largest, _LEAST_CLUSTER_POINTS)
