@@ -122,5 +122,5 @@ def _radtan(coefficients: Sequence[float], flat: Array) -> Array:
 
 
 def _length(vectors: Array) -> Array:
-    """Gives the lengths of vectors of shape (..., 2), as (..., 1). None is 0, so they can be divided by."""
+    """Gives the lengths of vectors of shape (..., 2), as (..., 1). They stay above 0, so they can be divided by."""
     return np.maximum(np.hypot(vectors[..., :1], vectors[..., 1:]), 1e-12)
