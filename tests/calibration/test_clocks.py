@@ -6,6 +6,7 @@ import numpy as np
 from evmill.arrays import Events
 from evmill.calibration.evidence import Evidence, holes_around
 from evmill.calibration.lag import prompt_sum
+from evmill.calibration.timing.activity import likely_offsets
 from evmill.calibration.timing.estimate import follow_clock
 from evmill.geometry.camera import Camera
 
@@ -62,3 +63,17 @@ def test_a_step_is_spread_over_the_time_that_led_to_it():
     events = Events.of([20_000, 30_000, 40_000], [0] * 3, [0] * 3, [1] * 3)
     sums = [prompt_sum(events, (1, 1), start_us, start_us + 15_000)[0, 0] for start_us in (0, 15_000, 30_000)]
     np.testing.assert_allclose(sums, [0.5, 1.5, 1], atol=1e-3)
+
+
+def test_an_offset_at_which_the_streams_hardly_overlap_is_not_likely():
+    """Both streams last 4 s. An offset of 3 s or more leaves them 1 s together at most."""
+    t_us = 40_000 * np.arange(101)
+    activities = np.random.default_rng(0).uniform(100, 1000, 100)
+    totals = np.append(0, np.cumsum(activities))
+
+    def events_before(times_us):
+        return np.interp(times_us, t_us, totals)
+
+    span_us = 0, 4_000_000
+    assert likely_offsets(t_us, activities, events_before, span_us, (-1e6, 1e6))[0] == 0
+    assert likely_offsets(t_us, activities, events_before, span_us, (3e6, 4e6)) == []

@@ -10,7 +10,7 @@ from evmill.calibration.parallax.survey import reach_px
 from evmill.geometry.camera import Camera
 from evmill.geometry.parallax import Field, onto_events, onto_frames
 from evmill.geometry.rig import Calibration
-from evmill.geometry.transforms import rigid
+from evmill.geometry.transforms import rigid, shifting
 from evmill.geometry.warp import FrameWarp
 
 SIZE, RIGHT = (80, 40), np.array([1.0, 0, 0])
@@ -56,3 +56,23 @@ def test_depth_gives_focal_length_times_baseline_over_depth():
     calibration = Calibration(camera, camera, np.eye(3), rigid(np.eye(3), (-0.2, 0, 0)))
     assert calibration.epipole() == pytest.approx([-20, 0, 0])
     assert DepthLaw.of(calibration).shift_px(np.array([1 / 5]), np.zeros((1, 2))) == pytest.approx([4])
+
+
+def test_a_homography_for_a_near_plane_gives_no_law():
+    camera = Camera(SIZE, np.array([[100.0, 0, 39.5], [0, 100, 19.5], [0, 0, 1]]))
+    calibration = Calibration(camera, camera, shifting(-4, 0), rigid(np.eye(3), (-0.2, 0, 0)))
+    assert DepthLaw.of(calibration) is None
+
+
+def test_a_law_is_fitted_only_to_depth_that_explains_the_shifts():
+    inverse_depth, unrelated = np.random.default_rng(0).uniform(0.05, 0.5, (2, 15, 20))
+    measured = Field(SIZE, RIGHT, 20 * inverse_depth, np.ones_like(inverse_depth))
+    assert DepthLaw.fitted([measured], [inverse_depth]).px_m == pytest.approx(20)
+    assert DepthLaw.fitted([measured], [unrelated]) is None
+
+
+def test_edges_along_the_baseline_measure_nothing():
+    rows = np.random.default_rng(0).normal(size=(SIZE[1], 1)).astype(np.float32)
+    stripes = np.tile(rows, (1, SIZE[0]))
+    matcher = Matcher(SIZE, RIGHT, reach_px(SIZE))
+    assert not matcher.field(matcher.products(20 * stripes, 3 * stripes)).weight[:, 6:-6].any()

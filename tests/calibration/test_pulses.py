@@ -51,3 +51,14 @@ def test_pps_gives_absolute_time_across_a_lost_pulse():
     assert (clock.drift_ppm, residual_us) == (pytest.approx(30), 0)
     with pytest.raises(EvmillError, match="once a second"):
         gnss_clock(PULSES, 0)
+
+
+def test_two_lost_edges_do_not_make_one_long_pulse():
+    edges = trigger_table([100, 110, 200, 310, 400, 410, 500, 510], 0, [1, 0] * 4)
+    assert pulse_times(edges, "middle", False)[0].tolist() == [105, 405, 505]
+
+
+def test_pulses_that_run_a_percent_slow_are_not_these_frames():
+    stamps_us = 40_000 * np.arange(300)
+    with pytest.raises(EvmillError, match="not these frames'"):
+        match_pulses(stamps_us, 40_400 * np.arange(300))

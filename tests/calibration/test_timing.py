@@ -8,6 +8,7 @@ import pytest
 
 from evmill.calibration.pulses import Clock
 from evmill.calibration.timing.result import Slip, Timing
+from evmill.calibration.timing.scan import best_path
 from support.recordings import panning, seen_otherwise, two_real_cameras, warped_davis
 
 PERIOD_US = 40_000
@@ -74,3 +75,9 @@ def test_two_real_cameras(frames):
 def test_a_real_sensors_lag_is_no_fault(name):
     timing = warped_davis(name).timing()
     assert (timing.changes_times, timing.readout_us) == (False, 0)
+
+
+def test_one_pair_that_slightly_prefers_another_offset_is_no_slip():
+    """Each row is a pair's correlation at two offsets."""
+    correlations = np.array([[0.8, 0.3], [0.7, 0.72], [0.8, 0.3], [0.2, 0.8], [0.2, 0.8]])
+    assert best_path(correlations).tolist() == [0, 0, 0, 1, 1]

@@ -6,8 +6,8 @@ from evmill.geometry import boxes
 from evmill.geometry.camera import Camera
 from evmill.geometry.rig import Calibration
 from evmill.geometry.trajectory import Trajectory
-from evmill.geometry.transforms import map_points, pixel_grid, resizing, rigid
-from evmill.geometry.warp import EventWarp, FrameWarp
+from evmill.geometry.transforms import is_rigid, map_points, pixel_grid, resizing, rigid
+from evmill.geometry.warp import EventWarp, FrameWarp, resized_mask
 from evmill.simulation.rigs import turn
 
 K = np.array([[300.0, 0, 160], [0, 305, 120], [0, 0, 1]])
@@ -85,3 +85,21 @@ def test_poses_are_interpolated_within_their_span_only():
     assert np.allclose(path.at(40_000), rigid(turn(0, 0, 4), (0.4, 0, 0)))
     assert np.allclose(Trajectory(times_us[:1], path.poses[1:2]).at(40_000), path.poses[1]), "one pose holds throughout"
     assert path.stretch(np.array([-1, 0, 300_000, 900_000, 2_050_000, 2_100_001])).tolist() == [-1, 0, 0, -1, 1, -1]
+
+
+def test_a_part_of_a_path_keeps_its_breaks():
+    times_us = 100_000 * np.arange(5)
+    path = Trajectory(times_us, np.tile(np.eye(4), (5, 1, 1)), breaks=np.array([False, False, True, False]))
+    part = path.between(50_000, 350_000)
+    assert part.stretch(np.array([150_000, 250_000, 320_000])).tolist() == [0, -1, 1]
+
+
+def test_a_mirror_is_not_rigid():
+    assert is_rigid(rigid(np.diag([-1.0, -1, 1]), (1, 2, 3)))
+    assert not is_rigid(rigid(np.diag([-1.0, 1, 1]), (1, 2, 3)))
+
+
+def test_a_shrunk_mask_hides_every_pixel_that_covers_a_hidden_one():
+    mask = np.ones((4, 8), bool)
+    mask[3, 5] = False
+    assert resized_mask(mask, (2, 1)).tolist() == [[True, False]]
