@@ -39,6 +39,8 @@ def built(tmp_path_factory):
     (raw / "stereo/calibration.yaml").write_text(yaml.safe_dump(stated | {"right": stated}))
     save_tiny(raw / "too-late", 3, trim={"start_s": 5})
     save_tiny(raw / "outside", 4, mask={"frames": [[200, 0, 10, 10]]})
+    replace(tiny(5), size=(100, 64)).save(raw / "wider", rig="mast")
+    replace(tiny(6), t_us=first.t_us - 15_000).save(raw / "upside-down", rig="mast", frames={"turn": 180})
     project.build(ok=False)
     return project
 
@@ -65,6 +67,11 @@ def test_masked_pixels_are_false_and_show_nothing(built):
 
 def test_a_rigs_time_offset_holds_for_all_of_its_sequences(built):
     assert built.open().sequence("second")[0].t_us == 20_000
+
+
+def test_cameras_that_cannot_be_the_rigs_are_refused(built):
+    assert "its events are 100x64, but its rig's are 96x64" in built.open().missing["wider"]
+    assert "its frames have another `flip` or `turn` than those of cut" in built.open().missing["upside-down"]
 
 
 def test_both_sides_keep_the_instants_that_both_cover(built):
