@@ -158,7 +158,7 @@ def test_planning_imports_no_slow_library(here):
     (here / ".dvc").mkdir()
     program = "from evmill.project.plan import *; import sys; make_plan(Workspace()); print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", program], text=True, env=os.environ).split()
-    assert not {"torch", "sklearn", "supervision", "transformers", "onnxruntime", "matplotlib"} & set(loaded)
+    assert not {"torch", "supervision", "transformers", "onnxruntime", "matplotlib"} & set(loaded)
 
 
 def test_a_group_that_lacks_a_required_input_leaves_none_of_its_inputs_in_the_key(declared):

@@ -46,7 +46,7 @@ def installed(folder, requirement, with_dependencies):
         packages = next(folder.glob("lib/*/site-packages"))
         for entry in os.scandir(site.getsitepackages()[0]):
             if not (packages / entry.name).exists() and not any(
-                word in entry.name for word in ("evmill", "torch", "ultralytics", "track", "sklearn")
+                word in entry.name for word in ("evmill", "torch", "ultralytics", "track")
             ):
                 (packages / entry.name).symlink_to(entry.path)
     return folder / "bin" / "evmill"

@@ -12,7 +12,6 @@ from pathlib import Path
 
 _DISTRIBUTIONS = {
     "cv2": ("opencv-python", "opencv-python-headless", "opencv-contrib-python", "opencv-contrib-python-headless"),
-    "sklearn": ("scikit-learn",),
     "yaml": ("pyyaml",),
     "PIL": ("pillow",),
     "ultralytics": ("ultralytics", "torch", "torchvision"),
