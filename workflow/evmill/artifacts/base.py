@@ -1,4 +1,4 @@
-"""A step's result, and the files in it."""
+"""The base classes of a step's result and of the files in it."""
 
 import json
 import re
@@ -10,39 +10,47 @@ from typing import Any, ClassVar, Self
 
 from evmill.errors import Notes
 
+_WORD_BOUNDARY = re.compile(r"(?<=[a-z0-9])(?=[A-Z])")
+
 
 class Artifact:
-    """A folder that one job writes and later jobs read. A subclass names its files as `File` attributes."""
+    """Stands for a folder that one job writes and later jobs read. A subclass names its files as `File` attributes.
+
+    `key` is the key of the job that writes the folder. `sources` has the paths of the raw files in `needs_sources`.
+    """
 
     name: ClassVar[str]
-    """Of its folder in data/build. By default, the class's name in snake case."""
+    """The name of its folder in data/build. By default, it is the class's name in snake case."""
     part: ClassVar[str] = ""
-    """Set by a subclass that reads only one of the `parts`, so that a change in the others reruns nothing."""
+    """A subclass that reads only one of the `parts` names it here, so that a change in the others reruns nothing."""
     needs_sources: ClassVar[tuple[str, ...]] = ()
-    """The raw files of the job that made it, by their settings' names, that its readers open too."""
+    """The names of those settings of the writing job that give raw files which the readers open too."""
     opens_build: ClassVar[bool] = False
-    """It is an index, through which its readers open other folders."""
+    """True for an index, through which its readers open other folders of data/build."""
     is_private: ClassVar[bool] = True
-    """It may show faces or plates, so with `anonymise` on it goes to the remote for raw data."""
+    """True if it may show faces or plates. With `anonymise` on, it then goes to the remote for raw data."""
 
     def __init__(self, folder: Path, key: str = "", sources: Mapping[str, Path] | None = None) -> None:
-        self.folder, self.key, self.sources = folder, key, dict(sources or {})
+        self.folder = folder
+        self.key = key
+        self.sources = dict(sources or {})
 
     def __init_subclass__(cls) -> None:
         if not hasattr(cls, "name"):
-            cls.name = re.sub(r"(?<=[a-z0-9])(?=[A-Z])", "_", cls.__name__).lower()
+            cls.name = _WORD_BOUNDARY.sub("_", cls.__name__).lower()
 
     @property
     def stamp(self) -> Path:
+        """Gives the path of the file that marks the job as finished, and lists what it made."""
         return self.folder / f"{self.key}.done"
 
     def parts(self) -> dict[str, str]:
-        """A digest of each part that can be read alone. It is asked for once the files are written."""
+        """Gives a digest of each part that can be read alone. It is called once the files are written."""
         return {}
 
 
 class File:
-    """A file of an artifact. Through an instance of the artifact, it knows its `path`."""
+    """Names a file of an artifact. When it is reached through an instance of the artifact, it has a `path`."""
 
     path: Path
 
@@ -53,6 +61,7 @@ class File:
         return self if artifact is None else self.within(artifact)
 
     def within(self, artifact: Artifact) -> Self:
+        """Gives a copy whose `path` lies in the artifact's folder."""
         placed = copy(self)
         placed.path = artifact.folder / self.name
         return placed
@@ -62,17 +71,19 @@ class File:
 
 
 class JobNotes(Artifact):
-    """What any job had to say."""
+    """Gives the warnings and remarks that any job left in its stamp."""
 
     part = "notes"
 
     @cached_property
-    def _content(self) -> dict[str, Any]:
+    def _stamp_content(self) -> dict[str, Any]:
         return dict(json.loads(self.stamp.read_bytes()))
 
     @property
     def title(self) -> str:
-        return f"{self._content['rule']} {self._content['name']}".strip()
+        """Gives the job's rule, followed by the name of what it ran for, if it has one."""
+        content = self._stamp_content
+        return f"{content['rule']} {content['name']}".strip()
 
     def read(self) -> Notes:
-        return Notes.from_dict(self._content)
+        return Notes.from_dict(self._stamp_content)

@@ -1,4 +1,4 @@
-"""What joins the sequences into a dataset, and what is made of the whole."""
+"""The results that join the sequences into a dataset, and those that are made from the whole dataset."""
 
 import json
 from typing import Any
@@ -8,16 +8,18 @@ from evmill.artifacts.files import Json, Table
 
 
 class SequenceSplit(Artifact):
-    """Excluded samples, and those in the gaps between splits, have no row."""
+    """Holds the split of each of a sequence's samples. Excluded samples and those between splits have no row."""
 
     name = "splits"
     is_private = False
     table = Table("splits.parquet", "frame", "t_us", "split")
     cuts = Json("cuts.json", "at_us", "span_us")
-    """Of a sequence that is divided by time."""
+    """The instants that divide the sequence, if it is divided by time."""
 
 
 class DatasetIndex(Artifact):
+    """Lists the dataset's sequences with the folders of their results, its classes, and each sample's split."""
+
     name = "dataset"
     is_private = False
     opens_build = True
@@ -26,18 +28,22 @@ class DatasetIndex(Artifact):
 
 
 class ExportPart(Artifact):
-    """One view's files in one export, which its writer names."""
+    """Holds one view's files of one export. The export's writer names them."""
 
     name = "export_parts"
     is_private = False
 
 
 class Exported(Artifact):
+    """Holds one whole export."""
+
     name = "exports"
     is_private = False
 
 
 class Baseline(Artifact):
+    """Holds a trained baseline's weights, its predictions and their scores."""
+
     name = "baselines"
     is_private = False
     weights = File("weights.pt")
@@ -46,6 +52,8 @@ class Baseline(Artifact):
 
 
 class Report(Artifact):
+    """Holds the report's page, and its figures in the forms that DVC reads."""
+
     is_private = False
     page = File("report.html")
     metrics = File("metrics.json")
@@ -54,6 +62,6 @@ class Report(Artifact):
     """Has a row of figures for each sequence, which `dvc plots` draws."""
 
     def baseline_scores(self) -> dict[str, Any]:
-        return {
-            name: scores for name, scores in json.loads(self.metrics.path.read_bytes()).items() if name != "dataset"
-        }
+        """Gives each baseline's scores, by its name."""
+        metrics = json.loads(self.metrics.path.read_bytes())
+        return {name: scores for name, scores in metrics.items() if name != "dataset"}

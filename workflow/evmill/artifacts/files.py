@@ -14,50 +14,61 @@ from evmill.json_files import read_json, write_json
 
 
 class Json(File):
-    """A mapping. It has at least the named keys."""
+    """Holds a mapping that has at least the named keys."""
 
     def __init__(self, name: str, *keys: str) -> None:
-        self.name, self.keys = name, keys
+        super().__init__(name)
+        self.keys = keys
 
     def read(self) -> dict[str, Any]:
         return read_json(self.path)
 
     def write(self, content: dict[str, Any]) -> None:
-        _check(self, self.keys, content)
+        _require_keys(self, self.keys, content)
         write_json(self.path, content)
 
 
 class Table(File):
-    """Columns of one length, in Parquet. It has at least the named ones."""
+    """Holds columns of one length, in Parquet. It has at least the named ones."""
 
     def __init__(self, name: str, *columns: str) -> None:
-        self.name, self.columns = name, columns
+        super().__init__(name)
+        self.columns = columns
 
     def read(self) -> dict[str, Array]:
         return read_table(self.path)
 
     def write(self, columns: Mapping[str, Any]) -> None:
-        _check(self, self.columns, columns)
-        write_table(self.path, {name: np.asarray(columns[name]) for name in columns})
+        _require_keys(self, self.columns, columns)
+        arrays = {name: np.asarray(columns[name]) for name in columns}
+        write_table(self.path, arrays)
 
 
 class Images(File):
-    """Rows of whole numbers and encoded images, in Parquet."""
+    """Holds rows of whole numbers and encoded images, in Parquet.
+
+    `numbers` and `images` name the columns. `least_group` is the least number of rows in a Parquet row group.
+    """
 
     def __init__(self, name: str, numbers: Sequence[str], images: Sequence[str], least_group: int = 1) -> None:
-        self.name, self.numbers, self.images, self.least_group = name, numbers, images, least_group
+        super().__init__(name)
+        self.numbers = numbers
+        self.images = images
+        self.least_group = least_group
 
     def open(self) -> ImageTable:
         return ImageTable(self.path)
 
     def writer(self, expected_rows: int, only: Sequence[str] | None = None) -> ImageTableWriter:
-        """`only` leaves out the images that a sequence cannot have."""
-        images = [name for name in self.images if only is None or name in only]
+        """Opens the file for writing. `only` names the image columns to keep, where a sequence cannot have all."""
+        images = self.images
+        if only is not None:
+            images = [name for name in images if name in only]
         return ImageTableWriter(self.path, self.numbers, images, expected_rows, self.least_group)
 
 
 class Numbers(File):
-    """One NumPy array."""
+    """Holds one NumPy array."""
 
     def read(self) -> Array:
         return np.asarray(np.load(self.path))
@@ -67,6 +78,8 @@ class Numbers(File):
 
 
 class CalibrationFile(File):
+    """Holds a calibration in evmill's own YAML format."""
+
     def read(self) -> Calibration:
         return read_calibration(self.path)
 
@@ -74,6 +87,7 @@ class CalibrationFile(File):
         write_calibration(self.path, calibration)
 
 
-def _check(file: File, wanted: Sequence[str], given: Mapping[str, Any]) -> None:
-    if lacking := [name for name in wanted if name not in given]:
-        raise ValueError(f"{file.name} must have {', '.join(lacking)}.")
+def _require_keys(file: File, required: Sequence[str], given: Mapping[str, Any]) -> None:
+    missing = [name for name in required if name not in given]
+    if missing:
+        raise ValueError(f"{file.name} must have {', '.join(missing)}.")

@@ -1,4 +1,4 @@
-"""Boxes: as a detector found them, and as the dataset gives them."""
+"""The results that hold boxes: as a detector found them, and as the dataset gives them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -14,7 +14,7 @@ Found = tuple[Array, Array, Sequence[str]]
 
 
 class Detections(Artifact):
-    """In raw frame pixels, under the detector's own class names."""
+    """Holds a detector's boxes in raw frame pixels, under the detector's own class names."""
 
     is_private = False
     boxes = Table("detections.parquet", "frame", "x", "y", "w", "h", "confidence", "name")
@@ -28,44 +28,61 @@ class Detections(Artifact):
         names: Iterable[str] | None = None,
         stride: int | None = None,
     ) -> int:
-        """A result of None is a frame that was skipped or could not be judged. Returns how many of those there were."""
-        examined, rows, labels = [], [np.empty((0, 6))], list[str]()
+        """Writes one result for each of the frames, and gives the number of frames that were not examined.
+
+        A result of None stands for a frame that was skipped or could not be judged. `names` are the classes that the
+        detector knows, by default those that it found.
+        """
+        number_columns = ("frame", "x", "y", "w", "h", "confidence")
+        examined = []
+        rows = [np.empty((0, len(number_columns)))]
+        labels: list[str] = []
         for frame, found in zip(frames.tolist(), results, strict=True):
-            if found is not None:
-                boxes, scores, classes = found
-                examined.append(frame)
-                rows.append(np.column_stack([np.full(len(boxes), frame), boxes, scores]))
-                labels += classes
-        table = dict(zip(self.boxes.columns[:6], np.concatenate(rows).T, strict=True))
-        self.boxes.write(table | {"frame": table["frame"].astype(np.int64), "name": np.array(labels, str)})
+            if found is None:
+                continue
+            boxes, scores, classes = found
+            frame_column = np.full(len(boxes), frame)
+            examined.append(frame)
+            rows.append(np.column_stack([frame_column, boxes, scores]))
+            labels += classes
+
+        table = dict(zip(number_columns, np.concatenate(rows).T, strict=True))
+        table["frame"] = table["frame"].astype(np.int64)
+        table["name"] = np.array(labels, str)
+        if names is None:
+            names = sorted(set(labels))
+
+        self.boxes.write(table)
         self.examined.write({"frame": np.array(examined, np.int64)})
-        self.info.write({"names": sorted(set(labels)) if names is None else list(names), "stride": stride})
+        self.info.write({"names": list(names), "stride": stride})
         return len(frames) - len(examined)
 
 
 class EventDetections(Detections):
-    """On the grid."""
+    """Holds the boxes that a detector found in the events, in pixels of the grid."""
 
     name = "event_detections"
 
 
 class Labels(Artifact):
+    """Holds a view's tracked boxes on the grid, its regions to ignore, and each sample's flags."""
+
     is_private = False
     boxes = Table("boxes.parquet", "frame", "t_us", "track_id", "label", "x", "y", "w", "h", "confidence", "moving")
     boxes_3d = Table("boxes_3d.parquet", "frame", "t_us", "track_id", "label", *CUBOID)
-    """It is there only if the sequence has a LiDAR."""
+    """The 3D boxes. The file exists only if the sequence has a LiDAR."""
     frames = Table("frames.parquet", "frame", "t_us", "labelled", "reviewed", "flags")
     info = Json("info.json", "classes")
     proposals = Table("proposals.parquet", *boxes.columns)
     """The boxes before any correction, for `evmill review open`."""
     ignored = Table("ignored.parquet", "frame", "t_us", "label", "x", "y", "w", "h")
-    """Regions that are neither object nor background. It is there only if there are any."""
+    """Regions that are neither object nor background. The file exists only if there are any."""
     unsure = Table("unsure.parquet", *ignored.columns)
     """More such regions, which no person drew: motion without a box, and doubtful detections."""
 
 
 class Instances(Artifact):
-    """Each box's mask on the grid, in COCO's run-length code. A frame's rows go from far to near."""
+    """Holds each box's mask on the grid, in COCO's run-length code. A frame's rows go from far to near."""
 
     is_private = False
     masks = Table("masks.parquet", "frame", "t_us", "track_id", "rle")
@@ -73,22 +90,28 @@ class Instances(Artifact):
 
 
 class UnsharedLabels(Artifact):
-    """The labels of a sequence that is divided by time. It has tables only if an object lies in several splits."""
+    """Holds the labels of a sequence that is divided by time, such that no object is a label in two splits.
+
+    It has tables only if an object lies in several splits.
+    """
 
     is_private = False
     boxes = Table("boxes.parquet", *Labels.boxes.columns)
-    """All but the withheld ones."""
+    """All boxes but the withheld ones."""
     withheld = Table("withheld.parquet", "track_id", *Labels.ignored.columns)
+    """The boxes of objects that are labels in another split. They become regions to ignore."""
     info = Json("info.json", "withheld")
 
 
 class WindowLabels(Artifact):
-    """Labels of the event image sequences. `frame` is a window's index, and `t_us` its middle."""
+    """Holds the labels of the event image sequences. `frame` is a window's index, and `t_us` its middle."""
 
     is_private = False
 
     def boxes(self, window_ms: float) -> Table:
-        return Table(f"boxes_{window_ms:g}ms.parquet", *Labels.boxes.columns).within(self)
+        file = Table(f"boxes_{window_ms:g}ms.parquet", *Labels.boxes.columns)
+        return file.within(self)
 
     def frames(self, window_ms: float) -> Table:
-        return Table(f"frames_{window_ms:g}ms.parquet", "frame", "t_us", "labelled", "sample", "flags").within(self)
+        file = Table(f"frames_{window_ms:g}ms.parquet", "frame", "t_us", "labelled", "sample", "flags")
+        return file.within(self)

@@ -1,4 +1,4 @@
-"""What is made of a view for other people's eyes."""
+"""The results that prepare a view for publication: its anonymised data, and its figures for the report."""
 
 from dataclasses import dataclass
 
@@ -11,13 +11,13 @@ from evmill.artifacts.storage.event_store import EventStore
 
 
 class Sensitive(Detections):
-    """Faces, plates, and what the labels' detector finds in the samples' own frames. On the grid."""
+    """Holds the boxes of faces, plates and what the labels' detector finds in the samples' frames, on the grid."""
 
     name = "sensitive"
 
 
 class Anonymised(Triplets):
-    """The triplets with faces and plates blurred. Where it exists, it stands in for them."""
+    """Holds the triplets with faces and plates blurred. Where it exists, it stands in for them."""
 
     name = "anonymised"
     is_private = False
@@ -26,7 +26,7 @@ class Anonymised(Triplets):
 
 
 class AnonymisedEvents(StoredEvents):
-    """The stored events, shuffled where the frames are blurred. Where it exists, it stands in for them."""
+    """Holds the stored events, shuffled where the frames are blurred. Where it exists, it stands in for them."""
 
     name = "anonymised_events"
     is_private = False
@@ -34,17 +34,18 @@ class AnonymisedEvents(StoredEvents):
 
 @dataclass(frozen=True)
 class ShownEvents:
-    """The filtered events as the dataset gives them. All pictures of events for other people are drawn from these."""
+    """Opens the filtered events as the dataset gives them. All published pictures of events are drawn from these."""
 
     recorded: FilteredEvents
     anonymised: AnonymisedEvents | None
 
     def open(self) -> EventStore:
-        return FilteredEvents(self.anonymised or self.recorded.stored, self.recorded.verdicts).open()
+        stored = self.anonymised or self.recorded.stored
+        return FilteredEvents(stored, self.recorded.verdicts).open()
 
 
 class ViewSummary(Artifact):
-    """The figures for the report and the card, and beside them the JPEG files that those name."""
+    """Holds a view's figures for the report and the dataset card, and the JPEG files that the figures name."""
 
     name = "summary"
     is_private = False
@@ -52,7 +53,7 @@ class ViewSummary(Artifact):
 
 
 class ReportFigures(Artifact):
-    """The part of the report's folder that a release's card repeats."""
+    """Holds the part of the report's folder that a release's dataset card repeats."""
 
     name = "report"
     is_private = False

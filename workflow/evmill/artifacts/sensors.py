@@ -1,6 +1,7 @@
-"""What is stored of each sensor's recording."""
+"""The results that hold each sensor's recording."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 import h5py
 
@@ -14,10 +15,15 @@ from evmill.inputs.frames.reader import FrameReader
 from evmill.parts import Parts
 
 _DECODING = ("stream", "bit_depth", "orientation", "bayer", "levels")
+"""The keys of the frames' `info` that say how to decode them."""
+_PART_PREFIX = "path."
+"""The sources of a recording in several files are named `path.0`, `path.1` and so on."""
+_MOST_HALVINGS = 3
+"""A frame is halved at most this often while it is decoded, since JPEG decoders shrink to an eighth at most."""
 
 
 class Simulated(Artifact):
-    """`recording` is what a real rig would leave. `truth` is for scoring, and no step reads it."""
+    """Holds a simulated `recording`, as a real rig would leave it, and its `truth`, which is only for scoring."""
 
     name = "simulate"
     recording = File("recording")
@@ -25,7 +31,7 @@ class Simulated(Artifact):
 
 
 class Contents(Artifact):
-    """Only of a sequence whose folder holds something that no sensor reads."""
+    """Lists what no sensor reads in a sequence's folder. It exists only for a sequence that has such files."""
 
     name = "contents"
     is_private = False
@@ -33,7 +39,7 @@ class Contents(Artifact):
 
 
 class SensorTables(Artifact):
-    """Each file is there only if the sequence has that sensor. Times are on the event clock."""
+    """Holds the IMU's and the GNSS's readings on the event clock. A file exists only if its sensor does."""
 
     name = "tables"
     is_private = False
@@ -42,7 +48,7 @@ class SensorTables(Artifact):
 
 
 class StoredEvents(Artifact):
-    """The events that `trim` and `mask` keep, unfiltered and in order, with their recording's other streams."""
+    """Holds the events that `trim` and `mask` keep, unfiltered and in order, and their recording's other streams."""
 
     name = "events"
     events = File("events.h5")
@@ -52,13 +58,14 @@ class StoredEvents(Artifact):
     imu = Table("imu.parquet", "t_us")
     gnss = Table("gnss.parquet", "t_us")
     mask = MaskFile("mask.png")
-    """In raw pixels. It is there only if the camera has a mask."""
+    """The event camera's mask, in raw pixels. The file exists only if the camera has one."""
 
     @property
     def recorded_us(self) -> tuple[int, int]:
         """Gives the span of the whole recording, from which `trim` and the samples' numbers count."""
         info = self.info.read()
-        start_us, end_us = info.get("recorded_us", (info["start_us"], info["end_us"]))
+        stored_us = (info["start_us"], info["end_us"])
+        start_us, end_us = info.get("recorded_us", stored_us)
         return start_us, end_us
 
     @property
@@ -70,12 +77,13 @@ class StoredEvents(Artifact):
         return EventStore(self.events.path)
 
     def per_pixel(self) -> Array:
+        """Gives the number of events of each of the sensor's pixels."""
         with h5py.File(self.events.path, locking=False) as file:
             return file["events_per_pixel"][:]
 
 
 class Verdicts(Artifact):
-    """For each stored event, the filter that removed it."""
+    """Says for each stored event which filter removed it, or 0 if none did."""
 
     name = "filter"
     is_private = False
@@ -85,6 +93,8 @@ class Verdicts(Artifact):
 
 @dataclass(frozen=True)
 class FilteredEvents:
+    """Opens the stored events without those that a filter removed."""
+
     stored: StoredEvents
     verdicts: Verdicts
 
@@ -93,13 +103,13 @@ class FilteredEvents:
 
 
 class Frames(Artifact):
-    """The list of a camera's frames, with times on its own clock."""
+    """Lists a camera's frames, with times on its own clock."""
 
     is_private = False
     table = Table("frames.parquet", "frame", "t_us", "exposure_us", "file")
     info = Json("info.json", "size", "count", "is_timed", "stream", "bit_depth")
     mask = MaskFile("mask.png")
-    """In raw pixels. It is there only if the camera has a mask."""
+    """The frame camera's mask, in raw pixels. The file exists only if the camera has one."""
 
     @property
     def size(self) -> Size:
@@ -108,19 +118,34 @@ class Frames(Artifact):
 
 
 class RawFrames(Frames):
-    """With the pixels, which are decoded from the raw recording so that the build holds no second copy."""
+    """Gives the frames' pixels too. They are decoded from the raw recording, so that the build holds no copy."""
 
     needs_sources = ("path",)
 
     def halvings(self, longest_side: int) -> int:
-        """How often a frame can be halved while decoding and still be this large."""
-        return min(max(max(self.size) // longest_side, 1).bit_length() - 1, 3)
+        """Gives how often a frame can be halved while it is decoded, and keep a longest side of this many pixels."""
+        shrink_factor = max(max(self.size) // longest_side, 1)
+        halvings = shrink_factor.bit_length() - 1  # the logarithm to base 2, rounded down
+        return min(halvings, _MOST_HALVINGS)
 
     def open(self, masked: bool = True) -> FrameReader:
         """Opens the frames, which are black under the mask. Only recognising a frame again needs them unmasked."""
-        info, table = self.info.read(), self.table.read()
+        info = self.info.read()
+        decoding = {key: info[key] for key in _DECODING if key in info}
+        options = FrameOptions(**decoding)
+
+        table = self.table.read()
         frames = FrameList(table["frame"], table["t_us"], table["exposure_us"], list(table["file"]))
-        options = FrameOptions(**{key: info[key] for key in _DECODING if key in info})
-        parts = sorted((int(role[5:]), path) for role, path in self.sources.items() if role.startswith("path."))
-        path = Parts(part for _, part in parts) if parts else self.sources["path"]
-        return FrameReader(path, options, frames, self.size, self.mask.read() if masked else None)
+        mask = self.mask.read() if masked else None
+        return FrameReader(self._recording(), options, frames, self.size, mask)
+
+    def _recording(self) -> Path | Parts:
+        """Gives the raw recording's path, or its parts in order if it has several."""
+        parts = {}
+        for role, path in self.sources.items():
+            if role.startswith(_PART_PREFIX):
+                number = int(role.removeprefix(_PART_PREFIX))
+                parts[number] = path
+        if not parts:
+            return self.sources["path"]
+        return Parts(parts[number] for number in sorted(parts))

@@ -18,77 +18,106 @@ from evmill.inputs.containers.hdf5_file import with_small_cache
 from evmill.json_files import FORMAT_VERSION, check_version
 
 _CHUNK_ROWS = 1 << 16
-_HELD_CHUNKS = 8
+"""The rows that are compressed together. With more, a short read unpacks more rows that it does not need."""
+_CACHED_CHUNKS = 8
+"""The unpacked chunks that a column keeps, so that neighbouring reads do not unpack them again."""
 _CODEC: Final = "lz4"
 _LEVEL = 5
+"""Blosc's level of compression, from 0 for none to 9 for the smallest and slowest."""
 
 blosc.set_releasegil(True)
 blosc.set_nthreads(1)  # its threads write their blocks in the order that they finish, which changes a file's bytes
 
 
 def new_file(path: Path) -> h5py.File:
+    """Creates an HDF5 file that is marked with evmill's format version."""
     file = with_small_cache(h5py.File(path, "w", locking=False))
     file.attrs["evmill_format_version"] = FORMAT_VERSION
     return file
 
 
 def open_file(path: Path | IO[bytes]) -> h5py.File:
+    """Opens an HDF5 file that `new_file` created, and checks its format version."""
     file = with_small_cache(h5py.File(path, "r", locking=False))
     check_version(Path(file.filename), file.attrs.get("evmill_format_version"))
     return file
 
 
 class ColumnWriter:
-    """It writes whole chunks only, so the file's bytes do not depend on how rows arrive."""
+    """Writes one column. It writes whole chunks only, so the file's bytes do not depend on how the rows arrive."""
 
     def __init__(self, file: h5py.Group, name: str, dtype: str) -> None:
         packing = hdf5plugin.Blosc(_CODEC, _LEVEL, hdf5plugin.Blosc.BITSHUFFLE)
         self.dataset = file.create_dataset(
             name, (0,), dtype, maxshape=(None,), chunks=(_CHUNK_ROWS,), track_times=False, **packing
         )
-        self._chunk, self._waiting, self._written = np.empty(_CHUNK_ROWS, dtype), 0, 0
+        self._chunk = np.empty(_CHUNK_ROWS, dtype)
+        self._rows_in_chunk = 0
+        self._rows_written = 0
 
     def append(self, values: Array) -> None:
+        """Adds rows to the current chunk, and writes each chunk that fills."""
         while len(values):
-            taken = min(len(values), _CHUNK_ROWS - self._waiting)
-            self._chunk[self._waiting : self._waiting + taken] = values[:taken]
-            self._waiting, values = self._waiting + taken, values[taken:]
-            if self._waiting == _CHUNK_ROWS:
-                self._write()
+            start = self._rows_in_chunk
+            count = min(len(values), _CHUNK_ROWS - start)
+            self._chunk[start : start + count] = values[:count]
+            self._rows_in_chunk += count
+            values = values[count:]
+            if self._rows_in_chunk == _CHUNK_ROWS:
+                self._write_chunk()
 
     def finish(self) -> None:
-        """Nothing may be appended after this."""
-        if self._waiting:
-            self._chunk[self._waiting :] = 0
-            self._write()
+        """Writes the last chunk, padded with zeros. Nothing may be appended after this."""
+        if self._rows_in_chunk:
+            self._chunk[self._rows_in_chunk :] = 0
+            self._write_chunk()
 
-    def _write(self) -> None:
+    def _write_chunk(self) -> None:
+        chunk_bytes = self._chunk.view(np.uint8).data
         # `blosc.compress` only adds checks, and they parse two version strings at each call.
-        packed = compress(self._chunk.view(np.uint8).data, self._chunk.itemsize, _LEVEL, blosc.BITSHUFFLE, _CODEC)
-        self.dataset.id.set_extent((self._written + self._waiting,))
-        self.dataset.id.write_direct_chunk((self._written,), packed)
-        self._waiting, self._written = 0, self._written + self._waiting
+        packed = compress(chunk_bytes, self._chunk.itemsize, _LEVEL, blosc.BITSHUFFLE, _CODEC)
+
+        first_row = self._rows_written
+        self._rows_written += self._rows_in_chunk
+        self._rows_in_chunk = 0
+        self.dataset.id.set_extent((self._rows_written,))
+        self.dataset.id.write_direct_chunk((first_row,), packed)
 
 
 class StoredColumn:
-    """Threads may share one."""
+    """Reads ranges of rows from one column. Threads may share an instance."""
 
     def __init__(self, dataset: h5py.Dataset) -> None:
-        self._count, self._dtype, chunk_rows = len(dataset), dataset.dtype, dataset.chunks[0]
-        stored, dtype = dataset.id, dataset.dtype
+        dataset_id = dataset.id
+        dtype = dataset.dtype
+        chunk_rows = dataset.chunks[0]
 
-        def chunk(first_row: int) -> Array:
-            is_plain, data = stored.read_direct_chunk((first_row,))  # the filter skips what it cannot make smaller
-            return np.frombuffer(data if is_plain else blosc.decompress(data), dtype, chunk_rows)
+        # It does not refer to `self`, so no cycle keeps the cached chunks alive once the column is dropped.
+        @lru_cache(_CACHED_CHUNKS)
+        def read_chunk(first_row: int) -> Array:
+            is_plain, data = dataset_id.read_direct_chunk((first_row,))
+            if not is_plain:  # HDF5's filter leaves a chunk plain if it cannot make it smaller
+                data = blosc.decompress(data)
+            return np.frombuffer(data, dtype, chunk_rows)
 
-        self._chunk, self._chunk_rows = lru_cache(_HELD_CHUNKS)(chunk), chunk_rows
+        self._read_chunk = read_chunk
+        self._chunk_rows = chunk_rows
+        self._count = len(dataset)
+        self._dtype = dtype
 
     def __len__(self) -> int:
         return self._count
 
     def read(self, first: int, last: int) -> Array:
-        """The rows of [first, last), as an array of the caller's own."""
+        """Gives the rows of [first, last) as a new array, which the caller may change."""
         last = min(last, self._count)
-        starts = range(first - first % self._chunk_rows, last, self._chunk_rows) if first < last else ()
-        parts = [self._chunk(start)[max(first - start, 0) : last - start] for start in starts]
-        return np.concatenate(parts) if parts else np.empty(0, self._dtype)
+        if first >= last:
+            return np.empty(0, self._dtype)
+
+        first_chunk_start = first - first % self._chunk_rows
+        parts = []
+        for chunk_start in range(first_chunk_start, last, self._chunk_rows):
+            chunk = self._read_chunk(chunk_start)
+            skipped = max(first - chunk_start, 0)
+            parts.append(chunk[skipped : last - chunk_start])
+        return np.concatenate(parts)
