@@ -1,1 +1,1 @@
-"""The finished dataset: splits, the reading API, exports and the report."""
+"""Reads a finished dataset: its sequences and samples, its splits, and a loader for PyTorch."""

@@ -26,60 +26,76 @@ from evmill.json_files import read_json
 from evmill.layout import PUBLISHED_INDEX
 
 DESCRIPTION = "view.json"
-"""Lists a view's files, and says under which names its images are published."""
-_STEPS = {"events.h5": "events", "masks.parquet": "instances", "imu.csv": "tables", "gnss.csv": "tables"}
-_TABLES = {("labels", "boxes_3d"), ("instances", "masks"), ("tables", "imu"), ("tables", "gnss")}
+"""The file that lists a view's files, and says under which names its images are published."""
+_STEP_OF_FILE = {"events.h5": "events", "masks.parquet": "instances", "imu.csv": "tables", "gnss.csv": "tables"}
+"""A view that has one of these files has the results of that step."""
+_OPTIONAL_TABLES = {("labels", "boxes_3d"), ("instances", "masks"), ("tables", "imu"), ("tables", "gnss")}
+"""The step and the name of each table that a published view may have or lack."""
+_NO_IMAGES = {"series": "", "kind": "", "columns": {}}
+"""The description of a table of images that was not published."""
 
 
 class PublishedDataset(Dataset):
+    """Gives the sequences, classes and splits of a publication, in either of its layouts."""
+
     def __init__(self, root: Path) -> None:
-        self._root, self._index = root, read_json(root / PUBLISHED_INDEX)
-        self.sequences, self.classes, self.missing = list(self._index["sequences"]), self._index["classes"], {}
+        self._root = root
+        self._index = read_json(root / PUBLISHED_INDEX)
+        self.sequences = list(self._index["sequences"])
+        self.classes = self._index["classes"]
+        self.missing = {}
         self.withheld = self._index["withheld"]
 
     @cached_property
     def splits(self) -> pd.DataFrame:
         return pd.read_parquet(self._root / "splits.parquet")
 
-    def _opened(self, name: str, entry: dict[str, Any]) -> Sequence:
-        def files(side: str) -> ViewFiles:
-            if "folder" in entry:
-                return HubFiles(self._root, PurePosixPath(entry["folder"], side).as_posix())
-            return ArchivedFiles(self._root, PurePosixPath(name, side).as_posix(), entry["archives"])
+    def _open_sequence(self, name: str, entry: dict[str, Any]) -> Sequence:
+        inner_path(name)  # refuses a name that would lead out of an export, which makes a folder of it
+        tags = entry["tags"]
+        right = None
+        if entry["is_stereo"]:
+            right = PublishedSequence(f"{name}@right", self._view_files(name, entry, "right"), tags)
+        return PublishedSequence(name, self._view_files(name, entry, ""), tags, right)
 
-        inner_path(name)  # an export makes a folder of it
-        right = PublishedSequence(f"{name}@right", files("right"), entry["tags"]) if entry["is_stereo"] else None
-        return PublishedSequence(name, files(""), entry["tags"], right)
+    def _view_files(self, name: str, entry: dict[str, Any], subfolder: str) -> ViewFiles:
+        """Gives the files of one view of a sequence. Those of the left view lie in no subfolder."""
+        if "folder" in entry:
+            folder = PurePosixPath(entry["folder"], subfolder)
+            return HubFiles(self._root, folder.as_posix())
+        folder = PurePosixPath(name, subfolder)
+        return ArchivedFiles(self._root, folder.as_posix(), entry["archives"])
 
 
 class PublishedSequence(Sequence):
-    """Its `folders` name the steps whose results it has, and lead nowhere."""
+    """Reads one view of a publication. Its `folders` name the steps whose results it has, but hold no paths."""
 
     def __init__(self, name: str, files: ViewFiles, tags: Mapping[str, str], right: Sequence | None = None) -> None:
         self._files = files
         with files.open("labels", DESCRIPTION) as file:
-            self._about = json.load(file)
-        steps = [source.partition("/")[0] for source in self._about["images"]]
-        steps += [step for name, step in _STEPS.items() if name in self._about["files"]]
-        super().__init__(name, dict.fromkeys(["labels", "summary", *steps], Path()), tags, right)
+            self._description = json.load(file)
+        self._published_images: dict[str, ImageCells] = {}
+        folders = dict.fromkeys(_steps_in(self._description), Path())
+        super().__init__(name, folders, tags, right)
 
     @cached_property
     def calibration(self) -> Calibration:
         with tempfile.TemporaryDirectory() as folder, self._open("calibration.yaml") as file:
-            Path(folder, "calibration.yaml").write_bytes(file.read())
-            return read_calibration(Path(folder, "calibration.yaml"))
+            copy = Path(folder, "calibration.yaml")
+            copy.write_bytes(file.read())
+            return read_calibration(copy)
 
     @cached_property
     def frames(self) -> pd.DataFrame:
-        return self._table("samples.parquet").drop(columns="split")
+        return self._read_table("samples.parquet").drop(columns="split")
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
-        return self._table("boxes.parquet")
+        return self._read_table("boxes.parquet")
 
     @cached_property
     def ignored(self) -> pd.DataFrame:
-        return self._table("ignored.parquet")
+        return self._read_table("ignored.parquet")
 
     @cached_property
     def mask(self) -> Array:
@@ -87,65 +103,97 @@ class PublishedSequence(Sequence):
             return np.asarray(decode(file.read())) > 0
 
     def event_store(self, filtered: bool = True) -> Any:
-        if "events" not in self.folders:
-            raise EvmillError(f"The sequence {self.name} has no events.")
-        return EventStore(self._open("events.h5"), self._open("verdicts.h5") if filtered else None)
+        self._require_events()
+        events = self._open("events.h5")
+        verdicts = self._open("verdicts.h5") if filtered else None
+        return EventStore(events, verdicts)
 
     def windows(self, window_ms: float) -> Windows:
-        """A layout may leave out the windows that are in no split, so the others are numbered afresh."""
+        """Gives the event images of one length of window.
+
+        A layout may leave out the windows that are in no split, so the others are numbered afresh.
+        """
         length = f"{window_ms:g}ms"
-        if not self._has("event_images", length):
+        if not self._has_table("event_images", length):
             raise EvmillError(f"The sequence {self.name} has no {length} images.")
-        tables = [self._table(f"windows_{length}/{name}.parquet") for name in ("windows", "boxes", "ignored")]
-        frames, boxes, ignored = (own.assign(frame=tables[0]["frame"].searchsorted(own["frame"])) for own in tables)
-        return Windows(self.image_table("event_images", length), frames.drop(columns="split"), boxes, ignored)
+        frames = self._read_table(f"windows_{length}/windows.parquet")
+        boxes = self._read_table(f"windows_{length}/boxes.parquet")
+        ignored = self._read_table(f"windows_{length}/ignored.parquet")
+
+        published_numbers = frames["frame"]
+        return Windows(
+            stored=self.image_table("event_images", length),
+            frames=_renumbered(frames, published_numbers).drop(columns="split"),
+            boxes=_renumbered(boxes, published_numbers),
+            ignored=_renumbered(ignored, published_numbers),
+        )
 
     def table(self, step: str, name: str) -> pd.DataFrame:
         if step == "splits":
-            return self._table("samples.parquet")[["frame", "t_us", "split"]].dropna()
-        return self._table(f"{name}.csv" if step == "tables" else f"{name}.parquet")
+            samples = self._read_table("samples.parquet")
+            return samples[["frame", "t_us", "split"]].dropna()
+        if step == "tables":
+            return self._read_table(f"{name}.csv")
+        return self._read_table(f"{name}.parquet")
 
     def info(self, step: str) -> dict[str, Any]:
-        return dict(self._about[step])
+        return dict(self._description[step])
 
     def image_table(self, step: str, name: str | None = None) -> ImageCells:
         source = f"{step}/{name or step}"
-        if source not in self._images:
-            about = self._about["images"].get(source, {"series": "", "kind": "", "columns": {}})
-            frames = self._table(f"{about['series']}/windows.parquet") if about["series"] else self.frames
-            place = about["kind"], about["series"], about["columns"]
-            self._images[source] = _Images(self._files, *place, frames["frame"].tolist(), list(about["columns"]))
-        return self._images[source]
-
-    @cached_property
-    def _images(self) -> dict[str, ImageCells]:
-        return {}
+        if source not in self._published_images:
+            self._published_images[source] = self._open_images(source)
+        return self._published_images[source]
 
     @cached_property
     def _samples(self) -> dict[str, Array]:
-        return {name: self.frames[name].to_numpy() for name in ("frame", "t_us")}
+        return {"frame": self.frames["frame"].to_numpy(), "t_us": self.frames["t_us"].to_numpy()}
 
-    def _has(self, step: str, name: str) -> bool:
-        is_listed = not {f"{name}.parquet", f"{name}.csv"}.isdisjoint(self._about["files"])
-        return f"{step}/{name}" in self._about["images"] or ((step, name) in _TABLES and is_listed)
+    def _has_table(self, step: str, name: str) -> bool:
+        if f"{step}/{name}" in self._description["images"]:
+            return True
+        files = self._description["files"]
+        is_published = f"{name}.parquet" in files or f"{name}.csv" in files
+        return is_published and (step, name) in _OPTIONAL_TABLES
+
+    def _open_images(self, source: str) -> ImageCells:
+        """Opens the images that a build has in the table `source`, which is written as "step/name"."""
+        description = self._description["images"].get(source, _NO_IMAGES)
+        series = description["series"]
+        rows = self._read_table(f"{series}/windows.parquet") if series else self.frames
+        return _PublishedImages(
+            files=self._files,
+            kind=description["kind"],
+            series=series,
+            published_as=description["columns"],
+            frames=rows["frame"].tolist(),
+            columns=list(description["columns"]),
+        )
 
     def _open(self, name: str) -> IO[bytes]:
-        return self._files.open(self._about["files"][name], name)
+        kind = self._description["files"][name]
+        return self._files.open(kind, name)
 
-    def _table(self, name: str) -> pd.DataFrame:
+    def _read_table(self, name: str) -> pd.DataFrame:
         with self._open(name) as file:
-            return pd.read_csv(file, float_precision="round_trip") if name.endswith(".csv") else pd.read_parquet(file)
+            if name.endswith(".csv"):
+                return pd.read_csv(file, float_precision="round_trip")
+            return pd.read_parquet(file)
 
 
 @dataclass
-class _Images:
-    """The images of one stored table, as the publication has them."""
+class _PublishedImages:
+    """Gives a publication's images by the rows and the columns of the table in which a build has them."""
 
     files: ViewFiles
     kind: str
+    """The kind of archive that holds them."""
     series: str
+    """The folder of the windows that they show, or "" if they show samples."""
     published_as: Mapping[str, str]
+    """Each column's name in the publication."""
     frames: list[int]
+    """The number of each row's frame or window."""
     columns: list[str]
 
     def __len__(self) -> int:
@@ -155,4 +203,23 @@ class _Images:
         return self.files.image(self.kind, self.series, self.published_as[column], row, self.frames[row])
 
     def cells(self, column: str, rows: Iterable[int] | None = None) -> Iterator[bytes]:
-        return (self.cell(row, column) for row in (range(len(self)) if rows is None else rows))
+        if rows is None:
+            rows = range(len(self))
+        return (self.cell(row, column) for row in rows)
+
+
+def _steps_in(description: dict[str, Any]) -> list[str]:
+    """Gives the steps whose results a published view has. A step may be named more than once."""
+    steps = ["labels", "summary"]
+    for source in description["images"]:
+        step, _, _ = source.partition("/")
+        steps.append(step)
+    for file_name, step in _STEP_OF_FILE.items():
+        if file_name in description["files"]:
+            steps.append(step)
+    return steps
+
+
+def _renumbered(table: pd.DataFrame, numbers: pd.Series) -> pd.DataFrame:
+    """Replaces each `frame` of a table with its position among the ascending `numbers`."""
+    return table.assign(frame=numbers.searchsorted(table["frame"]))

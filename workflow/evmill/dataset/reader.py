@@ -1,4 +1,8 @@
-"""A built dataset: its sequences, classes and splits."""
+"""A built dataset: its sequences, classes and splits.
+
+A *place* is the path of a job's folder below data/build. The dataset's index gives each step of each sequence as its
+place and the key of the job that made it.
+"""
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
@@ -13,21 +17,28 @@ from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 
 FETCHED = "fetched.json"
-"""In a folder of `evmill get`: which release it holds, and which of its sequences."""
+"""The file that says which release a folder of `evmill get` holds, and which of its sequences."""
+MOST_NAMES_SHOWN = 20
+"""An error lists at most this many of the known names, so that it stays short for a large dataset."""
 
 
 class Store(Protocol):
+    """Provides a dataset's folders, from this machine or from a remote."""
+
     def folder(self, place: str, key: str | None) -> Path:
-        """The local folder of data/build/<place>, made by the job with this key."""
+        """Gives the local folder of a place, as the job with this key made it. With no key, any finished job does."""
 
 
 @dataclass(frozen=True)
 class LocalStore:
+    """Provides the folders of a data/build on this machine."""
+
     build: Path
 
     def folder(self, place: str, key: str | None) -> Path:
         folder = self.build / place
-        if not ((folder / f"{key}.done").exists() if key else any(folder.glob("*.done"))):
+        is_finished = (folder / f"{key}.done").exists() if key else any(folder.glob("*.done"))
+        if not is_finished:
             raise EvmillError(
                 f"{folder} is missing, or is from an unfinished build. Run `evmill build` or `evmill pull`."
             )
@@ -35,14 +46,16 @@ class LocalStore:
 
 
 @dataclass(frozen=True, eq=False)
-class _Folders(Mapping[str, Path]):
-    """Asks the store for a step's output only when it is needed."""
+class _StepFolders(Mapping[str, Path]):
+    """Maps each step to its folder, and asks the store for a folder only when it is needed."""
 
     store: Store
     steps: dict[str, list[str]]
+    """Each step's place and key."""
 
     def __getitem__(self, step: str) -> Path:
-        return self.store.folder(*self.steps[step])
+        place, key = self.steps[step]
+        return self.store.folder(place, key)
 
     def __contains__(self, step: object) -> bool:
         return step in self.steps
@@ -55,17 +68,20 @@ class _Folders(Mapping[str, Path]):
 
 
 class Dataset:
+    """Gives a dataset's sequences, classes and splits. `only` names the sequences that are at hand, if not all are."""
+
     def __init__(self, store: Store, only: Collection[str] | None = None) -> None:
-        """`only` names the sequences that are at hand, if not all are."""
         self.store = store
         self._stored = DatasetIndex(store.folder(DatasetIndex.name, None))
         self._index = self._stored.index.read()
         if only is not None:
-            self._index["sequences"] = {name: entry for name, entry in self._index["sequences"].items() if name in only}
+            entries = self._index["sequences"]
+            self._index["sequences"] = {name: entries[name] for name in entries if name in only}
+
         self.sequences: list[str] = list(self._index["sequences"])
         self.classes: list[str] = self._index["classes"]
         self.missing: dict[str, str] = self._index["missing"]
-        """Sequences of the project that failed to build, and why."""
+        """The sequences of the project that failed to build, and why."""
         self.withheld: list[str] = []
         """The splits whose labels a publication keeps back."""
 
@@ -74,36 +90,48 @@ class Dataset:
 
     @cached_property
     def splits(self) -> pd.DataFrame:
-        """sequence, frame and split. Excluded samples and those in the gaps between splits have no row."""
+        """Gives a table of sequence, frame and split. Excluded samples and those between splits have no row."""
         table = pd.DataFrame(self._stored.splits.read())
-        return table[table["sequence"].isin(self.sequences)].reset_index(drop=True)
+        is_at_hand = table["sequence"].isin(self.sequences)
+        return table[is_at_hand].reset_index(drop=True)
 
     def sequence(self, name: str) -> Sequence:
-        if name not in self._index["sequences"]:
+        """Opens a sequence by its name. An unknown name raises KeyError."""
+        entries = self._index["sequences"]
+        if name not in entries:
+            known = ", ".join(self.sequences[:MOST_NAMES_SHOWN])
             cause = f" It failed to build: {self.missing[name]}" if name in self.missing else ""
-            raise KeyError(f"The dataset has no sequence {name!r}, only {', '.join(self.sequences[:20])}.{cause}")
-        return self._opened(name, self._index["sequences"][name])
-
-    def _opened(self, name: str, entry: dict[str, Any]) -> Sequence:
-        right = None
-        if "right" in entry:
-            right = Sequence(f"{name}@right", _Folders(self.store, entry["right"]), entry["tags"])
-        return Sequence(name, _Folders(self.store, entry["steps"]), entry["tags"], right)
+            raise KeyError(f"The dataset has no sequence {name!r}, only {known}.{cause}")
+        return self._open_sequence(name, entries[name])
 
     def views(self) -> Iterator[Sequence]:
-        """Every sequence, and after a stereo one its right-hand view."""
-        for sequence in map(self.sequence, self.sequences):
-            yield from [sequence] if sequence.right is None else [sequence, sequence.right]
+        """Gives every sequence, and after a stereo one its right-hand view."""
+        for name in self.sequences:
+            sequence = self.sequence(name)
+            yield sequence
+            if sequence.right is not None:
+                yield sequence.right
 
     def places(self, name: str) -> dict[str, str]:
-        """The folders in data/build that hold a sequence and its right-hand view, with their jobs' keys."""
+        """Gives the places that hold a sequence and its right-hand view, each with its job's key."""
         entry = self._index["sequences"][name]
-        return dict(sorted([*entry["steps"].values(), *entry.get("right", {}).values()]))
+        left_jobs = entry["steps"].values()
+        right_jobs = entry.get("right", {}).values()
+        return dict(sorted([*left_jobs, *right_jobs]))
 
     def rig(self, name: str) -> str:
+        """Gives the name of the rig that recorded a sequence."""
         return str(self._index["sequences"][name]["rig"])
+
+    def _open_sequence(self, name: str, entry: dict[str, Any]) -> Sequence:
+        """Opens a sequence from its entry in the index."""
+        tags = entry["tags"]
+        right = None
+        if "right" in entry:
+            right = Sequence(f"{name}@right", _StepFolders(self.store, entry["right"]), tags)
+        return Sequence(name, _StepFolders(self.store, entry["steps"]), tags, right)
 
 
 def open_built(index: DatasetIndex) -> Dataset:
-    """The dataset, for a step that takes its index."""
+    """Opens the dataset for a step that takes its index."""
     return Dataset(LocalStore(index.folder.parent))

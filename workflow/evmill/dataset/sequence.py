@@ -13,7 +13,7 @@ import cv2
 import numpy as np
 import pandas as pd
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Events
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Table
@@ -33,10 +33,16 @@ from evmill.inputs.lidar import dense_maps
 from evmill.json_files import read_json
 
 Stored = TypeVar("Stored", bound=Artifact)
+Correction = TypeVar("Correction", Shutter, Parallax)
+
+_IGNORED_TABLES = ((Labels.name, "ignored"), (Labels.name, "unsure"), (UnsharedLabels.name, "withheld"))
+"""The step and the name of each table that may hold regions to ignore."""
+_OFF_GRID_PX = -1e6
+"""The coordinate that a sensor pixel gets if it has no place on the grid. No box or mask reaches that far."""
 
 
 class Sequence:
-    """A list of samples. `folders` maps each step that was run to its output."""
+    """Gives one view's samples like a list, and its tables and events. `folders` maps each step run to its output."""
 
     def __init__(
         self,
@@ -45,7 +51,9 @@ class Sequence:
         tags: Mapping[str, str] | None = None,
         right: "Sequence | None" = None,
     ) -> None:
-        self.name, self.folders, self.tags = name, folders, dict(tags or {})
+        self.name = name
+        self.folders = folders
+        self.tags = dict(tags or {})
         self.right = right
         """The right-hand view of a stereo sequence."""
         self._image_tables: dict[tuple[str, str], ImageTable] = {}
@@ -55,8 +63,10 @@ class Sequence:
         return len(self._samples["frame"])
 
     def __getitem__(self, index: int) -> "Sample":
-        row = range(len(self))[operator.index(index)]
-        return Sample(self, row, int(self._samples["frame"][row]), int(self._samples["t_us"][row]))
+        row = range(len(self))[operator.index(index)]  # as in a list, it may count from the end or raise IndexError
+        frame = int(self._samples["frame"][row])
+        t_us = int(self._samples["t_us"][row])
+        return Sample(self, row, frame, t_us)
 
     def __iter__(self) -> Iterator["Sample"]:
         return (self[row] for row in range(len(self)))
@@ -66,11 +76,15 @@ class Sequence:
 
     @cached_property
     def calibration(self) -> Calibration:
+        """Gives the view's calibration, with the poses of the LiDAR and the IMU that the build measured."""
         calibration = self.stored(Samples).calibration.read()
         if "lidar_calibration" in self.folders:
-            calibration = replace(calibration, frame_T_lidar=np.array(self.info("depth")["frame_T_lidar"]))
+            frame_T_lidar = self.info("depth")["frame_T_lidar"]
+            calibration = replace(calibration, frame_T_lidar=np.array(frame_T_lidar))
+
         # Both sides of a stereo rig see the IMU's calibration, which is to the left camera.
-        if "imu_calibration" in self.folders and "@" not in self.name:
+        is_left = "@" not in self.name
+        if "imu_calibration" in self.folders and is_left:
             frame_T_imu = self.info("imu_calibration").get("frame_T_imu")
             if frame_T_imu is not None:
                 calibration = replace(calibration, frame_T_imu=np.array(frame_T_imu))
@@ -78,43 +92,53 @@ class Sequence:
 
     @cached_property
     def frames(self) -> pd.DataFrame:
-        """One row a sample: frame, t_us, exposure_us, labelled, reviewed, flags, and gnss_t_us where it is known."""
-        verdicts = self.stored(Labels).frames.read()
-        return pd.DataFrame(self._samples | verdicts).drop(columns="missing_events", errors="ignore")
+        """Gives a row for each sample: frame, t_us, exposure_us, labelled, reviewed, flags, and gnss_t_us if known."""
+        label_columns = self.stored(Labels).frames.read()
+        table = pd.DataFrame(self._samples | label_columns)
+        return table.drop(columns="missing_events", errors="ignore")
 
     @cached_property
     def splits(self) -> pd.Series:
-        """Each sample's split, which is missing for those in none. A right-hand view has that of the same instant."""
-        table, t_us = self.table("splits", "splits"), self.frames["t_us"].to_numpy()
-        rows = rows_at(t_us, table["t_us"].to_numpy(), t_us)
-        return pd.Series(np.append(table["split"].to_numpy(object), [None])[rows], self.frames.index, object)
+        """Gives each sample's split, or None if it is in none. A right-hand view has that of the same instant."""
+        table = self.table("splits", "splits")
+        t_us = self.frames["t_us"].to_numpy()
+        rows = rows_at(t_us, table["t_us"].to_numpy(), samples_us=t_us)
+        names = np.append(table["split"].to_numpy(object), [None])  # the row -1 then gives None
+        return pd.Series(names[rows], self.frames.index, object)
 
     @cached_property
     def boxes(self) -> pd.DataFrame:
-        """Every object (L-RGB); the rows with `moving` are L-EB. An object has boxes in one split only."""
+        """Gives the boxes of every object (L-RGB); those with `moving` are L-EB. An object has boxes in one split."""
         unshared = self._optional_table(UnsharedLabels.name, "boxes")
-        return pd.DataFrame(self.stored(Labels).boxes.read()) if unshared is None else unshared
+        if unshared is not None:
+            return unshared
+        return pd.DataFrame(self.stored(Labels).boxes.read())
 
     @cached_property
     def boxes_3d(self) -> pd.DataFrame:
-        """The 3D boxes that a LiDAR shows, in the grid camera's axes. `frame` and `track_id` lead to the 2D box."""
-        return self._of_own_boxes(Labels.name, Labels.boxes_3d)
+        """Gives the 3D boxes that a LiDAR shows, in the grid camera's axes. `frame` and `track_id` name the 2D box."""
+        return self._table_about_boxes(Labels.name, Labels.boxes_3d)
 
     @cached_property
     def masks(self) -> pd.DataFrame:
-        """Each box's mask as `rle`, COCO's run-length code. It is empty without `labels.masks`."""
-        return self._of_own_boxes(Instances.name, Instances.masks)
+        """Gives each box's mask as `rle`, COCO's run-length code. The table is empty without `labels.masks`."""
+        return self._table_about_boxes(Instances.name, Instances.masks)
 
     @cached_property
     def ignored(self) -> pd.DataFrame:
-        """Regions that are neither object nor background. A `label` of "" stands for any class.
+        """Gives the regions that are neither object nor background. A `label` of "" stands for any class.
 
         They are crowds, motion without a box, doubtful detections, and objects that are labels in another split.
         """
-        places = ((Labels.name, "ignored"), (Labels.name, "unsure"), (UnsharedLabels.name, "withheld"))
-        tables = [table for place in places if (table := self._optional_table(*place)) is not None]
-        joined = pd.concat([table[list(Labels.ignored.columns)] for table in tables or [self.boxes.iloc[:0]]])
-        return joined.sort_values("frame", kind="stable", ignore_index=True)
+        columns = list(Labels.ignored.columns)
+        tables = []
+        for step, name in _IGNORED_TABLES:
+            table = self._optional_table(step, name)
+            if table is not None:
+                tables.append(table[columns])
+        if not tables:
+            tables.append(self.boxes.iloc[:0][columns])  # no rows, but the right types
+        return pd.concat(tables).sort_values("frame", kind="stable", ignore_index=True)
 
     @cached_property
     def classes(self) -> list[str]:
@@ -122,15 +146,18 @@ class Sequence:
 
     @cached_property
     def mask(self) -> Array:
-        """True where all of the sequence's cameras see. Outside it, no label does not mean no object."""
-        return _pixels(self.stored(Triplets).mask.path.read_bytes()) > 0
+        """Gives True for the grid pixels that all cameras see. Elsewhere, no label does not mean no object."""
+        png = self.stored(Triplets).mask.path.read_bytes()
+        return _decoded(png) > 0
 
     @property
     def imu(self) -> pd.DataFrame | None:
+        """Gives the IMU's readings, with `t_us` on the event clock, or None if there are none."""
         return self._optional_table("tables", "imu")
 
     @property
     def gnss(self) -> pd.DataFrame | None:
+        """Gives the GNSS's readings, with `t_us` on the event clock, or None if there are none."""
         return self._optional_table("tables", "gnss")
 
     def events(self, start_us: int, end_us: int, filtered: bool = True, tracks: bool = False) -> Array:
@@ -139,8 +166,91 @@ class Sequence:
         With `tracks`, each also has the `track_id` of the object on which it lies, or -1.
         """
         events = self.event_store(filtered).window(start_us, end_us)
-        if not tracks:
-            return events.records()
+        if tracks:
+            return self._records_with_tracks(events)
+        return events.records()
+
+    def event_store(self, filtered: bool = True) -> Any:
+        """Opens the sequence's events as an `EventStore`. With `filtered`, it leaves out what the filters removed."""
+        self._require_events()
+        self.file("events", "events.h5")  # stops if the file is not fetched
+        if not filtered:
+            return self.stored(StoredEvents).open()
+        self.file("filter", "verdicts.h5")
+        return FilteredEvents(self.stored(StoredEvents), self.stored(Verdicts)).open()
+
+    def windows(self, window_ms: float) -> "Windows":
+        """Gives the event images of one of the lengths in `event_images.windows_ms`, with their labels."""
+        length = f"{window_ms:g}ms"
+        if not self._has_table("event_images", length):
+            raise EvmillError(f"The sequence {self.name} has no {length} images. See `event_images.windows_ms`.")
+        frames = self.table("window_labels", f"frames_{length}")
+        boxes = self.table("window_labels", f"boxes_{length}")
+
+        withheld = self._optional_table(UnsharedLabels.name, "withheld")
+        if withheld is not None:
+            boxes = _without_withheld(boxes, frames, withheld)
+        ignored = _ignored_in_windows(self.ignored, frames)
+        return Windows(self.image_table("event_images", length), frames, boxes, ignored)
+
+    def stored(self, kind: type[Stored]) -> Stored:
+        """Gives the sequence's artifact of this class."""
+        return kind(self.folders[kind.name])
+
+    def file(self, step: str, name: str) -> Path:
+        """Gives the path of one of a step's files, and stops if the step made it but it is not fetched.
+
+        A clone may have a folder's small files and lack its large ones.
+        """
+        path = self.folders[step] / name
+        if not path.exists() and name in self.file_names(step):
+            sequence_name, _, _ = self.name.partition("@")
+            raise EvmillError(f"{path} is not fetched. Run `evmill pull {shlex.quote(sequence_name)}`.")
+        return path
+
+    def file_names(self, step: str) -> list[str]:
+        """Gives the names of all files that a step made, fetched or not. A step that did not run has none."""
+        if step not in self.folders:
+            return []
+        if step not in self._file_names:
+            self._file_names[step] = _output_names(self.folders[step])
+        return self._file_names[step]
+
+    def table(self, step: str, name: str) -> pd.DataFrame:
+        """Reads one of a step's tables. `name` has no suffix."""
+        path = self.file(step, f"{name}.parquet")
+        return pd.DataFrame(read_table(path))
+
+    def info(self, step: str) -> dict[str, Any]:
+        """Reads a step's info.json."""
+        return read_json(self.folders[step] / "info.json")
+
+    def image_table(self, step: str, name: str | None = None) -> ImageCells:
+        """Opens one of a step's tables of encoded images. By default, it is the one that is named like the step."""
+        name = name or step
+        if (step, name) not in self._image_tables:
+            path = self.file(step, f"{name}.parquet")
+            self._image_tables[step, name] = ImageTable(path)
+        return self._image_tables[step, name]
+
+    @cached_property
+    def _samples(self) -> dict[str, Array]:
+        """Gives the samples' columns, of which `frame` and `t_us` are always there."""
+        return self.stored(Samples).table.read()
+
+    @cached_property
+    def _sensor_to_grid_px(self) -> Array:
+        """Gives the x and y on the grid of each pixel of the event sensor, as (rows, columns, 2)."""
+        sensor_px = pixel_grid(self.calibration.base_camera.size)
+        grid_px = self.calibration.event_to_grid(sensor_px)
+        return np.nan_to_num(grid_px, nan=_OFF_GRID_PX).astype(np.float32)
+
+    def _require_events(self) -> None:
+        if "events" not in self.folders:
+            raise EvmillError(f"The sequence {self.name} has no events.")
+
+    def _records_with_tracks(self, events: Events) -> Array:
+        """Gives events as a structured array, with the `track_id` of the mask on which each lies, or -1."""
         if Instances.name not in self.folders:
             raise EvmillError(
                 f"The sequence {self.name} has no masks, so its events have no tracks. Set `labels.masks`."
@@ -149,94 +259,32 @@ class Sequence:
 
         from evmill.labels.masks.event_tracks import event_tracks
 
-        places, size = self._events_on_grid[events.y, events.x], self.calibration.grid_size
-        track_ids = event_tracks(events.t, places, self._samples["t_us"], self.boxes, self.masks, size)
+        grid_px = self._sensor_to_grid_px[events.y, events.x]
+        samples_us = self._samples["t_us"]
+        track_ids = event_tracks(events.t, grid_px, samples_us, self.boxes, self.masks, self.calibration.grid_size)
         return np.asarray(append_fields(events.records(), "track_id", track_ids, usemask=False))
 
-    def event_store(self, filtered: bool = True) -> Any:
-        if "events" not in self.folders:
-            raise EvmillError(f"The sequence {self.name} has no events.")
-        self.file("events", "events.h5")
-        if not filtered:
-            return self.stored(StoredEvents).open()
-        self.file("filter", "verdicts.h5")
-        return FilteredEvents(self.stored(StoredEvents), self.stored(Verdicts)).open()
-
-    def windows(self, window_ms: float) -> "Windows":
-        """The image sequence of one of the lengths in `event_images.windows_ms`."""
-        name = f"{window_ms:g}ms"
-        if not self._has("event_images", name):
-            raise EvmillError(f"The sequence {self.name} has no {name} images. See `event_images.windows_ms`.")
-        frames = self.table("window_labels", f"frames_{name}")
-        boxes = self.table("window_labels", f"boxes_{name}")
-        if (withheld := self._optional_table(UnsharedLabels.name, "withheld")) is not None:
-            own = pd.MultiIndex.from_arrays([frames["sample"].to_numpy()[boxes["frame"]], boxes["track_id"]])
-            boxes = boxes[~own.isin(pd.MultiIndex.from_frame(withheld[["frame", "track_id"]]))].reset_index(drop=True)
-        by_sample = self.ignored.drop(columns="t_us").rename(columns={"frame": "sample"})
-        ignored = frames[["frame", "t_us", "sample"]].merge(by_sample, on="sample").drop(columns="sample")
-        return Windows(self.image_table("event_images", name), frames, boxes, ignored)
-
-    def stored(self, kind: type[Stored]) -> Stored:
-        return kind(self.folders[kind.name])
-
-    def file(self, step: str, name: str) -> Path:
-        """One that the step made. A clone may have a folder's small files and lack its bulk."""
-        path = self.folders[step] / name
-        if not path.exists() and name in self.file_names(step):
-            raise EvmillError(f"{path} is not fetched. Run `evmill pull {shlex.quote(self.name.partition('@')[0])}`.")
-        return path
-
-    def file_names(self, step: str) -> list[str]:
-        """Of all that the step made, whether it is fetched or not; none if it did not run."""
-        if step not in self.folders:
-            return []
-        if step not in self._file_names:
-            paths = sorted(self.folders[step].iterdir())
-            stamps = [json.loads(path.read_bytes()) for path in paths if path.suffix == ".done"]
-            self._file_names[step] = sorted(stamps[0]["outputs"]) if stamps else [path.name for path in paths]
-        return self._file_names[step]
-
-    def table(self, step: str, name: str) -> pd.DataFrame:
-        return pd.DataFrame(read_table(self.file(step, f"{name}.parquet")))
-
-    def info(self, step: str) -> dict[str, Any]:
-        return read_json(self.folders[step] / "info.json")
-
-    def image_table(self, step: str, name: str | None = None) -> ImageCells:
-        key = step, name or step
-        if key not in self._image_tables:
-            self._image_tables[key] = ImageTable(self.file(step, f"{key[1]}.parquet"))
-        return self._image_tables[key]
-
-    @cached_property
-    def _samples(self) -> dict[str, Array]:
-        return self.stored(Samples).table.read()
-
-    @cached_property
-    def _events_on_grid(self) -> Array:
-        """For each pixel of the event sensor, its place on the grid."""
-        places = self.calibration.event_to_grid(pixel_grid(self.calibration.base_camera.size))
-        return np.nan_to_num(places, nan=-1e6).astype(np.float32)
-
-    def _has(self, step: str, name: str) -> bool:
+    def _has_table(self, step: str, name: str) -> bool:
+        """Tells whether a step made a table of this name, fetched or not."""
         if step not in self.folders:
             return False
-        return (self.folders[step] / f"{name}.parquet").exists() or f"{name}.parquet" in self.file_names(step)
+        file_name = f"{name}.parquet"
+        return (self.folders[step] / file_name).exists() or file_name in self.file_names(step)
 
-    def _of_own_boxes(self, step: str, file: Table) -> pd.DataFrame:
-        """Reads a table about boxes, without the rows of those that are withheld."""
+    def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
+        return self.table(step, name) if self._has_table(step, name) else None
+
+    def _table_about_boxes(self, step: str, file: Table) -> pd.DataFrame:
+        """Reads a table about boxes, without the rows of those that are withheld. A missing table comes empty."""
         table = self._optional_table(step, file.name.removesuffix(".parquet"))
         if table is None:
             return self.boxes.iloc[:0].reindex(columns=file.columns)
         return table.merge(self.boxes[["frame", "track_id"]])
 
-    def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
-        return self.table(step, name) if self._has(step, name) else None
-
 
 @dataclass(frozen=True)
 class Windows:
-    """A list of event images. In its tables, `frame` is the window's index and `t_us` its middle."""
+    """Gives event images like a list. In its tables, `frame` is the window's index and `t_us` its middle."""
 
     stored: ImageCells
     frames: pd.DataFrame
@@ -248,53 +296,60 @@ class Windows:
         return len(self.stored)
 
     def __getitem__(self, index: int) -> Array:
-        return _pixels(self.stored.cell(range(len(self))[index], "image"))
+        row = range(len(self))[index]  # as in a list, it may count from the end or raise IndexError
+        return _decoded(self.stored.cell(row, "image"))
 
 
 @dataclass(frozen=True)
 class Sample:
-    """All of its images share one pixel grid. What the sequence's sensors cannot give is None."""
+    """Gives the images and labels of one instant, all on one grid. What the sensors cannot give is None."""
 
     sequence: Sequence
     index: int
+    """The row among the sequence's samples."""
     frame: int
-    """Index in the raw recording."""
+    """The frame's index in the raw recording."""
     t_us: int
-    """Mid-exposure, on the event clock."""
+    """The middle of the exposure, on the event clock."""
 
     @cached_property
     def rgb(self) -> Array | None:
-        return self._image("rgb")
+        """Gives the frame, as uint8 of shape (rows, columns, 3)."""
+        return self._triplet_image("rgb")
 
     @cached_property
     def event_image(self) -> Array | None:
-        """uint8 of shape (rows, columns): 255 for a positive event, 0 for a negative one, 128 for none."""
-        return self._image("event_image")
+        """Gives uint8 of shape (rows, columns): 255 for a positive event, 0 for a negative one, 128 for none."""
+        return self._triplet_image("event_image")
 
     @cached_property
     def fused(self) -> Array | None:
-        return self._image("fused")
+        """Gives the blend of the frame and the event image, as uint8 of shape (rows, columns, 3)."""
+        return self._triplet_image("fused")
 
     @property
     def mask(self) -> Array:
+        """Gives True for the pixels that all of the sequence's cameras see."""
         return self.sequence.mask
 
     @property
     def boxes(self) -> pd.DataFrame:
+        """Gives the sample's rows of `Sequence.boxes`."""
         return at_frame(self.sequence.boxes, self.frame)
 
     @property
     def ignored(self) -> pd.DataFrame:
-        """The regions that are neither object nor background."""
+        """Gives the regions that are neither object nor background."""
         return at_frame(self.sequence.ignored, self.frame)
 
     @property
     def boxes_3d(self) -> pd.DataFrame:
+        """Gives the sample's rows of `Sequence.boxes_3d`."""
         return at_frame(self.sequence.boxes_3d, self.frame)
 
     @cached_property
     def instances(self) -> Array | None:
-        """int32: each pixel's `track_id`, or -1."""
+        """Gives each pixel's `track_id` or -1, as int32 of shape (rows, columns)."""
         if Instances.name not in self.sequence.folders:
             return None
         from evmill.labels.masks.coding import painted
@@ -304,81 +359,109 @@ class Sample:
 
     @property
     def labelled(self) -> bool:
-        """False if nothing looked for objects here, which is not the same as finding none."""
+        """Tells whether anything looked for objects here. A labelled sample may still have none."""
         return bool(self.sequence.frames["labelled"].iloc[self.index])
 
     @property
     def flags(self) -> list[str]:
-        return list(self.sequence.frames["flags"].iloc[self.index].split())
+        """Gives the names of the sample's flags, such as `dark`."""
+        words = self.sequence.frames["flags"].iloc[self.index]
+        return list(words.split())
 
     @cached_property
     def depth_m(self) -> Array | None:
-        """float32 along the optical axis, NaN where unlabelled."""
-        data = "depth" in self.sequence.folders and self.sequence.image_table("depth").cell(self.index, "depth")
+        """Gives the depth along the optical axis, as float32 of shape (rows, columns). It is NaN where unlabelled."""
+        data = self._encoded("depth", "depth")
         return dense_maps.decode_depth(data) if data else None
 
     @cached_property
     def moving(self) -> Array | None:
-        """True where a depth label lies on something that moves, or may. Flow there is the object's own, or NaN."""
-        return None if self.depth_m is None else self._depth_movers() & ~np.isnan(self.depth_m)
+        """Gives True where a depth label lies on something that moves, or may. Flow there is the object's, or NaN."""
+        if self.depth_m is None:
+            return None
+        return self._moving_pixels() & ~np.isnan(self.depth_m)
 
     @cached_property
     def velocity_m_s(self) -> Array | None:
-        """float32 (rows, columns, 3) over the ground, in the camera's axes; NaN where no object's motion is known."""
+        """Gives the velocity over the ground in the camera's axes, as float32 of shape (rows, columns, 3).
+
+        It is NaN where no object's motion is known.
+        """
         if self.depth_m is None or "motion" not in self.sequence.image_table("depth").columns:
             return None
-        motion = unpack_motion(self.sequence.image_table("depth").cell(self.index, "motion"))
+        motion = unpack_motion(self._encoded("depth", "motion"))
         velocity = np.full((*self.depth_m.shape, 3), np.nan, np.float32)
-        velocity[self._depth_movers()] = motion[:, :3]
-        return np.where(np.isnan(self.depth_m)[..., None], np.float32("nan"), velocity)
+        velocity[self._moving_pixels()] = motion[:, :3]
+        has_no_depth = np.isnan(self.depth_m)
+        return np.where(has_no_depth[..., None], np.float32("nan"), velocity)
 
     @cached_property
     def flow_px(self) -> Array | None:
-        """float32 (rows, columns, 2) to the next sample, NaN where unlabelled."""
-        return self._flow("forward")[0]
+        """Gives the flow to the next sample, as float32 of shape (rows, columns, 2). It is NaN where unlabelled."""
+        flow_px, _ = self._flow_and_occlusion("forward")
+        return flow_px
 
     @cached_property
     def backward_flow_px(self) -> Array | None:
-        return self._flow("backward")[0]
+        """Gives the flow to the sample before, in the form of `flow_px`."""
+        flow_px, _ = self._flow_and_occlusion("backward")
+        return flow_px
 
     @property
     def occluded(self) -> Array | None:
-        """True where a pixel with a forward flow is hidden, or out of view, in the next sample."""
-        return self._flow("forward")[1]
+        """Gives True where a pixel with a forward flow is hidden, or out of view, in the next sample."""
+        _, occluded = self._flow_and_occlusion("forward")
+        return occluded
 
     @property
     def parallax_px(self) -> Array | None:
-        """(rows, columns, 2): `rgb` at x shows the raw frame at `calibration.grid_to_frame(x - parallax_px)`.
+        """Gives the moves that undid parallax and a rolling shutter, as (rows, columns, 2), or None if none did.
 
-        The moves undo parallax and a rolling shutter. They are None if nothing was corrected.
+        `rgb` at x shows the raw frame at `calibration.grid_to_frame(x - parallax_px)`.
         """
-        sequence = self.sequence
-        parts: list[Any] = []
-        for kind in (Shutter, Parallax):
-            parts.append(kind(sequence.folders[kind.name]) if kind.name in sequence.folders else None)
-            if parts[-1]:
-                sequence.file(kind.name, kind.table.name)
-        moves_px = next(FrameMoves(*parts).moves_px(np.array([self.index])))
-        return None if moves_px is None else cv2.resize(moves_px, sequence.calibration.grid_size)
+        corrections = FrameMoves(self._correction(Shutter), self._correction(Parallax))
+        moves_px = next(corrections.moves_px(np.array([self.index])))
+        if moves_px is None:
+            return None
+        return cv2.resize(moves_px, self.sequence.calibration.grid_size)
 
     def representation(self, name: str) -> Array:
-        """One of the `representations` in params.yaml."""
-        if not self.sequence._has("representations", name):
+        """Gives one of the `representations` in params.yaml, which is a picture or an array."""
+        if not self.sequence._has_table("representations", name):
             raise EvmillError(f"The sequence {self.sequence.name} has no `{name}`. Add it to `representations`.")
         table = self.sequence.image_table("representations", name)
-        data = table.cell(self.index, table.columns[-1])
-        return _pixels(data) if table.columns[-1] == "image" else images.unpack_array(data)
+        column = table.columns[-1]
+        data = table.cell(self.index, column)
+        return _decoded(data) if column == "image" else images.unpack_array(data)
 
-    def _image(self, kind: str) -> Array | None:
+    def _triplet_image(self, column: str) -> Array | None:
         table = self.sequence.image_table("triplets")
-        return _pixels(table.cell(self.index, kind)) if kind in table.columns else None
+        if column not in table.columns:
+            return None
+        return _decoded(table.cell(self.index, column))
 
-    def _depth_movers(self) -> Array:
-        return _pixels(self.sequence.image_table("depth").cell(self.index, "moving")) > 0
+    def _encoded(self, step: str, column: str) -> bytes:
+        """Gives the sample's cell of a step's table of images. It is empty if the step did not run, or made none."""
+        if step not in self.sequence.folders:
+            return b""
+        return self.sequence.image_table(step).cell(self.index, column)
 
-    def _flow(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
-        data = "flow" in self.sequence.folders and self.sequence.image_table("flow").cell(self.index, direction)
-        return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE) if data else (None, None)
+    def _moving_pixels(self) -> Array:
+        """Gives the stored mask of moving pixels, which may include some that have no depth."""
+        return _decoded(self._encoded("depth", "moving")) > 0
+
+    def _flow_and_occlusion(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
+        data = self._encoded("flow", direction)
+        if not data:
+            return None, None
+        return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE)
+
+    def _correction(self, kind: type[Correction]) -> Correction | None:
+        """Gives the sequence's correction of this class, or None if its step did not run."""
+        if kind.name not in self.sequence.folders:
+            return None
+        self.sequence.file(kind.name, kind.table.name)  # stops if the file is not fetched
+        return self.sequence.stored(kind)
 
 
 def at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
@@ -387,8 +470,36 @@ def at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
     return table.iloc[first:last]
 
 
-def _pixels(data: bytes) -> Array:
+def _output_names(folder: Path) -> list[str]:
+    """Gives the sorted names of the files that a job's stamp lists, or without a stamp those in its folder."""
+    paths = sorted(folder.iterdir())
+    for path in paths:
+        if path.suffix == ".done":
+            stamp = json.loads(path.read_bytes())
+            return sorted(stamp["outputs"])
+    return [path.name for path in paths]
+
+
+def _without_withheld(boxes: pd.DataFrame, windows: pd.DataFrame, withheld: pd.DataFrame) -> pd.DataFrame:
+    """Drops the windows' boxes whose object is withheld in the window's nearest sample."""
+    sample_frames = windows["sample"].to_numpy()[boxes["frame"]]
+    box_keys = pd.MultiIndex.from_arrays([sample_frames, boxes["track_id"]])
+    withheld_keys = pd.MultiIndex.from_frame(withheld[["frame", "track_id"]])
+    return boxes[~box_keys.isin(withheld_keys)].reset_index(drop=True)
+
+
+def _ignored_in_windows(ignored: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
+    """Gives each window the regions to ignore of its nearest sample, under the window's own `frame` and `t_us`."""
+    by_sample = ignored.drop(columns="t_us").rename(columns={"frame": "sample"})
+    joined = windows[["frame", "t_us", "sample"]].merge(by_sample, on="sample")
+    return joined.drop(columns="sample")
+
+
+def _decoded(data: bytes) -> Array:
+    """Decodes a stored image, as (rows, columns) or as RGB of shape (rows, columns, 3)."""
     image = images.decode(data)
     if image is None:
         raise EvmillError("A stored image is damaged. Run `evmill build` or `evmill pull`.")
-    return image if image.ndim == 2 else cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
+    if image.ndim == 2:
+        return image
+    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB)
