@@ -14,6 +14,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.artifacts.storage.tables import ImageCells
+from evmill.dataset.exact_csv import read_exact_csv
 from evmill.dataset.published_files import ArchivedFiles, HubFiles, ViewFiles
 from evmill.dataset.reader import Dataset
 from evmill.dataset.revision import inner_path
@@ -177,7 +178,7 @@ class PublishedSequence(Sequence):
     def _read_table(self, name: str) -> pd.DataFrame:
         with self._open(name) as file:
             if name.endswith(".csv"):
-                return pd.read_csv(file, float_precision="round_trip")
+                return read_exact_csv(file)
             return pd.read_parquet(file)
 
 
