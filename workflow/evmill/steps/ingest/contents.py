@@ -11,15 +11,21 @@ from evmill.steps.scopes import Pair
 
 
 class ContentsSettings(StepSettings):
+    """The notes on a sequence's unused files, as planning found them."""
+
     unused: dict[str, Any]
 
     @classmethod
     def of(cls, view: Pair) -> Self | None:
+        """Gives the left view's settings, or None if there is nothing to tell."""
         unused = view.recording.unused
-        return cls(unused=unused.as_dict()) if unused.notices and not view.is_right else None
+        if view.is_right or not unused.notices:
+            return None
+        return cls(unused=unused.as_dict())
 
 
 @step(Pair, version=1)
 def contents(settings: ContentsSettings, out: Contents, task: Task) -> None:
+    """Writes the list of what is unused, and makes its notes the job's own."""
     task.notes.merge(Notes.from_dict(settings.unused))
     out.unused.write({"entries": settings.unused["entries"]})

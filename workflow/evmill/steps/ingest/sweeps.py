@@ -1,6 +1,6 @@
 """Stores a sequence's LiDAR sweeps in one format, with each point's time."""
 
-from collections import Counter
+from dataclasses import dataclass, field
 from typing import Annotated, Any, Self
 
 import numpy as np
@@ -15,18 +15,21 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.lidar.clouds import CloudOptions, read_sweeps
+from evmill.inputs.lidar.screening import LEAST_POINTS, SweepScreen
 from evmill.inputs.lidar.sweeps import RecordedSweep
 from evmill.inputs.recordings.recording import sweep_reading
+from evmill.lidar.masked_directions import MaskedDirections
 from evmill.parts import Located
-from evmill.steps.ingest.hidden_points import HiddenParts, MaskedDirections
+from evmill.steps.ingest.hidden_points import HiddenParts
 from evmill.steps.scopes import Sequence
 
-_LEAST_POINTS = 100
-_MEDIAN_RANGE_M = 0.5, 150.0
-_FARTHEST_M = 2000
+_DEFAULT_PERIOD_US = 100_000
+"""A single sweep is taken to be of a LiDAR that turns at 10 Hz."""
 
 
 class SweepsSettings(StepSettings):
+    """A sequence's LiDAR files, and how to read them."""
+
     path: Located
     timestamps: Located | None
     reading: dict[str, Any]
@@ -37,17 +40,32 @@ class SweepsSettings(StepSettings):
 
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
-        if (source := sequence.manifest.lidar) is None:
+        """Gives a sequence's settings, or None if it has no LiDAR."""
+        source = sequence.manifest.lidar
+        if source is None:
             return None
         has_mask = any(view.cameras.mask != Mask() for view in sequence.views)
+        has_trim = sequence.manifest.trim != Trim()
         return cls.taking(
             source,
             sequence.params.lidar,
             path=sequence.recording.stream(source.path),
             timestamps=sequence.recording.stream(source.timestamps),
             reading=sweep_reading(source),
-            cut_on_clock=source.clock if has_mask or sequence.manifest.trim != Trim() else None,
+            cut_on_clock=source.clock if has_mask or has_trim else None,
         )
+
+
+@dataclass
+class _SweepTotals:
+    """The times and counts of a recording's sweeps."""
+
+    recorded_us: list[int] = field(default_factory=list)
+    """The times of all usable sweeps, before `trim` and `mask`."""
+    stored_us: list[int] = field(default_factory=list)
+    points: int = 0
+    timed_sweeps: int = 0
+    """The number of stored sweeps whose points have times of their own."""
 
 
 @step(Sequence, version=5)
@@ -59,89 +77,88 @@ def sweeps(
     out: Sweeps,
     task: Task,
 ) -> None:
+    """Reads a sequence's sweeps, and stores the usable points that its `trim` and `mask` leave."""
+    path = settings.path
     kept_us = sides[task.name].span_us(settings.cut_on_clock) if settings.cut_on_clock else None
-    masks = [MaskedDirections(side) for side in sides.values()]
-    recorded_us: list[int] = []
-    options = CloudOptions(timestamps=settings.timestamps, **settings.reading)
-    times_us: list[int] = []
-    counts = Counter(points=0, invalid_points=0, too_near=0, empty_sweeps=0, timed_sweeps=0)
-    implausible: list[tuple[str, float]] = []
+    directions = [side.masked_directions() for side in sides.values()]
+    masks = [mask for mask in directions if mask]
+    screen = SweepScreen(path, settings.min_range_m)
     with SweepWriter(out.points.path) as writer:
-        for sweep in read_sweeps(settings.path, options, task.notes):
-            points = sweep.points * np.float32(settings.metres_per_unit)
-            ranges_m = np.linalg.norm(points.astype(np.float64), axis=1)
-            if (median_m := _implausible_median(ranges_m)) is not None:
-                implausible.append((sweep.place, median_m))
-            elif (kept := _kept(ranges_m, settings.min_range_m, counts)).sum() < _LEAST_POINTS:
-                counts["empty_sweeps"] += 1
-            else:
-                recorded_us.append(sweep.t_us)
-                for mask in masks:
-                    kept[kept] = ~mask.hides(points[kept])
-                if _is_within(sweep, kept, kept_us):
-                    _store(writer, sweep, points, kept, counts)
-                    times_us.append(sweep.t_us)
-    _check_units(settings.path, implausible, len(recorded_us), task.notes)
-    if recorded_us and not times_us:
-        raise EvmillError(f"{settings.path}: `trim` and `mask` leave no whole sweep. Check `lidar: {{clock: ...}}`.")
-    if not times_us:
-        raise EvmillError(f"{settings.path} has no sweep with {_LEAST_POINTS} valid points beyond `lidar.min_range_m`.")
-    intervals_us = np.diff(times_us)
-    period_us = int(np.median(intervals_us)) if len(intervals_us) else 100_000
-    counts["missing_sweeps"] = int(np.maximum(np.rint(intervals_us / period_us) - 1, 0).sum())
-    _report(settings.path, counts, task.notes)
-    info: dict[str, Any] = {"sweeps": len(times_us), "period_us": period_us, **counts}
+        totals = _store_sweeps(settings, screen, masks, kept_us, writer, task.notes)
+
+    screen.check_units(task.notes)
+    if not totals.recorded_us:
+        raise EvmillError(f"{path} has no sweep with {LEAST_POINTS} valid points beyond `lidar.min_range_m`.")
+    if not totals.stored_us:
+        raise EvmillError(f"{path}: `trim` and `mask` leave no whole sweep. Check `lidar: {{clock: ...}}`.")
+
+    period_us, missing = _period_and_missing(totals.stored_us)
+    screen.report(task.notes)
+    if missing:
+        task.notes.omitted(f"{path}: by their times, {missing:,} sweeps are missing, with those dropped.")
+    if not totals.timed_sweeps:
+        task.notes.remark("The points have no times, so motion within a sweep is not undone.")
+
+    info: dict[str, Any] = {
+        "sweeps": len(totals.stored_us),
+        "period_us": period_us,
+        "points": totals.points,
+        "invalid_points": screen.invalid_points,
+        "too_near": screen.too_near,
+        "empty_sweeps": screen.empty_sweeps,
+        "timed_sweeps": totals.timed_sweeps,
+        "missing_sweeps": missing,
+    }
     if kept_us:
-        info |= {"kept_us": kept_us, "recorded_us": recorded_us}
+        info |= {"kept_us": kept_us, "recorded_us": totals.recorded_us}
     out.info.write(info)
 
 
-def _is_within(sweep: RecordedSweep, kept: Array, span_us: tuple[int, int] | None) -> bool:
-    """Tells whether a sweep has points left, all of them within the span."""
-    delays_us = sweep.delay_us[kept]
-    if not len(delays_us) or span_us is None:
-        return bool(len(delays_us))
-    return span_us[0] <= sweep.t_us + int(delays_us.min()) and sweep.t_us + int(delays_us.max()) < span_us[1]
+def _store_sweeps(
+    settings: SweepsSettings,
+    screen: SweepScreen,
+    masks: list[MaskedDirections],
+    kept_us: tuple[int, int] | None,
+    writer: SweepWriter,
+    notes: Notes,
+) -> _SweepTotals:
+    """Writes the usable, unmasked points of each sweep that lies wholly within `kept_us`."""
+    totals = _SweepTotals()
+    options = CloudOptions(timestamps=settings.timestamps, **settings.reading)
+    for sweep in read_sweeps(settings.path, options, notes):
+        points = sweep.points * np.float32(settings.metres_per_unit)
+        is_kept = screen.usable_points(points, sweep.place)
+        if is_kept is None:
+            continue
+        totals.recorded_us.append(sweep.t_us)
+
+        for mask in masks:
+            is_kept[is_kept] = ~mask.hides(points[is_kept])
+        if not is_kept.any() or (kept_us and not _is_within(sweep, is_kept, kept_us)):
+            continue
+
+        x, y, z = points[is_kept].T
+        writer.add(sweep.t_us, x=x, y=y, z=z, intensity=sweep.intensity[is_kept], delay_us=sweep.delay_us[is_kept])
+        totals.stored_us.append(sweep.t_us)
+        totals.points += len(x)
+        totals.timed_sweeps += int(sweep.delay_us.any())
+    return totals
 
 
-def _implausible_median(ranges_m: Array) -> float | None:
-    returns_m = ranges_m[np.isfinite(ranges_m) & (ranges_m > 0)]
-    if len(returns_m) < _LEAST_POINTS:
-        return None
-    median_m = float(np.median(returns_m))
-    return None if _MEDIAN_RANGE_M[0] < median_m < _MEDIAN_RANGE_M[1] else median_m
+def _is_within(sweep: RecordedSweep, is_kept: Array, span_us: tuple[int, int]) -> bool:
+    """Tells whether all of a sweep's kept points were measured within a span."""
+    start_us, end_us = span_us
+    delays_us = sweep.delay_us[is_kept]
+    first_us = sweep.t_us + int(delays_us.min())
+    last_us = sweep.t_us + int(delays_us.max())
+    return start_us <= first_us and last_us < end_us
 
 
-def _kept(ranges_m: Array, min_range_m: float, counts: Counter[str]) -> Array:
-    is_valid = (ranges_m > 0) & (ranges_m < _FARTHEST_M)
-    kept = is_valid & (ranges_m >= min_range_m)
-    counts.update(invalid_points=int((~is_valid).sum()), too_near=int((is_valid & ~kept).sum()))
-    return kept
-
-
-def _store(writer: SweepWriter, sweep: RecordedSweep, points: Array, kept: Array, counts: Counter[str]) -> None:
-    axes = dict(zip("xyz", points[kept].T, strict=True))
-    writer.add(sweep.t_us, **axes, intensity=sweep.intensity[kept], delay_us=sweep.delay_us[kept])
-    counts.update(points=int(kept.sum()), timed_sweeps=int(sweep.delay_us.any()))
-
-
-def _check_units(path: Located, implausible: list[tuple[str, float]], sound: int, notes: Notes) -> None:
-    """A few such sweeps are a hand over the sensor. Many mean another unit, or points in the world's frame."""
-    if len(implausible) > sound / 4:
-        place, median_m = implausible[0]
-        raise EvmillError(
-            f"{place}: its median range is {median_m:,.3g} m. Points must be in metres, in the LiDAR's own frame; "
-            "for other units set `lidar: {metres_per_unit: ...}` in sequence.yaml, such as 0.001 for millimetres."
-        )
-    near_m, far_m = _MEDIAN_RANGE_M
-    notes.drop(path, len(implausible), "sweeps", f"the median range is below {near_m:g} m or above {far_m:g} m")
-
-
-def _report(path: Located, counts: Counter[str], notes: Notes) -> None:
-    notes.drop(path, counts["empty_sweeps"], "sweeps", f"fewer than {_LEAST_POINTS} points are valid")
-    notes.drop(path, counts["invalid_points"], "points", "the position is NaN, zero or absurdly far", quiet=True)
-    notes.drop(path, counts["too_near"], "points", "the range is below `lidar.min_range_m`", quiet=True)
-    if counts["missing_sweeps"]:
-        notes.omitted(f"{path}: by their times, {counts['missing_sweeps']:,} sweeps are missing, with those dropped.")
-    if not counts["timed_sweeps"]:
-        notes.remark("The points have no times, so motion within a sweep is not undone.")
+def _period_and_missing(times_us: list[int]) -> tuple[int, int]:
+    """Gives the usual time between sweeps in microseconds, and how many would fit into the longer gaps."""
+    intervals_us = np.diff(times_us)
+    if not len(intervals_us):
+        return _DEFAULT_PERIOD_US, 0
+    period_us = int(np.median(intervals_us))
+    periods = np.rint(intervals_us / period_us)
+    return period_us, int(np.maximum(periods - 1, 0).sum())
