@@ -1,4 +1,4 @@
-"""A sample's pictures on the grid. Each source gives functions, so that threads can do the drawing and decoding."""
+"""Draws a sample's pictures on the grid. Each source gives functions, so that threads can draw and decode."""
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
@@ -12,18 +12,27 @@ from evmill.events.representations import NO_EVENT, grey
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.labels.repeats import thumbnail
 
+_BLANK_STD_LEVELS = 5
+"""A frame is blank if its thumbnail's standard deviation is no more than this many grey levels."""
+
 Drawer = Callable[[], Array]
+"""Gives one picture."""
 
 
 def event_drawers(store: EventStore, windows_us: Iterable[tuple[int, int]], warp: EventWarp) -> Iterator[Drawer]:
-    def draw(start_us: int, end_us: int) -> Array:
-        return warp(grey(store.window(start_us, end_us), store.size), NO_EVENT)
+    """Gives a function for each window, which draws its events as a grey picture on the grid."""
 
-    return (partial(draw, *span) for span in windows_us)
+    def draw(start_us: int, end_us: int) -> Array:
+        raw = grey(store.window(start_us, end_us), store.size)
+        return warp(raw, NO_EVENT)
+
+    return (partial(draw, *window_us) for window_us in windows_us)
 
 
 @dataclass(frozen=True)
 class DrawnFrame:
+    """A frame on the grid, with what is needed to compare it with others."""
+
     on_grid: Array
     thumbnail: Array
     """A small copy of the raw frame, for comparing it with the next."""
@@ -34,13 +43,15 @@ class DrawnFrame:
 def frame_drawers(
     frames: RawFrames, numbers: Array, warp: FrameWarp, moves_px: Iterable[Array | None] | None = None
 ) -> Iterator[Callable[[], DrawnFrame]]:
-    """Gives a call for each frame. `moves_px` says how far the parts of each are to move on the grid."""
+    """Gives a function for each frame, which draws it. `moves_px` says how far its parts are to move on the grid."""
 
     def draw(decode: Callable[[], tuple[Array, int]], moves: Array | None) -> DrawnFrame:
         frame, mark = decode()
         small = thumbnail(frame)
-        return DrawnFrame(warp(frame, moves), small, mark if small.std() > 5 else None)
+        is_blank = small.std() <= _BLANK_STD_LEVELS
+        return DrawnFrame(warp(frame, moves), small, None if is_blank else mark)
 
-    moves_px = repeat(None, len(numbers)) if moves_px is None else moves_px
-    rows = zip(frames.open().marked_decoders(numbers, warp.halvings), moves_px, strict=True)
-    return (partial(draw, *row) for row in rows)
+    if moves_px is None:
+        moves_px = repeat(None, len(numbers))
+    decoders = frames.open().marked_decoders(numbers, warp.halvings)
+    return (partial(draw, decode, moves) for decode, moves in zip(decoders, moves_px, strict=True))

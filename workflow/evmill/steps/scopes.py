@@ -1,10 +1,10 @@
-"""What a step can be for: a view, a sequence, a rig, the dataset, an export or a baseline."""
+"""The things that a step can run for: a view, a sequence, a rig, the dataset, an export or a baseline."""
 
 from functools import cached_property
 from pathlib import Path
 
 from evmill.config.exports import Export
-from evmill.config.manifest import Cameras
+from evmill.config.manifest import Cameras, Manifest
 from evmill.config.params import Params
 from evmill.engine.jobs import Job, Unit
 from evmill.inputs.recordings.discovery import Recording
@@ -15,16 +15,19 @@ from evmill.steps.sequence_splits import SequenceSplits
 
 
 class Dataset(Unit):
+    """The whole of a project's sequences, with the exports and baselines that are made of them."""
+
     def __init__(self, params: Params, weights: dict[str, list[Path]], problems: dict[str, str]) -> None:
         super().__init__("")
         self.params = params
         self.weights = weights
-        """By setting, such as `labels.weights`: the file that it names, and then that file's side files."""
+        """For each setting such as `labels.weights`, the file that it names and then that file's side files."""
         self.problems = problems
-        """Sequences that cannot be planned, and why."""
+        """The sequences that cannot be planned, and why."""
         self.failed: dict[str, str] = {}
-        """Sequences that keep their own jobs, and stay out of the dataset since one of those failed."""
+        """The sequences that keep their own jobs, and stay out of the dataset since one of those failed."""
         self.candidates: list[Sequence] = []
+        """The sequences that are meant for the dataset, also those with a problem or a failed job."""
         self.exports: list[WholeExport] = []
         self.baselines: list[BaselineRun] = []
 
@@ -34,28 +37,42 @@ class Dataset(Unit):
 
     @property
     def sequences(self) -> list["Sequence"]:
+        """The sequences that the dataset holds."""
         return [sequence for sequence in self.candidates if sequence.is_in_dataset]
 
     @property
     def views(self) -> list["Pair"]:
-        return sorted((view for sequence in self.sequences for view in sequence.views), key=lambda view: view.name)
+        """The views of those sequences, in the order of their names."""
+        views = []
+        for sequence in self.sequences:
+            views += sequence.views
+        return sorted(views, key=lambda view: view.name)
 
     @property
     def units(self) -> list[Unit]:
-        """All that the dataset is made of, or that is made of it."""
-        parts = [part for export in self.exports for part in export.parts if part.is_usable]
-        return [*self.views, *parts, *self.exports, *self.baselines, self]
+        """The dataset itself, all that it is made of, and all that is made of it."""
+        exported_views = []
+        for export in self.exports:
+            exported_views += [part for part in export.parts if part.is_usable]
+        return [*self.views, *exported_views, *self.exports, *self.baselines, self]
 
     @cached_property
     def splits(self) -> SequenceSplits:
-        return SequenceSplits([sequence.recording for sequence in self.sequences], self.params.splits)
+        """The split of each sequence that goes into one whole."""
+        recordings = [sequence.recording for sequence in self.sequences]
+        return SequenceSplits(recordings, self.params.splits)
 
 
 class Rig(Unit):
+    """A set of sensors in one mounting. Its sequences share one calibration."""
+
     def __init__(self, name: str, dataset: Dataset, fault: str | None = None) -> None:
         super().__init__(name)
-        self.dataset, self.params, self.fault = dataset, dataset.params, fault
+        self.dataset = dataset
+        self.params = dataset.params
+        self.fault = fault
         self.members: list[Sequence] = []
+        """The sequences that were recorded with it."""
         self.sources: list[Sequence] = []
         """The sequences that calibrate it."""
 
@@ -65,7 +82,10 @@ class Rig(Unit):
 
     @property
     def accepted(self) -> set[str]:
-        return {check for source in self.sources for check in source.accepted}
+        checks = set()
+        for source in self.sources:
+            checks |= source.accepted
+        return checks
 
     def fail(self, cause: str) -> None:
         for member in self.members:
@@ -73,17 +93,18 @@ class Rig(Unit):
 
 
 class Sequence(Unit):
-    """Its steps also see what was made for its left view and for its rig."""
+    """One recording. Its steps also see what was made for its left view and for its rig."""
 
     def __init__(self, recording: Recording, rig: Rig) -> None:
         super().__init__(recording.name)
-        self.recording, self.manifest, self.rig = recording, recording.manifest, rig
-        self.dataset, self.params = rig.dataset, rig.params
-        if own := self.manifest.triplets:
-            triplets = self.params.triplets.model_copy(update=own.model_dump(exclude_none=True))
-            self.params = self.params.model_copy(update={"triplets": triplets})
+        self.recording = recording
+        self.manifest = recording.manifest
+        self.rig = rig
+        self.dataset = rig.dataset
+        self.params = _with_own_settings(rig.params, self.manifest)
         self.shows_board = self.manifest.calibration.method == "checkerboard"
-        """Then it only calibrates its rig."""
+        """True for a recording of a checkerboard, which only calibrates its rig."""
+
         kind = Pair if self.shows_board else View
         self.views: list[Pair] = [kind(self, "left", self.manifest)]
         if self.manifest.right:
@@ -97,6 +118,7 @@ class Sequence(Unit):
 
     @property
     def is_in_dataset(self) -> bool:
+        """True if it can be planned and none of its jobs has failed."""
         return self.is_usable and self.name not in self.dataset.failed
 
     @property
@@ -107,14 +129,29 @@ class Sequence(Unit):
         self.dataset.problems.setdefault(self.name, cause)
 
 
+def _with_own_settings(params: Params, manifest: Manifest) -> Params:
+    """Gives the project's settings, overridden by the `triplets` that a sequence.yaml sets."""
+    if not manifest.triplets:
+        return params
+    own = manifest.triplets.model_dump(exclude_none=True)
+    triplets = params.triplets.model_copy(update=own)
+    return params.model_copy(update={"triplets": triplets})
+
+
 class Pair(Unit):
     """The event camera and the frame camera on one side of a sequence. One of the two may be absent."""
 
     def __init__(self, sequence: Sequence, side: str, cameras: Cameras) -> None:
-        super().__init__(sequence.name if side == "left" else f"{sequence.name}@right", sequence, sequence.rig)
-        self.sequence, self.side, self.cameras = sequence, side, cameras
-        self.recording, self.manifest, self.rig = sequence.recording, sequence.manifest, sequence.rig
-        self.dataset, self.params = sequence.dataset, sequence.params
+        name = sequence.name if side == "left" else f"{sequence.name}@right"
+        super().__init__(name, sequence, sequence.rig)
+        self.sequence = sequence
+        self.side = side
+        self.cameras = cameras
+        self.recording = sequence.recording
+        self.manifest = sequence.manifest
+        self.rig = sequence.rig
+        self.dataset = sequence.dataset
+        self.params = sequence.params
 
     @property
     def is_usable(self) -> bool:
@@ -133,18 +170,23 @@ class Pair(Unit):
 
     @property
     def other_side(self) -> "Pair | None":
-        return next((view for view in self.sequence.views if view is not self), None)
+        """The sequence's other pair, or None unless the rig is a stereo one."""
+        others = (view for view in self.sequence.views if view is not self)
+        return next(others, None)
 
     @property
     def events_path(self) -> Path | None:
-        """The file or folder of its events, or their first part."""
-        events = self.cameras.events and self.recording.stream(self.cameras.events.path)
-        return paths_of(events)[0] if events else None
+        """The file or folder of its events, or their first part. It is None without events."""
+        if self.cameras.events is None:
+            return None
+        located = self.recording.stream(self.cameras.events.path)
+        return paths_of(located)[0] if located else None
 
     @property
     def in_one_file(self) -> bool:
-        """Whether its events and its frames are."""
-        events, frames = self.cameras.events, self.cameras.frames
+        """True if its events and its frames come from the same file."""
+        events = self.cameras.events
+        frames = self.cameras.frames
         return bool(events and frames and events.path == frames.path)
 
 
@@ -153,17 +195,22 @@ class View(Pair):
 
 
 class WholeExport(Unit):
+    """One entry of `exports` in params.yaml, for the dataset as a whole."""
+
     def __init__(self, export: Export, dataset: Dataset) -> None:
         super().__init__(export.folder, dataset)
-        self.export, self.dataset = export, dataset
+        self.export = export
+        self.dataset = dataset
         self.parts = [ExportedView(self, view) for view in dataset.views]
 
     @cached_property
     def image_kind(self) -> str:
-        """Gives the one kind of image that it holds. Where no sequence has a blend, that is events, or else frames."""
-        cameras = [view.cameras for view in self.dataset.views]
-        if self.export.images != "fused" or any(pair.events and pair.frames for pair in cameras):
+        """The one kind of image that it holds. Where no sequence has a blend, that is events, or else frames."""
+        if self.export.images != "fused":
             return self.export.images
+        cameras = [view.cameras for view in self.dataset.views]
+        if any(pair.events and pair.frames for pair in cameras):
+            return "fused"
         return "event" if any(pair.events for pair in cameras) else "rgb"
 
     @property
@@ -172,9 +219,12 @@ class WholeExport(Unit):
 
 
 class ExportedView(Unit):
+    """One view's part of an export. Its steps also see what that view's steps see."""
+
     def __init__(self, whole: WholeExport, view: Pair) -> None:
         super().__init__(f"{whole.name}/{view.name}", view, *view.wider)
-        self.export, self.view = whole.export, view
+        self.export = whole.export
+        self.view = view
         self._whole = whole
 
     @property
@@ -186,17 +236,20 @@ class ExportedView(Unit):
         return self.view.sequence.is_in_dataset
 
     def folder(self, artifact: str) -> Path:
+        """Gives the folder of its output, which lies within the export's own if the format has one a sequence."""
         if writer_of(self.export.format).by_sequence:
             return BUILD / "exports" / self.export.folder / "sequences" / self.view.name
         return super().folder(artifact)
 
 
 class BaselineRun(Unit):
-    """One is planned when it is asked for, and stays in the plan for as long as its result is current."""
+    """The training of one baseline. It is planned when asked for, and stays in the plan while its result is current."""
 
     def __init__(self, name: str, dataset: Dataset, is_wanted: bool) -> None:
         super().__init__(name, dataset)
-        self.dataset, self.params, self.is_wanted = dataset, dataset.params, is_wanted
+        self.dataset = dataset
+        self.params = dataset.params
+        self.is_wanted = is_wanted
 
     @property
     def is_usable(self) -> bool:

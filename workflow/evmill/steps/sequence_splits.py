@@ -1,4 +1,4 @@
-"""Which sequences go whole into one split. Those that evmill dealt out are pinned, so a new one moves none."""
+"""Chooses the split of each sequence that goes into one whole. A choice is pinned, so a new sequence moves none."""
 
 import hashlib
 from collections import Counter, defaultdict
@@ -11,41 +11,71 @@ from evmill.inputs.recordings.discovery import Recording
 
 
 class SequenceSplits:
-    """A sequence that is in no entry of `chosen` is divided by time."""
+    """The splits of whole sequences: as params.yaml states them, as they are pinned, or newly assigned."""
 
     def __init__(self, recordings: list[Recording], settings: Splits) -> None:
         self.pins = read_pins(SPLIT_PINS, SplitPin)
-        self._pinned = {name: pin.split for name, pin in self.pins.items() if pin.split}
-        self._dealt: dict[str, Split] = {}
         self.chosen: dict[str, Split] = {}
-        strata = defaultdict(list)
-        for recording in recordings:
-            name, tags = recording.name, recording.manifest.tags
-            by_rule = next((rule.split for rule in settings.rules if rule.tags.items() <= tags.items()), None)
-            pinned = self._pinned.get(name) if settings.by == "sequence" else None
-            if split := settings.sequences.get(name) or by_rule or pinned:
-                self.chosen[name] = split
-            strata[tuple(tags.get(tag) for tag in settings.stratify)].append(name)
-        for names in strata.values() if settings.by == "sequence" else ():
-            self._deal(names, settings.fractions)
+        """The split of each sequence by its name. One that is absent here is divided by time."""
+        self._new: dict[str, Split] = {}
 
-    def _deal(self, names: list[str], fractions: dict[Split, float]) -> None:
-        """Each new sequence goes where its stratum is furthest short; ties go where the whole dataset is."""
-        for name in sorted(set(names) - set(self.chosen), key=lambda name: hashlib.sha256(name.encode()).digest()):
-            counts = (
-                Counter(self.chosen[other] for other in names if other in self.chosen),
-                Counter(self.chosen.values()),
-            )
-            shortfalls = {
-                split: [round(share * (count.total() + 1) - count[split], 6) for count in counts]
-                for split, share in fractions.items()
-                if share
-            }
-            self.chosen[name] = self._dealt[name] = max(shortfalls, key=shortfalls.__getitem__)
+        for recording in recordings:
+            split = self._given_split(recording, settings)
+            if split:
+                self.chosen[recording.name] = split
+        if settings.by == "sequence":
+            for stratum in _strata(recordings, settings):
+                self._assign(stratum, settings.fractions)
 
     def pin(self) -> list[Path]:
-        return [self.add_to_pin(name, split=split) for name, split in self._dealt.items()]
+        """Pins the newly assigned splits, and gives the files that it wrote."""
+        return [self.add_to_pin(name, split=split) for name, split in self._new.items()]
 
     def add_to_pin(self, name: str, **values: Any) -> Path:
-        self.pins[name] = self.pins.get(name, SplitPin()).model_copy(update=values)
+        """Sets some values of a sequence's pin, and gives the file that it wrote."""
+        pin = self.pins.get(name, SplitPin())
+        self.pins[name] = pin.model_copy(update=values)
         return write_pin(SPLIT_PINS, name, self.pins[name])
+
+    def _given_split(self, recording: Recording, settings: Splits) -> Split | None:
+        """Gives a sequence's split by its name, or else by the first rule that its tags meet, or else by its pin."""
+        if recording.name in settings.sequences:
+            return settings.sequences[recording.name]
+        for rule in settings.rules:
+            if rule.tags.items() <= recording.manifest.tags.items():
+                return rule.split
+        pin = self.pins.get(recording.name)
+        return pin.split if pin and settings.by == "sequence" else None
+
+    def _assign(self, stratum: list[str], fractions: dict[Split, float]) -> None:
+        """Puts each new sequence where its stratum is furthest short. Ties go where the whole dataset is."""
+        new_names = set(stratum) - set(self.chosen)
+        for name in sorted(new_names, key=_shuffling_key):
+            in_stratum = Counter(self.chosen[other] for other in stratum if other in self.chosen)
+            in_dataset = Counter(self.chosen.values())
+            shortfalls = {}
+            for split, share in fractions.items():
+                if share:
+                    shortfalls[split] = _shortfall(in_stratum, split, share), _shortfall(in_dataset, split, share)
+
+            self.chosen[name] = max(shortfalls, key=shortfalls.__getitem__)
+            self._new[name] = self.chosen[name]
+
+
+def _strata(recordings: list[Recording], settings: Splits) -> list[list[str]]:
+    """Groups the sequences' names by the values of the tags that `stratify` lists."""
+    strata = defaultdict(list)
+    for recording in recordings:
+        values = tuple(recording.manifest.tags.get(tag) for tag in settings.stratify)
+        strata[values].append(recording.name)
+    return list(strata.values())
+
+
+def _shuffling_key(name: str) -> bytes:
+    """Gives names an order that looks random, and is the same on every machine."""
+    return hashlib.sha256(name.encode()).digest()
+
+
+def _shortfall(counts: Counter[Split], split: Split, share: float) -> float:
+    """Gives how many sequences a split lacks of its share once there is one more. It is rounded, so that ties hold."""
+    return round(share * (counts.total() + 1) - counts[split], 6)

@@ -1,4 +1,4 @@
-"""Depth on the grid for parallax correction, from a LiDAR or from the two frame cameras of a stereo rig."""
+"""Gives depth on the grid for parallax correction, from a LiDAR or from the two frame cameras of a stereo rig."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
@@ -17,21 +17,39 @@ from evmill.lidar.reference import stereo_depth
 from evmill.steps.lidar.clouds import Clouds, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
 
-Depths = Callable[[Array], Iterator[Array]]
-"""For rising rows of the samples: depth in metres, NaN where it is not known."""
-
 _SWEEPS = 3
-_RULES = DepthRules(200, 30_000, True, True)
+"""This many sweeps around a sample give its depth. The cells of a parallax field are coarse, and need no more."""
+_RULES = DepthRules(max_depth_m=200, moving_age_us=30_000)
+"""These reach further in depth and in time than the depth labels do, so that more cells have a depth."""
+_LIDAR_WEIGHT = 3.0
+"""A LiDAR's depth counts this many times as much as a sure match of events, which blurs edges that it shows sharply."""
+_STEREO_WEIGHT = 0.3
+"""A stereo depth counts this many times as much, since it is itself only a match of pictures."""
+
+
+@dataclass(frozen=True)
+class DepthSource:
+    """One way to get the samples' depth."""
+
+    name: str
+    weight: float
+    """How much it counts against a sure match of the events."""
+    depths_m: Callable[[Array], Iterator[Array]]
+    """Gives the depth in metres at rising rows of the samples. It is NaN where it is not known."""
 
 
 @dataclass(frozen=True)
 class LidarDepthInputs:
+    """The inputs that depth from a LiDAR needs."""
+
     clouds: Clouds
     checked: LidarCalibration
 
 
 @dataclass(frozen=True)
 class StereoSide:
+    """The inputs that put one side's frames on its grid."""
+
     frames: RawFrames
     samples: Samples
     shutter: Shutter | None
@@ -41,34 +59,47 @@ class StereoSide:
         warp = FrameWarp(self.samples.calibration.read())
         numbers = self.samples.table.read()["frame"][rows]
         pictures = map(grey, self.frames.open().read(numbers, warp.halvings))
-        return map(warp, pictures, FrameMoves(self.shutter, None).moves_px(rows))
+        moves_px = FrameMoves(self.shutter, None).moves_px(rows)
+        return map(warp, pictures, moves_px)
+
+    def sample_count(self) -> int:
+        return len(self.samples.table.read()["frame"])
 
 
-def from_lidar(lidar: LidarDepthInputs, samples: Samples, settings: PlacingSettings, task: Task) -> Depths:
-    calibration, window = samples.calibration.read(), CloudWindow(lidar.clouds, _SWEEPS)
-    placement = place_lidar(calibration, lidar.checked, task)
+def from_lidar(lidar: LidarDepthInputs, samples: Samples, settings: PlacingSettings, task: Task) -> DepthSource:
+    """Gives depth by projecting the sweeps around each sample onto the grid."""
+    window = CloudWindow(lidar.clouds, _SWEEPS)
+    placement = place_lidar(samples.calibration.read(), lidar.checked, task)
     times_us = on_lidar_clock(samples, settings, lidar.checked)
     grid_T_world = placement.grid_T_lidar @ np.linalg.inv(window.path.at(times_us))
 
-    def depth_m(row: int) -> Array:
-        t_us = int(times_us[row])
-        near = [window.cloud(index) for index in window.around(t_us)]
-        return label_depth(near, t_us, placement.camera, grid_T_world[row], _RULES).depth_m
+    def depths_m(rows: Array) -> Iterator[Array]:
+        for row in rows.tolist():
+            t_us = int(times_us[row])
+            clouds = [window.cloud(index) for index in window.around(t_us)]
+            yield label_depth(clouds, t_us, placement.camera, grid_T_world[row], _RULES).depth_m
 
-    return lambda rows: map(depth_m, rows.tolist())
+    return DepthSource("LiDAR", _LIDAR_WEIGHT, depths_m)
 
 
-def from_stereo(own: StereoSide, other: StereoSide, is_right: bool) -> Depths | None:
-    """None unless the sides are rectified, and their samples pair up."""
-    ours, theirs = (side.samples.calibration.read().rectification for side in (own, other))
-    if not ours or not theirs or len(own.samples.table.read()["frame"]) != len(other.samples.table.read()["frame"]):
+def from_stereo(own: StereoSide, other: StereoSide, is_right: bool) -> DepthSource | None:
+    """Gives depth by matching the two sides' frames, or None unless they are rectified and their samples pair up."""
+    ours = own.samples.calibration.read().rectification
+    theirs = other.samples.calibration.read().rectification
+    if not ours or not theirs or own.sample_count() != other.sample_count():
         return None
+
     flip = -1 if is_right else 1  # mirrored, the right camera is a left one
     # The grids belong to the event cameras, and each frame camera stands a little aside.
-    baseline_m = ours.baseline_m + flip * (theirs.grid_T_frame[0, 3] - ours.grid_T_frame[0, 3])
+    aside_m = theirs.grid_T_frame[0, 3] - ours.grid_T_frame[0, 3]
+    baseline_m = ours.baseline_m + flip * aside_m
+    if baseline_m <= 0:
+        return None
+    focal_baseline = ours.K[0, 0] * baseline_m
 
-    def depths(rows: Array) -> Iterator[Array]:
+    def depths_m(rows: Array) -> Iterator[Array]:
         for image, partner in zip(own.on_grid(rows), other.on_grid(rows), strict=True):
-            yield stereo_depth(image[:, ::flip], partner[:, ::flip], ours.K[0, 0] * baseline_m)[:, ::flip]
+            depth_m = stereo_depth(image[:, ::flip], partner[:, ::flip], focal_baseline)
+            yield depth_m[:, ::flip]
 
-    return depths if baseline_m > 0 else None
+    return DepthSource("stereo", _STEREO_WEIGHT, depths_m)
