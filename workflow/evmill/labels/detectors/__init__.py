@@ -1,1 +1,1 @@
-"""Networks that find objects in a frame, and the scale to run them at."""
+"""Detectors that find objects in frames or events, and the choice of the frames and the scale to run them at."""

@@ -11,45 +11,72 @@ from evmill.labels.detectors.scales import Found
 
 _STEP_US = 125_000
 """Examined frames are at most this far apart. A walker's box changes along a straight line for that long."""
-_SURE_SCORE, _PARTNER_SCORE = 0.6, 0.1
+_SURE_SCORE = 0.6
+"""An object of this score or more must have a partner in the examined frames before and after it."""
+_PARTNER_SCORE = 0.1
+"""A box of this score or more can be that partner, since even a weak one continues a track."""
 _PARTNER_IOU = 0.45
-"""An object of that sure score is followed safely if the next examined frame has a box that overlaps it this much."""
+"""A partner overlaps the object by this intersection over union, or more."""
 _HELD_PIXELS = 100_000_000
-"""So many pixels of a video wait at most, in case their frames are needed."""
-_MOST_HELD_STEPS = 32
+"""About this many pixels of a video wait in memory, in case their frames are needed."""
+_HELD_STEPS = (2, 32)
+"""The frames that wait span at least and at most this many strides, whatever their size."""
 
 Decoder = Callable[[], Array]
+"""Gives one frame. A frame that is skipped is never decoded."""
 Detect = Callable[[list[Decoder]], Iterable[Found]]
+"""Gives the objects in each of some frames."""
 
 
 def automatic_stride(t_us: Array) -> int:
-    """Gives how many frames make one step. It is 1 at under 16 frames a second."""
+    """Gives how many frames lie from one examined frame to the next. It is 1 at under 16 frames a second."""
     period_us = np.median(np.diff(t_us)) if len(t_us) > 1 else 0
-    return max(int(_STEP_US / period_us), 1) if period_us > 0 else 1
+    if period_us > 0:
+        return max(int(_STEP_US / period_us), 1)
+    return 1
 
 
 def detect_where_needed(
     decoders: Iterator[Decoder], stride: int, frame_pixels: int, detect: Detect, goes_back: bool
 ) -> Iterator[Found | None]:
-    """Gives a result for each frame, which is None where it was skipped. The first and the last are never skipped."""
-    steps = int(np.clip(_HELD_PIXELS / (frame_pixels * stride), 2, _MOST_HELD_STEPS))
+    """Gives a result for each frame, which is None where it was skipped. The first and the last are never skipped.
+
+    With `goes_back`, a gap between examined frames is halved for as long as an object in it is in doubt.
+    """
+    held_steps = int(np.clip(_HELD_PIXELS / (frame_pixels * stride), *_HELD_STEPS))
     held = list(islice(decoders, 1))
     found = dict(enumerate(detect(held)))
     yield from found.values()
-    while more := list(islice(decoders, steps * stride)):
-        held, found = [held[-1], *more], {0: found[len(held) - 1]}
-        wanted = sorted({*range(stride, len(held), stride), len(held) - 1})
+
+    while more := list(islice(decoders, held_steps * stride)):
+        # Each batch starts with the last frame of the one before, so that the gap between them is judged too.
+        found = {0: found[len(held) - 1]}
+        held = [held[-1], *more]
+        last = len(held) - 1
+        wanted = [*range(stride, last, stride), last]
         while wanted:
-            found.update(zip(wanted, detect([held[place] for place in wanted]), strict=True))
-            gaps = [(start, end) for start, end in pairwise(sorted(found)) if goes_back and end - start > 1]
-            wanted = [(start + end) // 2 for start, end in gaps if _is_in_doubt(found[start], found[end])]
-        yield from (found.get(place) for place in range(1, len(held)))
+            results = detect([held[place] for place in wanted])
+            found.update(zip(wanted, results, strict=True))
+            wanted = _middles_of_doubtful_gaps(found) if goes_back else []
+        for place in range(1, len(held)):
+            yield found.get(place)
 
 
-def _is_in_doubt(earlier: Found, later: Found) -> bool:
-    """Tells whether a sure object has no partner in the other frame: it is fast, or it has come or gone."""
-    for (boxes, scores, _), (other_boxes, other_scores, _) in ((earlier, later), (later, earlier)):
-        overlap = iou(boxes[scores >= _SURE_SCORE], other_boxes[other_scores >= _PARTNER_SCORE])
-        if (overlap.max(axis=1, initial=0) < _PARTNER_IOU).any():
-            return True
-    return False
+def _middles_of_doubtful_gaps(found: dict[int, Found]) -> list[int]:
+    """Gives the middle of each gap across which a sure object has no partner: it is fast, or has come or gone."""
+    middles = []
+    for start, end in pairwise(sorted(found)):
+        if end - start == 1:
+            continue
+        if _lacks_partner(found[start], found[end]) or _lacks_partner(found[end], found[start]):
+            middles.append((start + end) // 2)
+    return middles
+
+
+def _lacks_partner(own: Found, other: Found) -> bool:
+    """Tells whether one of a frame's sure objects has no partner in another frame."""
+    boxes, scores, _ = own
+    other_boxes, other_scores, _ = other
+    overlaps = iou(boxes[scores >= _SURE_SCORE], other_boxes[other_scores >= _PARTNER_SCORE])
+    best_overlaps = overlaps.max(axis=1, initial=0)
+    return bool((best_overlaps < _PARTNER_IOU).any())

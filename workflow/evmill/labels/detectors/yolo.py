@@ -1,4 +1,4 @@
-"""Ultralytics networks. Needs the `models` extra."""
+"""Loads and runs Ultralytics networks. Needs the `models` extra."""
 
 import os
 from collections.abc import Iterable, Iterator
@@ -14,23 +14,32 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
 from evmill.labels.detectors.devices import torch_device
-from evmill.labels.detectors.forward import Forward
+from evmill.labels.detectors.forward import ForwardPass
+from evmill.labels.detectors.network_input import STRIDE_PX, NetworkInput
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import Found
-from evmill.labels.detectors.tables import Canvas, rtdetr_table, yolo_table
+from evmill.labels.detectors.tables import DecodedTable, rtdetr_table, yolo_table
 from evmill.threads import in_threads
 
 ULTRALYTICS = f"{__name__}:quiet_ultralytics"
 """The `slow_import` of a step that runs such a network."""
+DEFAULT_SIDE_PX = 640
+"""The longest side of the input that Ultralytics trains its networks for."""
+_SIDE_FACTORS = (1, 1.5, 2)
+"""The multiples of a network's own input size that are worth trying."""
 _LEAST_MASK_SCORE = 0.1
+"""Masks are made for detections down to this score, so that a weakly seen object gets one too."""
 
 
 def quiet_ultralytics(offline: bool = True) -> Any:
-    """The library, with its analytics, update checks and automatic installs off."""
+    """Imports and gives the library, with its analytics, update checks and automatic installs off."""
     config = Path(".evmill/ultralytics").resolve()
     config.mkdir(parents=True, exist_ok=True)
-    os.environ |= {"YOLO_AUTOINSTALL": "false", "YOLO_VERBOSE": "false", "YOLO_CONFIG_DIR": str(config)}
-    os.environ |= {"YOLO_OFFLINE": "1"} if offline else {}
+    os.environ["YOLO_AUTOINSTALL"] = "false"
+    os.environ["YOLO_VERBOSE"] = "false"
+    os.environ["YOLO_CONFIG_DIR"] = str(config)
+    if offline:
+        os.environ["YOLO_OFFLINE"] = "1"
     import ultralytics
 
     if ultralytics.settings.get("sync"):
@@ -39,7 +48,7 @@ def quiet_ultralytics(offline: bool = True) -> Any:
 
 
 def fetch_weights(path: Path) -> bool:
-    """Downloads the Ultralytics model that has this file's name, if there is one."""
+    """Downloads the Ultralytics model that has this file's name, if there is one. Tells whether the file is there."""
     quiet_ultralytics(offline=False)
     from ultralytics.utils import downloads
 
@@ -51,8 +60,15 @@ def fetch_weights(path: Path) -> bool:
 
 
 class Network:
+    """An Ultralytics model. Its weights must be for one of `tasks`, such as `detect` or `segment`."""
+
     def __init__(
-        self, weights: Path, tasks: tuple[str, ...], threads: int, device: str = "cpu", image_size: int = 640
+        self,
+        weights: Path,
+        tasks: tuple[str, ...],
+        threads: int,
+        device: str = "cpu",
+        image_size: int = DEFAULT_SIDE_PX,
     ) -> None:
         ultralytics = quiet_ultralytics()
         try:
@@ -62,13 +78,16 @@ class Network:
             raise EvmillError(f"{weights} cannot be loaded as Ultralytics weights: {str(error)[:200]}") from None
         if self._model.task not in tasks:
             raise EvmillError(f"{weights} is a model for the task `{self._model.task}`, but `{tasks[0]}` is needed.")
-        self._device, self._weights = torch_device(device), weights
-        self._options = {"device": self._device, "imgsz": image_size, "verbose": False}
+
+        self._weights = weights
         self._threads = threads
-        factors = (1, 1.5, 2) if Path(weights).suffix == ".pt" else (1,)  # an exported network has its one size
-        self.sides = [32 * round(image_size * factor / 32) for factor in factors]
+        self._device = torch_device(device)
+        self._options = {"device": self._device, "imgsz": image_size, "verbose": False}
+        factors = _SIDE_FACTORS if Path(weights).suffix == ".pt" else (1,)  # an exported network has its one size
+        self.sides = [STRIDE_PX * round(image_size * factor / STRIDE_PX) for factor in factors]
 
     def results(self, images: Iterable[Array], batch: int = 1, **options: Any) -> Iterator[Any]:
+        """Gives Ultralytics' own result for each BGR image. `options` go to its `predict`."""
         import torch
 
         images = iter(images)
@@ -86,42 +105,52 @@ class Network:
             return
         import torch
 
-        side, forward = side or self.sides[0], self._forward
-        fixed = (side, side) if forward.is_rtdetr else None
-        canvases = (Canvas.of(image, side, fixed, forward.is_rtdetr) for image in images)
+        side = side or self.sides[0]
+        is_rtdetr = self._forward.is_rtdetr
+        fixed_size = (side, side) if is_rtdetr else None
+        inputs = (NetworkInput.of(image, side, fixed_size, is_stretched=is_rtdetr) for image in images)
+
         torch.set_num_threads(1)  # two pictures at once are faster than two threads on one
-        batches = _batches(canvases, 1 if self._device == "cpu" else batch)
-        for found in in_threads(self._found_in, batches, self._threads):
+        batch_size = 1 if self._device == "cpu" else batch
+        for found in in_threads(self._detect_batch, _batches(inputs, batch_size), self._threads):
             yield from found
 
     def instances(self, image: Array) -> tuple[Array, list[Array]]:
         """Gives the boxes and the masks that segmentation weights find in one BGR image."""
         result = next(self.results([image], retina_masks=True, conf=_LEAST_MASK_SCORE))
-        boxes = from_corners(result.boxes.xyxy.cpu().numpy().astype(np.float64) - 0.5)
-        return boxes, [] if result.masks is None else list(result.masks.data.cpu().numpy() > 0.5)
+        corners = result.boxes.xyxy.cpu().numpy().astype(np.float64)
+        boxes = from_corners(corners - 0.5)
+        if result.masks is None:
+            return boxes, []
+        return boxes, list(result.masks.data.cpu().numpy() > 0.5)
 
     @cached_property
     def _exported(self) -> OnnxDetector:
         return OnnxDetector(self._weights, self._threads, self._device)
 
     @cached_property
-    def _forward(self) -> Forward:
-        return Forward(self._model.model, self._device, self._threads)
+    def _forward(self) -> ForwardPass:
+        return ForwardPass(self._model.model, self._device, self._threads)
 
-    def _found_in(self, canvases: list[Canvas]) -> list[Found]:
-        forward, found = self._forward, []
-        for canvas, table in zip(canvases, forward([canvas.pixels for canvas in canvases]), strict=True):
-            if forward.is_rtdetr:
-                decoded = rtdetr_table(table, len(self.names), canvas.size)
-            else:
-                decoded = yolo_table(table, len(self.names), getattr(forward.head, "nm", 0))
-            if decoded is None:
-                raise EvmillError(f"{self._weights} gives a table of {table.shape}, which is no known layout.")
-            found.append(canvas.found(decoded, self.names))
+    def _detect_batch(self, inputs: list[NetworkInput]) -> list[Found]:
+        tables = self._forward([fitted.pixels for fitted in inputs])
+        found = []
+        for fitted, table in zip(inputs, tables, strict=True):
+            found.append(fitted.found(self._decode(table, fitted.size), self.names))
         return found
 
+    def _decode(self, table: Array, input_size: Array) -> DecodedTable:
+        if self._forward.is_rtdetr:
+            candidates = rtdetr_table(table, len(self.names), input_size)
+        else:
+            candidates = yolo_table(table, len(self.names), self._forward.mask_coefficients)
+        if candidates is None:
+            raise EvmillError(f"{self._weights} gives a table of {table.shape}, which is no known layout.")
+        return candidates
 
-def _batches(canvases: Iterable[Canvas], most: int) -> Iterator[list[Canvas]]:
-    for _, alike in groupby(canvases, lambda canvas: canvas.pixels.shape):
+
+def _batches(inputs: Iterable[NetworkInput], most: int) -> Iterator[list[NetworkInput]]:
+    """Groups successive inputs of one size into lists of at most this length."""
+    for _, alike in groupby(inputs, lambda fitted: fitted.pixels.shape):
         while batch := list(islice(alike, most)):
             yield batch

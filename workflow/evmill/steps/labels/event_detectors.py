@@ -1,4 +1,4 @@
-"""Detectors on a sequence's events, for late fusion and for sequences without frames."""
+"""Runs a detector on a sequence's events, for late fusion and for sequences without frames."""
 
 from typing import Self
 
@@ -11,22 +11,26 @@ from evmill.artifacts.sensors import FilteredEvents
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
-from evmill.geometry.boxes import areas
 from evmill.inputs.frames.images import decode
-from evmill.labels.detectors.blobs import CLASSLESS, event_clusters
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.blobs import CLASSLESS, event_clusters, fill_the_image
+from evmill.labels.detectors.yolo import DEFAULT_SIDE_PX, Network
 from evmill.steps.labels.fired import fired_pixels
-from evmill.steps.labels.settings import NetworkSettings, imported_labels
+from evmill.steps.labels.settings import NetworkSettings, has_own_labels
 from evmill.steps.scopes import View
 
 
 def _detector(view: View) -> str:
+    """Gives the name of the detector that runs on a view's events, or `none`."""
+    if not view.cameras.events or has_own_labels(view):
+        return "none"
     labels = view.params.labels
-    is_wanted = view.cameras.events and (labels.fusion != "none" or not view.cameras.frames)
-    return labels.event_detector if is_wanted and not imported_labels(view) else "none"
+    is_wanted = labels.fusion != "none" or not view.cameras.frames
+    return labels.event_detector if is_wanted else "none"
 
 
 class EventYoloSettings(NetworkSettings):
+    """The settings of `event_detector: yolo`."""
+
     @classmethod
     def of(cls, view: View) -> Self | None:
         if _detector(view) != "yolo":
@@ -38,14 +42,20 @@ class EventYoloSettings(NetworkSettings):
 def detect_event_yolo(
     samples: Samples, images: GridEvents, settings: EventYoloSettings, out: EventDetections, task: Task
 ) -> None:
+    """Runs an Ultralytics network on each sample's event image."""
     frames = samples.table.read()["frame"]
-    side = settings.image_size or 640
+    side = settings.image_size or DEFAULT_SIDE_PX
     network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, side)
-    pictures = (cv2.cvtColor(decode(data), cv2.COLOR_GRAY2BGR) for data in images.table.cells("event_image"))
-    out.write(frames, task.counting(network.detect(pictures, settings.batch), len(frames)), network.names.values())
+
+    grey_pictures = map(decode, images.table.cells("event_image"))
+    pictures = (cv2.cvtColor(picture, cv2.COLOR_GRAY2BGR) for picture in grey_pictures)
+    found = network.detect(pictures, settings.batch)
+    out.write(frames, task.counting(found, len(frames)), network.names.values())
 
 
 class ClusterSettings(StepSettings):
+    """Chooses `event_detector: clusters`, which has no settings."""
+
     @classmethod
     def of(cls, view: View) -> Self | None:
         return cls() if _detector(view) == "clusters" else None
@@ -55,16 +65,21 @@ class ClusterSettings(StepSettings):
 def detect_event_clusters(
     events: FilteredEvents, samples: Samples, settings: ClusterSettings, out: EventDetections, task: Task
 ) -> None:
-    """Dense groups of events at each sample. It needs no weights and a fixed camera, and gives no class."""
-    table, fired_at = samples.table.read(), fired_pixels(events, samples)
+    """Finds dense groups of events at each sample. It needs a fixed camera but no weights, and gives no class."""
+    table = samples.table.read()
+    fired_at = fired_pixels(events, samples)
 
     def detect(t_us: int) -> Found | None:
         fired = fired_at(t_us)
         boxes, scores = event_clusters(fired)
-        return None if areas(boxes).sum() > 0.75 * fired.size else (boxes, scores, [CLASSLESS] * len(boxes))
+        if fill_the_image(boxes, fired.size):
+            return None
+        return boxes, scores, [CLASSLESS] * len(boxes)
 
-    found = task.counting(map(detect, table["t_us"].tolist()), len(table["t_us"]))
-    if skipped := out.write(table["frame"], found, [CLASSLESS]):
+    times_us = table["t_us"].tolist()
+    found = task.counting(map(detect, times_us), len(times_us))
+    skipped = out.write(table["frame"], found, [CLASSLESS])
+    if skipped:
         task.notes.omitted(
             f"Events fill the image in {skipped:,} samples, as when the camera moves. They stay unlabelled."
         )

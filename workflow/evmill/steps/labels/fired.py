@@ -1,4 +1,4 @@
-"""Which pixels of the grid fired around a sample's time."""
+"""Finds the pixels of the grid that fired around a sample's time."""
 
 from collections.abc import Callable
 
@@ -12,10 +12,14 @@ from evmill.labels.detectors.blobs import EVENT_WINDOW_US
 
 
 def fired_pixels(events: FilteredEvents, samples: Samples) -> Callable[[int], Array]:
-    store, warp, visible = events.open(), EventWarp(samples.calibration.read()), samples.visible()
+    """Gives a function from a time in microseconds to the mask of the visible pixels that fired around it."""
+    store = events.open()
+    warp = EventWarp(samples.calibration.read())
+    visible = samples.visible()
 
     def fired_at(t_us: int) -> Array:
-        image = grey(store.window(*anchored(t_us, EVENT_WINDOW_US, "middle")), store.size)
-        return visible & (warp(image, NO_EVENT) != NO_EVENT)
+        window_us = anchored(t_us, EVENT_WINDOW_US, "middle")
+        raw = grey(store.window(*window_us), store.size)
+        return visible & (warp(raw, NO_EVENT) != NO_EVENT)
 
     return fired_at

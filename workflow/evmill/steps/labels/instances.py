@@ -1,4 +1,4 @@
-"""An instance mask for each box of a view that has frames."""
+"""Makes an instance mask for each box of a view that has frames."""
 
 from pathlib import Path
 from typing import Self
@@ -19,11 +19,14 @@ from evmill.steps.scopes import View
 
 
 class InstancesSettings(StepSettings):
+    """The network that outlines the objects, and where it runs."""
+
     weights: Movable[list[Path]]
     device: str
 
     @classmethod
     def of(cls, view: View) -> Self | None:
+        """Gives a view's settings, or None if it has no frames or `labels.masks` is not set."""
         if not view.params.labels.masks or view.cameras.frames is None:
             return None
         return cls(weights=view.dataset.weights["labels.masks"], device=view.params.labels.device)
@@ -37,22 +40,39 @@ class InstancesSettings(StepSettings):
 def instances(
     labels: Labels, samples: Samples, pictures: GridFrames, settings: InstancesSettings, out: Instances, task: Task
 ) -> None:
-    table, visible, boxes = samples.table.read(), samples.visible(), pd.DataFrame(labels.boxes.read())
+    """Outlines the boxes in some key frames, carries the masks to the samples between, and writes what is visible."""
+    table = samples.table.read()
+    visible = samples.visible()
+    boxes = pd.DataFrame(labels.boxes.read())
     boxes["row"] = np.searchsorted(table["frame"], boxes["frame"])
-    keys = key_rows(table["t_us"], [own.to_numpy() for _, own in boxes.groupby("track_id")["row"]])
+    rows_by_track = [rows.to_numpy() for _, rows in boxes.groupby("track_id")["row"]]
+    keys = key_rows(table["t_us"], rows_by_track)
     segmenter = open_segmenter(settings.weights[0], task.threads, settings.device)
-    rows, tracks, rles = [], [], []
+
+    rows = []
+    track_ids = []
+    codes = []
     for row, masks in masks_of(boxes, table["t_us"], keys, pictures.bgr, segmenter):
         task.progress(row / len(table["frame"]))
-        for track, mask in masks:
-            if (mask & visible).any():
+        for track_id, mask in masks:
+            shown = mask & visible
+            if shown.any():
                 rows.append(row)
-                tracks.append(track)
-                rles.append(encode(mask & visible))
-    places = {name: table[name][rows] for name in ("frame", "t_us")}
-    out.masks.write(places | {"track_id": np.array(tracks, np.int64), "rle": np.array(rles, object)})
-    out.info.write({"key_frames": int(np.isin(keys, boxes["row"]).sum()), "masks": len(rles)})
-    if lacking := len(boxes) - len(rles):
+                track_ids.append(track_id)
+                codes.append(encode(shown))
+
+    out.masks.write(
+        {
+            "frame": table["frame"][rows],
+            "t_us": table["t_us"][rows],
+            "track_id": np.array(track_ids, np.int64),
+            "rle": np.array(codes, object),
+        }
+    )
+    keys_with_boxes = int(np.isin(keys, boxes["row"]).sum())
+    out.info.write({"key_frames": keys_with_boxes, "masks": len(codes)})
+    lacking = len(boxes) - len(codes)
+    if lacking:
         task.notes.omitted(
             f"{lacking:,} of {len(boxes):,} boxes get no mask, since the network outlines nothing there."
         )

@@ -1,7 +1,7 @@
-"""A sequence's labels: boxes on the grid with their tracks and movement, and a verdict on each frame."""
+"""Makes a sequence's labels: boxes on the grid with their tracks and movement, and the flags of each sample."""
 
-from functools import partial
-from typing import Annotated, Any
+from collections.abc import Callable, Iterator
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -17,20 +17,18 @@ from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import When
 from evmill.errors import Notes
+from evmill.inputs.frames.images import decode
+from evmill.labels.correcting import CorrectedLabels, correct
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.examining import Examiner, Findings, LidarSightings
 from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
-from evmill.labels.grid import to_grid
 from evmill.labels.picture_motion import PictureMotion
+from evmill.labels.placing import BoxPlacer
+from evmill.labels.proposals import Proposals, SamplePictures, propose
 from evmill.labels.repeats import repeated_frames
-from evmill.labels.reviewing.audit import labels_digest
-from evmill.labels.reviewing.corrections import reviewed_regions
-from evmill.labels.table import box_table, join
-from evmill.labels.tracks import renumbered
+from evmill.labels.table import box_table
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.lidar_sightings import PlacedLidar
-from evmill.steps.labels.placing import Placing
-from evmill.steps.labels.proposals import Proposals, proposals_of
 from evmill.steps.labels.reviewed import Review, read_reviewed
 from evmill.steps.labels.settings import LabelSettings
 from evmill.steps.labels.sources import LabelSources
@@ -55,107 +53,143 @@ def labels(
     out: Labels,
     task: Task,
 ) -> None:
-    table, calibration = samples.table.read(), samples.calibration.read()
+    """Proposes boxes from a label file or from detections, applies the review, examines the result and writes it."""
+    table = samples.table.read()
+    calibration = samples.calibration.read()
     sources = LabelSources(task, settings.classes, table, calibration)
-    placing = Placing(table, calibration, moves, samples.visible())
+    placer = BoxPlacer(table, calibration, moves, samples.visible())
     fired_at = fired_pixels(events, samples) if events else None
+
     if imported:
         own = imported.read()
         proposed = Proposals(own.boxes, own.covered, own.seen_by, ignored=own.ignored)
     else:
-        found = [source for source in (detections, event_detections) if source]
-        proposed = proposals_of(found, sources, settings.policy, placing, pictures, fired_at)
+        on_frames = sources.run_of(detections) if detections else None
+        on_events = sources.run_of(event_detections) if event_detections else None
+        proposed = propose(on_frames, on_events, settings.policy, placer, _sample_pictures(pictures, fired_at))
+
     review = Review()
     if settings.corrections:
         stored = events.stored if events else None
         data = task.snapshots[settings.corrections]
         review = read_reviewed(settings.corrections, data, table, raw_frames, stored, sources.lookup, task.notes)
+    corrected = correct(proposed, review.by_frame, placer)
 
-    place = partial(to_grid, calibration)
-    whole_frames = [frame for frame, correction in review.by_frame.items() if correction.is_whole]
-    reviewed = np.isin(table["frame"], whole_frames)
-    labelled = proposed.labelled | reviewed
-    # The ids are given before the corrections, so that no edit changes another track's id.
-    uncorrected = placing.final(proposed.boxes)[0]
-    model = renumbered(placing.unmasked(proposed.boxes), first=uncorrected)
-    boxes, outside, masked = placing.final(placing.corrected(model, review.by_frame))
-    masked += len(proposed.boxes) - len(model)
-    boxes = boxes.sort_values(["frame", "track_id"], kind="stable", ignore_index=True)
-    motion = PictureMotion(table["t_us"], calibration, pictures.grey if calibration.frame_camera else None)
-    is_repeat = np.zeros(len(labelled), bool)
-    if fired_at and pictures.changes.exists():
-        is_repeat = repeated_frames(pictures.changes.read(), table["t_us"], fired_at)
-    nothing: list[Any] = [None] * len(boxes)
-    sighted = lidar.sightings(boxes, samples, settings.lidar_clock or "", task) if lidar else (nothing, nothing)
-    examiner = Examiner(
-        table, calibration.grid_size, pictures.exposure.read(), is_repeat, motion, fired_at, LidarSightings(*sighted)
-    )
-    findings = examiner.examine(
-        boxes, placing.final(proposed.doubtful)[0], labelled & ~reviewed, task.threads, task.counting
-    )
-
-    out.boxes.write(_columns(findings.boxes))
+    boxes = corrected.boxes
+    sightings = LidarSightings([None] * len(boxes), [None] * len(boxes))
     if lidar:
-        out.boxes_3d.write({name: findings.boxes_3d[name].to_numpy() for name in out.boxes_3d.columns})
-    out.proposals.write(_columns(placing.with_frame_boxes(model), "stated_moving"))
-    ignored = proposed.ignored[~proposed.ignored["frame"].isin(whole_frames)]
-    ignored = placing.final(join([ignored, reviewed_regions(review.by_frame, place)]))[0]
-    for file, regions in ((out.ignored, ignored), (out.unsure, findings.unsure)):
-        if len(regions):
-            file.write({name: regions[name].to_numpy() for name in file.columns})
-    flags = np.array([" ".join(names) for names in findings.flags])
-    out.frames.write(
-        {"frame": table["frame"], "t_us": table["t_us"], "labelled": labelled, "reviewed": reviewed, "flags": flags}
-    )
+        sightings = lidar.sightings(boxes, samples, settings.lidar_clock or "", task)
+    examiner = _examiner(placer, pictures, fired_at, sightings)
+    doubtful = placer.final(proposed.doubtful).boxes
+    is_model_labelled = corrected.is_labelled & ~corrected.is_reviewed
+    findings = examiner.examine(boxes, doubtful, is_model_labelled, task.threads, task.counting)
+
+    _write_tables(out, table, corrected, findings, has_lidar=lidar is not None)
     out.info.write(
         {
             "classes": _classes(settings, boxes),
-            "outside_view": outside,
+            "outside_view": corrected.outside,
             "seen_by": proposed.seen_by,
-            "limits": _limits(settings, proposed, bool(detections), bool(event_detections)),
+            "limits": _limits(settings, proposed, by_frames=bool(detections), by_events=bool(event_detections)),
             "unlabelled_motion_share": findings.unlabelled_motion_share,
             "unfit_corrections": review.unfit,
             "corrections_digest": review.file_digest,
-            "digest": labels_digest(uncorrected, table["frame"][proposed.labelled]),
+            "digest": corrected.digest,
         }
     )
-    if outside:
-        task.notes.remark(f"{outside:,} boxes lie outside the grid, and are dropped.")
-    if masked:
-        task.notes.remark(f"{masked:,} boxes lie under the sequence's `mask`, and are dropped.")
-    _report(task.notes, proposed, findings, labelled)
+    _report(task.notes, proposed, corrected, findings)
 
 
-def _columns(boxes: pd.DataFrame, *more: str) -> dict[str, Array]:
-    usual = box_table()
-    return {name: boxes[name].to_numpy(usual[name].dtype if name in usual else float) for name in (*usual, *more)}
+def _sample_pictures(pictures: GridFrames, fired_at: Callable[[int], Array] | None) -> SamplePictures:
+    """Gives the functions that read a view's stored pictures."""
+
+    def colour(rows: list[int]) -> Iterator[Array]:
+        return (np.asarray(decode(data)) for data in pictures.table.cells("rgb", rows))
+
+    return SamplePictures(colour, pictures.grey, fired_at)
+
+
+def _examiner(
+    placer: BoxPlacer, pictures: GridFrames, fired_at: Callable[[int], Array] | None, sightings: LidarSightings
+) -> Examiner:
+    """Gathers what a view's sensors show, against which its boxes are examined."""
+    calibration = placer.calibration
+    t_us = placer.samples["t_us"]
+    grey_at = pictures.grey if calibration.frame_camera else None
+    motion = PictureMotion(t_us, calibration, grey_at)
+
+    is_repeat = np.zeros(len(t_us), bool)
+    if fired_at and pictures.changes.exists():
+        is_repeat = repeated_frames(pictures.changes.read(), t_us, fired_at)
+    exposure = pictures.exposure.read()
+    return Examiner(placer.samples, calibration.grid_size, exposure, is_repeat, motion, fired_at, sightings)
+
+
+def _write_tables(
+    out: Labels, samples: dict[str, Array], corrected: CorrectedLabels, findings: Findings, has_lidar: bool
+) -> None:
+    """Writes the boxes, the regions to ignore, and a row for each sample."""
+    out.boxes.write(_box_columns(findings.boxes))
+    if has_lidar:
+        out.boxes_3d.write({name: findings.boxes_3d[name].to_numpy() for name in out.boxes_3d.columns})
+    stated_moving = corrected.for_review["stated_moving"].to_numpy(float)
+    out.proposals.write(_box_columns(corrected.for_review) | {"stated_moving": stated_moving})
+
+    for file, regions in ((out.ignored, corrected.ignored), (out.unsure, findings.unsure)):
+        if len(regions):
+            file.write({name: regions[name].to_numpy() for name in file.columns})
+    out.frames.write(
+        {
+            "frame": samples["frame"],
+            "t_us": samples["t_us"],
+            "labelled": corrected.is_labelled,
+            "reviewed": corrected.is_reviewed,
+            "flags": np.array([" ".join(names) for names in findings.flags]),
+        }
+    )
+
+
+def _box_columns(boxes: pd.DataFrame) -> dict[str, Array]:
+    """Gives the columns that every table of boxes has, in their usual order and types."""
+    dtypes = box_table().dtypes
+    return {name: boxes[name].to_numpy(dtype) for name, dtype in dtypes.items()}
 
 
 def _classes(settings: LabelSettings, boxes: pd.DataFrame) -> list[str]:
-    """A class has the same number in every sequence, since each sequence's list starts the same longer one."""
+    """Lists a sequence's classes. Each has the same number in every sequence, since all lists start alike."""
     named = [name for name, _ in settings.classes if name != CLASSLESS]
-    first, rest = ([CLASSLESS], named) if settings.detector == "motion" else (named, [CLASSLESS])
-    return first + rest if boxes["label"].isin(rest).any() else first
+    if settings.detector == "motion":
+        has_named = boxes["label"].isin(named).any()
+        return [CLASSLESS, *named] if has_named else [CLASSLESS]
+    has_classless = (boxes["label"] == CLASSLESS).any()
+    return [*named, CLASSLESS] if has_classless else named
 
 
 def _limits(settings: LabelSettings, proposed: Proposals, by_frames: bool, by_events: bool) -> list[str]:
-    limits = []
-    if by_frames and settings.detector == "motion":
-        limits.append(MOTION_LIMITS)
-    if by_events and (proposed.boxes["label"] == CLASSLESS).any() and not by_frames:
-        limits.append(CLUSTER_LIMITS)
-    return limits
+    """Gives the known limits of the labels, if a detector without weights made them."""
+    if by_frames:
+        return [MOTION_LIMITS] if settings.detector == "motion" else []
+    has_clusters = by_events and (proposed.boxes["label"] == CLASSLESS).any()
+    return [CLUSTER_LIMITS] if has_clusters else []
 
 
-def _report(notes: Notes, proposed: Proposals, findings: Findings, labelled: Array) -> None:
-    if labelled.any() and not len(findings.boxes):
+def _report(notes: Notes, proposed: Proposals, corrected: CorrectedLabels, findings: Findings) -> None:
+    """Notes the boxes that were dropped, and the signs that objects lack their labels."""
+    if corrected.outside:
+        notes.remark(f"{corrected.outside:,} boxes lie outside the grid, and are dropped.")
+    if corrected.masked:
+        notes.remark(f"{corrected.masked:,} boxes lie under the sequence's `mask`, and are dropped.")
+    if corrected.is_labelled.any() and not len(findings.boxes):
         best = f" The best score is {proposed.best_score:.2f}; see `labels.confidence`." if proposed.best_score else ""
         notes.unchecked(f"No object was labelled.{best}")
-    if share := findings.unlabelled_motion_share:
+
+    share = findings.unlabelled_motion_share
+    if share:
         say = notes.omitted if share >= _NOTABLE_SHARE else notes.remark
         say(
             f"In {share:.0%} of the samples something moves that no label covers. They are flagged "
             "`unlabelled_motion`, and those places are regions to ignore. Label them with `evmill review open`."
         )
-    if doubted := sum("doubtful_label" in names for names in findings.flags):
+    doubted = sum("doubtful_label" in names for names in findings.flags)
+    if doubted:
         notes.remark(f"In {doubted:,} samples a doubtful detection is a region to ignore.")

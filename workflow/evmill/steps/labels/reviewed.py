@@ -1,4 +1,4 @@
-"""Finds the sample of each correction, and names those that have none."""
+"""Reads a sequence's corrections, finds the sample of each, and names those that have none."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,12 +11,16 @@ from evmill.inputs.boxes.corrections_file import Correction, parse_corrections, 
 from evmill.labels.reviewing.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
 
 _MOST_NAMED = 3
+"""The warning names this many of the corrections that fit no sample, and counts the rest."""
 
 
 @dataclass(frozen=True)
 class Review:
+    """A sequence's corrections, as they apply to this build."""
+
     by_frame: dict[int, Correction] = field(default_factory=dict)
     unfit: list[str] = field(default_factory=list)
+    """A description of each correction that fits no sample."""
     file_digest: str | None = None
 
 
@@ -29,38 +33,62 @@ def read_reviewed(
     lookup: Mapping[str, str],
     notes: Notes,
 ) -> Review:
+    """Reads the bytes of a corrections file, and matches each entry to the picture that its reviewer saw.
+
+    `lookup` gives the dataset's class for each name in lower case.
+    """
+
     def pictures_of(view: str) -> Pictures | None:
         if view == "frame" and frames:
             reader = frames.open(masked=False)
-            return FramePictures(reader.frames.frame, reader.frames.t_us, reader.frames.files, reader.read)
+            listed = reader.frames
+            return FramePictures(listed.frame, listed.t_us, listed.files, reader.read)
         if view == "event" and events:
-            return EventPictures(
-                samples["frame"], samples["t_us"], events.size, events.open().window, events.mask.read()
-            )
+            window = events.open().window
+            return EventPictures(samples["frame"], samples["t_us"], events.size, window, events.mask.read())
         return None
 
-    placed, present = place_corrections(parse_corrections(data, path), pictures_of), set(samples["frame"].tolist())
+    placed = place_corrections(parse_corrections(data, path), pictures_of)
     unfit = [describe(correction, reason) for correction, reason in placed.unfit]
-    unfit += [describe(entry, "it is no sample") for frame, entry in placed.by_frame.items() if frame not in present]
+    sampled = set(samples["frame"].tolist())
+    by_frame = {}
+    for frame, correction in placed.by_frame.items():
+        if frame in sampled:
+            by_frame[frame] = _with_dataset_classes(path, correction, lookup)
+        else:
+            unfit.append(describe(correction, "it is no sample"))
+
     if unfit:
-        more = f"; and {len(unfit) - _MOST_NAMED:,} more" if len(unfit) > _MOST_NAMED else ""
-        notes.omitted(
-            f"{path}: {len(unfit):,} reviewed frames fit no sample of this build, and are not applied: "
-            f"{'; '.join(unfit[:_MOST_NAMED])}{more}. They stay in the file. Undo the change to the recording or its "
-            "settings, or review those instants again and delete their lines."
+        notes.omitted(_unfit_warning(path, unfit))
+    by_number = sum(correction.seen is None for correction in placed.by_frame.values())
+    if by_number:
+        notes.remark(
+            f"{path}: {by_number:,} reviewed frames are known only by number. `evmill migrate` ties them down."
         )
-    if loose := sum(correction.seen is None for correction in placed.by_frame.values()):
-        notes.remark(f"{path}: {loose:,} reviewed frames are known only by number. `evmill migrate` ties them down.")
-    by_frame = {frame: _classed(path, entry, lookup) for frame, entry in placed.by_frame.items() if frame in present}
     return Review(by_frame, unfit, short_digest(data))
 
 
-def _classed(path: Path, correction: Correction, lookup: Mapping[str, str]) -> Correction:
+def _unfit_warning(path: Path, unfit: list[str]) -> str:
+    named = "; ".join(unfit[:_MOST_NAMED])
+    if len(unfit) > _MOST_NAMED:
+        named += f"; and {len(unfit) - _MOST_NAMED:,} more"
+    return (
+        f"{path}: {len(unfit):,} reviewed frames fit no sample of this build, and are not applied: "
+        f"{named}. They stay in the file. Undo the change to the recording or its "
+        "settings, or review those instants again and delete their lines."
+    )
+
+
+def _with_dataset_classes(path: Path, correction: Correction, lookup: Mapping[str, str]) -> Correction:
+    """Renames a correction's classes to the dataset's, and refuses an unknown one except on a region to ignore."""
+    boxes = []
     for box in correction.boxes:
-        if box.label.lower() not in lookup and not box.ignored:
+        name = box.label.lower()
+        if name not in lookup and not box.ignored:
+            classes = ", ".join(dict.fromkeys(lookup.values()))
             raise EvmillError(
                 f"{path}, frame {correction.frame}: the class {box.label} is none of "
-                f"{', '.join(dict.fromkeys(lookup.values()))}. Add it to `labels.classes` in params.yaml."
+                f"{classes}. Add it to `labels.classes` in params.yaml."
             )
-    boxes = [replace(box, label=lookup.get(box.label.lower(), "")) for box in correction.boxes]
+        boxes.append(replace(box, label=lookup.get(name, "")))
     return replace(correction, boxes=tuple(boxes))

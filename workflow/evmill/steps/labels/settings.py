@@ -1,21 +1,24 @@
-"""What shapes the detections and the labels of one view."""
+"""The settings that shape the detections and the labels of one view."""
 
 from pathlib import Path
 from typing import Self
 
-from evmill.config.exports import LabelSource
 from evmill.engine.settings import Movable, Resource, Snapshot, StepSettings
 from evmill.labels.policy import Policy
 from evmill.layout import CORRECTIONS
 from evmill.steps.scopes import View
 
 
-def imported_labels(view: View) -> LabelSource | None:
-    return None if view.is_right else view.manifest.labels
+def has_own_labels(view: View) -> bool:
+    """Tells whether a label file covers a view, so that no detector runs. A sequence's file is for its left view."""
+    return view.manifest.labels is not None and not view.is_right
 
 
 class NetworkSettings(StepSettings):
+    """The base of the settings of a step that runs a detection network."""
+
     weights: Movable[list[Path]]
+    """The file of the weights, and then its side files."""
     image_size: int | None
     device: str
     batch: Resource[int]
@@ -26,9 +29,12 @@ class NetworkSettings(StepSettings):
 
 
 class LabelSettings(StepSettings):
+    """The settings that turn a view's detections into its labels, and the file of its corrections."""
+
     policy: Policy
     detector: str
     classes: list[tuple[str, list[str]]]
+    """The dataset's classes, each with the other names that stand for it."""
     corrections: Snapshot[Path | None]
     lidar_clock: str | None
 
