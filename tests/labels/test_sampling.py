@@ -84,8 +84,8 @@ def test_the_frame_in_which_an_object_goes_is_found():
 
 def test_an_object_is_missed_at_no_border_between_batches():
     """Of huge frames only two strides wait at a time, so the second batch starts after frame 8."""
-    video = Video(17, lambda frame: [box_at(0)] if frame <= 8 else [])
-    assert video.examined(4, pixels=HUGE_FRAME) == [0, 4, 8, 9, 10, 12, 16]
+    video = Video(17, lambda frame: [box_at(0)] if 4 <= frame <= 8 else [])
+    assert video.examined(4, pixels=HUGE_FRAME) == [0, 2, 3, 4, 8, 9, 10, 12, 16]
 
 
 @pytest.mark.parametrize(("px_a_stride", "expected"), [(37, [0, 4, 8]), (39, [0, 2, 4, 6, 8]), (200, list(range(9)))])
