@@ -1,4 +1,4 @@
-"""A sweep, with the motion of its own sensor undone."""
+"""Holds a sweep, and undoes the motion that its own sensor made while measuring it."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -19,8 +19,9 @@ class RawSweep(NamedTuple):
 
     t_us: int
     points: Array
-    """Each in the LiDAR's pose at its own time."""
+    """(n, 3) metres, each in the LiDAR's pose at its own time."""
     delay_us: Array
+    """Each point's time since `t_us`."""
 
 
 @dataclass(frozen=True)

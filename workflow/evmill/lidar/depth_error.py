@@ -11,6 +11,7 @@ from evmill.geometry.camera import Camera
 _FILL_DEG = 0.4
 """Sparse labels are spread this far, to tell what a neighbouring direction would have been given."""
 _SIGNS = np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]])
+"""The mounting may be off either way about each axis, so successive pixels try these signs in turn."""
 
 
 def relative_errors(held_out_m: Array, fused_m: Array, camera: Camera, error_deg: Array) -> Array:
@@ -20,16 +21,8 @@ def relative_errors(held_out_m: Array, fused_m: Array, camera: Camera, error_deg
     mounting's error about each of the camera's axes.
     """
     rows, columns = np.nonzero(np.isfinite(held_out_m + fused_m))
-    held_out = np.abs(fused_m[rows, columns] / held_out_m[rows, columns] - 1)
-    inverse = _filled(fused_m, max(np.radians(_FILL_DEG) * camera.focal_px, 1))
-    rays = camera.pixel_rays[rows, columns]
-    turns_rad = np.radians(error_deg) * _SIGNS[np.arange(len(rows)) % len(_SIGNS)]
-    pixels = np.nan_to_num(camera.project(rays + np.cross(turns_rad, rays)))
-    x, y = np.clip(pixels, 0, np.array(camera.size) - 1).T
-    from scipy.ndimage import map_coordinates  # it is slow to import, and every plan imports this module
-
-    beside = map_coordinates(inverse, [y, x], order=1)
-    return np.column_stack([held_out, np.nan_to_num(np.abs(beside / inverse[rows, columns] - 1))])
+    against_held_out = np.abs(fused_m[rows, columns] / held_out_m[rows, columns] - 1)
+    return np.column_stack([against_held_out, _mounting_errors(fused_m, rows, columns, camera, error_deg)])
 
 
 def summary(errors: Array) -> dict[str, Any]:
@@ -42,7 +35,22 @@ def summary(errors: Array) -> dict[str, Any]:
     }
 
 
-def _filled(depth_m: Array, sigma_px: float) -> Array:
+def _mounting_errors(depth_m: Array, rows: Array, columns: Array, camera: Camera, error_deg: Array) -> Array:
+    """Gives by what share the depth at some pixels changes when their rays are turned by the mounting's error."""
+    from scipy.ndimage import map_coordinates  # it is slow to import, and every plan imports this module
+
+    rays = camera.pixel_rays[rows, columns]
+    turns_rad = np.radians(error_deg) * _SIGNS[np.arange(len(rows)) % len(_SIGNS)]
+    turned_pixels = np.nan_to_num(camera.project(rays + np.cross(turns_rad, rays)))
+    x, y = np.clip(turned_pixels, 0, np.array(camera.size) - 1).T
+
+    sigma_px = max(np.radians(_FILL_DEG) * camera.focal_px, 1)
+    inverse = _mean_inverse_depth(depth_m, sigma_px)
+    turned_inverse = map_coordinates(inverse, [y, x], order=1)
+    return np.nan_to_num(np.abs(turned_inverse / inverse[rows, columns] - 1))
+
+
+def _mean_inverse_depth(depth_m: Array, sigma_px: float) -> Array:
     """Gives the mean inverse depth of the labels around each pixel, or NaN where there are none."""
     is_known = np.isfinite(depth_m)
     pair = np.dstack([np.where(is_known, 1 / depth_m, 0), is_known]).astype(np.float32)

@@ -24,9 +24,11 @@ _REFLECTION_M = 0.25
 _REFLECTION_SLOPE = 0.015
 """That margin grows by this much for each metre from the sensor, since the road is not quite a plane."""
 _LAYER_M = 0.5
+"""A cell's lowest layer is this thick."""
 _STRAY_M = 0.12
+"""Points of that layer that lie this far under its mean may be reflections too."""
 _STRAY_SHARE = 0.1
-"""In a cell's lowest layer, points that far under the mean are reflections too, if they are under this share of it."""
+"""They are taken for reflections if they make up less than this share of the layer."""
 _EMPTY_M = 1e3
 """The height of a cell without points."""
 
@@ -57,6 +59,7 @@ def ground_slope(points: Array) -> Array:
 
 
 def _cells(x: Array, y: Array) -> Array:
+    """Gives each point's cell, counted row by row. Points beyond the map fall into the cells at its edge."""
     side = 2 * _REACH_M
     columns = np.clip(x + _REACH_M, 0, side - 1).astype(np.int64)
     rows = np.clip(y + _REACH_M, 0, side - 1).astype(np.int64)

@@ -16,16 +16,27 @@ Z_AXIS = np.array([0.0, 0.0, 1.0])
 _LEVEL_DEG = 3
 """A LiDAR that leans less than this counts as level. Roads slope more."""
 _REACH_M = 40
+"""The ground is looked for within this range. Further off it is seldom one plane."""
 _CELL_M = 0.5
-_MOST_CELLS = 4000
+"""One point is kept in each cell of this side, so that a plane counts by its area."""
+_MOST_POINTS = 4000
+"""The points are thinned further to no more than this, since each is tested against every plane."""
 _TRIED_PLANES = 200
+"""About this many planes are tried. With fewer points than this, the hints alone decide."""
+_PATCH_POINTS = 16
+"""Each plane is first fitted to this many neighbouring points."""
+_GROWING_ROUNDS = 3
+"""A plane is fitted this often, each time to all points that lay on the last fit."""
 _ON_PLANE_M = 0.12
+"""A point within this distance lies on a plane."""
 _BENEATH_M = 0.5
+"""A point this far beneath a plane speaks against its being the ground."""
 _LEAST_GROUND_SHARE = 0.05
+"""The share of the points on the ground, less half the share beneath it, must exceed this."""
 
 
 @dataclass(frozen=True)
-class Hint:
+class UpHint:
     """A direction in the LiDAR's axes that should be roughly up."""
 
     up: Array
@@ -34,38 +45,51 @@ class Hint:
     """A plane that faces this way counts this many times more."""
 
     def supports(self, normals: Array) -> Array:
-        return np.asarray(normals @ self.up > np.cos(np.radians(self.within_deg)) * np.linalg.norm(self.up))
+        """Tells for each unit normal whether it lies within `within_deg` of the hint."""
+        least_product = np.cos(np.radians(self.within_deg)) * np.linalg.norm(self.up)
+        return np.asarray(normals @ self.up > least_product)
 
 
-def hints(gravity: Array | None, world_z: Array | None, camera_up: Array | None) -> list[Hint]:
-    """Ranks what an IMU, a file's poses and the pictures say. The poses' z axis may point anywhere, as KITTI's does."""
-    given = ((gravity, 25, 8.0), (camera_up, 60, 1.0), (Z_AXIS, 45, 1.0), (world_z, 25, 1.0))
-    return [Hint(up, within_deg, weight) for up, within_deg, weight in given if up is not None]
+def up_hints(gravity: Array | None, world_z: Array | None, camera_up: Array | None) -> list[UpHint]:
+    """Gives the hints of an IMU, the pictures, the LiDAR's z axis and a file's poses, the most trusted first.
+
+    The poses come last, since their z axis may point anywhere, as KITTI's does.
+    """
+    hints = []
+    if gravity is not None:
+        hints.append(UpHint(gravity, within_deg=25, weight=8.0))
+    if camera_up is not None:
+        hints.append(UpHint(camera_up, within_deg=60, weight=1.0))
+    hints.append(UpHint(Z_AXIS, within_deg=45, weight=1.0))
+    if world_z is not None:
+        hints.append(UpHint(world_z, within_deg=25, weight=1.0))
+    return hints
 
 
-def find_up(points: Array, hinted: Sequence[Hint]) -> Array:
+def find_up(points: Array, hints: Sequence[UpHint]) -> Array:
     """Gives the normal of the ground: the largest plane that a hint supports, and that nothing lies beneath.
 
     Without such a plane it gives the first hint, or the z axis if that agrees with it.
     """
+    first = hints[0]
+    fallback = Z_AXIS if first.supports(Z_AXIS) else first.up / np.linalg.norm(first.up)
     near = points[np.linalg.norm(points, axis=1) < _REACH_M].astype(np.float64)
-    cells = near[one_per_cell(near, _CELL_M)]
-    cells = cells[:: len(cells) // _MOST_CELLS + 1]
-    fallback = Z_AXIS if hinted[0].supports(Z_AXIS) else hinted[0].up / np.linalg.norm(hinted[0].up)
-    if len(cells) < _TRIED_PLANES:
+    thinned = near[one_per_cell(near, _CELL_M)]
+    thinned = thinned[:: len(thinned) // _MOST_POINTS + 1]
+    if len(thinned) < _TRIED_PLANES:
         return fallback
-    patches = KDTree(cells).query(cells[:: len(cells) // _TRIED_PLANES], 16)[1]
-    normals, heights_m = np.empty((len(patches), 3)), np.empty((len(patches), len(cells)))
-    for number, rows in enumerate(patches):
-        for _ in range(3):
-            normals[number], heights_m[number] = _plane(cells, rows)
-            if len(on_plane := np.flatnonzero(np.abs(heights_m[number]) < _ON_PLANE_M)) > len(rows):
-                rows = on_plane
-    shares = (np.abs(heights_m) < _ON_PLANE_M).mean(axis=1) - (heights_m < -_BENEATH_M).mean(axis=1) / 2
-    weights = sum(hint.weight * hint.supports(normals) for hint in hinted)
-    best = int(np.argmax(shares * weights))
-    is_ground = shares[best] > _LEAST_GROUND_SHARE and any(hint.supports(normals[best]) for hint in hinted)
-    return snapped(normals[best]) if is_ground else fallback
+
+    normals, heights_m = _grow_planes(thinned)
+    shares_on = (np.abs(heights_m) < _ON_PLANE_M).mean(axis=1)
+    shares_beneath = (heights_m < -_BENEATH_M).mean(axis=1)
+    scores = shares_on - shares_beneath / 2
+    weights = sum(hint.weight * hint.supports(normals) for hint in hints)
+    best = int(np.argmax(scores * weights))
+
+    is_supported = any(hint.supports(normals[best]) for hint in hints)
+    if is_supported and scores[best] > _LEAST_GROUND_SHARE:
+        return snapped(normals[best])
+    return fallback
 
 
 def followed_up(points: Array, expected: Array) -> Array:
@@ -77,19 +101,37 @@ def followed_up(points: Array, expected: Array) -> Array:
 
 
 def snapped(up: Array) -> Array:
-    """Gives the z axis for a direction that is nearly that."""
+    """Gives the z axis for a direction that is nearly that, and any other direction as it is."""
     return Z_AXIS if up[2] > np.cos(np.radians(_LEVEL_DEG)) else up
 
 
 def levelling(up: Array) -> Array:
     """Gives the least rotation that takes a direction to the z axis."""
-    return np.eye(3) if (up == Z_AXIS).all() else Rotation.align_vectors(Z_AXIS, up)[0].as_matrix()
+    if (up == Z_AXIS).all():
+        return np.eye(3)
+    return np.asarray(Rotation.align_vectors(Z_AXIS, up)[0].as_matrix())
 
 
-def _plane(cells: Array, rows: Array) -> tuple[Array, Array]:
-    """Fits a plane to some cells. Gives its normal, which faces the LiDAR, and every cell's height above it."""
-    middle = cells[rows].mean(axis=0)
-    offsets = cells[rows] - middle
+def _grow_planes(points: Array) -> tuple[Array, Array]:
+    """Grows planes from small patches. Gives their normals, and the points' heights above them as (planes, points)."""
+    seeds = points[:: len(points) // _TRIED_PLANES]
+    patches = KDTree(points).query(seeds, _PATCH_POINTS)[1]
+    normals = np.empty((len(patches), 3))
+    heights_m = np.empty((len(patches), len(points)))
+    for number, rows in enumerate(patches):
+        for _ in range(_GROWING_ROUNDS):
+            normals[number], heights_m[number] = _fit_plane(points, rows)
+            on_plane = np.flatnonzero(np.abs(heights_m[number]) < _ON_PLANE_M)
+            if len(on_plane) > len(rows):
+                rows = on_plane
+    return normals, heights_m
+
+
+def _fit_plane(points: Array, rows: Array) -> tuple[Array, Array]:
+    """Fits a plane to some points. Gives its normal, which faces the LiDAR, and every point's height above it."""
+    middle = points[rows].mean(axis=0)
+    offsets = points[rows] - middle
     normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
-    normal = -normal if normal @ middle > 0 else normal
-    return normal, (cells - middle) @ normal
+    if normal @ middle > 0:
+        normal = -normal
+    return normal, (points - middle) @ normal

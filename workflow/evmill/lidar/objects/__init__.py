@@ -1,1 +1,1 @@
-"""What moves in a sweep, and how fast."""
+"""Finds what moves in a sweep, and how fast."""

@@ -16,6 +16,7 @@ _CELL_M = 0.2
 _LINK_M = 0.42
 """Points this near are linked at any range. Parked cars stand further apart."""
 _LINK_BASE_M = 0.25
+"""The part of a far link that does not grow with the range."""
 _LINK_RAY_STEPS = 2.5
 """Far off, a link is the base plus this many spacings of the rays, so that one lost ray cuts no object in two."""
 _SQUEEZE = np.array([1, 1, 0.35])

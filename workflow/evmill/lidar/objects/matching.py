@@ -19,11 +19,13 @@ _FIT_SIGMAS = 2.5
 _REACH_M = 0.8
 """A point's partner is sought this far from where it is expected."""
 _LEFT_MARGIN_M = 0.25
+"""A place is surely empty if rays end this far behind it."""
 _LEFT_MARGIN_SHARE = 0.01
-"""A place is surely empty if rays end this far behind it, plus this share of its range."""
+"""That margin grows by this share of the range, since the poses' errors do."""
 _WITNESS_MARGIN_M = 0.06
+"""The margin for the witnesses of a motion. They are counted over a whole cluster, so each may be less sure."""
 _WITNESS_MARGIN_SHARE = 0.002
-"""The same for the witnesses of a motion. They are counted over a whole cluster, so each may be less sure."""
+"""Their margin grows by this share of the range."""
 _LEAST_END_POINTS = 5
 """A cluster's ends count only if the other sweep has this many points on it."""
 _END_NOISE_M = 0.04
@@ -39,12 +41,13 @@ class Matches(NamedTuple):
     gaps_m: Array
     """From the partner to where the probe is expected."""
     stiffness: Array
+    """The 3x3 inverse covariance of the surface at the partner."""
     elapsed_s: Array
     """From the probe's time to the partner's."""
 
 
 class Neighbour:
-    """What stands on the ground in another sweep, in the pose and on the clock of ours."""
+    """The points that stand on the ground in another sweep, in the pose and on the clock of ours."""
 
     def __init__(self, own: Scan, other: Scan) -> None:
         self.own = own
@@ -65,7 +68,7 @@ class Neighbour:
 
     @cached_property
     def by_x(self) -> tuple[Array, Array, Array]:
-        """Its rows in the order of x, with their points and times."""
+        """The rows in the order of x, with their points and times."""
         order = np.argsort(self.points[:, 0].copy())
         return order, self.points.take(order, axis=0), self.times_s[order]
 
@@ -176,6 +179,7 @@ def _fits(count: int, rows: Array, gaps_m: Array, stiffness: Array) -> Array:
 
 
 def _apart(points: Array, owners: Array) -> Array:
+    """Lifts each cluster's points to a height of their own, so that one grid can search them all."""
     lifted = points.astype(np.float32)
     lifted[:, 2] += _APART_M * owners
     return lifted

@@ -21,8 +21,9 @@ _GOOD_FIT = 0.9
 _MISS_PENALTY = 3.0
 """A point that lands where rays passed through outweighs this many that fit."""
 _FIRST_ROUNDS = ((4, 3, 3),)
-_LAST_ROUNDS = ((3, 2), (2, 1.5, 1.5))
 """For each iteration of each round, the gap in standard deviations at which a point loses its weight."""
+_LAST_ROUNDS = ((3, 2), (2, 1.5, 1.5))
+"""The same for refining the best guess, whose gaps are smaller."""
 
 
 @dataclass(frozen=True)

@@ -45,10 +45,14 @@ _CAR_M = 5.0
 """Its pieces are sought along this length, and at least 2 m beyond its ends."""
 _PIECE_ROOM_M = (0.4, 1.2)
 """They may lie this far beside it, and this far above or below."""
+_PIECE_INSIDE_SHARE = 0.9
+"""A piece has more than this share of its points within that room."""
+_STANDING_LEAD = 0.4
+"""A piece clearly stands if standing still fits a share of it that is larger by this. Otherwise it is in doubt."""
 _SLOPE_POINTS = 20_000
 """The ground's slope is fitted to at most this many points."""
 _FOOT_MAP_CELLS = 1024
-"""The map of those cells has this many each way, and wraps around beyond the LiDAR's reach."""
+"""The map of the ground under moving points has this many cells each way, and wraps around."""
 _FOOT_CELL_M = 0.3
 """Ground in a cell of this side under something that moves may be its feet or tyres."""
 
@@ -101,9 +105,9 @@ def _is_under(points: Array, moving: Array) -> Array:
 
 
 def _foot_cells(points: Array) -> Array:
-    rows, columns = (
-        np.floor(points[:, axis] / _FOOT_CELL_M).astype(np.int32) & (_FOOT_MAP_CELLS - 1) for axis in (0, 1)
-    )
+    """Gives each point's cell in the map of the ground, counted row by row."""
+    rows = np.floor(points[:, 0] / _FOOT_CELL_M).astype(np.int32) & (_FOOT_MAP_CELLS - 1)
+    columns = np.floor(points[:, 1] / _FOOT_CELL_M).astype(np.int32) & (_FOOT_MAP_CELLS - 1)
     return np.asarray(rows * _FOOT_MAP_CELLS + columns)
 
 
@@ -115,11 +119,7 @@ def _classify_surface(scan: Scan, neighbours: list[Neighbour]) -> Classified:
     segments = segment(scan, has_left)
     result = Classified.without_motion(np.where(segments.is_suspect[segments.owners] | has_left, DOUBTFUL, STILL))
 
-    is_chosen = segments.is_object & segments.is_suspect
-    is_chosen |= _fits_badly(segments, segments.is_object & ~is_chosen, neighbours[:2])
-    if len(neighbours) >= 4:
-        is_sparse = np.bincount(segments.owners) < _SPARSE_POINTS
-        is_chosen |= _fits_badly(segments, segments.is_object & is_sparse & ~is_chosen, neighbours[2:4])
+    is_chosen = _worth_registering(segments, neighbours)
     if not is_chosen.any():
         return result
     rows, clusters = segments.select(is_chosen)
@@ -140,7 +140,18 @@ def _classify_surface(scan: Scan, neighbours: list[Neighbour]) -> Classified:
     return result
 
 
+def _worth_registering(segments: Segments, neighbours: list[Neighbour]) -> Array:
+    """Tells which clusters may be road users that move: rays went through them, or they do not fit standing still."""
+    is_chosen = segments.is_object & segments.is_suspect
+    is_chosen |= _fits_badly(segments, segments.is_object & ~is_chosen, neighbours[:2])
+    if len(neighbours) >= 4:
+        is_sparse = np.bincount(segments.owners) < _SPARSE_POINTS
+        is_chosen |= _fits_badly(segments, segments.is_object & is_sparse & ~is_chosen, neighbours[2:4])
+    return np.asarray(is_chosen)
+
+
 def _set_moving(result: Classified, points: Array, rows: Array, motions: Motions, owners: Array) -> None:
+    """Marks these rows as moving, each by the motion in `owners`."""
     result.kinds[rows] = MOVING
     result.velocities_m_s[rows] = motions.velocities(points[rows], owners)
     result.errors_m_s[rows] = motions.errors_m_s[owners]
@@ -206,7 +217,8 @@ def _leaders(segments: Segments, registered: Array, judged: Judged) -> Array:
         high = members.max(axis=1)
         room_m = np.array([max(_CAR_M - (high[0] - low[0]), 2), *_PIECE_ROOM_M], np.float32)
         is_inside = ((along_track > (low - room_m)[:, None]) & (along_track < (high + room_m)[:, None])).all(axis=0)
-        leaders[(shares(owners, is_inside, scan.weights) > 0.9) & (sizes < sizes[own]) & (leaders < 0)] = number
+        is_in_track = shares(owners, is_inside, scan.weights) > _PIECE_INSIDE_SHARE
+        leaders[is_in_track & (sizes < sizes[own]) & (leaders < 0)] = number
     return leaders
 
 
@@ -219,4 +231,4 @@ def _follow(pieces: Clusters, neighbours: list[Neighbour], velocities: Array) ->
     moving_share = probes.mean(np.mean(fits_moving, axis=0))
     still_share = probes.mean(np.mean(fits_still, axis=0))
     follows = (moving_share > _CLEAR_FIT) & (moving_share >= still_share)
-    return follows, still_share > moving_share + 0.4
+    return follows, still_share > moving_share + _STANDING_LEAD

@@ -20,8 +20,11 @@ _SURROUNDING_GAPS = 2.5
 _MEASURED_RAYS = 8000
 """The rays' step is measured on about this many, in wedges all around."""
 _WEDGES = 6
+"""The number of those wedges. A wedge keeps each ray's neighbours, which even thinning would not."""
 _STEP_PROBES = 300
+"""The step is the median over no more than this many of their rays."""
 _UNKNOWN_STEP_RAD = 0.01
+"""The step that is assumed where no ray has another beside it."""
 
 
 class Rays:
@@ -68,6 +71,7 @@ class Rays:
         return np.sqrt(flat + z * z), np.arctan2(y, x), np.arctan2(z, np.sqrt(flat))
 
     def _keys(self, azimuths: Array, elevations: Array) -> Array:
+        """Gives each ray a number that sorts by column first, and by elevation within a column."""
         columns = np.floor((azimuths + np.pi) * (self._columns / (2 * np.pi))).clip(0, self._columns - 1)
         return np.asarray(_KEYS_PER_COLUMN * columns + (elevations.astype(np.float64) + 2))
 

@@ -19,8 +19,9 @@ _NOISE_M = 0.03
 _SURFACE_CELL_M = 0.08
 """A surface keeps one point in each cell of this side."""
 _PATCH_POINTS = 8
+"""The shape of the surface at a point comes from this many of its nearest points."""
 _PATCH_SPACINGS = 6
-"""The shape of the surface at a point comes from its nearest points, within this many of their spacings."""
+"""They must lie within this many of their spacings, or they belong to something else."""
 
 
 class Scan:
@@ -52,7 +53,7 @@ class Scan:
             return self._stiffness.take(rows, axis=0)
 
     def _find_stiffness(self, rows: Array) -> None:
-        """A surface spreads as the points around it do, and also to the next beam and to the next ray."""
+        """Fills in these rows. A surface spreads as the points around it do, and to the next beam and the next ray."""
         points = self.points.take(rows, axis=0)
         spacings_m = np.maximum(self.rays.step_rad * lengths(points), _SURFACE_CELL_M)
         around = self.grid.around(points, _PATCH_POINTS, _PATCH_SPACINGS * spacings_m)
@@ -64,6 +65,7 @@ class Scan:
 
 @njit(cache=True, nogil=True, error_model="numpy")
 def _inverse_spreads(points: Array, rows: Array, around: Array, to_next_beam: Array, to_next_ray: Array) -> Array:
+    """Gives the 3x3 inverse covariance at each row, from its neighbours in `around` and the two given steps."""
     inverses = np.empty((len(rows), 3, 3))
     spread = np.empty((3, 3))
     for n, row in enumerate(rows):

@@ -16,9 +16,11 @@ _LARGEST_M = (20.0, 20.0, 4.6)
 _LEAST_POINTS = 6
 """A cluster with fewer points cannot be registered."""
 _BUSY_CELL_M = 0.7
+"""The side of the cells of the plane in which a walker is looked for. It is as wide as a person."""
 _BUSY_POINTS = 3
+"""A cell is busy only if rays went through this many of its points."""
 _BUSY_SHARE = 0.3
-"""A cell of the plane, as wide as a person, is busy if rays went through that many of its points, and this share."""
+"""They must also be this share of its points, which the edge of a wall does not reach."""
 
 
 @dataclass(frozen=True)
@@ -52,18 +54,17 @@ def segment(scan: Scan, has_left: Array) -> Segments:
 
     # Someone walking along a wall joins its cluster, so there the busy places form their own.
     cells = number_cells(points * [1, 1, 0], _BUSY_CELL_M)[1]
-    is_busy = (np.bincount(cells, has_left * weights) >= _BUSY_POINTS) & (
-        shares(cells, has_left, weights) >= _BUSY_SHARE
-    )
+    is_busy = np.bincount(cells, has_left * weights) >= _BUSY_POINTS
+    is_busy &= shares(cells, has_left, weights) >= _BUSY_SHARE
     is_apart = is_busy[cells] & ~is_suspect[owners]
     owners[is_apart] = owners.max() + 1 + cluster(points[is_apart], scan.rays.step_rad)
-    owners = (np.cumsum(np.bincount(owners) > 0) - 1)[owners]
+    owners = (np.cumsum(np.bincount(owners) > 0) - 1)[owners]  # numbers them without gaps
 
     could_move = _has_road_users_size(points, owners)
-    is_suspect = (could_move & (shares(owners, has_left, weights) >= _LEAST_SHARE)) | (
-        np.bincount(owners, is_apart) > 0
-    )
-    return Segments(scan, owners, is_suspect, could_move & (np.bincount(owners, weights) >= _LEAST_POINTS))
+    is_suspect = could_move & (shares(owners, has_left, weights) >= _LEAST_SHARE)
+    is_suspect |= np.bincount(owners, is_apart) > 0
+    is_object = could_move & (np.bincount(owners, weights) >= _LEAST_POINTS)
+    return Segments(scan, owners, is_suspect, is_object)
 
 
 def _has_road_users_size(points: Array, owners: Array) -> Array:

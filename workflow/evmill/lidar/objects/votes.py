@@ -14,6 +14,7 @@ FASTEST_M_S = 40
 _VOTERS = 75
 """This many points of a cluster vote."""
 _GUESSES = 4
+"""No more peaks of the votes than this are tried, since each costs a registration."""
 _RIVAL_SHARE = 0.75
 """A further peak is worth a try if it has this share of the best one's votes."""
 _PEAK_RADIUS_M_S = 2.5
@@ -21,8 +22,9 @@ _PEAK_RADIUS_M_S = 2.5
 _SPEED_PENALTY = 0.002
 """Votes count less by this share for each metre a second, so that of equal peaks the slowest wins."""
 _HEIGHT_M = 0.08
+"""Two points are at one height if they differ by less than this."""
 _HEIGHT_GAPS = 0.6
-"""Two points are at one height if they differ by less than that, plus this share of the gap between beams."""
+"""That tolerance grows by this share of the gap between beams, which hit an object elsewhere in each sweep."""
 
 
 def guess_velocities(probes: Clusters, neighbours: list[Neighbour]) -> Iterator[tuple[Array, Array]]:
@@ -69,7 +71,7 @@ def _vote(
     lag: float,
     votes: Array,
 ) -> None:
-    """Each voter has up to one vote for each velocity that takes it to a target at its height."""
+    """Adds to `votes`. A voter has up to one vote for each velocity that takes it to a target at its height."""
     side = votes.shape[1]
     tallies = votes.reshape(len(votes), -1)
     ballot = np.zeros(side * side, np.float32)

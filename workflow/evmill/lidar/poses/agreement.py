@@ -17,9 +17,11 @@ _LEAST_POINTS = 100
 _PROBE_CELL_M = 1.0
 """One point in each cell of this side is looked for."""
 _FIT_M = 0.3
+"""A point is in place if the other sweep has one within this distance."""
 _FIT_SHARE = 0.008
-"""A point is in place if the other sweep has one within that distance, plus this share of its range."""
+"""That distance grows by this share of the range, since the rays spread."""
 _PLAN_CELL_M = 0.2
+"""The side of a cell in the view from above, and so the step of the shifts that are tried."""
 _PLAN_CELLS = 512
 """The view from above has this many cells each way."""
 _MOST_SHIFT_M = 5.0
@@ -32,7 +34,7 @@ def upright_points(points: Array) -> Array:
 
 
 class Structure:
-    """What stands upright near the LiDAR in one sweep."""
+    """The points of one sweep that stand upright near the LiDAR."""
 
     def __init__(self, sweep: Sweep) -> None:
         upright = upright_points(sweep.points)

@@ -1,4 +1,4 @@
-"""Poses from the sweeps themselves: first by KISS-ICP, and then polished from each sweep to the next."""
+"""Finds poses from the sweeps themselves: first by KISS-ICP, and then by a polish from each sweep to the next."""
 
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
@@ -16,6 +16,7 @@ from evmill.lidar.poses.agreement import best_shift, upright_points
 from evmill.threads import in_threads
 
 _RANGE_M = 100
+"""KISS-ICP leaves out further points, which are too sparse to be matched."""
 _VOXEL_M = 0.625
 """The side of KISS-ICP's voxels. Its default of 1 m leaves too few of them in a yard."""
 _SETTLED_M = 0.002
@@ -29,10 +30,15 @@ _PROBE_CELL_M = 0.7
 _LEAST_POINTS = 100
 """With fewer probes, a step is left as it is."""
 _PATCH_POINTS = 10
+"""A probe's plane is fitted to this many of the nearest points."""
 _PATCH_REACH_M = 2.0
-"""A probe's plane is fitted to that many of the nearest points, which must lie within this reach."""
+"""They must lie within this reach, or they would span several surfaces."""
 _PARTNER_M = 1.0
 """The nearest of them must lie within this."""
+_MOST_THICKNESS = 0.15
+"""A patch is flat if its variance along the normal is under this share of the smaller one within it."""
+_LEAST_BREADTH = 0.05
+"""That one must exceed this share of the larger. A patch that is one line of one beam has no normal."""
 _POLISH_SCALES_M = np.geomspace(0.15, 0.025, 12)
 """In each round of the polish, a probe this far from its plane has half of its weight."""
 
@@ -56,16 +62,23 @@ def estimate_poses(sweeps: Iterable[RawSweep]) -> Iterator[tuple[int, Array]]:
             first = upright_points(points)
         elif number == 1:
             odometry.last_delta = rigid(np.eye(3), best_shift(first, upright_points(points))[0])
+
+        # Where sweeps are missing, the last motion is taken to have gone on.
         periods = round((t_us - last_us) / interval_us) if number > 1 else 1
         if periods > 1:
             odometry.last_pose = odometry.last_pose @ np.linalg.matrix_power(odometry.last_delta, periods - 1)
         else:
             interval_us = t_us - last_us
-        # It aborts the process if all point times are equal.
-        phases = (delay_us - delay_us.min()) / np.ptp(delay_us) if np.ptp(delay_us) else np.empty(0)
-        odometry.register_frame(points.astype(np.float64), phases)
+
+        odometry.register_frame(points.astype(np.float64), _phases(delay_us))
         last_us = t_us
         yield t_us + int(delay_us.max()), np.array(odometry.last_pose)
+
+
+def _phases(delay_us: Array) -> Array:
+    """Gives the points' times from 0 to 1, or none if they are all equal. KISS-ICP aborts the process on those."""
+    length_us = np.ptp(delay_us)
+    return (delay_us - delay_us.min()) / length_us if length_us else np.empty(0)
 
 
 def polished_path(sweeps: Iterable[Sweep], end_us: int, threads: int) -> Trajectory:
@@ -125,6 +138,7 @@ def _planes_near(surface: Array, places: Array) -> tuple[Array, Array, Array]:
     patches = surface.take(around[rows], axis=0)
     centred = patches - np.einsum("nki->ni", patches)[:, None] / _PATCH_POINTS
     spreads, axes = np.linalg.eigh(centred.transpose(0, 2, 1) @ centred)
-    # A patch that is one line of one beam has no normal.
-    is_flat = (spreads[:, 0] < 0.15 * spreads[:, 1]) & (spreads[:, 1] > 0.05 * spreads[:, 2])
+    is_thin = spreads[:, 0] < _MOST_THICKNESS * spreads[:, 1]
+    is_broad = spreads[:, 1] > _LEAST_BREADTH * spreads[:, 2]
+    is_flat = is_thin & is_broad
     return rows[is_flat], axes[is_flat, :, 0], patches[is_flat, 0]

@@ -1,7 +1,8 @@
-"""The path through a whole recording, made of adjusted windows."""
+"""Finds or checks the LiDAR's path through a whole recording, in overlapping windows of sweeps."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -11,26 +12,44 @@ from evmill.arrays import Array
 from evmill.geometry.trajectory import Trajectory
 from evmill.lidar.cells import one_per_cell
 from evmill.lidar.cloud import RawSweep, deskew
-from evmill.lidar.imu.readings import Imu, ImuMounting
+from evmill.lidar.imu.readings import Imu, ImuMounting, MountedImu
 from evmill.lidar.poses.odometry import estimate_poses, polished_path
-from evmill.lidar.poses.window import JUDGED_AT_M, KNOT_US, POSE_US, Adjusted, adjust
+from evmill.lidar.poses.window import (
+    JUDGED_AT_M,
+    KNOT_US,
+    POSE_US,
+    POSES_PER_KNOT,
+    AdjustedWindow,
+    adjust,
+    larger_of_both_steps,
+)
 from evmill.threads import in_threads
 
 WINDOW_US = 2_000_000
+"""The length of a window. Its equations are dense, so their cost grows with the cube of this."""
+_LEAST_WINDOW_SWEEPS = 5
+"""The windows of a slow LiDAR are longer, so that they still hold this many sweeps."""
 _OVERLAP = 0.2
-_CELL_M = 0.2
+"""The share of a window that belongs to its neighbours. A window knows the path least well at its ends."""
+_LONGEST_GAP_PERIODS = 3.5
+"""The path is broken between two sweeps that start more than this many periods apart."""
+_THINNING_CELL_M = 0.2
+"""Poses are found from one point in each cell of this side."""
 _SETTLED_M = 0.02
+"""A window in which some sweep still misfits by this much is adjusted a second time."""
 _STEADYING_US = 1_000_000
+"""The time constant with which the steadying of sweeps forgets the gyroscope's turns."""
 
 
 @dataclass(frozen=True)
 class Drive:
-    """The sweeps of a recording, of which only a window is held at a time."""
+    """The sweeps of a recording, which are read only when they are needed."""
 
     read: Callable[[int], RawSweep]
     starts_us: Array
+    """The time of each sweep's first point."""
     ends_us: Array
-    """Of each sweep's first and last point."""
+    """The time of each sweep's last point."""
     period_us: int
 
     def __len__(self) -> int:
@@ -38,24 +57,41 @@ class Drive:
 
     @property
     def middles_us(self) -> Array:
+        """The time halfway through each sweep."""
         return np.asarray((self.starts_us + self.ends_us) // 2)
 
+    @property
+    def long_gaps(self) -> Array:
+        """True between each sweep and the next where too many are missing for a path to go on."""
+        return np.diff(self.starts_us) > _LONGEST_GAP_PERIODS * self.period_us
+
+    def stretches(self, path: Trajectory) -> Array:
+        """Gives the unbroken stretch of a path that holds each sweep, or -1. Those past its ends count as at them."""
+        return path.stretch(self.middles_us.clip(path.t_us[0], path.t_us[-1]))
+
     def part(self, rows: Array) -> "Drive":
-        return Drive(
-            lambda index: self.read(int(rows[index])), self.starts_us[rows], self.ends_us[rows], self.period_us
-        )
+        """Gives the drive that has only these sweeps."""
+
+        def read(index: int) -> RawSweep:
+            return self.read(int(rows[index]))
+
+        return Drive(read, self.starts_us[rows], self.ends_us[rows], self.period_us)
 
     def read_thinned(self, index: int) -> RawSweep:
+        """Reads a sweep, and keeps one point in each small cell."""
         t_us, points, delay_us = self.read(index)
-        rows = one_per_cell(points, _CELL_M)
+        rows = one_per_cell(points, _THINNING_CELL_M)
         return RawSweep(t_us, points.take(rows, axis=0), delay_us[rows])
 
     def thinned(self) -> list[RawSweep]:
+        """Reads all sweeps, thinned."""
         return [self.read_thinned(index) for index in range(len(self))]
 
 
 @dataclass(frozen=True)
-class Course:
+class PathEstimate:
+    """The path of a drive, with its error at each sweep."""
+
     path: Trajectory
     errors_m: Array
     """For each sweep, how far its motion may displace a point at `JUDGED_AT_M`."""
@@ -63,128 +99,181 @@ class Course:
     """For each sweep, whether the IMU took part."""
 
 
-def odometry(drive: Drive, imu: tuple[Imu, ImuMounting] | None = None, threads: int = 1) -> Trajectory:
-    """A first path, by KISS-ICP. It expects smooth motion, so a gyroscope first takes the shaking out of the sweeps."""
-    steady = _steadying(drive, *imu) if imu else None
+@dataclass(frozen=True)
+class _SweepWindow:
+    """Some consecutive sweeps of a drive that are adjusted together."""
+
+    rows: Array
+    is_own: Array
+    """False for the sweeps at its ends that belong to a neighbouring window."""
+
+    @property
+    def own_rows(self) -> Array:
+        return self.rows[self.is_own]
+
+
+def odometry(drive: Drive, imu: MountedImu | None = None, threads: int = 1) -> Trajectory:
+    """Gives a first path, by KISS-ICP. Raises `FloatingPointError` if that diverges.
+
+    KISS-ICP expects smooth motion, so a gyroscope first takes the shaking out of the sweeps.
+    """
+    steadying = _steadying(drive, *imu) if imu else None
 
     def sweeps() -> Iterator[RawSweep]:
-        for sweep in map(drive.read_thinned, range(len(drive))):
-            yield _turned(sweep, steady) if steady else sweep
+        for index in range(len(drive)):
+            sweep = drive.read_thinned(index)
+            yield _steadied(sweep, steadying) if steadying else sweep
 
     times_us, poses = zip(*estimate_poses(sweeps()), strict=True)
     if not np.isfinite(poses).all():
         raise FloatingPointError("the odometry diverged")
     rough = Trajectory(np.array(times_us), np.array(poses))
-    path = polished_path((deskew(*sweep, rough) for sweep in sweeps()), times_us[-1], threads)
-    return Trajectory(steady.t_us, path.at(steady.t_us) @ steady.poses) if steady else path
+
+    deskewed = (deskew(*sweep, rough) for sweep in sweeps())
+    path = polished_path(deskewed, times_us[-1], threads)
+    if steadying is None:
+        return path
+    return Trajectory(steadying.t_us, path.at(steadying.t_us) @ steadying.poses)
 
 
-def adjusted(drive: Drive, guess: Trajectory, imu: tuple[Imu, ImuMounting] | None = None, threads: int = 1) -> Course:
-    """The guess, adjusted window by window. It is broken where the guess is, and where sweeps are missing for long."""
-    errors_m, inertial = np.zeros(len(drive)), np.zeros(len(drive), bool)
-    times_us, poses, breaks = list[Array](), list[Array](), list[Array]()
-    last: Trajectory | None = None
-    windows = list(_windows(drive, guess))
-    results = in_threads(
-        lambda sweeps: adjust_window(sweeps, guess, imu), (drive.part(rows).thinned() for rows, _ in windows), threads
-    )
-    for (rows, own), result in zip(windows, results, strict=True):
-        errors_m[rows[own]] = np.hypot(result.uncertainties_m, result.misfits_m)[own]
-        inertial[rows[own]] = result.mounting is not None
-        stride = 1 if result.mounting else KNOT_US // POSE_US
-        path = Trajectory(result.path.t_us[::stride], result.path.poses[::stride])
-        kept = path.t_us > (times_us[-1][-1] if times_us else -np.inf)
-        goes_on = last is not None and not own[0]
-        if last is not None and goes_on:
-            seam_us = int(times_us[-1][-1])
-            path = Trajectory(path.t_us, last.at(seam_us) @ np.linalg.inv(path.at(seam_us)) @ path.poses)
-        if not own[-1]:
-            kept &= path.t_us <= drive.ends_us[rows[own][-1]]
-        if kept.any():
-            times_us.append(path.t_us[kept])
-            poses.append(path.poses[kept])
-            breaks.append((np.arange(kept.sum()) == 0) & (not goes_on))
-        last = path
-    whole = Trajectory(np.concatenate(times_us), np.concatenate(poses), np.concatenate(breaks)[1:])
-    return Course(whole, errors_m, inertial)
-
-
-def checked(drive: Drive, given: Trajectory, threads: int = 1) -> Course:
-    """Poses from elsewhere, unchanged. Their error is the correction that the sweeps clearly ask for."""
+def adjusted(drive: Drive, guess: Trajectory, imu: MountedImu | None = None, threads: int = 1) -> PathEstimate:
+    """Adjusts a guess window by window. The result is broken where the guess is, and at long gaps in the sweeps."""
     errors_m = np.zeros(len(drive))
-    windows = list(_windows(drive, given))
-    results = in_threads(
-        lambda sweeps: adjust(sweeps, given, keep_detail=True),
-        (drive.part(rows).thinned() for rows, _ in windows),
-        threads,
-    )
-    for (rows, own), result in zip(windows, results, strict=True):
-        window = drive.part(rows)
-        steps_m = np.pad(step_errors_m(given, result.path, window.middles_us[:-1], window.middles_us[1:]), 1)
-        asked_m = np.maximum(steps_m[:-1], steps_m[1:])
-        errors_m[rows[own]] = np.sqrt(np.maximum(asked_m**2 - result.uncertainties_m**2, 0))[own]
-    return Course(given, errors_m, np.zeros(len(drive), bool))
+    inertial = np.zeros(len(drive), bool)
+    joiner = _PathJoiner()
+    for window, result in _map_windows(partial(adjust_window, guess=guess, imu=imu), drive, guess, threads):
+        errors_m[window.own_rows] = np.hypot(result.uncertainties_m, result.misfits_m)[window.is_own]
+        inertial[window.own_rows] = result.mounting is not None
+
+        stride = 1 if result.mounting else POSES_PER_KNOT  # only a gyroscope adds anything between the knots
+        path = Trajectory(result.path.t_us[::stride], result.path.poses[::stride])
+        until_us = np.inf if window.is_own[-1] else drive.ends_us[window.own_rows[-1]]
+        joiner.add(path, continues=not window.is_own[0], until_us=until_us)
+    return PathEstimate(joiner.whole(), errors_m, inertial)
 
 
-def adjust_window(sweeps: list[RawSweep], guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
-    """Without the IMU where it has a gap, or where it contradicts the sweeps."""
+def checked(drive: Drive, given: Trajectory, threads: int = 1) -> PathEstimate:
+    """Gives poses from elsewhere unchanged. Their error is the correction that the sweeps clearly ask for."""
+    errors_m = np.zeros(len(drive))
+    for window, result in _map_windows(partial(adjust, guess=given, keep_detail=True), drive, given, threads):
+        middles_us = drive.part(window.rows).middles_us
+        corrections_m = larger_of_both_steps(step_errors_m(given, result.path, middles_us[:-1], middles_us[1:]))
+        clear_m = np.sqrt(np.maximum(corrections_m**2 - result.uncertainties_m**2, 0))
+        errors_m[window.own_rows] = clear_m[window.is_own]
+    return PathEstimate(given, errors_m, np.zeros(len(drive), bool))
+
+
+def adjust_window(sweeps: list[RawSweep], guess: Trajectory, imu: MountedImu | None) -> AdjustedWindow:
+    """Adjusts one window with the IMU, or without it where it has a gap or contradicts the sweeps."""
     if imu is not None:
-        span_us = (
-            np.array([sweeps[0].t_us + int(sweeps[0].delay_us.min()), sweeps[-1].t_us + int(sweeps[-1].delay_us.max())])
-            - imu[1].offset_us
-        )
-        if imu[0].covers(span_us[:1] + KNOT_US, span_us[1:] - KNOT_US)[0]:
-            near = imu[0].between(span_us[0] - 10**6, span_us[1] + 10**6), imu[1]
-            result = _settled(sweeps, guess, near)
+        readings, mounting = imu
+        first_us = sweeps[0].t_us + int(sweeps[0].delay_us.min()) - mounting.offset_us
+        last_us = sweeps[-1].t_us + int(sweeps[-1].delay_us.max()) - mounting.offset_us
+        if readings.covers_span(first_us + KNOT_US, last_us - KNOT_US):
+            result = _adjust_until_settled(sweeps, guess, (readings.around(first_us, last_us), mounting))
             if result.is_consistent:
                 return result
-    return _settled(sweeps, guess, None)
+    return _adjust_until_settled(sweeps, guess, None)
 
 
 def step_errors_m(ours: Trajectory, theirs: Trajectory, start_us: Array, end_us: Array) -> Array:
-    """How far apart two paths' motions in each interval put a point at `JUDGED_AT_M`."""
-    our_steps, their_steps = (np.linalg.inv(path.at(start_us)) @ path.at(end_us) for path in (ours, theirs))
-    difference = np.linalg.inv(our_steps) @ their_steps
+    """Gives how far apart two paths' motions in each interval put a point at `JUDGED_AT_M`."""
+    difference = np.linalg.inv(steps_of(ours, start_us, end_us)) @ steps_of(theirs, start_us, end_us)
     turns_rad = Rotation.from_matrix(difference[:, :3, :3]).magnitude()
-    return np.hypot(JUDGED_AT_M * turns_rad, np.linalg.norm(difference[:, :3, 3], axis=1))
+    shifts_m = np.linalg.norm(difference[:, :3, 3], axis=1)
+    return np.hypot(JUDGED_AT_M * turns_rad, shifts_m)
 
 
-def _settled(sweeps: list[RawSweep], guess: Trajectory, imu: tuple[Imu, ImuMounting] | None) -> Adjusted:
+def steps_of(path: Trajectory, start_us: Array, end_us: Array) -> Array:
+    """Gives `start_T_end`, the motion along a path in each interval."""
+    return np.linalg.inv(path.at(start_us)) @ path.at(end_us)
+
+
+class _PathJoiner:
+    """Joins the paths of successive windows into one."""
+
+    def __init__(self) -> None:
+        self._times_us: list[Array] = []
+        self._poses: list[Array] = []
+        self._breaks_before: list[Array] = []
+        self._previous: Trajectory | None = None
+
+    def add(self, path: Trajectory, continues: bool, until_us: float) -> None:
+        """Appends the poses that are new, up to `until_us`. A path that `continues` is moved to meet the last one."""
+        end_us = self._times_us[-1][-1] if self._times_us else -np.inf
+        if continues and self._previous is not None:
+            seam_us = int(end_us)
+            correction = self._previous.at(seam_us) @ np.linalg.inv(path.at(seam_us))
+            path = Trajectory(path.t_us, correction @ path.poses)
+        self._previous = path
+
+        is_kept = (path.t_us > end_us) & (path.t_us <= until_us)
+        if is_kept.any():
+            breaks_before = np.zeros(is_kept.sum(), bool)
+            breaks_before[0] = not continues
+            self._times_us.append(path.t_us[is_kept])
+            self._poses.append(path.poses[is_kept])
+            self._breaks_before.append(breaks_before)
+
+    def whole(self) -> Trajectory:
+        """Gives the path so far."""
+        breaks = np.concatenate(self._breaks_before)[1:]
+        return Trajectory(np.concatenate(self._times_us), np.concatenate(self._poses), breaks)
+
+
+def _adjust_until_settled(sweeps: list[RawSweep], guess: Trajectory, imu: MountedImu | None) -> AdjustedWindow:
+    """Adjusts a window, and once more from that result if some sweep still misfits."""
     result = adjust(sweeps, guess, imu)
     if result.misfits_m.max() < _SETTLED_M or not result.is_consistent:
         return result
     if imu is not None and result.mounting is not None:
-        found = result.mounting
-        imu = imu[0], replace(imu[1], sensor_T_imu=found.sensor_T_imu, offset_us=found.offset_us)
+        readings, prior = imu
+        refined = replace(prior, sensor_T_imu=result.mounting.sensor_T_imu, offset_us=result.mounting.offset_us)
+        imu = (readings, refined)
     return adjust(sweeps, result.path, imu)
 
 
-def _windows(drive: Drive, path: Trajectory) -> Iterator[tuple[Array, Array]]:
-    """The sweeps of each window, and which of them are its own; the others overlap with its neighbours'."""
-    stretches = path.stretch(drive.middles_us.clip(path.t_us[0], path.t_us[-1]))
-    cuts = (np.diff(drive.starts_us) > 3.5 * drive.period_us) | (np.diff(stretches) != 0)
-    length = max(WINDOW_US // drive.period_us, 5)
+def _map_windows(
+    function: Callable[[list[RawSweep]], AdjustedWindow], drive: Drive, path: Trajectory, threads: int
+) -> Iterator[tuple[_SweepWindow, AdjustedWindow]]:
+    """Gives each window of a drive with what a function makes of its thinned sweeps."""
+    windows = list(_windows(drive, path))
+    sweeps = (drive.part(window.rows).thinned() for window in windows)
+    return zip(windows, in_threads(function, sweeps, threads), strict=True)
+
+
+def _windows(drive: Drive, path: Trajectory) -> Iterator[_SweepWindow]:
+    """Divides a drive into overlapping windows. None spans a long gap in the sweeps, or a break in the path."""
+    length = max(WINDOW_US // drive.period_us, _LEAST_WINDOW_SWEEPS)
     margin = max(round(length * _OVERLAP / 2), 1)
-    for run in np.split(np.arange(len(drive)), np.flatnonzero(cuts) + 1):
-        count = max(-(-(len(run) - 2 * margin) // (length - 2 * margin)), 1)
-        for own in np.array_split(run, count):
-            rows = np.arange(max(own[0] - margin, run[0]), min(own[-1] + margin, run[-1]) + 1)
-            yield rows, np.isin(rows, own)
+    is_cut = drive.long_gaps | (np.diff(drive.stretches(path)) != 0)
+    for run in np.split(np.arange(len(drive)), np.flatnonzero(is_cut) + 1):
+        count = int(np.ceil((len(run) - 2 * margin) / (length - 2 * margin)))
+        for own_rows in np.array_split(run, max(count, 1)):
+            first = max(own_rows[0] - margin, run[0])
+            last = min(own_rows[-1] + margin, run[-1])
+            rows = np.arange(first, last + 1)
+            yield _SweepWindow(rows, np.isin(rows, own_rows))
 
 
 def _steadying(drive: Drive, imu: Imu, mounting: ImuMounting) -> Trajectory:
-    """`steady_T_lidar`: the turn of the last second or so. Forgetting the rest keeps the z axis up."""
+    """Gives `steady_T_lidar`: the gyroscope's turn of the last second or so. Forgetting the rest keeps z up."""
     times_us = np.arange(drive.starts_us[0], drive.ends_us[-1] + 2 * POSE_US, POSE_US)
     stamps_us = times_us - mounting.offset_us
-    turns = imu.turns(stamps_us[:-1], stamps_us[1:], 1) @ mounting.sensor_T_imu[:3, :3].T
+    turns = imu.turns(stamps_us[:-1], stamps_us[1:], pieces=1) @ mounting.sensor_T_imu[:3, :3].T
     turns[~imu.covers(stamps_us[:-1], stamps_us[1:])] = 0
+
+    remembered_share = 1 - POSE_US / _STEADYING_US
     poses = np.tile(np.eye(4), (len(times_us), 1, 1))
     for row, turn in enumerate(turns):
-        turned = cv2.Rodrigues(poses[row, :3, :3] @ cv2.Rodrigues(turn)[0])[0]
-        poses[row + 1, :3, :3] = cv2.Rodrigues(turned * (1 - POSE_US / _STEADYING_US))[0]
+        rotation = poses[row, :3, :3] @ cv2.Rodrigues(turn)[0]
+        rotvec = cv2.Rodrigues(rotation)[0]
+        poses[row + 1, :3, :3] = cv2.Rodrigues(rotvec * remembered_share)[0]
     return Trajectory(times_us, poses)
 
 
-def _turned(raw: RawSweep, steady: Trajectory) -> RawSweep:
-    sweep = deskew(*raw, steady)
-    return RawSweep(raw.t_us, sweep.points @ sweep.world_T_sweep[:3, :3].T.astype(np.float32), raw.delay_us)
+def _steadied(raw: RawSweep, steadying: Trajectory) -> RawSweep:
+    """Gives a sweep as a LiDAR without the shaking would have measured it."""
+    sweep = deskew(*raw, steadying)
+    steady_R_sweep = sweep.world_T_sweep[:3, :3]
+    return RawSweep(raw.t_us, sweep.points @ steady_R_sweep.T.astype(np.float32), raw.delay_us)

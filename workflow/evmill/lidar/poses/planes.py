@@ -1,7 +1,8 @@
-"""What the flat patches of a fused cloud say about the path that fused it.
+"""Turns the flat patches of a fused cloud into normal equations for the path that fused it.
 
 The cloud is cut into cells, and each cell's points should lie on one plane. The planes are not known, so they are
 eliminated from the normal equations, which leaves the path alone (Liu and Zhang's BALM, 2021, in continuous time).
+The path is given by knots: poses at even intervals.
 """
 
 from dataclasses import dataclass
@@ -16,11 +17,55 @@ from evmill.lidar.cells import number_cells, sort_by_group
 _CELL_OFFSET = 0.37
 """The cells are shifted by this share of a side, so that no border lies along a level floor."""
 _LEAST_POINTS = 12
-_LEAST_FACING = 3
+"""A cell with fewer points gets no plane."""
+_FITTING_ROUNDS = 4
+"""Each plane is fitted this often, every time with less weight on the points far from the last fit."""
+_LEAST_BREADTH = 0.08
+"""A plane's points must spread over this share of the cell's side both ways. One line of one beam has no normal."""
+_MOST_THICKNESS = 0.1
+"""The variance along a plane's normal must be under this share of the smaller one within the plane."""
+_LEAST_INLIER_SHARE = 0.55
+"""The mean weight of a plane's points must exceed this, or the cell holds more than one surface."""
 _MOST_PLANES = 2500
-_OUTLIER_M, _MOST_NOISE_M = 0.12, 0.045
-_FULL_WEIGHT_POINTS = 30
+"""No more planes than this enter the equations, which bounds their time and memory."""
+_FULL_WEIGHT_POINTS = 30.0
 """A patch is not quite a plane, so beyond this many points it does not gain weight."""
+_FACING_COSINE = 0.4
+"""A plane faces a direction if the cosine between that and its normal exceeds this."""
+_LEAST_FACING_PLANES = 3
+"""Travel along a direction counts as observed if this many planes face it."""
+_MEDIAN_TO_SIGMA = 1.48
+"""The standard deviation of normal noise is this many times its median magnitude."""
+_LEAST_SCATTER_M = 0.005
+"""Points count as at least this noisy, so that a perfect cloud does not get an infinite weight."""
+_OUTLIER_M = 0.12
+"""In a sweep's misfit, a point counts as no further than this from its plane."""
+_NOISE_PERCENTILE = 30
+"""The sweep at this percentile of the misfits is taken to show the sensor's noise alone."""
+_MOST_NOISE_M = 0.045
+"""No more than this is put down to noise, or a window in which every sweep is off would look right."""
+
+
+@dataclass(frozen=True)
+class FusedPoints:
+    """The points of several sweeps, brought into world axes by a path."""
+
+    points: Array
+    arms: Array
+    """The vector from the LiDAR to each point."""
+    knot_times: Array
+    """Each point's time, counted in knots."""
+    sweeps: Array
+    """The number of each point's sweep, in rising order."""
+
+    def take(self, rows: Array) -> "FusedPoints":
+        """Gives the points in these rows."""
+        return FusedPoints(
+            self.points.take(rows, axis=0),
+            self.arms.take(rows, axis=0),
+            self.knot_times.take(rows),
+            self.sweeps.take(rows),
+        )
 
 
 @dataclass(frozen=True)
@@ -35,79 +80,118 @@ class NormalEquations:
     """For each sweep, how much further its points lie off the planes than noise explains."""
 
 
-def plane_evidence(
-    points: Array,
-    arms: Array,
-    places: Array,
-    sweeps: Array,
-    sweep_count: int,
-    knots: int,
-    cell_m: float,
-    scale_m: float,
+@dataclass(frozen=True)
+class _CellPlanes:
+    """The plane of each cell, and how each point lies to it."""
+
+    axes: Array
+    """(cells, 3, 3): each plane's axes as columns, the normal first. They are zero for a cell that is not flat."""
+    local_m: Array
+    """(points, 3): each point in the axes of its cell, from the cell's mean."""
+    weights: Array
+    """Each point's weight: 1 on the plane, falling towards 0 off it."""
+
+
+def plane_equations(
+    fused: FusedPoints, sweep_count: int, knot_count: int, cell_m: float, scale_m: float
 ) -> NormalEquations:
-    """`arms` lead from the LiDAR to the `points`, and `places` are their times in knots. `scale_m` bounds an inlier."""
-    order, starts = sort_by_group(number_cells(points + _CELL_OFFSET * cell_m, cell_m)[1])
-    points, arms, places, sweeps = (values.take(order, axis=0) for values in (points, arms, places, sweeps))
-    frames, local, weights = _fit_planes(points, sweeps, starts, cell_m, scale_m)
-    flat = _balanced(frames[:, :, 0])
-    hessian, gradient, shared = _equations(
-        arms, places, local, weights, starts, frames, flat, knots, float(_FULL_WEIGHT_POINTS)
+    """Gives the equations for the step of the knots that brings the points onto the planes of their cells.
+
+    `cell_m` is the side of a cell, and `scale_m` the distance from its plane at which a point loses its weight.
+    """
+    order, starts = sort_by_group(number_cells(fused.points + _CELL_OFFSET * cell_m, cell_m)[1])
+    fused = fused.take(order)
+    counts = np.diff(starts)
+    planes = _fit_planes(fused, starts, cell_m, scale_m)
+    chosen = _choose_planes(planes.axes[:, :, 0])
+
+    hessian, gradient, coupling = _accumulate_equations(
+        fused.arms, fused.knot_times, planes.local_m, planes.weights, starts, planes.axes, chosen, knot_count
     )
-    used = np.repeat(np.isin(np.arange(len(frames)), flat), np.diff(starts))
-    gaps_m = np.abs(local[used, 0])
-    scatter_m = max(1.48 * float(np.median(gaps_m)), 0.005) if used.any() else scale_m
-    counts = np.bincount(sweeps[used], minlength=sweep_count)
-    squares = np.bincount(sweeps[used], np.minimum(gaps_m, _OUTLIER_M) ** 2, len(counts)) / np.maximum(counts, 1)
-    misfits_m = np.sqrt(np.maximum(squares - min(np.percentile(squares, 30), _MOST_NOISE_M**2), 0))
-    hessian, kept = hessian - shared.T @ shared, _faced(frames[flat, :, 0])
-    if kept is not None:
-        seen = np.kron(np.eye(knots), block_diag(np.eye(3), kept))
-        hessian, gradient = seen @ hessian @ seen, seen @ gradient
-    support = float(weights @ np.repeat(frames.any(axis=(1, 2)), np.diff(starts))) / len(points)
-    return NormalEquations(hessian / scatter_m**2, gradient / scatter_m**2, support, misfits_m)
+    hessian = hessian - coupling.T @ coupling
+    observed = _observed_projection(planes.axes[chosen, :, 0])
+    if observed is not None:
+        projection = np.kron(np.eye(knot_count), block_diag(np.eye(3), observed))
+        hessian = projection @ hessian @ projection
+        gradient = projection @ gradient
+
+    is_used = np.repeat(np.isin(np.arange(len(counts)), chosen), counts)
+    distances_m = np.abs(planes.local_m[is_used, 0])
+    scatter_m = scale_m
+    if is_used.any():
+        scatter_m = max(_MEDIAN_TO_SIGMA * float(np.median(distances_m)), _LEAST_SCATTER_M)
+
+    is_in_flat_cell = np.repeat(planes.axes.any(axis=(1, 2)), counts)
+    return NormalEquations(
+        hessian=hessian / scatter_m**2,
+        gradient=gradient / scatter_m**2,
+        support=float(planes.weights @ is_in_flat_cell) / len(fused.points),
+        misfits_m=_sweep_misfits_m(distances_m, fused.sweeps[is_used], sweep_count),
+    )
 
 
-def _faced(normals: Array) -> Array | None:
-    """Projects away the directions that hardly any plane faces, if there are such, as along a tunnel.
+def _sweep_misfits_m(distances_m: Array, sweeps: Array, sweep_count: int) -> Array:
+    """Gives each sweep's root mean square distance from the planes, with the noise of the better sweeps taken off."""
+    counts = np.bincount(sweeps, minlength=sweep_count)
+    sums = np.bincount(sweeps, np.minimum(distances_m, _OUTLIER_M) ** 2, len(counts))
+    mean_squares = sums / np.maximum(counts, 1)
+    noise_square = min(np.percentile(mean_squares, _NOISE_PERCENTILE), _MOST_NOISE_M**2)
+    return np.sqrt(np.maximum(mean_squares - noise_square, 0))
 
-    Noise tilts every plane a little, and thousands of such tilts would pass for knowledge.
+
+def _observed_projection(normals: Array) -> Array | None:
+    """Gives the 3x3 projection onto the directions that planes face, or None if they face all three.
+
+    None faces along a tunnel. But noise tilts every plane a little, and thousands of tilts would pass for knowledge.
     """
     axes = np.linalg.eigh(normals.T @ normals)[1]
-    is_faced = (np.abs(normals @ axes) > 0.4).sum(axis=0) >= _LEAST_FACING
-    return None if is_faced.all() else axes[:, is_faced] @ axes[:, is_faced].T
+    facing_planes = (np.abs(normals @ axes) > _FACING_COSINE).sum(axis=0)
+    is_faced = facing_planes >= _LEAST_FACING_PLANES
+    if is_faced.all():
+        return None
+    return np.asarray(axes[:, is_faced] @ axes[:, is_faced].T)
 
 
-def _balanced(normals: Array) -> Array:
-    """The cells to use. Road and walls are thinned first, since the few planes across a street give the speed."""
+def _choose_planes(normals: Array) -> Array:
+    """Gives the cells to use. Road and walls are thinned first, since the few planes across a street give the speed."""
     flat = np.flatnonzero(normals.any(axis=1))
     if len(flat) <= _MOST_PLANES:
         return flat
     spread = normals[flat].T @ normals[flat] + np.eye(3)
     rarity = np.einsum("ni,ij,nj->n", normals[flat], np.linalg.inv(spread), normals[flat])
-    return np.sort(flat[np.argsort(np.random.default_rng(0).random(len(flat)) / rarity)[:_MOST_PLANES]])
+    draws = np.random.default_rng(0).random(len(flat))
+    kept = np.argsort(draws / rarity)[:_MOST_PLANES]
+    return np.sort(flat[kept])
 
 
-def _fit_planes(
-    points: Array, sweeps: Array, starts: Array, cell_m: float, scale_m: float
-) -> tuple[Array, Array, Array]:
-    """Each cell's axes, normal first and zero where it is no plane; each point in those axes, and its weight."""
-    frames, local, weights = np.zeros((len(starts) - 1, 3, 3)), np.zeros(points.shape), np.ones(len(points))
+def _fit_planes(fused: FusedPoints, starts: Array, cell_m: float, scale_m: float) -> _CellPlanes:
+    """Fits a plane to each cell that several sweeps saw. The points are sorted by cell, and `starts` divides them."""
     counts = np.diff(starts)
-    cells = np.flatnonzero((counts >= _LEAST_POINTS) & (sweeps[starts[1:] - 1] > sweeps[starts[:-1]]))
-    totals, means, moments = np.empty(len(cells)), np.empty((len(cells), 3)), np.empty((len(cells), 3, 3))
-    for turn in range(4):
-        _moments(points, local, starts, cells, scale_m if turn else 0.0, weights, totals, means, moments)
-        spreads, axes = np.linalg.eigh(moments)
-        _in_axes(points, starts, cells, means, axes, local)
-    # One line of one beam has no normal.
-    is_broad = (spreads[:, 1] > (0.08 * cell_m) ** 2) & (spreads[:, 0] < 0.1 * spreads[:, 1])
-    is_plane = is_broad & (totals > 0.55 * counts[cells])
-    frames[cells[is_plane]] = axes[is_plane]
-    return frames, local, weights
+    first_sweeps = fused.sweeps[starts[:-1]]
+    last_sweeps = fused.sweeps[starts[1:] - 1]
+    cells = np.flatnonzero((counts >= _LEAST_POINTS) & (last_sweeps > first_sweeps))
+
+    local_m = np.zeros(fused.points.shape)
+    weights = np.ones(len(fused.points))
+    totals = np.empty(len(cells))
+    means = np.empty((len(cells), 3))
+    covariances = np.empty((len(cells), 3, 3))
+    for number in range(_FITTING_ROUNDS):
+        weighting_m = scale_m if number else 0.0
+        _fill_moments(fused.points, local_m, starts, cells, weighting_m, weights, totals, means, covariances)
+        variances, axes = np.linalg.eigh(covariances)
+        _fill_local(fused.points, starts, cells, means, axes, local_m)
+
+    is_broad = variances[:, 1] > (_LEAST_BREADTH * cell_m) ** 2
+    is_thin = variances[:, 0] < _MOST_THICKNESS * variances[:, 1]
+    is_plane = is_broad & is_thin & (totals > _LEAST_INLIER_SHARE * counts[cells])
+    all_axes = np.zeros((len(counts), 3, 3))
+    all_axes[cells[is_plane]] = axes[is_plane]
+    return _CellPlanes(all_axes, local_m, weights)
 
 
 @njit(cache=True, nogil=True)
-def _moments(
+def _fill_moments(
     points: Array,
     local: Array,
     starts: Array,
@@ -116,66 +200,105 @@ def _moments(
     weights: Array,
     totals: Array,
     means: Array,
-    moments: Array,
+    covariances: Array,
 ) -> None:
-    """With a `scale`, points are first weighted by how far they lie from their cell's last plane."""
-    for c, cell in enumerate(cells):
-        total = x = y = z = xx = xy = xz = yy = yz = zz = 0.0
-        for i in range(starts[cell], starts[cell + 1]):
-            w = weights[i] = 1 / (1 + (local[i, 0] / scale) ** 2) ** 2 if scale else 1.0
-            total, x, y, z = total + w, x + w * points[i, 0], y + w * points[i, 1], z + w * points[i, 2]
-        x, y, z = x / total, y / total, z / total
-        for i in range(starts[cell], starts[cell + 1]):
-            w, dx, dy, dz = weights[i] / total, points[i, 0] - x, points[i, 1] - y, points[i, 2] - z
-            xx, xy, xz = xx + w * dx * dx, xy + w * dx * dy, xz + w * dx * dz
-            yy, yz, zz = yy + w * dy * dy, yz + w * dy * dz, zz + w * dz * dz
-        totals[c], means[c, 0], means[c, 1], means[c, 2] = total, x, y, z
-        for place, value in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
-            moments[c, place // 3, place % 3] = value
+    """Writes each point's weight, and each cell's total weight, mean and covariance.
+
+    With a `scale` of 0 all points weigh the same. Otherwise they weigh less the further they lie from the last plane.
+    """
+    for number, cell in enumerate(cells):
+        total = x = y = z = 0.0
+        for row in range(starts[cell], starts[cell + 1]):
+            weight = 1 / (1 + (local[row, 0] / scale) ** 2) ** 2 if scale else 1.0
+            weights[row] = weight
+            total += weight
+            x += weight * points[row, 0]
+            y += weight * points[row, 1]
+            z += weight * points[row, 2]
+        x /= total
+        y /= total
+        z /= total
+
+        xx = xy = xz = yy = yz = zz = 0.0
+        for row in range(starts[cell], starts[cell + 1]):
+            share = weights[row] / total
+            dx = points[row, 0] - x
+            dy = points[row, 1] - y
+            dz = points[row, 2] - z
+            xx += share * dx * dx
+            xy += share * dx * dy
+            xz += share * dx * dz
+            yy += share * dy * dy
+            yz += share * dy * dz
+            zz += share * dz * dz
+
+        totals[number] = total
+        for axis, value in enumerate((x, y, z)):
+            means[number, axis] = value
+        for entry, value in enumerate((xx, xy, xz, xy, yy, yz, xz, yz, zz)):
+            covariances[number, entry // 3, entry % 3] = value
 
 
 @njit(cache=True, nogil=True)
-def _in_axes(points: Array, starts: Array, cells: Array, means: Array, axes: Array, local: Array) -> None:
-    for c, cell in enumerate(cells):
-        for i in range(starts[cell], starts[cell + 1]):
-            dx, dy, dz = points[i, 0] - means[c, 0], points[i, 1] - means[c, 1], points[i, 2] - means[c, 2]
-            for a in range(3):
-                local[i, a] = dx * axes[c, 0, a] + dy * axes[c, 1, a] + dz * axes[c, 2, a]
+def _fill_local(points: Array, starts: Array, cells: Array, means: Array, axes: Array, local: Array) -> None:
+    """Writes each point's coordinates in the axes of its cell."""
+    for number, cell in enumerate(cells):
+        for row in range(starts[cell], starts[cell + 1]):
+            dx = points[row, 0] - means[number, 0]
+            dy = points[row, 1] - means[number, 1]
+            dz = points[row, 2] - means[number, 2]
+            for axis in range(3):
+                local[row, axis] = dx * axes[number, 0, axis] + dy * axes[number, 1, axis] + dz * axes[number, 2, axis]
 
 
 @njit(cache=True, nogil=True)
-def _equations(
+def _accumulate_equations(
     arms: Array,
-    places: Array,
+    knot_times: Array,
     local: Array,
     weights: Array,
     starts: Array,
-    frames: Array,
-    flat: Array,
-    knots: int,
-    full: float,
+    axes: Array,
+    cells: Array,
+    knot_count: int,
 ) -> tuple[Array, Array, Array]:
-    """The normal equations for fixed planes, and the rows that a plane's own shift and two tilts take from them."""
-    hessian, gradient = np.zeros((6 * knots, 6 * knots)), np.zeros(6 * knots)
-    shared, row = np.zeros((3 * len(flat), 6 * knots)), np.zeros(12)
-    for number, c in enumerate(flat):
-        first, last = starts[c], starts[c + 1]
-        nx, ny, nz = frames[c, 0, 0], frames[c, 1, 0], frames[c, 2, 0]
-        own = weights[first:last] * min(1.0, full / weights[first:last].sum())
-        shift = np.sqrt(own.sum())
-        tilt = np.sqrt((own * local[first:last, 1] ** 2).sum())
-        other_tilt = np.sqrt((own * local[first:last, 2] ** 2).sum())
-        for i in range(first, last):
-            knot, weight = min(int(places[i]), knots - 2), own[i - first]
-            x, y, z = arms[i, 0], arms[i, 1], arms[i, 2]
-            for a, value in enumerate((y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz)):
-                row[a], row[6 + a] = value * (knot + 1 - places[i]), value * (places[i] - knot)
-            for a in range(12):
-                at, weighted = 6 * knot + a, weight * row[a]
-                gradient[at] += weighted * local[i, 0]
-                shared[3 * number, at] += weighted / shift
-                shared[3 * number + 1, at] += weighted * local[i, 1] / tilt
-                shared[3 * number + 2, at] += weighted * local[i, 2] / other_tilt
-                for b in range(12):
-                    hessian[at, 6 * knot + b] += weighted * row[b]
-    return hessian, gradient, shared
+    """Gives the Hessian and the gradient for fixed planes, and how the knots are coupled to the planes.
+
+    The coupling has three rows a plane, for its own shift and two tilts. Taking its square off the Hessian frees them.
+    """
+    hessian = np.zeros((6 * knot_count, 6 * knot_count))
+    gradient = np.zeros(6 * knot_count)
+    coupling = np.zeros((3 * len(cells), 6 * knot_count))
+    jacobian = np.zeros(12)  # of one point's distance from its plane, by the knots before and after it
+    for number, cell in enumerate(cells):
+        first = starts[cell]
+        end = starts[cell + 1]
+        nx = axes[cell, 0, 0]
+        ny = axes[cell, 1, 0]
+        nz = axes[cell, 2, 0]
+        capped = weights[first:end] * min(1.0, _FULL_WEIGHT_POINTS / weights[first:end].sum())
+        shift_norm = np.sqrt(capped.sum())
+        tilt_norm = np.sqrt((capped * local[first:end, 1] ** 2).sum())
+        other_tilt_norm = np.sqrt((capped * local[first:end, 2] ** 2).sum())
+
+        for row in range(first, end):
+            knot = min(int(knot_times[row]), knot_count - 2)
+            weight = capped[row - first]
+            x = arms[row, 0]
+            y = arms[row, 1]
+            z = arms[row, 2]
+            slopes = (y * nz - z * ny, z * nx - x * nz, x * ny - y * nx, nx, ny, nz)
+            for entry, slope in enumerate(slopes):
+                jacobian[entry] = slope * (knot + 1 - knot_times[row])
+                jacobian[6 + entry] = slope * (knot_times[row] - knot)
+
+            for entry in range(12):
+                unknown = 6 * knot + entry
+                weighted = weight * jacobian[entry]
+                gradient[unknown] += weighted * local[row, 0]
+                coupling[3 * number, unknown] += weighted / shift_norm
+                coupling[3 * number + 1, unknown] += weighted * local[row, 1] / tilt_norm
+                coupling[3 * number + 2, unknown] += weighted * local[row, 2] / other_tilt_norm
+                for other in range(12):
+                    hessian[unknown, 6 * knot + other] += weighted * jacobian[other]
+    return hessian, gradient, coupling

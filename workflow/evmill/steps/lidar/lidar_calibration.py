@@ -11,28 +11,34 @@ from evmill.config.calibration import Mask
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
+from evmill.errors import EvmillError
 from evmill.geometry.transforms import rigid
 from evmill.lidar.mounting.check import MountingFinding, Tolerance, check_mounting
 from evmill.lidar.mounting.cues import Viewpoints
-from evmill.steps.lidar.clouds import Clouds, CloudWindow
-from evmill.steps.lidar.placement import Placement, PlacingSettings, check_plausible, on_lidar_clock, place_lidar
+from evmill.lidar.mounting.plausibility import extrinsic_fault
+from evmill.steps.lidar.clouds import Clouds, CloudWindow, raw_points
+from evmill.steps.lidar.placement import Placement, PlacingSettings, on_lidar_clock, place_lidar
 from evmill.steps.lidar.sightings import CameraInputs, sightings_of
 from evmill.steps.scopes import Sequence
 
 _FINE = Tolerance(turn_deg=0.3, offset_us=5000)
-"""With `lidar.refine`, the stated mounting is only a guess."""
+"""The tolerance with `lidar.refine`, where the stated mounting is only a guess."""
 
 
 class LidarCalibrationSettings(PlacingSettings):
+    """The settings of the check of the LiDAR's mounting."""
+
     trust_extrinsic: bool
     refine: bool
     follows_rig: bool
-    """It starts from what the rig's first sequence has refined."""
+    """True if it starts from what the rig's first sequence has refined."""
     has_mask: bool
+    """True if a mask has hidden points by the stated mounting, which therefore cannot be changed."""
 
     @classmethod
     def of(cls, sequence: Sequence) -> Self | None:
-        if (source := sequence.manifest.lidar) is None:
+        source = sequence.manifest.lidar
+        if source is None:
             return None
         params = sequence.params.lidar
         follows_rig = params.refine and sequence is not sequence.rig.sources[0]
@@ -51,45 +57,64 @@ def lidar_calibration(
     out: LidarCalibration,
     task: Task,
 ) -> None:
+    """Writes the verdict on the LiDAR's mounting, and its correction. `rigs` is that of the rig's first sequence."""
     stated = place_lidar(cameras.samples.calibration.read(), None, task)
     if not settings.trust_extrinsic:
-        check_plausible(stated, clouds, task)
-    if settings.has_mask:
-        rigs = None
-    placement = stated.corrected(rigs)
-    times_us = on_lidar_clock(cameras.samples, settings, rigs)
+        _refuse_implausible(stated, clouds, task)
+    inherited = None if settings.has_mask else rigs
+    placement = stated.corrected(inherited)
+
+    times_us = on_lidar_clock(cameras.samples, settings, inherited)
     sightings = list(sightings_of(CloudWindow(clouds, 1), times_us, placement, cameras))
-    viewpoints = Viewpoints(placement.grid_T_lidar[:3, 3], placement.grid_T_frame[:3, 3])
+    viewpoints = Viewpoints(lidar_m=placement.grid_T_lidar[:3, 3], frames_m=placement.grid_T_frame[:3, 3])
     tolerance = _FINE if settings.refine and not settings.has_mask else Tolerance()
     finding = check_mounting(sightings, placement.camera, viewpoints, tolerance)
 
     best = placement.frame_T_lidar @ _as_lidar_turn(finding.turn_deg, placement)
     is_applied = finding.end == "mended" and not settings.has_mask
     _tell(finding, is_applied, best, task)
+
     frame_T_lidar = best if is_applied else placement.frame_T_lidar
-    left_deg = np.zeros(3) if is_applied else np.abs(finding.turn_deg)
+    correction = np.eye(4)
+    if is_applied or inherited:
+        # Stated on the LiDAR's side, one correction serves both cameras of a stereo rig.
+        correction = np.linalg.inv(stated.frame_T_lidar) @ frame_T_lidar
+    inherited_us = inherited.info.read()["offset_us"] if inherited else 0
+    unapplied_deg = np.zeros(3) if is_applied else np.abs(finding.turn_deg)
     out.info.write(
         {
-            "end": "mended" if is_applied else {"mended": "off"}.get(finding.end, finding.end),
+            "end": "off" if finding.end == "mended" and not is_applied else finding.end,
             "frame_T_lidar": frame_T_lidar,
-            # Stated on the LiDAR's side, one correction serves both cameras of a stereo rig.
-            "lidar_correction": np.linalg.inv(stated.frame_T_lidar) @ frame_T_lidar
-            if is_applied or rigs
-            else np.eye(4),
+            "lidar_correction": correction,
             "angle_deg": round(float(np.linalg.norm(finding.turn_deg)), 3) if is_applied else 0,
-            "offset_us": finding.offset_us + (rigs.info.read()["offset_us"] if rigs else 0),
-            "error_deg": np.hypot(left_deg, finding.doubt_deg).round(3),
+            "offset_us": finding.offset_us + inherited_us,
+            "error_deg": np.hypot(unapplied_deg, finding.doubt_deg).round(3),
             "score": round(finding.score, 3),
         }
     )
 
 
+def _refuse_implausible(placement: Placement, clouds: Clouds, task: Task) -> None:
+    """Stops at a `frame_T_lidar` that the middle sweep shows to be absurd, or to be its own inverse."""
+    store = clouds.sweeps.open()
+    middle = len(store) // 2
+    points = raw_points(store, middle).points
+    up = clouds.poses.ups()[middle]
+    if fault := extrinsic_fault(placement.camera, placement.grid_T_frame, placement.frame_T_lidar, points, up):
+        raise EvmillError(
+            f"{task.name}: {fault}. It must take LiDAR points to the camera's axes (x right, y down, z forward), in "
+            "metres; is it inverted? If it is right, set `lidar: {trust_extrinsic: true}` in sequence.yaml."
+        )
+
+
 def _as_lidar_turn(turn_deg: Array, placement: Placement) -> Array:
     """Gives a turn in the grid camera's axes as a transform in the LiDAR's."""
-    return rigid(cv2.Rodrigues(np.radians(turn_deg @ placement.grid_T_lidar[:3, :3]))[0])
+    rotvec = np.radians(turn_deg @ placement.grid_T_lidar[:3, :3])
+    return rigid(cv2.Rodrigues(rotvec)[0])
 
 
 def _tell(finding: MountingFinding, is_applied: bool, best: Array, task: Task) -> None:
+    """Notes what the finding means for the user. A wrong mounting that is not mended stops the sequence."""
     angle_deg = np.linalg.norm(finding.turn_deg)
     fault = f"{task.name}: its LiDAR has turned by about {angle_deg:.1f} degrees in its mount, as the pictures show"
     if is_applied:
