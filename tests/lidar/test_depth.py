@@ -9,9 +9,9 @@ from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import deskew
 from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
-from evmill.lidar.flow import FlowLabels, against_images, label_flow
+from evmill.lidar.flow import FlowLabels, against_images, is_contradicted, label_flow
 from evmill.lidar.ground import on_ground
-from evmill.lidar.objects.kinds import DOUBTFUL, MOVING, STILL, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
 from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.objects.scan import Scan
 
@@ -177,3 +177,26 @@ def test_a_few_reflections_just_under_the_road_do_not_lift_it_out_of_the_ground(
     is_ground = on_ground(np.vstack([road, reflections, post]))
     assert is_ground[: len(road)].all()
     assert not is_ground[-len(post) :].any()
+
+
+@pytest.mark.parametrize(("t_us", "is_labelled"), [(10_000, True), (40_000, False)])
+def test_a_doubtful_point_of_the_next_sweep_hides_only_if_the_nearest_sweep_is_old(t_us, is_labelled):
+    clouds = [cloud(0, [[30, 0, 0]], [STILL]), cloud(100_000, [[5, 0, 0]], [DOUBTFUL])]
+    depth_m = label_depth(clouds, t_us, CAMERA, CAMERA_T_LIDAR, DepthRules()).depth_m
+    assert (depth_m[40, 50] == 30) == is_labelled
+
+
+def test_the_last_pixel_of_a_surface_before_a_further_one_gets_no_label():
+    """The points count as ground, which hides nothing."""
+    columns = np.arange(20, 40)
+    depths_m = np.where(columns < 30, 10, 20)
+    points = np.column_stack([depths_m, (50 - columns) * depths_m / 100, np.zeros(20)])
+    depth_m = label_depth([cloud(0, points, [GROUND] * 20)], 0, CAMERA, CAMERA_T_LIDAR, DepthRules()).depth_m
+    assert columns[np.isnan(depth_m[40, columns])].tolist() == [29]
+
+
+@pytest.mark.parametrize(
+    ("tracked_px", "disagreement_px", "expected"), [(1, 0.8, False), (1, 1.2, True), (20, 4, False), (20, 6, True)]
+)
+def test_flow_may_be_off_by_a_pixel_or_by_a_quarter_of_the_motion(tracked_px, disagreement_px, expected):
+    assert is_contradicted({"tracked_px": tracked_px, "disagreement_px": disagreement_px}) == expected

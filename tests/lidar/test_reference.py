@@ -59,3 +59,9 @@ def test_a_state_of_unknown_size_is_refused_by_name(tmp_path):
     save_onnx(tmp_path / "m.onnx", nodes, {"voxels": [1, 5, 32, 32], "hidden": [1, 1, "h", "w"]}, ["out", "next"])
     with pytest.raises(EvmillError, match=r"states \(hidden\) must have fixed sizes"):
         OnnxEnhancer(tmp_path / "m.onnx", 1)
+
+
+def test_a_stereo_reference_is_allowed_a_pixel_of_disparity():
+    """Both are a quarter off, which is 4 px of disparity at 4 m, and 0.4 px at 40 m."""
+    labels_m = np.array([4.0, 40.0])
+    assert disagrees(labels_m, 1.25 * labels_m, 0.1, focal_baseline=80).tolist() == [True, False]
