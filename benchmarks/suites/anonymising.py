@@ -9,7 +9,7 @@ import numpy as np
 from evmill.anonymising.faces import FaceFinder
 from evmill.anonymising.regions import regions_to_blur
 from evmill.config.publishing import Anonymise
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import UltralyticsNetwork
 from measuring import table
 from support.clips import RATES_HZ, frame_files
 from support.heads import are_covered, visible_heads
@@ -37,7 +37,7 @@ def run():
 def find(clip, size):
     """People at the labels' usual 640 px and at the frames' full size, and faces."""
     weights, finder = real("weights/yolov8n-coco.pt"), FaceFinder(SETTINGS.face_confidence)
-    networks = [Network(weights, ("detect",), 2, image_size=side) for side in sorted({640, max(size)})]
+    networks = [UltralyticsNetwork(weights, ("detect",), 2, image_size=side) for side in sorted({640, max(size)})]
     found = {"face": [], "people": []}
     for file in frame_files(clip):
         picture = cv2.imread(str(file))

@@ -13,15 +13,15 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.transforms import rigid, rotation_angle_deg
 from evmill.geometry.warp import grey
 from evmill.inputs.lidar.dense_maps import decode_depth, read_depth
-from evmill.lidar.depth import Cloud, DepthRules, label_depth
+from evmill.lidar.depth import ClassifiedSweep, DepthRules, label_depth
 from evmill.lidar.flow import label_flow
 from evmill.lidar.imu.alignment import Turns, align
 from evmill.lidar.imu.camera_turns import camera_turn
 from evmill.lidar.imu.readings import Imu
-from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, PointKinds
 from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.poses.mounting import find_mounting
-from evmill.lidar.poses.path import adjusted, odometry
+from evmill.lidar.poses.path import adjust_path, odometry
 from evmill.simulation import imu
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from measuring import scratch, table
@@ -89,9 +89,9 @@ def poses():
     rows = []
     for seed, rough in ((13, False), (13, True), (14, True)):
         scene = simulated(seed, 10, rough=rough)
-        alone = adjusted(scene.drive, odometry(scene.drive))
+        alone = adjust_path(scene.drive, odometry(scene.drive))
         mounted = scene.imu, find_mounting(scene.drive, scene.imu, None)
-        aided = adjusted(scene.drive, odometry(scene.drive, mounted), mounted)
+        aided = adjust_path(scene.drive, odometry(scene.drive, mounted), mounted)
         errors_m = [(scene.error_m(course.path), course.errors_m.mean()) for course in (alone, aided)]
         rows.append(("rough" if rough else "smooth", *(1000 * np.ravel(errors_m))))
     table(["Road", "LiDAR alone, mm", "reported", "With the IMU, mm", "reported"], rows)
@@ -135,9 +135,9 @@ def _speed():
         up, across = (angles.ravel() for angles in np.mgrid[-0.3:0.3:32j, -0.7:0.7:1875j])
         z = np.minimum(np.minimum(1.7 / np.maximum(up, 1e-3), 7 / np.abs(across + 1e-9)), rng.normal(60, 0.02, len(up)))
         points, kinds = np.column_stack([across * z, up * z, z]), np.where(up * z > 1.6, GROUND, STILL)
-        movers = Classified(kinds.astype(np.uint8), np.zeros(points.shape, np.float32), np.zeros(len(z), np.float32))
+        movers = PointKinds(kinds.astype(np.uint8), np.zeros(points.shape, np.float32), np.zeros(len(z), np.float32))
         columns = points.astype(np.float32), np.zeros(len(z), np.int32), movers, (0.01 * z).astype(np.float32)
-        clouds.append(Cloud(100_000 * (index - 5), rigid(np.eye(3), (0, 0, index - 5)), *columns, 0.0035))
+        clouds.append(ClassifiedSweep(100_000 * (index - 5), rigid(np.eye(3), (0, 0, index - 5)), *columns, 0.0035))
 
     camera = Camera(size, K)
 

@@ -9,9 +9,9 @@ from contextlib import chdir
 from multiprocessing import Pool
 
 from evmill.engine.execution.job import run_job
-from evmill.engine.execution.libraries import prepare
+from evmill.engine.execution.libraries import configure_libraries
 from evmill.engine.execution.requests import read_request
-from evmill.engine.execution.schedule import describe, write_schedule
+from evmill.engine.execution.schedule import describe_schedule, write_schedule
 from evmill.engine.staleness import stale_jobs
 from evmill.project.plan import make_plan
 from evmill.versioning.workspace import Workspace
@@ -52,10 +52,10 @@ def _with_own_path():
 def _fill(root):
     """The first build is not what is measured, so its jobs share two processes and skip their start-up."""
     with chdir(root):
-        prepare(1)
+        configure_libraries(1)
         workspace, depths = Workspace(), {}
         jobs = make_plan(workspace).jobs
-        write_schedule(describe(jobs, jobs), stale_jobs(jobs, workspace.hashes))
+        write_schedule(describe_schedule(jobs, jobs), stale_jobs(jobs, workspace.hashes))
         for job in jobs:
             job.folder.parent.mkdir(parents=True, exist_ok=True)
             depths[job] = 1 + max((depths[other] for other in job.inputs.values()), default=0)

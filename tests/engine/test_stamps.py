@@ -1,6 +1,6 @@
 import json
 
-from evmill.engine.stamps import remove_made, swap_in
+from evmill.engine.stamps import remove_result, swap_in
 
 OLD, NEW = "a" * 20 + ".done", "b" * 20 + ".done"
 
@@ -30,7 +30,7 @@ def test_a_swap_replaces_listed_files_and_moves_a_stranger_of_the_same_name_asid
 def test_a_stamp_cannot_lead_a_deletion_out_of_its_folder(tmp_path):
     (tmp_path / "out").mkdir()
     folder = stamped(tmp_path / "out", OLD, **{"../beside.txt": "mine", str(tmp_path / "absolute.txt"): "mine"})
-    remove_made(folder)
+    remove_result(folder)
     assert contents(tmp_path) == {"beside.txt": "mine", "absolute.txt": "mine"}
 
 

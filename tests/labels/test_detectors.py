@@ -13,7 +13,7 @@ from evmill.labels.detectors.huggingface import HuggingFaceDetector
 from evmill.labels.detectors.motion import MOTION_SIDE, MotionDetector
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.scales import Scale, choose_scale, detect_at, tile_places
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import UltralyticsNetwork
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.policy import Timeline, label_detections
 from evmill.labels.table import BOX, box_table, join, named
@@ -116,7 +116,7 @@ def test_an_onnx_file_that_cannot_be_understood_is_refused(tmp_path):
 @pytest.mark.long
 def test_an_onnx_export_finds_what_ultralytics_finds(here):
     frame = cv2.imread(str(clips.frame_files("TUD-Campus")[0]))
-    network = Network(shutil.copy(real("weights/yolov8n-coco.pt"), here / "net.pt"), ("detect",), 1)
+    network = UltralyticsNetwork(shutil.copy(real("weights/yolov8n-coco.pt"), here / "net.pt"), ("detect",), 1)
     theirs = next(network.detect([frame], 1))
     exported = network._model.export(format="onnx", dynamic=True, simplify=False)
     ours = next(OnnxDetector(here / exported, 1).detect([frame], 1))

@@ -8,10 +8,10 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.trajectory import Trajectory
 from evmill.geometry.transforms import rigid
 from evmill.lidar.cloud import deskew
-from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
+from evmill.lidar.depth import ClassifiedSweep, DepthMap, DepthRules, label_depth
 from evmill.lidar.flow import FlowLabels, against_images, is_contradicted, label_flow
 from evmill.lidar.ground import on_ground
-from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, PointKinds
 from evmill.lidar.objects.movers import find_movers
 from evmill.lidar.objects.scan import Scan
 
@@ -24,8 +24,10 @@ STILL_PATH = Trajectory(np.array([0]), np.eye(4)[None])
 def cloud(t_us, points, kinds, velocity_m_s=(0, 0, 0), error_m_s=0):
     count = len(points)
     velocities, errors = np.full((count, 3), velocity_m_s, np.float32), np.full(count, error_m_s, np.float32)
-    movers, gaps_m = Classified(np.array(kinds, np.uint8), velocities, errors), np.full(count, 0.1, np.float32)
-    return Cloud(t_us, np.eye(4), np.array(points, np.float32), np.zeros(count, np.int32), movers, gaps_m, 0.0035)
+    movers, gaps_m = PointKinds(np.array(kinds, np.uint8), velocities, errors), np.full(count, 0.1, np.float32)
+    return ClassifiedSweep(
+        t_us, np.eye(4), np.array(points, np.float32), np.zeros(count, np.int32), movers, gaps_m, 0.0035
+    )
 
 
 def test_a_wall_stays_flat_at_ten_metres_a_second():
@@ -66,7 +68,9 @@ def test_a_crossing_box_leaves_no_trail_shows_no_wall_and_gets_its_own_flow():
     for scan in scans:
         sweep, movers = scan.sweep, find_movers(scan, [other for other in scans if other is not scan])
         clouds.append(
-            Cloud(sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.rays.gaps_m, scan.rays.step_rad)
+            ClassifiedSweep(
+                sweep.t_us, np.eye(4), sweep.points, sweep.delay_us, movers, scan.rays.gaps_m, scan.rays.step_rad
+            )
         )
     box, beside, shift = np.s_[40:53, 46:55], np.s_[39:46, 62:75], rigid(np.eye(3), (0.2, 0, 0))
     result = label_depth(clouds, 0, CAMERA, CAMERA_T_LIDAR, DepthRules())

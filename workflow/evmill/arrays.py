@@ -10,6 +10,8 @@ from numpy.typing import NDArray
 Array = NDArray[Any]
 Size = tuple[int, int]
 """Width and height in pixels."""
+Found = tuple[Array, Array, list[str]]
+"""A detector's boxes, scores and class names for one image."""
 
 MAX_SENSOR_SIDE = 8192
 """The longest side of a sensor, in pixels. A longer one is refused."""
@@ -17,6 +19,8 @@ MAX_EVENT_PIXELS = 6_000_000
 """The most pixels of an event sensor. Up to here, a build fits into 4 GB."""
 MAX_FRAME_PIXELS = 34_000_000
 """The most pixels of a frame. Up to here, a build fits into 4 GB."""
+NEVER_US = 2**62
+"""A time in microseconds beyond any recording, which still fits into 64 bits with a real time added to it."""
 
 EVENT_DTYPE = np.dtype([("t", "<i8"), ("x", "<u2"), ("y", "<u2"), ("p", "u1")])
 TRIGGER_DTYPE = np.dtype([("t_us", "<i8"), ("channel", "u1"), ("rising", "?")])

@@ -3,7 +3,7 @@ import pytest
 
 import evmill
 from evmill.engine.hashes import FileHashes
-from evmill.inputs.recordings.discovery import describe
+from evmill.inputs.recordings.discovery import discover_recording
 from evmill.plugins import READERS
 
 
@@ -15,7 +15,7 @@ def path(tmp_path):
 
 def test_a_file_with_the_suffix_is_found_and_read(path, monkeypatch):
     monkeypatch.setitem(READERS, ".lab", lambda path: ((8, 6), [([5, 9], [1, 7], [2, 5], [-1, 1])]))
-    assert describe("a", path.parent, FileHashes()).manifest.events.path == "take.LAB"
+    assert discover_recording("a", path.parent, FileHashes()).manifest.events.path == "take.LAB"
     assert np.concatenate(list(evmill.read_events(path))).tolist() == [(5, 1, 2, 0), (9, 7, 5, 1)]
 
 

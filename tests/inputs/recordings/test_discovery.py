@@ -9,7 +9,7 @@ import yaml
 
 from evmill.engine.hashes import FileHashes
 from evmill.errors import EvmillError
-from evmill.inputs.recordings.discovery import describe
+from evmill.inputs.recordings.discovery import discover_recording
 from evmill.inputs.recordings.inspection import inspect
 from support import event_bytes
 from support.event_bytes import BagWriter
@@ -36,7 +36,7 @@ def found(folder, **stated):
     """The manifest without its defaults, and the sentences on what is left out."""
     if stated:
         (folder / "sequence.yaml").write_text(yaml.safe_dump(stated))
-    recording = describe("take", folder, FileHashes())
+    recording = discover_recording("take", folder, FileHashes())
     return recording.manifest.model_dump(exclude_defaults=True), "\n".join(recording.notes.notices)
 
 
@@ -218,10 +218,10 @@ def test_what_can_be_known_is_refused_before_a_build(folder):
 def test_a_changed_file_is_looked_at_again(folder):
     digests = FileHashes()
     event_bytes.evt3(folder / "a.raw", EVENTS)
-    describe("take", folder, digests)
+    discover_recording("take", folder, digests)
     (folder / "a.raw").write_bytes(b"% format EVT4\n% end\n\0\0\0\0")
     with pytest.raises(EvmillError, match="EVT4"):
-        describe("take", folder, digests)
+        discover_recording("take", folder, digests)
 
 
 def test_numbered_files_a_minute_apart_are_two_recordings(folder):

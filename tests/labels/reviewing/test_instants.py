@@ -7,7 +7,7 @@ import pytest
 from evmill.arrays import Events
 from evmill.errors import EvmillError
 from evmill.inputs.boxes.corrections_file import Correction, ReviewedBox, dump_corrections, load_corrections
-from evmill.labels.reviewing.instants import EventPictures, FramePictures, describe, place_corrections
+from evmill.labels.reviewing.instants import EventPictures, FramePictures, describe_unfit, place_corrections
 
 CAR = (ReviewedBox(1, "car", (5.0, 6.0, 7.0, 8.0)),)
 
@@ -65,7 +65,7 @@ def test_the_earliest_files_apply_by_number_and_what_fits_nothing_is_named(tmp_p
     (tmp_path / "a.json").write_text(f'{{"format_version": 1, "frames": {{"2": {line}, "2": {line}, "40": {line}}}}}')
     placed = place_corrections(load_corrections(tmp_path / "a.json"), lambda view: recording(ALL))
     assert placed.by_frame == {2: Correction(2, "frame", CAR)}
-    assert [describe(*unfit) for unfit in placed.unfit] == [
+    assert [describe_unfit(*unfit) for unfit in placed.unfit] == [
         "frame 2: another line corrects the same frame",
         "frame 40: no sample shows what was reviewed",
     ]

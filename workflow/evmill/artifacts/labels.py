@@ -1,16 +1,13 @@
 """The results that hold boxes: as a detector found them, and as the dataset gives them."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Json, Table
 from evmill.geometry.cuboids import CUBOID
-
-Found = tuple[Array, Array, Sequence[str]]
-"""One frame's boxes, scores and class names."""
 
 
 class Detections(Artifact):

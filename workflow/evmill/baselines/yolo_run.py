@@ -11,7 +11,7 @@ from evmill.baselines.results import scores_of, write_predictions
 from evmill.baselines.yolo import input_size, save_network, train_yolo
 from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import UltralyticsNetwork
 from evmill.labels.table import BOX, box_table, join, named
 from evmill.outputs.exports.view import Choice, ExportView, Run
 
@@ -33,13 +33,13 @@ def train_and_score(dataset: Dataset, options: dict[str, Any], weights: Path | N
     save_network(trained, out.weights.path)
 
     side_px = input_size(training_runs, options["size"])
-    network = Network(out.weights.path, ("detect",), task.threads, options["device"], side_px)
+    network = UltralyticsNetwork(out.weights.path, ("detect",), task.threads, options["device"], side_px)
     predictions = [(view, run, _detected_boxes(network, view, run)) for view, run in scored_runs]
     write_predictions(out.predictions.path, predictions)
     out.scores.write(scores_of(predictions))
 
 
-def _detected_boxes(network: Network, view: ExportView, run: Run) -> pd.DataFrame:
+def _detected_boxes(network: UltralyticsNetwork, view: ExportView, run: Run) -> pd.DataFrame:
     """Gives the table of what the network finds in the images of a run."""
     pictures = map(decoded, view.images(run.frames))
     detections = network.detect(pictures, _DETECTION_BATCH)

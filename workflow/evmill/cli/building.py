@@ -123,14 +123,14 @@ def _build(
 ) -> None:
     """Runs a build, shows its progress and its summary, and exits with 1 if it is incomplete."""
     from evmill.layout import enter_project
-    from evmill.project.launching import started
+    from evmill.project.launching import start_execution
 
     if profile and os.path.isdir(profile):
         profile = os.path.abspath(profile)
     origin = enter_project()
 
     try:
-        with started(cores, profile) as execution:
+        with start_execution(cores, profile) as execution:
             # These imports are slow, so they come after the processes that run the jobs have been started.
             collect_seldom()
             from evmill.cli.progress import Display

@@ -121,8 +121,8 @@ def migrate() -> None:
 
 def _introduce(target: Path, hashes: "FileHashes") -> bool:
     """Prints what a new sequence holds and what it lacks, and tells whether it can be built."""
-    from evmill.inputs.recordings.discovery import describe
-    from evmill.inputs.recordings.found import found_in, holdings
+    from evmill.inputs.recordings.discovery import discover_recording
+    from evmill.inputs.recordings.found import sensor_lines, sensor_lines_of_folder
     from evmill.inputs.recordings.stated import SEQUENCES
     from evmill.plugins import load_plugins
 
@@ -134,9 +134,9 @@ def _introduce(target: Path, hashes: "FileHashes") -> bool:
     settings = SEQUENCES / f"{target.name}.yaml"
     try:
         load_plugins()
-        recording = describe(target.name, target, hashes)
+        recording = discover_recording(target.name, target, hashes)
     except EvmillError as error:
-        print(f"Added {target}, but it cannot be built yet.", *found_in(target, hashes), sep="\n  ")
+        print(f"Added {target}, but it cannot be built yet.", *sensor_lines_of_folder(target, hashes), sep="\n  ")
         warn([str(error)])
         print(f"Next: state that in {settings}, and check it with `evmill inspect {shlex.quote(str(target))}`.")
         return False
@@ -145,7 +145,7 @@ def _introduce(target: Path, hashes: "FileHashes") -> bool:
     kinds = [kind for kind in _SOURCE_KINDS if getattr(manifest, kind)]
     stereo = "stereo " if manifest.right else ""
     print(f"Added {target}: {stereo}{', '.join(kinds)}.")
-    for line in holdings(manifest):
+    for line in sensor_lines(manifest):
         print(f"  {line}")
     print(f"  Its settings go in {settings}.")
     warn(recording.notes.notices)

@@ -30,14 +30,14 @@ def pull(
     Run `git pull` first.
     """
     from evmill.layout import enter_project
-    from evmill.project.launching import started
+    from evmill.project.launching import start_execution
 
     origin = enter_project()
     if (force or to) and not raw:
         raise EvmillError("--force and --to are about raw data. Add --raw.")
 
     raw_folder = origin / to if to else None
-    with started() as execution:
+    with start_execution() as execution:
         _pull(names or [], raw, force, raw_folder, execution)
 
 

@@ -41,11 +41,11 @@ def validated(model: type[Model], content: dict[str, Any], path: Path) -> Model:
     try:
         return model.model_validate(content)
     except ValidationError as error:
-        lines = [f"{path}: {_explain(model, fault)}" for fault in error.errors()[:_MOST_FAULTS_NAMED]]
+        lines = [f"{path}: {explain_fault(model, fault)}" for fault in error.errors()[:_MOST_FAULTS_NAMED]]
         raise EvmillError("\n".join(lines)) from None
 
 
-def _explain(model: type[BaseModel], fault: Any) -> str:
+def explain_fault(model: type[BaseModel], fault: Any) -> str:
     """Puts one of the errors of pydantic's `ValidationError` into a sentence."""
     key = ".".join(map(str, fault["loc"]))
     if fault["type"] == "extra_forbidden":

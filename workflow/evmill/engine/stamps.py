@@ -72,7 +72,7 @@ def restamp(old: Path, new: Path, stamp: Stamp) -> None:
     withdrawn.rename(new)
 
 
-def undate(stamps: Iterable[Path]) -> None:
+def reset_future_times(stamps: Iterable[Path]) -> None:
     """Sets the time of each stamp that is dated in the future to now.
 
     A clock that was ahead leaves such stamps, and Snakemake fails a job whose output is older than an input.
@@ -83,7 +83,7 @@ def undate(stamps: Iterable[Path]) -> None:
                 os.utime(stamp)
 
 
-def remove_made(folder: Path) -> None:
+def remove_result(folder: Path) -> None:
     """Deletes a folder's stamps, the files that they list, and the folders that this empties."""
     for stamp in stamps_in(folder):
         withdraw(stamp)
@@ -123,7 +123,7 @@ def swap_in(partial: Path, stamp: Path) -> None:
     The old stamp is withdrawn first and the new one comes last, so a valid stamp never lies beside another run's files.
     """
     folder = stamp.parent
-    remove_made(folder)
+    remove_result(folder)
     if not folder.exists():
         partial.rename(folder)
         return

@@ -4,14 +4,12 @@ from itertools import pairwise
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import NEVER_US, Array
 
 _SHARE_BEFORE = {"end": 1.0, "middle": 0.5, "start": 0.0}
 """The share of a window that lies before its anchor."""
 _SIDE_MS = 20
 """The event rate beside a silence is the median over this long, so that one burst does not decide it."""
-_END_OF_TIME_US = 2**62
-"""A time after that of any event."""
 
 
 def anchored(t_us: int, length_us: int, anchor: str) -> tuple[int, int]:
@@ -52,5 +50,5 @@ def dropouts(counts_per_ms: Array, least_ms: int = 5, least_missing: int = 200) 
 def touch_holes(starts_us: Array, ends_us: Array, holes_us: Array) -> Array:
     """Gives True for each window that overlaps one of the holes, which are rising rows of start and end."""
     next_hole = np.searchsorted(holes_us[:, 1], starts_us, "right")  # the first that ends after the window starts
-    hole_starts_us = np.append(holes_us[:, 0], _END_OF_TIME_US)
+    hole_starts_us = np.append(holes_us[:, 0], NEVER_US)
     return np.asarray(hole_starts_us[next_hole] < ends_us)

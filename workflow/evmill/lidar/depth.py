@@ -18,7 +18,7 @@ from evmill.lidar.depth_buffer import (
     drop_outlines,
     hidden_beyond,
 )
-from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, PointKinds
 
 _LEAST_WIDE_DEPTH_M = 0.2
 """Beside a wide lens the depth along the axis falls to nothing. Below this, its 16-bit steps are too coarse."""
@@ -39,7 +39,7 @@ _TIMING_STRIDE = 61
 
 
 @dataclass(frozen=True)
-class Cloud:
+class ClassifiedSweep:
     """One sweep, classified, in its own pose. It keeps what drawing it needs, since several frames draw it."""
 
     t_us: int
@@ -48,7 +48,7 @@ class Cloud:
     """(n, 3) float32 metres."""
     delay_us: Array
     """Each point's time since `t_us`."""
-    movers: Classified
+    movers: PointKinds
     gaps_m: Array
     """For each point, how far it is to the next beam above or below."""
     step_rad: float
@@ -141,7 +141,7 @@ class _MovingPoints:
         return len(self.gaps_m)
 
     @staticmethod
-    def of(cloud: Cloud, has_velocity: Array) -> "_MovingPoints":
+    def of(cloud: ClassifiedSweep, has_velocity: Array) -> "_MovingPoints":
         """Picks them from a cloud. `has_velocity` tells for all its points whose velocity is to be used."""
         rows = np.flatnonzero(cloud.movers.kinds >= DOUBTFUL)
         is_known = has_velocity[rows]
@@ -179,7 +179,7 @@ class _MovingPoints:
 
 
 def label_depth(
-    clouds: Sequence[Cloud], t_us: int, camera: Camera, camera_T_world: Array, rules: DepthRules
+    clouds: Sequence[ClassifiedSweep], t_us: int, camera: Camera, camera_T_world: Array, rules: DepthRules
 ) -> DepthMap:
     """Gives the depth along the optical axis. The nearest point in a pixel wins.
 
@@ -233,7 +233,7 @@ def _motion_in_camera(numbers: Array, movers: list[_MovingPoints], poses: list[A
     return motion_m_s
 
 
-def _time_in_view(cloud: Cloud, camera: Camera, camera_T_sweep: Array) -> int:
+def _time_in_view(cloud: ClassifiedSweep, camera: Camera, camera_T_sweep: Array) -> int:
     """Gives the time at which the beams swept through the camera's view, or the sweep's stamp if they did not."""
     points, delays_us = cloud.thinned
     points, _, projection = as_for_a_pinhole(camera, camera_T_sweep, points, np.zeros(len(delays_us)))

@@ -8,7 +8,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.geometry.camera import Camera
 from evmill.geometry.warp import resized_mask
-from evmill.lidar.depth import Cloud, DepthMap, DepthRules, label_depth
+from evmill.lidar.depth import ClassifiedSweep, DepthMap, DepthRules, label_depth
 
 
 class DepthLabeller:
@@ -25,19 +25,19 @@ class DepthLabeller:
         self._visible = visible
         self._blank_places = np.flatnonzero(~seen | ~visible)
 
-    def fused(self, row: int, clouds: Sequence[Cloud]) -> DepthMap:
+    def fused(self, row: int, clouds: Sequence[ClassifiedSweep]) -> DepthMap:
         """Gives the labels of all the sweeps together."""
         return self._label(row, clouds, self._rules)
 
-    def nearest_alone(self, row: int, clouds: Sequence[Cloud]) -> DepthMap:
+    def nearest_alone(self, row: int, clouds: Sequence[ClassifiedSweep]) -> DepthMap:
         """Gives the plain projection of the nearest sweep, with no point removed for moving or for being hidden."""
         return self._label(row, clouds[:1], replace(self._rules, drop_moving=False, drop_hidden=False))
 
-    def without_nearest(self, row: int, clouds: Sequence[Cloud]) -> DepthMap:
+    def without_nearest(self, row: int, clouds: Sequence[ClassifiedSweep]) -> DepthMap:
         """Gives the labels of the other sweeps, in which no point that is in doubt counts as fresh."""
         return self._label(row, clouds[1:], replace(self._rules, moving_age_us=-1))
 
-    def _label(self, row: int, clouds: Sequence[Cloud], rules: DepthRules) -> DepthMap:
+    def _label(self, row: int, clouds: Sequence[ClassifiedSweep], rules: DepthRules) -> DepthMap:
         result = label_depth(clouds, int(self.times_us[row]), self.camera, self._camera_T_world[row], rules)
         result.depth_m.put(self._blank_places, np.nan)
         return result if self._visible.all() else _without_masked(result, self._visible)

@@ -3,7 +3,7 @@
 import os
 from dataclasses import dataclass, field
 
-from evmill.engine.execution.runner import Execution, Results, Watcher, has_own_rules, run_jobs, run_own_rules
+from evmill.engine.execution.runner import Execution, ProgressListener, Results, has_own_rules, run_jobs, run_own_rules
 from evmill.engine.jobs import Job, files_of, inputs_of
 from evmill.outputs.report.verdict import stored_verdict
 from evmill.plugins import load_plugins
@@ -45,7 +45,7 @@ class Outcome:
         return not self.results.failures and not self.missing
 
 
-def build(wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
+def build(wanted: BuildRequest, execution: Execution, watcher: ProgressListener) -> Outcome:
     """Takes the project's lock, builds what is stale, and records it."""
     watcher.phase("Planning")
     with changing(watcher.phase) as workspace:
@@ -53,7 +53,7 @@ def build(wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outco
         return _build(workspace, wanted, execution, watcher)
 
 
-def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, watcher: Watcher) -> Outcome:
+def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, watcher: ProgressListener) -> Outcome:
     """Does a build's work in a workspace that is locked and up to date with git."""
     selection = wanted.selection
     plan = make_plan(workspace, may_fetch=True, baseline=wanted.baseline)
@@ -88,7 +88,7 @@ def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, wat
     return outcome
 
 
-def _run(plan: Plan, work: Work, execution: Execution, watcher: Watcher) -> Results:
+def _run(plan: Plan, work: Work, execution: Execution, watcher: ProgressListener) -> Results:
     """Runs the jobs that can run. Those that cannot count as failures, with their causes."""
     results = Results()
     if runnable := work.runnable:
@@ -120,7 +120,9 @@ def _failed_sequences(plan: Plan, failures: dict[Job, str]) -> dict[str, str]:
     return failed
 
 
-def _finish_dataset(plan: Plan, tried: set[str], execution: Execution, watcher: Watcher, results: Results) -> None:
+def _finish_dataset(
+    plan: Plan, tried: set[str], execution: Execution, watcher: ProgressListener, results: Results
+) -> None:
     """Runs the jobs that are new in the plan without the failed sequences. `tried` has the keys of the others."""
     work = Fetcher(plan).fetch()
     rest = {job: why for job, why in work.runnable.items() if job.key not in tried}

@@ -10,7 +10,7 @@ from evmill.engine.execution.snakemake_process import SnakemakeProcess
 
 
 @contextmanager
-def started(cores: int | None = None, profile: str | None = None) -> Iterator[Execution]:
+def start_execution(cores: int | None = None, profile: str | None = None) -> Iterator[Execution]:
     """Starts Snakemake, and on Linux the launcher for a local build. Both end with the block.
 
     In a program that has imported NumPy already, it is too late to limit its threads, so no job is forked.

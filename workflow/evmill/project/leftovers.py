@@ -7,7 +7,7 @@ from pathlib import Path
 
 from evmill.artifacts.dataset import Baseline, Exported
 from evmill.engine.files import output_files
-from evmill.engine.stamps import is_stamp, read_stamp, remove_made, stamps_in
+from evmill.engine.stamps import is_stamp, read_stamp, remove_result, stamps_in
 from evmill.layout import BUILD, STATE, is_junk
 from evmill.project.plan import Plan
 
@@ -76,7 +76,7 @@ def clear(leftovers: list[Path]) -> list[str]:
         elif path.parent == BUILD / Baseline.name:
             warnings.append(_retire(path))
         else:
-            remove_made(path)
+            remove_result(path)
         for parent in path.relative_to(BUILD).parents[:-1]:
             with suppress(OSError):
                 (BUILD / parent).rmdir()

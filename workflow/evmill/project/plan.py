@@ -19,7 +19,7 @@ from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
 from evmill.extras import need_extra
-from evmill.inputs.recordings.discovery import Recording, describe, simulated
+from evmill.inputs.recordings.discovery import Recording, discover_recording, simulated
 from evmill.inputs.recordings.stated import SEQUENCES
 from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, check_name, is_junk
 from evmill.project.recorded_plan import Owner, RecordedPlan, owner_of
@@ -27,7 +27,7 @@ from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.weights import wanted_weights, weight_files
 from evmill.steps.baselines.training import NAMES, YOLO
 from evmill.steps.publish.splits import pin_cuts
-from evmill.steps.scopes import BaselineRun, Dataset, Pair, Rig, Sequence, WholeExport
+from evmill.steps.scopes import BaselineRun, CameraPair, Dataset, Rig, Sequence, WholeExport
 from evmill.versioning.sources import State
 from evmill.versioning.workspace import Workspace
 
@@ -67,7 +67,7 @@ class Plan:
         return files
 
     @property
-    def views(self) -> list[Pair]:
+    def views(self) -> list[CameraPair]:
         """Lists the views of the sequences that can be built."""
         views = []
         for sequence in self.dataset.candidates:
@@ -194,7 +194,7 @@ def _recordings(params: Params, recorded: RecordedPlan) -> tuple[list[Recording]
             continue
         try:
             if workspace.has_raw(name):
-                recordings.append(describe(check_name(name), RAW / name, workspace.hashes))
+                recordings.append(discover_recording(check_name(name), RAW / name, workspace.hashes))
             else:
                 recordings.append(recorded.recording(check_name(name)))
         except EvmillError as error:

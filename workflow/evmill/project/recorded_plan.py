@@ -22,7 +22,7 @@ from evmill.errors import EvmillError
 from evmill.inputs.recordings.discovery import Recording
 from evmill.inputs.recordings.stated import project_file, read_stated
 from evmill.layout import CORRECTIONS, RAW
-from evmill.steps.scopes import ExportedView, Pair, Rig, Sequence
+from evmill.steps.scopes import CameraPair, ExportedView, Rig, Sequence
 from evmill.versioning.sources import State
 from evmill.versioning.versions import rig_pointer, sequence_pointer
 from evmill.versioning.workspace import Workspace
@@ -43,7 +43,7 @@ def owner_of(unit: Unit) -> Owner | None:
     """Gives the sequence or rig whose pointer has this unit's jobs, or None for what spans the dataset."""
     if isinstance(unit, ExportedView):
         return unit.view.sequence
-    if isinstance(unit, Pair):
+    if isinstance(unit, CameraPair):
         return unit.sequence
     return unit if isinstance(unit, Sequence | Rig) else None
 
@@ -113,7 +113,7 @@ class RecordedPlan:
         owner = owner_of(unit)
         if owner is None or isinstance(unit, ExportedView) or not step.is_ours or step.name in _PLANNED_ANEW:
             return step.settings.of(unit)
-        name = f"{step.name} {unit.side}" if isinstance(unit, Pair) else step.name
+        name = f"{step.name} {unit.side}" if isinstance(unit, CameraPair) else step.name
         recorded = self._recorded.get(owner)
         has_lost_source = isinstance(owner, Rig) and not all(source.is_usable for source in owner.sources)
         if recorded is None or has_lost_source:

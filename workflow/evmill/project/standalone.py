@@ -3,10 +3,10 @@
 import time
 from collections.abc import Collection
 
-from evmill.engine.execution.schedule import describe, write_schedule
+from evmill.engine.execution.schedule import describe_schedule, write_schedule
 from evmill.engine.lock import take_lock
 from evmill.engine.staleness import Stale
-from evmill.engine.stamps import undate
+from evmill.engine.stamps import reset_future_times
 from evmill.errors import EvmillError
 from evmill.project import leftovers
 from evmill.project.fetching import Fetcher, Work
@@ -31,7 +31,7 @@ class StandaloneBuild:
         if not self._foreseen.stale and not self._foreseen.unfetched:
             self._refuse_problems()  # Snakemake calls no handler when there is nothing to do
 
-        self.schedule = describe(self._jobs, self._jobs)
+        self.schedule = describe_schedule(self._jobs, self._jobs)
         """The description of all selected jobs, for the rules."""
         for job in self._foreseen.unfetched:
             self.schedule["jobs"][job.key]["rule"] = "evmill_fetch"
@@ -55,7 +55,7 @@ class StandaloneBuild:
             if job not in self._foreseen.stale:  # it was to be fetched
                 raise EvmillError(f"The recorded result of {job.title} cannot be had. Run `evmill build`.")
 
-        undate(job.stamp for job in self._jobs)
+        reset_future_times(job.stamp for job in self._jobs)
         reasons = {}
         for job in self._jobs:
             if is_all_forced or job.rule in forced or str(job.stamp) in forced:

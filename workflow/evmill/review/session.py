@@ -18,7 +18,7 @@ from evmill.geometry.boxes import corners, from_corners, iou
 from evmill.inputs.boxes.corrections_file import Box, Correction, ReviewedBox
 from evmill.labels.grid import is_masked, is_on_grid, to_grid
 from evmill.labels.reviewing.corrections import with_track_numbers
-from evmill.labels.reviewing.instants import describe
+from evmill.labels.reviewing.instants import describe_unfit
 from evmill.labels.table import BOX, FRAME_BOX
 from evmill.project.plan import Plan
 from evmill.review.boxes import ShownBox, ShownBoxes, rounded
@@ -158,7 +158,7 @@ class Session:
         self._signature = file_signature
         self.file_digest = digest
 
-        self.unfit_notes = [describe(*unfit) for unfit in placed.unfit]
+        self.unfit_notes = [describe_unfit(*unfit) for unfit in placed.unfit]
         self._unfit = [correction for correction, _ in placed.unfit]
         fitting = {}
         for frame, correction in placed.by_frame.items():

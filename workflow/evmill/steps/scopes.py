@@ -41,7 +41,7 @@ class Dataset(Unit):
         return [sequence for sequence in self.candidates if sequence.is_in_dataset]
 
     @property
-    def views(self) -> list["Pair"]:
+    def views(self) -> list["CameraPair"]:
         """The views of those sequences, in the order of their names."""
         views = []
         for sequence in self.sequences:
@@ -105,8 +105,8 @@ class Sequence(Unit):
         self.shows_board = self.manifest.calibration.method == "checkerboard"
         """True for a recording of a checkerboard, which only calibrates its rig."""
 
-        kind = Pair if self.shows_board else View
-        self.views: list[Pair] = [kind(self, "left", self.manifest)]
+        kind = CameraPair if self.shows_board else View
+        self.views: list[CameraPair] = [kind(self, "left", self.manifest)]
         if self.manifest.right:
             self.views.append(kind(self, "right", self.manifest.right))
         self.wider = [self.views[0], rig]
@@ -138,7 +138,7 @@ def _with_own_settings(params: Params, manifest: Manifest) -> Params:
     return params.model_copy(update={"triplets": triplets})
 
 
-class Pair(Unit):
+class CameraPair(Unit):
     """The event camera and the frame camera on one side of a sequence. One of the two may be absent."""
 
     def __init__(self, sequence: Sequence, side: str, cameras: Cameras) -> None:
@@ -169,7 +169,7 @@ class Pair(Unit):
         return self.side == "right"
 
     @property
-    def other_side(self) -> "Pair | None":
+    def other_side(self) -> "CameraPair | None":
         """The sequence's other pair, or None unless the rig is a stereo one."""
         others = (view for view in self.sequence.views if view is not self)
         return next(others, None)
@@ -190,7 +190,7 @@ class Pair(Unit):
         return bool(events and frames and events.path == frames.path)
 
 
-class View(Pair):
+class View(CameraPair):
     """A pair that gets samples, as all do but those of a checkerboard. Its steps also see its sequence's and rig's."""
 
 
@@ -221,7 +221,7 @@ class WholeExport(Unit):
 class ExportedView(Unit):
     """One view's part of an export. Its steps also see what that view's steps see."""
 
-    def __init__(self, whole: WholeExport, view: Pair) -> None:
+    def __init__(self, whole: WholeExport, view: CameraPair) -> None:
         super().__init__(f"{whole.name}/{view.name}", view, *view.wider)
         self.export = whole.export
         self.view = view

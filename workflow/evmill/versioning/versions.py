@@ -13,7 +13,7 @@ from typing import Any
 
 from evmill.engine.hashes import MD5, SHA256, FileHashes
 from evmill.engine.memory import SavedCache
-from evmill.engine.stamps import read_stamp, remove_made
+from evmill.engine.stamps import read_stamp, remove_result
 from evmill.errors import EvmillError
 from evmill.layout import BUILD, VERSIONS
 from evmill.versioning.privacy import RAW_REMOTE
@@ -313,7 +313,7 @@ class Versions:
         lacking = self._lacking(recorded, only_metadata)
         self._dvc.fetch(recorded.outs[0], lacking.values())
         if not self.is_here(recorded):
-            remove_made(Path(recorded.folder))
+            remove_result(Path(recorded.folder))
             self._partial[recorded.folder] = True
 
         stamp_last = sorted(lacking, key=lambda file: file == recorded.stamp)

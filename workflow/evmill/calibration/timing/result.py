@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import NEVER_US, Array
 from evmill.calibration.frame_tables import FrameTable, take_rows
 from evmill.calibration.pulses import Clock
 
@@ -57,7 +57,7 @@ class Timing:
             is_known &= (t_us <= slip.last_us) | (t_us >= slip.first_us)
 
         # A slip backwards must not make the times fall.
-        latest_us = np.maximum.accumulate(np.where(is_known, true_us, -(2**62)))
+        latest_us = np.maximum.accumulate(np.where(is_known, true_us, -NEVER_US))
         is_known[1:] &= true_us[1:] > latest_us[:-1]
         return true_us, is_known
 

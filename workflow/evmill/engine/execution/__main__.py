@@ -4,7 +4,7 @@ import os
 import sys
 from pathlib import Path
 
-from evmill.engine.execution.libraries import prepare
+from evmill.engine.execution.libraries import configure_libraries
 from evmill.engine.execution.requests import INTERRUPTED, read_request
 from evmill.errors import EvmillError
 
@@ -13,7 +13,7 @@ def main(stamp: Path, threads: int) -> int:
     """Runs the job that makes this stamp, and gives its exit status."""
     request = read_request(stamp.stem)
     library_threads = threads if request.runs_network else 1  # other steps use their threads themselves
-    prepare(library_threads)
+    configure_libraries(library_threads)
 
     from evmill.engine.execution.job import run_job  # the libraries must load after `prepare`
 

@@ -28,7 +28,7 @@ from typing import Any, NoReturn
 
 from evmill.engine.execution.benchmark_files import write_benchmark
 from evmill.engine.execution.job import run_job
-from evmill.engine.execution.libraries import importing, prepare
+from evmill.engine.execution.libraries import configure_libraries, importing
 from evmill.engine.execution.requests import JOB_COMMAND, JobRequest, read_request
 from evmill.tools import die_with_parent, environment
 
@@ -61,7 +61,7 @@ def launcher(import_steps: Callable[[], None]) -> Iterator[str]:
     network_address = _network_address(address)
 
     users_environment = os.environ.copy()
-    prepare(1)
+    configure_libraries(1)
     with importing():
         import_steps()
     pids = [

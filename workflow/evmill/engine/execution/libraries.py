@@ -11,7 +11,7 @@ from evmill.layout import STATE
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
 
 
-def prepare(library_threads: int) -> None:
+def configure_libraries(library_threads: int) -> None:
     """Sets the environment variables for the libraries' threads, logging, memory pool and cache of compiled code."""
     for name in _THREAD_VARIABLES:
         os.environ[name] = str(library_threads)

@@ -11,12 +11,12 @@ from typing import Protocol
 
 from evmill.engine.execution.launcher import preload_library
 from evmill.engine.execution.requests import STATES, state_file
-from evmill.engine.execution.schedule import describe, write_schedule
+from evmill.engine.execution.schedule import describe_schedule, write_schedule
 from evmill.engine.execution.snakemake_process import LOG, SnakemakeProcess
 from evmill.engine.gpus import usable_gpus
 from evmill.engine.jobs import Job
 from evmill.engine.staleness import Stale
-from evmill.engine.stamps import undate, withdraw
+from evmill.engine.stamps import reset_future_times, withdraw
 from evmill.errors import DISK_FULL, EvmillError
 from evmill.layout import SCHEDULED, shipped
 from evmill.tools import failure
@@ -47,7 +47,7 @@ class Execution:
     snakemake: SnakemakeProcess = field(default_factory=SnakemakeProcess)
 
 
-class Watcher(Protocol):
+class ProgressListener(Protocol):
     """Receives the progress of a build, to show it."""
 
     def phase(self, text: str) -> None:
@@ -79,7 +79,7 @@ def run_jobs(
     planned: list[Job],
     stale: Mapping[Job, Stale],
     execution: Execution,
-    watcher: Watcher,
+    watcher: ProgressListener,
     results: Results,
     on_made: Callable[[Path], object] = lambda stamp: None,
 ) -> None:
@@ -112,13 +112,13 @@ def has_own_rules() -> bool:
     return project_words != shipped_words
 
 
-def run_own_rules(planned: list[Job], execution: Execution, watcher: Watcher) -> None:
+def run_own_rules(planned: list[Job], execution: Execution, watcher: ProgressListener) -> None:
     """Runs the rules that the user has added to the Snakefile. Snakemake alone decides which of them are stale."""
     if not has_own_rules():
         return
     watcher.phase("Running your rules")
-    undate(job.stamp for job in planned)
-    write_schedule(describe(planned, ()), {})
+    reset_future_times(job.stamp for job in planned)
+    write_schedule(describe_schedule(planned, ()), {})
 
     has_rule_all = re.search(rb"(?m)^rule all:", Path("Snakefile").read_bytes())
     targets = ["all", "evmill_own_files"] if has_rule_all else []
@@ -136,9 +136,9 @@ def _schedule(planned: list[Job], stale: Mapping[Job, Stale], all_inputs: bool) 
         input_stamps: set[Path] = set()
         for job in stale:
             input_stamps.update(other.stamp for other in job.inputs.values())
-        undate(input_stamps)
+        reset_future_times(input_stamps)
 
-    write_schedule(describe(planned, stale, all_inputs), stale)
+    write_schedule(describe_schedule(planned, stale, all_inputs), stale)
 
 
 def _preload_libraries(jobs: Iterable[Job], launcher: str) -> None:
@@ -220,7 +220,7 @@ class _JobFollower:
     """Follows scheduled jobs through their state files and stamps, and passes on what it sees."""
 
     def __init__(
-        self, jobs: Collection[Job], results: Results, watcher: Watcher, on_made: Callable[[Path], object]
+        self, jobs: Collection[Job], results: Results, watcher: ProgressListener, on_made: Callable[[Path], object]
     ) -> None:
         self.unfinished = {job.key: job for job in jobs}
         """The jobs that have not succeeded yet, by key. One that has failed stays, since it may be tried again."""

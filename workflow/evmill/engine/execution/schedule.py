@@ -23,7 +23,7 @@ from evmill.layout import BUILD, SCHEDULE, write_atomically
 Schedule = dict[str, Any]
 
 
-def describe(planned: list[Job], scheduled: Collection[Job], all_inputs: bool = True) -> Schedule:
+def describe_schedule(planned: list[Job], scheduled: Collection[Job], all_inputs: bool = True) -> Schedule:
     """Gives what the rules need to know, as JSON values.
 
     Snakemake gets a job for each of `scheduled`. Without `all_inputs`, it is not told of inputs that are up to date.

@@ -25,7 +25,7 @@ _MOST_LISTED_UNUSED = 10
 """An error names this many unused files, so that its cause stays on the screen."""
 
 
-def describe(name: str, folder: Path, hashes: ProbeCache) -> Recording:
+def discover_recording(name: str, folder: Path, hashes: ProbeCache) -> Recording:
     """Gives the recording in a sequence's folder, and raises every error that can be known before a build."""
     stated = read_stated(name, folder)
     survey = Survey(folder, hashes, stated.mask_images)

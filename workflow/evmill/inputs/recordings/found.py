@@ -9,7 +9,7 @@ from evmill.inputs.recordings.stated import read_stated
 from evmill.inputs.recordings.survey import ProbeCache, Survey
 
 
-def holdings(manifest: Manifest) -> list[str]:
+def sensor_lines(manifest: Manifest) -> list[str]:
     """Gives a line for each sensor, for the labels and for the calibration, which names its files."""
     sources = {key: getattr(manifest, key) for key in ("events", "frames", "lidar", "imu", "gnss", "labels")}
     if manifest.right:
@@ -29,7 +29,7 @@ def holdings(manifest: Manifest) -> list[str]:
     return lines
 
 
-def found_in(folder: Path, memory: ProbeCache) -> list[str]:
+def sensor_lines_of_folder(folder: Path, memory: ProbeCache) -> list[str]:
     """Gives those lines for a sequence that fails its checks, or none if even its sensors are unclear."""
     try:
         stated = read_stated(folder.name, folder)
@@ -37,7 +37,7 @@ def found_in(folder: Path, memory: ProbeCache) -> list[str]:
         recording = assign_sensors(folder.name, survey, stated)
     except EvmillError:
         return []
-    return holdings(recording.manifest)
+    return sensor_lines(recording.manifest)
 
 
 def _listed(path: str | list[str]) -> str:

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from evmill.config.calibration import CalibrationSource
 from evmill.config.manifest import Manifest
-from evmill.config.schema import _explain
+from evmill.config.schema import explain_fault
 from evmill.config.yaml_file import read_mapping
 from evmill.errors import EvmillError
 from evmill.layout import RAW, is_junk
@@ -55,7 +55,7 @@ class Stated:
             lines = []
             for fault in error.errors()[:_MOST_LISTED_FAULTS]:
                 file = self.file_of(*fault["loc"])
-                lines.append(f"{file}: {_explain(Manifest, fault)}")
+                lines.append(f"{file}: {explain_fault(Manifest, fault)}")
             raise EvmillError("\n".join(lines)) from None
 
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
 from evmill.labels.detectors.devices import torch_device
-from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE
 
 _FILES = ["config.json", "*processor_config.json", "*.safetensors", "*.safetensors.index.json"]
 _LARGEST_BATCH = 2

@@ -8,7 +8,7 @@ from itertools import islice
 import cv2
 import numpy as np
 
-from evmill.arrays import Array, Size
+from evmill.arrays import Array, Found, Size
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.optical_flow import camera_moves
 from evmill.geometry.transforms import map_points, resizing
@@ -26,7 +26,6 @@ from evmill.labels.detectors.morphology import (
     strongest_channel,
     without_specks,
 )
-from evmill.labels.detectors.scales import Found
 
 MOTION_SIDE = 480
 """Frames are shrunk to this longest side, in pixels."""

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from evmill.arrays import Array, Size
+from evmill.arrays import Array, Found, Size
 from evmill.geometry.boxes import from_corners, unsuppressed
-from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE
 from evmill.labels.detectors.tables import DecodedTable
 
 STRIDE_PX = 32

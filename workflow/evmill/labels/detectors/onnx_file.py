@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array, Size
+from evmill.arrays import Array, Found, Size
 from evmill.errors import EvmillError
 from evmill.labels.detectors.network_input import NetworkInput
-from evmill.labels.detectors.scales import LEAST_CONFIDENCE, Found
+from evmill.labels.detectors.scales import LEAST_CONFIDENCE
 from evmill.labels.detectors.tables import DecodedTable, detr_table, rtdetr_table, yolo_table
 
 _IMAGENET_MEAN = np.array([0.485, 0.456, 0.406])

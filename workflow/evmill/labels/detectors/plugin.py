@@ -4,9 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.errors import EvmillError
-from evmill.labels.detectors.scales import Found
 from evmill.plugins import DETECTORS
 
 

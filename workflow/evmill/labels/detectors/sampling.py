@@ -5,9 +5,8 @@ from itertools import islice, pairwise
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.geometry.boxes import iou
-from evmill.labels.detectors.scales import Found
 
 _STEP_US = 125_000
 """Examined frames are at most this far apart. A walker's box changes along a straight line for that long."""

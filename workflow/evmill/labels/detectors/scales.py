@@ -8,11 +8,8 @@ from typing import Protocol
 
 import numpy as np
 
-from evmill.arrays import Array, Size
+from evmill.arrays import Array, Found, Size
 from evmill.geometry.boxes import corners, unsuppressed
-
-Found = tuple[Array, Array, list[str]]
-"""One image's boxes, scores and class names."""
 
 LEAST_CONFIDENCE = 0.05
 """Detections are stored down to this score, so that a new threshold never reruns the network."""

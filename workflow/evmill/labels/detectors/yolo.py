@@ -10,14 +10,13 @@ from typing import Any
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import from_corners
 from evmill.labels.detectors.devices import torch_device
 from evmill.labels.detectors.forward import ForwardPass
 from evmill.labels.detectors.network_input import STRIDE_PX, NetworkInput
 from evmill.labels.detectors.onnx_file import OnnxDetector
-from evmill.labels.detectors.scales import Found
 from evmill.labels.detectors.tables import DecodedTable, rtdetr_table, yolo_table
 from evmill.threads import in_threads
 
@@ -59,7 +58,7 @@ def fetch_weights(path: Path) -> bool:
     return path.is_file()
 
 
-class Network:
+class UltralyticsNetwork:
     """An Ultralytics model. Its weights must be for one of `tasks`, such as `detect` or `segment`."""
 
     def __init__(

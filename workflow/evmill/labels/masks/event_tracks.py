@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 import pandas as pd
 
-from evmill.arrays import Array, Size
+from evmill.arrays import NEVER_US, Array, Size
 from evmill.labels.masks.coding import decode
 from evmill.labels.table import BOX
 
@@ -14,8 +14,6 @@ _ONE_PIXEL_AROUND = np.ones((3, 3), np.uint8)
 """Most events lie on an outline, so a mask counts one pixel wider."""
 _SEARCH_SIDES = 1.5
 """Only the events within this many of a box's sides from its centre are tested, which bounds the work."""
-_NEVER_US = 2**62
-"""This time is later than any event's."""
 
 
 @dataclass(frozen=True)
@@ -49,7 +47,7 @@ def event_tracks(
     period_us = round(np.median(np.diff(samples_us))) if len(samples_us) > 1 else 0
     halfway_us = (samples_us[1:] + samples_us[:-1]) // 2
     starts_us = np.maximum(np.append(0, halfway_us), samples_us - period_us)
-    ends_us = np.minimum(np.append(halfway_us, _NEVER_US), samples_us + period_us)
+    ends_us = np.minimum(np.append(halfway_us, NEVER_US), samples_us + period_us)
 
     # Boxes are taken from further around, since a box's rate of change needs its neighbours.
     masks = _around(masks, t_us, period_us)

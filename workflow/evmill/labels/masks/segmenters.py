@@ -9,7 +9,7 @@ from evmill.arrays import Array
 from evmill.errors import EvmillError
 from evmill.geometry.boxes import corners, iou
 from evmill.labels.detectors.devices import torch_device
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import UltralyticsNetwork
 from evmill.labels.tracking import assign
 
 _SAME_OBJECT_IOU = 0.5
@@ -36,7 +36,7 @@ class YoloMasks:
     """An Ultralytics segmentation model. It finds its own instances, which are then paired with the boxes."""
 
     def __init__(self, weights: Path, threads: int, device: str) -> None:
-        self._network = Network(weights, ("segment",), threads, device)
+        self._network = UltralyticsNetwork(weights, ("segment",), threads, device)
 
     def outlines(self, bgr: Array, boxes: Array) -> list[Array | None]:
         """Gives each box the mask of the instance that it overlaps best, or None."""

@@ -14,7 +14,7 @@ from evmill.geometry.transforms import move_points
 from evmill.labels.classes import usual_size_m
 from evmill.labels.visibility import cut_sides, far_to_near
 from evmill.lidar.cells import one_per_cell
-from evmill.lidar.depth import Cloud
+from evmill.lidar.depth import ClassifiedSweep
 from evmill.lidar.objects.clusters import cluster
 from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL
 from evmill.lidar.upright import levelling
@@ -93,7 +93,7 @@ class ObjectPoints:
 class SweepInView:
     """The points of a sweep as a sample's camera sees them. Those that move are carried to the sample's time."""
 
-    def __init__(self, cloud: Cloud, t_us: int, view: Viewpoint, level_R_world: Array) -> None:
+    def __init__(self, cloud: ClassifiedSweep, t_us: int, view: Viewpoint, level_R_world: Array) -> None:
         self.view = view
         self._step_rad = cloud.step_rad
 

@@ -160,7 +160,7 @@ def place_corrections(corrections: Sequence[Correction], pictures_of: Callable[[
     return Placed(by_frame, unfit)
 
 
-def describe(correction: Correction, reason: str) -> str:
+def describe_unfit(correction: Correction, reason: str) -> str:
     """Names a correction that fits no frame, with its reason, for a message."""
     seen = correction.seen
     if seen is None:

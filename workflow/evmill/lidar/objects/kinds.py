@@ -10,7 +10,7 @@ GROUND, STILL, DOUBTFUL, MOVING = range(4)
 
 
 @dataclass(frozen=True)
-class Classified:
+class PointKinds:
     """Each point's kind, and its velocity with that one's standard deviation."""
 
     kinds: Array
@@ -19,6 +19,6 @@ class Classified:
     errors_m_s: Array
 
     @staticmethod
-    def without_motion(kinds: Array) -> "Classified":
+    def without_motion(kinds: Array) -> "PointKinds":
         count = len(kinds)
-        return Classified(kinds.astype(np.uint8), np.zeros((count, 3), np.float32), np.zeros(count, np.float32))
+        return PointKinds(kinds.astype(np.uint8), np.zeros((count, 3), np.float32), np.zeros(count, np.float32))

@@ -14,7 +14,7 @@ from evmill.arrays import Array
 from evmill.lidar.cloud import lengths
 from evmill.lidar.ground import ground_slope
 from evmill.lidar.objects.clusters import Clusters, shares
-from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, GROUND, MOVING, STILL, PointKinds
 from evmill.lidar.objects.matching import Neighbour, pursue
 from evmill.lidar.objects.motion import Motions, register
 from evmill.lidar.objects.scan import Scan
@@ -78,9 +78,9 @@ def companions(index: int, stretches: Array, period_us: int) -> list[int]:
     return sorted(set(peers[places.clip(0, len(peers) - 1)].tolist()) - {index})
 
 
-def find_movers(scan: Scan, others: Sequence[Scan]) -> Classified:
+def find_movers(scan: Scan, others: Sequence[Scan]) -> PointKinds:
     """Classifies every point of a sweep, by comparing it with the other sweeps."""
-    result = Classified.without_motion(np.where(scan.is_ground, GROUND, STILL))
+    result = PointKinds.without_motion(np.where(scan.is_ground, GROUND, STILL))
     if not len(scan.points) or not others:
         return result
     neighbours = sorted((Neighbour(scan, other) for other in others), key=lambda neighbour: abs(neighbour.lag_s))
@@ -111,13 +111,13 @@ def _foot_cells(points: Array) -> Array:
     return np.asarray(rows * _FOOT_MAP_CELLS + columns)
 
 
-def _classify_surface(scan: Scan, neighbours: list[Neighbour]) -> Classified:
+def _classify_surface(scan: Scan, neighbours: list[Neighbour]) -> PointKinds:
     """Classifies the thinned points of what stands on the ground. The neighbours come nearest first."""
     points = scan.points
     ranges_m = lengths(points)
     has_left = np.any([neighbour.saw_through(points, ranges_m) for neighbour in neighbours], axis=0)
     segments = segment(scan, has_left)
-    result = Classified.without_motion(np.where(segments.is_suspect[segments.owners] | has_left, DOUBTFUL, STILL))
+    result = PointKinds.without_motion(np.where(segments.is_suspect[segments.owners] | has_left, DOUBTFUL, STILL))
 
     is_chosen = _worth_registering(segments, neighbours)
     if not is_chosen.any():
@@ -150,7 +150,7 @@ def _worth_registering(segments: Segments, neighbours: list[Neighbour]) -> Array
     return np.asarray(is_chosen)
 
 
-def _set_moving(result: Classified, points: Array, rows: Array, motions: Motions, owners: Array) -> None:
+def _set_moving(result: PointKinds, points: Array, rows: Array, motions: Motions, owners: Array) -> None:
     """Marks these rows as moving, each by the motion in `owners`."""
     result.kinds[rows] = MOVING
     result.velocities_m_s[rows] = motions.velocities(points[rows], owners)

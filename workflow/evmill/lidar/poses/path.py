@@ -136,7 +136,7 @@ def odometry(drive: Drive, imu: MountedImu | None = None, threads: int = 1) -> T
     return Trajectory(steadying.t_us, path.at(steadying.t_us) @ steadying.poses)
 
 
-def adjusted(drive: Drive, guess: Trajectory, imu: MountedImu | None = None, threads: int = 1) -> PathEstimate:
+def adjust_path(drive: Drive, guess: Trajectory, imu: MountedImu | None = None, threads: int = 1) -> PathEstimate:
     """Adjusts a guess window by window. The result is broken where the guess is, and at long gaps in the sweeps."""
     errors_m = np.zeros(len(drive))
     inertial = np.zeros(len(drive), bool)

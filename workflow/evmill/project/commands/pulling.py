@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from datetime import datetime
 from pathlib import Path
 
-from evmill.engine.execution.runner import Execution, Results, Watcher, run_jobs
+from evmill.engine.execution.runner import Execution, ProgressListener, Results, run_jobs
 from evmill.engine.files import all_files
 from evmill.engine.jobs import Job
 from evmill.errors import EvmillError
@@ -70,7 +70,7 @@ def pull_built(names: list[str], workspace: Workspace) -> tuple[Plan, list[str]]
     return make_plan(workspace), faults  # planned again, since a baseline is planned only once its result is here
 
 
-def make_indexes(plan: Plan, execution: Execution, watcher: Watcher, with_exports: bool) -> list[str]:
+def make_indexes(plan: Plan, execution: Execution, watcher: ProgressListener, with_exports: bool) -> list[str]:
     """Makes the dataset's indexes, which are recorded only at a release. Returns what went wrong."""
     stale = Fetcher(plan).foresee().stale
     if plan.problems or any(owner_of(job.unit) for job in stale):

@@ -16,7 +16,7 @@ from evmill.engine.files import all_files
 from evmill.engine.hashes import FileHashes
 from evmill.engine.jobs import Job
 from evmill.engine.memory import SavedCache
-from evmill.engine.stamps import read_stamp, remove_made, restamp, stamps_in
+from evmill.engine.stamps import read_stamp, remove_result, restamp, stamps_in
 from evmill.errors import EvmillError
 from evmill.inputs.recordings.stated import SEQUENCES
 from evmill.layout import CORRECTIONS, PARAMS, RAW, check_name, write_atomically
@@ -183,7 +183,7 @@ def _move_results(folders: dict[str, str], hashes: FileHashes) -> None:
     """Renames the jobs' folders, given as {old: new}, and keeps what is known of their files' hashes."""
     for old, new in folders.items():
         if os.path.isdir(old):
-            remove_made(Path(new))
+            remove_result(Path(new))
             moves = {f"{old}/{name}": f"{new}/{name}" for name in all_files(Path(old))}
             with hashes.carried(moves):
                 os.rename(old, new)

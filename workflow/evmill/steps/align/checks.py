@@ -7,7 +7,7 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration
 from evmill.steps.align.stated import stated_mounting
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 
 
 def check_sizes(events: FilteredEvents | None, frames: Frames | None, calibration: Calibration, name: str) -> None:
@@ -16,7 +16,7 @@ def check_sizes(events: FilteredEvents | None, frames: Frames | None, calibratio
     _check_size(name, "events", events.stored.size if events else None, calibration.event_camera)
 
 
-def check_mounting(view: Pair) -> None:
+def check_mounting(view: CameraPair) -> None:
     """Stops at a `flip` or a `turn` that the sequence which calibrates the rig does not have."""
     own = stated_mounting(view)
     source_views = view.rig.sources[0].views if view.rig.sources else []

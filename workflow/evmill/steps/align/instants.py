@@ -4,14 +4,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import NEVER_US, Array
 from evmill.artifacts.alignment import CheckedClock, Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.calibration.frame_tables import FrameTable, has_partner, take_rows
 from evmill.errors import EvmillError, Notes
 
-_ALL_TIME_US = -(2**62), 2**62
+_ALL_TIME_US = -NEVER_US, NEVER_US
 """A span that holds every time."""
 _USUAL_LOSS = 2
 """Losing this many frames, one at each end, is usual. It is told only in the report."""

@@ -13,7 +13,7 @@ from evmill.inputs.calibration.rig_files import calibration_files
 from evmill.inputs.calibration.roles import ROLES
 from evmill.inputs.recordings.discovery import Recording
 from evmill.parts import paths_of
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 
 
 @dataclass(frozen=True)
@@ -81,7 +81,7 @@ def recorded_sources(recording: Recording) -> tuple[dict[str, Path], dict[str, s
     return paths, streams
 
 
-def shares_pixels(view: Pair) -> str:
+def shares_pixels(view: CameraPair) -> str:
     """Tells whether one sensor took the events and the frames: `always`, `never` or `davis`.
 
     The last means that it did if the two have the same size, and that size or the file's format is a DAVIS's.
@@ -100,7 +100,7 @@ def shares_pixels(view: Pair) -> str:
     return "davis" if is_text_pair or view.in_one_file else "never"
 
 
-def stated_mounting(view: Pair) -> StatedMounting:
+def stated_mounting(view: CameraPair) -> StatedMounting:
     """Gives how one side's cameras are mounted. What is stated for one output of a single sensor holds for both."""
     frames = view.cameras.frames
     events = view.cameras.events
@@ -116,7 +116,7 @@ def stated_mounting(view: Pair) -> StatedMounting:
     return StatedMounting(frame_mounting, event_mounting, readout_us)
 
 
-def _is_mounted_as_one(view: Pair) -> bool:
+def _is_mounted_as_one(view: CameraPair) -> bool:
     """Tells whether the files show one sensor. A stated identity may be two cameras behind a beam splitter."""
     if shares_pixels(view) == "never" or view.manifest.calibration.method == "identity":
         return False

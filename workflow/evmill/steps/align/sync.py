@@ -22,7 +22,7 @@ from evmill.errors import EvmillError
 from evmill.steps.align.evidence import CameraStreams, events_before
 from evmill.steps.align.rig_clock import clock_in
 from evmill.steps.align.stated import StatedRig
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 
 _ACTIVITY_FRAMES = 600
 """A rough offset is found from at most this many frames in the middle of the recording, which bounds the time."""
@@ -58,7 +58,7 @@ class SyncSettings(StepSettings):
     """The user has said how the two clocks relate."""
 
     @classmethod
-    def of(cls, view: Pair) -> Self | None:
+    def of(cls, view: CameraPair) -> Self | None:
         manifest = view.manifest
         sync = manifest.sync
         if not view.cameras.frames and not manifest.pps:
@@ -82,7 +82,7 @@ class SyncSettings(StepSettings):
         )
 
 
-@step(Pair, version=3)
+@step(CameraPair, version=3)
 def sync(
     events: StoredEvents | None,
     frames: Frames | None,

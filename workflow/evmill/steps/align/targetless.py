@@ -102,9 +102,9 @@ def _read_instants(
     """Reads the instants that the method `clusters` matches. With weights, a network finds the objects in them."""
     network = None
     if settings.weights:
-        from evmill.labels.detectors.yolo import Network
+        from evmill.labels.detectors.yolo import UltralyticsNetwork
 
-        network = Network(settings.weights[0], ("segment",), task.threads)
+        network = UltralyticsNetwork(settings.weights[0], ("segment",), task.threads)
 
     def find_instances(frame: Array) -> Sequence[Array]:
         return network.instances(frame)[1] if network else []

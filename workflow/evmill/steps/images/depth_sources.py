@@ -14,7 +14,7 @@ from evmill.engine.task import Task
 from evmill.geometry.warp import FrameWarp, grey
 from evmill.lidar.depth import DepthRules, label_depth
 from evmill.lidar.reference import stereo_depth
-from evmill.steps.lidar.clouds import Clouds, CloudWindow
+from evmill.steps.lidar.clouds import CloudInputs, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
 
 _SWEEPS = 3
@@ -42,7 +42,7 @@ class DepthSource:
 class LidarDepthInputs:
     """The inputs that depth from a LiDAR needs."""
 
-    clouds: Clouds
+    clouds: CloudInputs
     checked: LidarCalibration
 
 

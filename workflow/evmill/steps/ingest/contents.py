@@ -7,7 +7,7 @@ from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.errors import Notes
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 
 
 class ContentsSettings(StepSettings):
@@ -16,7 +16,7 @@ class ContentsSettings(StepSettings):
     unused: dict[str, Any]
 
     @classmethod
-    def of(cls, view: Pair) -> Self | None:
+    def of(cls, view: CameraPair) -> Self | None:
         """Gives the left view's settings, or None if there is nothing to tell."""
         unused = view.recording.unused
         if view.is_right or not unused.notices:
@@ -24,7 +24,7 @@ class ContentsSettings(StepSettings):
         return cls(unused=unused.as_dict())
 
 
-@step(Pair, version=1)
+@step(CameraPair, version=1)
 def contents(settings: ContentsSettings, out: Contents, task: Task) -> None:
     """Writes the list of what is unused, and makes its notes the job's own."""
     task.notes.merge(Notes.from_dict(settings.unused))

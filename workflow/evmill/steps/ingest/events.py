@@ -30,7 +30,7 @@ from evmill.parts import Located, files_of
 from evmill.plugins import READERS
 from evmill.steps.align.stated import StatedRig, shares_pixels
 from evmill.steps.ingest.masks import MaskSettings, mask_of
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 from evmill.threads import read_ahead
 
 _FORMATS_WITH_SIZE = ("aedat2", "aedat4", "rosbag", "mcap", "sqlite")
@@ -57,7 +57,7 @@ class EventsSettings(MaskSettings):
     """True if its `trim` counts from the left camera's first event."""
 
     @classmethod
-    def of(cls, view: Pair) -> Self | None:
+    def of(cls, view: CameraPair) -> Self | None:
         """Gives a view's settings, or None if it has no events."""
         source = view.cameras.events
         path = view.recording.stream(source.path) if source else None
@@ -92,7 +92,7 @@ def _states_size(path: Located) -> bool:
     return any(key in head for key in _SIZE_KEYS)
 
 
-def _other_source_of_size(view: Pair) -> dict[str, Any]:
+def _other_source_of_size(view: CameraPair) -> dict[str, Any]:
     """Gives the settings that take the sensor's size from the frames or from a calibration file, if either has it."""
     if shares_pixels(view) == "always":
         return {"size_from_frames": True}
@@ -176,7 +176,7 @@ class _KeptEvents:
         )
 
 
-@step(Pair, version=5)
+@step(CameraPair, version=5)
 def events(
     frames: Annotated[Frames | None, When(lambda settings: settings.size_from_frames)],
     left: Annotated[

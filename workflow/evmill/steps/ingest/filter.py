@@ -17,7 +17,7 @@ from evmill.events.cleaning import FILTERS, Cleaner, FilterSettings
 from evmill.events.filters import find_hot_pixels
 from evmill.events.flicker import BLOCK_US
 from evmill.events.windows import blocks
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 from evmill.threads import in_threads
 
 _NOTABLE_FLICKER_SHARE = 0.02
@@ -32,11 +32,11 @@ class FilterStepSettings(StepSettings):
     filters: Filters
 
     @classmethod
-    def of(cls, view: Pair) -> Self:
+    def of(cls, view: CameraPair) -> Self:
         return cls(filters=view.params.filters)
 
 
-@step(Pair, version=4)
+@step(CameraPair, version=4)
 def filter(stored: StoredEvents, settings: FilterStepSettings, out: Verdicts, task: Task) -> None:
     """Writes a verdict for each event, the mask of the hot pixels, and how many events each filter removed."""
     store = stored.open()

@@ -17,7 +17,7 @@ from evmill.inputs.frames.reader import FrameReader
 from evmill.inputs.recordings.recording import frame_options
 from evmill.parts import Located, paths_of
 from evmill.steps.ingest.masks import MaskSettings, mask_of
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 from evmill.threads import in_threads
 
 _PLACEHOLDER_HZ = 1.0
@@ -39,7 +39,7 @@ class FramesSettings(MaskSettings):
     """This and `events` are set only where the event files give the frames' times."""
 
     @classmethod
-    def of(cls, view: Pair) -> Self | None:
+    def of(cls, view: CameraPair) -> Self | None:
         """Gives a view's settings, or None if it has no frames."""
         mask = mask_of(view, "frames")
         source = view.cameras.frames
@@ -59,7 +59,7 @@ class FramesSettings(MaskSettings):
         )
 
 
-@step(Pair, version=3)
+@step(CameraPair, version=3)
 def frames(settings: FramesSettings, out: Frames, task: Task) -> None:
     """Writes the table of one camera's frames, its mask, and all that is needed to decode the frames later."""
     path = settings.path

@@ -4,14 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from evmill.arrays import NEVER_US
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import Frames, StoredEvents
 from evmill.lidar.masked_directions import MaskedDirections
 from evmill.steps.lidar.placement import lidar_clock
-
-_OPEN_END_US = 2**62
-"""A trim's start or end lies this far from zero if it is not set."""
 
 
 @dataclass(frozen=True)
@@ -28,7 +26,7 @@ class HiddenParts:
         if self.trim is None:
             return None
         span_us = np.array(self.trim.span_us)
-        is_set = np.abs(span_us) < _OPEN_END_US
+        is_set = np.abs(span_us) < NEVER_US
         span_us[is_set] = lidar_clock(self.samples, clock).from_events(span_us[is_set])
         return int(span_us[0]), int(span_us[1])
 

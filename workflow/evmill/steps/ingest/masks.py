@@ -8,7 +8,7 @@ from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.inputs.camera_masks import Box, mask_from_boxes, mask_from_image
-from evmill.steps.scopes import Pair
+from evmill.steps.scopes import CameraPair
 
 _MOST_HIDDEN_SHARE = 0.5
 """An image that hides more than this share may be inverted, and would then show just what was to be hidden."""
@@ -39,7 +39,7 @@ class MaskSettings(StepSettings):
         return visible
 
 
-def mask_of(view: Pair, camera: str) -> dict[str, Any]:
+def mask_of(view: CameraPair, camera: str) -> dict[str, Any]:
     """Gives the values of `MaskSettings` for one of a view's cameras, and refuses a mask for one that it lacks."""
     area = getattr(view.cameras.mask, camera)
     if area and getattr(view.cameras, camera) is None:

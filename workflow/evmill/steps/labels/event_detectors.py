@@ -4,16 +4,17 @@ from typing import Self
 
 import cv2
 
+from evmill.arrays import Found
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridEvents
-from evmill.artifacts.labels import EventDetections, Found
+from evmill.artifacts.labels import EventDetections
 from evmill.artifacts.sensors import FilteredEvents
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.inputs.frames.images import decode
 from evmill.labels.detectors.blobs import CLASSLESS, event_clusters, fill_the_image
-from evmill.labels.detectors.yolo import DEFAULT_SIDE_PX, Network
+from evmill.labels.detectors.yolo import DEFAULT_SIDE_PX, UltralyticsNetwork
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.settings import NetworkSettings, has_own_labels
 from evmill.steps.scopes import View
@@ -45,7 +46,7 @@ def detect_event_yolo(
     """Runs an Ultralytics network on each sample's event image."""
     frames = samples.table.read()["frame"]
     side = settings.image_size or DEFAULT_SIDE_PX
-    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device, side)
+    network = UltralyticsNetwork(settings.weights[0], ("detect", "segment"), task.threads, settings.device, side)
 
     grey_pictures = map(decode, images.table.cells("event_image"))
     pictures = (cv2.cvtColor(picture, cv2.COLOR_GRAY2BGR) for picture in grey_pictures)

@@ -7,6 +7,7 @@ from typing import Self
 
 import numpy as np
 
+from evmill.arrays import Found
 from evmill.artifacts.labels import Detections
 from evmill.config.params import Params
 from evmill.engine.settings import Movable, plugin_digest
@@ -18,8 +19,8 @@ from evmill.labels.detectors.motion import MOTION_SIDE, moving_objects
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.plugin import detect_with_plugin
 from evmill.labels.detectors.sampling import Decoder, automatic_stride, detect_where_needed
-from evmill.labels.detectors.scales import Detector, Found, choose_scale, detect_at, probe_rows
-from evmill.labels.detectors.yolo import ULTRALYTICS, Network
+from evmill.labels.detectors.scales import Detector, choose_scale, detect_at, probe_rows
+from evmill.labels.detectors.yolo import ULTRALYTICS, UltralyticsNetwork
 from evmill.plugins import DETECTORS, FILES
 from evmill.steps.labels.settings import NetworkSettings, has_own_labels
 from evmill.steps.labels.shown_frames import ShownFrames, ShownSettings, shown_values
@@ -86,7 +87,7 @@ class OtherNetworkSettings(FrameNetworkSettings):
 @step(View, version=3)
 def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
     """Runs an Ultralytics network on the frames."""
-    network = Network(settings.weights[0], ("detect", "segment"), task.threads, settings.device)
+    network = UltralyticsNetwork(settings.weights[0], ("detect", "segment"), task.threads, settings.device)
     _run_network(network, frames, settings, out, task)
 
 

@@ -13,7 +13,7 @@ from evmill.geometry.transforms import rigid
 from evmill.labels.examining import LidarSightings
 from evmill.labels.objects.points import SweepInView, Viewpoint, level_axes
 from evmill.labels.table import BOX, rows_by_frame
-from evmill.steps.lidar.clouds import Clouds, CloudWindow
+from evmill.steps.lidar.clouds import CloudInputs, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
 
 
@@ -21,7 +21,7 @@ from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_
 class PlacedLidar:
     """The inputs that put a LiDAR's points into a view."""
 
-    clouds: Clouds
+    clouds: CloudInputs
     checked: LidarCalibration
 
     def sightings(self, boxes: pd.DataFrame, samples: Samples, clock: str, task: Task) -> LidarSightings:

@@ -8,7 +8,7 @@ from evmill.arrays import Array
 from evmill.artifacts.sensors import RawFrames, StoredEvents
 from evmill.errors import EvmillError, Notes
 from evmill.inputs.boxes.corrections_file import Correction, parse_corrections, short_digest
-from evmill.labels.reviewing.instants import EventPictures, FramePictures, Pictures, describe, place_corrections
+from evmill.labels.reviewing.instants import EventPictures, FramePictures, Pictures, describe_unfit, place_corrections
 
 _MOST_NAMED = 3
 """The warning names this many of the corrections that fit no sample, and counts the rest."""
@@ -49,14 +49,14 @@ def read_reviewed(
         return None
 
     placed = place_corrections(parse_corrections(data, path), pictures_of)
-    unfit = [describe(correction, reason) for correction, reason in placed.unfit]
+    unfit = [describe_unfit(correction, reason) for correction, reason in placed.unfit]
     sampled = set(samples["frame"].tolist())
     by_frame = {}
     for frame, correction in placed.by_frame.items():
         if frame in sampled:
             by_frame[frame] = _with_dataset_classes(path, correction, lookup)
         else:
-            unfit.append(describe(correction, "it is no sample"))
+            unfit.append(describe_unfit(correction, "it is no sample"))
 
     if unfit:
         notes.omitted(_unfit_warning(path, unfit))

@@ -7,9 +7,8 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from evmill.arrays import Array
+from evmill.arrays import Array, Found
 from evmill.artifacts.alignment import SampledFrames, Samples
-from evmill.artifacts.labels import Found
 from evmill.artifacts.sensors import RawFrames
 from evmill.config.calibration import Trim
 from evmill.engine.settings import StepSettings

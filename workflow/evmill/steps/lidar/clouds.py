@@ -9,8 +9,8 @@ from evmill.artifacts.lidar import Movers, Poses, Sweeps
 from evmill.artifacts.storage.sweep_store import SweepStore
 from evmill.engine.task import Task
 from evmill.lidar.cloud import RawSweep
-from evmill.lidar.depth import Cloud
-from evmill.lidar.objects.kinds import Classified
+from evmill.lidar.depth import ClassifiedSweep
+from evmill.lidar.objects.kinds import PointKinds
 from evmill.lidar.poses.path import Drive
 
 _MOST_AGE_PERIODS = 2
@@ -41,7 +41,7 @@ def open_drive(sweeps: Sweeps, task: Task) -> Drive:
 
 
 @dataclass(frozen=True)
-class Clouds:
+class CloudInputs:
     """The inputs of a step that reads classified sweeps."""
 
     sweeps: Sweeps
@@ -52,7 +52,7 @@ class Clouds:
 class CloudWindow:
     """The classified sweeps around a time. Only one window of them is held in memory."""
 
-    def __init__(self, clouds: Clouds, sweeps: int) -> None:
+    def __init__(self, clouds: CloudInputs, sweeps: int) -> None:
         """Opens the clouds, for windows of this many sweeps."""
         self.raw = clouds.sweeps.open()
         self.path = clouds.poses.trajectory()
@@ -78,17 +78,17 @@ class CloudWindow:
         nearest_first = usable[np.argsort(ages_us[usable], kind="stable")]
         return list(nearest_first[: self._sweeps].tolist())
 
-    def _load(self, index: int) -> Cloud:
+    def _load(self, index: int) -> ClassifiedSweep:
         *axes, kinds = self._classified.read(index, "x", "y", "z", "kind")
         half_floats = self._classified.read(index, "vx", "vy", "vz", "error_m_s", "gap_m")
         *velocity, errors_m_s, gaps_m = (column.astype(np.float32) for column in half_floats)
         t_us = int(self.raw.t_us[index])
-        return Cloud(
+        return ClassifiedSweep(
             t_us=t_us,
             world_T_sweep=self.path.at(t_us),
             points=np.column_stack(axes),
             delay_us=self.raw.read(index, "delay_us")[0],
-            movers=Classified(kinds, np.column_stack(velocity), errors_m_s),
+            movers=PointKinds(kinds, np.column_stack(velocity), errors_m_s),
             gaps_m=gaps_m,
             step_rad=self._step_rad,
         )

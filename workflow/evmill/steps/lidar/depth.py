@@ -15,11 +15,11 @@ from evmill.errors import EvmillError
 from evmill.geometry.warp import EventWarp, FrameWarp
 from evmill.inputs.frames.images import sparse_png
 from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth, encode_depth_at
-from evmill.lidar.depth import Cloud, DepthMap, DepthRules
+from evmill.lidar.depth import ClassifiedSweep, DepthMap, DepthRules
 from evmill.lidar.depth_error import relative_errors, summary
 from evmill.lidar.labeller import DepthLabeller
 from evmill.lidar.reference import aligned, disagrees
-from evmill.steps.lidar.clouds import Clouds, CloudWindow
+from evmill.steps.lidar.clouds import CloudInputs, CloudWindow
 from evmill.steps.lidar.placement import PlacingSettings, on_lidar_clock, place_lidar
 from evmill.steps.scopes import View
 from evmill.threads import in_threads
@@ -64,7 +64,7 @@ class DepthSettings(PlacingSettings):
 
 @step(View, version=7)
 def depth(
-    lidar: Clouds,
+    lidar: CloudInputs,
     samples: Samples,
     checked: LidarCalibration,
     reference_depth: ReferenceDepth | None,
@@ -188,7 +188,7 @@ class _DepthMaker:
     reference: _ReferenceFilter | None
     mounting_error_deg: Array
 
-    def make(self, row: int, clouds: list[Cloud]) -> _EncodedDepth:
+    def make(self, row: int, clouds: list[ClassifiedSweep]) -> _EncodedDepth:
         """Labels one sample. Every so many are also held against their nearest sweep."""
         result = self.labeller.fused(row, clouds)
         removed = dict(result.removed)
@@ -206,7 +206,7 @@ class _DepthMaker:
             held_out=self._hold_out(row, clouds) if is_checked else None,
         )
 
-    def _hold_out(self, row: int, clouds: list[Cloud]) -> _HeldOutSweep:
+    def _hold_out(self, row: int, clouds: list[ClassifiedSweep]) -> _HeldOutSweep:
         nearest = self.labeller.nearest_alone(row, clouds)
         others_m = self.labeller.without_nearest(row, clouds).depth_m
         if self.reference:

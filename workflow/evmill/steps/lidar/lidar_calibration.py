@@ -16,7 +16,7 @@ from evmill.geometry.transforms import rigid
 from evmill.lidar.mounting.check import MountingFinding, Tolerance, check_mounting
 from evmill.lidar.mounting.cues import Viewpoints
 from evmill.lidar.mounting.plausibility import extrinsic_fault
-from evmill.steps.lidar.clouds import Clouds, CloudWindow, raw_points
+from evmill.steps.lidar.clouds import CloudInputs, CloudWindow, raw_points
 from evmill.steps.lidar.placement import Placement, PlacingSettings, on_lidar_clock, place_lidar
 from evmill.steps.lidar.sightings import CameraInputs, sightings_of
 from evmill.steps.scopes import Sequence
@@ -48,7 +48,7 @@ class LidarCalibrationSettings(PlacingSettings):
 
 @step(Sequence, version=5)
 def lidar_calibration(
-    clouds: Clouds,
+    clouds: CloudInputs,
     cameras: CameraInputs,
     rigs: Annotated[
         LidarCalibration | None, At(lambda sequence: sequence.rig.sources[0]), When(lambda own: own.follows_rig)
@@ -94,7 +94,7 @@ def lidar_calibration(
     )
 
 
-def _refuse_implausible(placement: Placement, clouds: Clouds, task: Task) -> None:
+def _refuse_implausible(placement: Placement, clouds: CloudInputs, task: Task) -> None:
     """Stops at a `frame_T_lidar` that the middle sweep shows to be absurd, or to be its own inverse."""
     store = clouds.sweeps.open()
     middle = len(store) // 2

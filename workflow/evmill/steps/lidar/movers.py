@@ -12,7 +12,7 @@ from evmill.artifacts.storage.sweep_store import SweepStore, SweepWriter
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.lidar.cloud import deskew
-from evmill.lidar.objects.kinds import DOUBTFUL, MOVING, STILL, Classified
+from evmill.lidar.objects.kinds import DOUBTFUL, MOVING, STILL, PointKinds
 from evmill.lidar.objects.movers import LAGS_US, companions, find_movers
 from evmill.lidar.objects.scan import Scan
 from evmill.lidar.upright import levelling
@@ -83,7 +83,7 @@ def _scan_groups(store: SweepStore, poses: Poses, period_us: int) -> Iterator[_S
         yield _ScanGroup(scan(index), [scan(other) for other in others])
 
 
-def _columns(scan: Scan, found: Classified) -> dict[str, Array]:
+def _columns(scan: Scan, found: PointKinds) -> dict[str, Array]:
     """Gives the columns that are stored of a sweep, turned back into the LiDAR's own axes."""
     x, y, z = (scan.sweep.points @ scan.sweep.sweep_R_lidar).T
     vx, vy, vz = (found.velocities_m_s @ scan.sweep.sweep_R_lidar).T

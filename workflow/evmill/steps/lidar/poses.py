@@ -20,7 +20,7 @@ from evmill.lidar.imu.alignment import UnobservableError
 from evmill.lidar.imu.readings import Imu, ImuMounting, MountedImu
 from evmill.lidar.poses.levelling import LevelAxes
 from evmill.lidar.poses.mounting import find_mounting, stated_mounting
-from evmill.lidar.poses.path import Drive, PathEstimate, adjusted, checked, odometry
+from evmill.lidar.poses.path import Drive, PathEstimate, adjust_path, checked, odometry
 from evmill.lidar.poses.validity import (
     LEAST_AGREEMENT,
     is_good_enough,
@@ -193,7 +193,7 @@ def _best_path(
             return estimate, "file"
         source = "file, adjusted"
     else:
-        estimate = adjusted(drive, _odometry(drive, imu, task), imu, task.threads)
+        estimate = adjust_path(drive, _odometry(drive, imu, task), imu, task.threads)
         source = "KISS-ICP"
 
     if estimate.inertial.any():
@@ -221,7 +221,7 @@ def _given_or_better(
     as_given = checked(drive, given, task.threads)
     if is_good_enough(as_given, settings.max_pose_error_m) or not settings.adjust_poses:
         return as_given
-    better = adjusted(drive, given, imu, task.threads)
+    better = adjust_path(drive, given, imu, task.threads)
     if not is_improvement(better, as_given, settings.max_pose_error_m):
         return as_given
     task.notes.mended(

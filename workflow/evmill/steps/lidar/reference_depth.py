@@ -148,9 +148,9 @@ def _open_model(settings: ReferenceDepthSettings, task: Task) -> Callable[[Array
     weights = settings.weights[0]
     if weights.suffix == ".onnx":
         return OnnxDepth(weights, settings.input or "bytes", task.threads)
-    from evmill.labels.detectors.yolo import Network
+    from evmill.labels.detectors.yolo import UltralyticsNetwork
 
-    network = Network(weights, ("depth",), task.threads)
+    network = UltralyticsNetwork(weights, ("depth",), task.threads)
 
     def estimate(picture: Array) -> Array:
         result = next(network.results([picture]))

@@ -8,15 +8,15 @@ import cv2
 import numpy as np
 
 from evmill.anonymising.faces import FaceFinder
+from evmill.arrays import Found
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.images import GridFrames
-from evmill.artifacts.labels import Found
 from evmill.artifacts.publishing import Sensitive
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.extras import need_extra
-from evmill.labels.detectors.yolo import Network
+from evmill.labels.detectors.yolo import UltralyticsNetwork
 from evmill.steps.publish.sightings import FACE, PLATE
 from evmill.steps.scopes import View
 
@@ -66,10 +66,10 @@ def sensitive(frames: GridFrames, samples: Samples, settings: SensitiveSettings,
     side_px = math.ceil(longer_side_px / _NETWORK_STRIDE_PX) * _NETWORK_STRIDE_PX
     side_px = min(max(side_px, _LEAST_SIDE_PX), _MOST_SIDE_PX)
 
-    def load(weights: list[Path]) -> Network | None:
+    def load(weights: list[Path]) -> UltralyticsNetwork | None:
         if not weights:
             return None
-        return Network(weights[0], ("detect", "segment"), task.threads, settings.device, side_px)
+        return UltralyticsNetwork(weights[0], ("detect", "segment"), task.threads, settings.device, side_px)
 
     faces = FaceFinder(settings.face_confidence, next(iter(settings.face_weights), None))
     plates = load(settings.plate_weights)
@@ -79,7 +79,9 @@ def sensitive(frames: GridFrames, samples: Samples, settings: SensitiveSettings,
     out.write(frame_numbers, task.counting(found, len(frame_numbers)))
 
 
-def _find(data: bytes, faces: FaceFinder, plates: Network | None, objects: Network | None) -> Found:
+def _find(
+    data: bytes, faces: FaceFinder, plates: UltralyticsNetwork | None, objects: UltralyticsNetwork | None
+) -> Found:
     """Gives the boxes, scores and class names of all that the detectors find in one encoded picture."""
     picture = cv2.imdecode(np.frombuffer(data, np.uint8), cv2.IMREAD_COLOR)
     face_boxes = faces(picture)
