@@ -44,7 +44,7 @@ def _commands(project, folder):
     timed("`release`", "release", "v1.0.0")
     timed("`verify`", "verify", "v1.0.0")
     timed("`diff`", "diff", "v1.0.0")
-    timed("`publish`, for Hugging Face", "publish", "v1.0.0", folder / "hub")
+    timed("`publish`, for Hugging Face", "publish", "v1.0.0", folder / "hub", "--as", "huggingface")
     timed("`publish`, as archives", "publish", "v1.0.0", folder / "archives", "--as", "archives")
     timed("`get`", "get", project.root, folder / "got", "--rev", "v1.0.0")
     timed("`pull`, in a new clone", "pull", NAME, within=project.clone(folder / "clone"))

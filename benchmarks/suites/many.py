@@ -1,7 +1,6 @@
-"""A project of 1,000 small sequences: a build with nothing to do, and one that adds a sequence."""
+"""Projects of 10 and of 1,000 small sequences: a build with nothing to do, and one that adds a sequence."""
 
 import os
-import shutil
 import subprocess
 import sys
 import time
@@ -15,30 +14,40 @@ from evmill.engine.execution.schedule import describe_schedule, write_schedule
 from evmill.engine.staleness import stale_jobs
 from evmill.project.plan import make_plan
 from evmill.versioning.workspace import Workspace
-from measuring import job_usage, scratch, seconds, table
+from measuring import scratch, seconds, spread, table
 from support.project import Project, random_events, save_events
 
-COUNT = 1000
+COUNTS = (10, 1000)
+ADDED = 3
 
 
 def run():
     with scratch() as folder:
-        project = Project.create(folder / "project", event_images={"windows_ms": [30]}, exports=["yolo"])
-        for number in range(COUNT):
-            _save(project, number)
-        command = [sys.executable, "-m", "suites.many", project.root]
-        subprocess.run(command, check=True, env=_with_own_path(), stdout=subprocess.DEVNULL)
-        project.run("evmill", "build")
-        time.sleep(2)  # younger files are hashed anew each time
-        project.run("evmill", "build")
-        rows = [("Nothing to do", seconds(project.run, "evmill", "build"))]
-        shutil.rmtree(project.root / ".evmill" / "benchmarks", ignore_errors=True)
-        _save(project, COUNT)
-        rows.append(("One sequence more", seconds(project.run, "evmill", "build")))
-        usage = job_usage(project)
-        own_s = sum(cpu_s for rule, (cpu_s, _) in usage.items() if rule not in ("dataset", "export", "report"))
-        table(["Build", "Seconds"], [*rows, ("Of those, CPU of its own jobs", own_s)])
-        print(f"\nThe report has {(project.built / 'report' / 'report.html').stat().st_size / 1e6:.1f} MB.")
+        projects = [_built(folder / str(count), count) for count in COUNTS]
+        idle_s = [seconds(project.run, "evmill", "build") for project in projects]
+        times_s = [[], []]
+        for extra in range(ADDED):  # in turns, since a shared machine's speed drifts
+            for count, project, own_s in zip(COUNTS, projects, times_s, strict=True):
+                _save(project, count + extra)
+                own_s.append(seconds(project.run, "evmill", "build"))
+    ratios = [many_s / few_s for few_s, many_s in zip(*times_s, strict=True)]
+    rows = [
+        ("Nothing to do", *idle_s, idle_s[1] / idle_s[0]),
+        ("One sequence more", *map(spread, (*times_s, ratios))),
+    ]
+    table(["Seconds", *(f"{count:,} sequences" for count in COUNTS), "Ratio"], rows)
+
+
+def _built(root, count):
+    project = Project.create(root, event_images={"windows_ms": [30]}, exports=["yolo"])
+    for number in range(count):
+        _save(project, number)
+    command = [sys.executable, "-m", "suites.many", project.root]
+    subprocess.run(command, check=True, env=_with_own_path(), stdout=subprocess.DEVNULL)
+    project.run("evmill", "build")
+    time.sleep(2)  # younger files are hashed anew each time
+    project.run("evmill", "build")
+    return project
 
 
 def _save(project, number):

@@ -40,7 +40,8 @@ rule threads:
 """
 
 
-def test_our_steps_are_forked_and_a_plugins_is_not(tmp_path):
+@pytest.mark.parametrize("arguments", [["build"], ["stage", "build"]])
+def test_our_steps_are_forked_and_a_plugins_is_not(tmp_path, arguments):
     project = Project.create(tmp_path / "project", exports=[], labels={"detector": "none"})
     save_events(project.raw / "a", random_events(0, 2000))
     (project.root / "plugins").mkdir()
@@ -49,9 +50,9 @@ def test_our_steps_are_forked_and_a_plugins_is_not(tmp_path):
         file.write(RULE)
     (tmp_path / "sitecustomize.py").write_text(WATCHER)
     project.environment |= {"PYTHONPATH": str(tmp_path), "WATCHED": str(tmp_path / "seen"), "OPENBLAS_NUM_THREADS": "2"}
-    project.build()
+    project.build("evmill", *arguments)
     seen = [json.loads(line) for line in (tmp_path / "seen").read_text().splitlines()]
-    assert {step for step, command, _ in seen if command != "build"} == {"nothing"}
+    assert {step for step, command, _ in seen if command != arguments[0]} == {"nothing"}
     assert {"events", "triplets", "summary"} < {step for step, _, _ in seen}
     assert all(threads == [1] for _, _, threads in seen)
     assert (project.root / "data" / "threads.txt").read_text() == "unset unset\n"

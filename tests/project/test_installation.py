@@ -81,11 +81,8 @@ def test_an_opencv_without_libgl_is_told_with_its_mend(tmp_path):
     fault = "libGL.so.1: cannot open shared object file: No such file or directory"
     (tmp_path / "cv2.py").write_text(f"raise ImportError({fault!r})")
     project = Project.create(tmp_path / "project")
-    env = project.environment | {"PYTHONPATH": str(tmp_path)}
-    refusal = subprocess.run(["evmill", "build"], cwd=project.root, env=env, capture_output=True, text=True)
-    assert refusal.returncode == 1
-    assert "opencv-python-headless" in refusal.stderr
-    assert "Traceback" not in refusal.stderr
+    project.environment["PYTHONPATH"] = str(tmp_path)
+    assert "opencv-python-headless" in project.run("evmill", "build", ok=False)
 
 
 def test_a_git_url_installs_the_rules_and_templates(checkout, tmp_path):

@@ -10,7 +10,7 @@ from evmill.project.weights import find_weights
 
 @pytest.fixture(autouse=True)
 def libraries_are_installed(here, monkeypatch):
-    monkeypatch.setattr("evmill.project.weights.find_spec", lambda library: object())
+    monkeypatch.setattr("evmill.extras.find_spec", lambda library: object())
 
 
 def save(name, text="weights"):

@@ -52,8 +52,19 @@ def enter_project() -> Path:
     for folder in (here, *here.parents):
         if (folder / PARAMS).is_file() and (folder / "Snakefile").is_file():
             os.chdir(folder)
+            place_kernel_cache()
             return here
     raise EvmillError(f"{here} is in no evmill project. Change to one, or make one with `evmill init DIR`.")
+
+
+def place_kernel_cache() -> None:
+    """Has numba store its compiled kernels in the project, if evmill's own folder cannot be written.
+
+    It must come before any kernel's import, since numba refuses a cached kernel that it has nowhere to store.
+    """
+    if not os.access(Path(__file__).parent, os.W_OK):
+        cache = (STATE / "numba").resolve()
+        os.environ.setdefault("NUMBA_CACHE_DIR", str(cache))
 
 
 def check_name(name: str, kind: str = "sequence") -> str:

@@ -75,14 +75,16 @@ def baseline(
 
 def stage(name: str, cores: Cores = None, profile: Profile = None) -> None:
     """Run a stage of dvc.yaml."""
+    if name == "build":
+        _build(cores, profile)
+        return
+
     from evmill.layout import enter_project
     from evmill.versioning.migration import need_todays_layout
 
     enter_project()
-    need_todays_layout()
-    if name != "build":
-        raise EvmillError(f"There is no stage {name}. dvc.yaml calls `evmill stage build`.")
-    _build(cores, profile)
+    need_todays_layout()  # an earlier dvc.yaml calls other stages
+    raise EvmillError(f"There is no stage {name}. dvc.yaml calls `evmill stage build`.")
 
 
 def _ap50_by_tag(scores: dict[str, Any]) -> dict[str, float]:

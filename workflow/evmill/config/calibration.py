@@ -6,13 +6,14 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
-from evmill.arrays import NEVER_US
 from evmill.config.fields import LISTED, Anchor, Name, Text
 from evmill.config.schema import Section
 
 Channel = Annotated[int, Field(ge=0, le=255)]
 """The number of an event camera's trigger input."""
 _CornerCount = Annotated[int, Field(ge=3, le=50)]
+_FAR_US = 2**62
+"""A time in microseconds beyond any recording, which still fits into 64 bits with a real time added to it."""
 
 
 class CalibrationParams(Section):
@@ -56,7 +57,7 @@ class Sync(Section):
 
     shorthand = "method"
     method: Literal["shared", "trigger", "estimate", "pps"] = "shared"
-    offset_us: Annotated[int, Field(gt=-NEVER_US, lt=NEVER_US)] | None = None
+    offset_us: Annotated[int, Field(gt=-_FAR_US, lt=_FAR_US)] | None = None
     channel: Channel | None = None
     edge: Anchor | None = None
     active_low: bool = False
@@ -78,8 +79,8 @@ class Trim(Section):
 
     def span_us(self, first_us: int) -> tuple[int, int]:
         """Gives the kept times, [start, end), of a recording that starts at `first_us`. An untrimmed end is far off."""
-        start_us = first_us + round(self.start_s * 1e6) if self.start_s else -NEVER_US
-        end_us = NEVER_US if self.end_s is None else first_us + round(self.end_s * 1e6)
+        start_us = first_us + round(self.start_s * 1e6) if self.start_s else -_FAR_US
+        end_us = _FAR_US if self.end_s is None else first_us + round(self.end_s * 1e6)
         return start_us, end_us
 
     def keeps_nothing(self, length_s: float) -> str:

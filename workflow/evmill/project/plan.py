@@ -12,7 +12,6 @@ from evmill import steps
 from evmill.artifacts.dataset import Baseline
 from evmill.config.params import Params, load_params
 from evmill.config.pins import SPLIT_PINS
-from evmill.engine.execution.libraries import place_kernel_cache
 from evmill.engine.jobs import Job, Unit, files_of
 from evmill.engine.planner import Planner
 from evmill.engine.stamps import stamps_in
@@ -152,7 +151,6 @@ def make_plan(
 @cache
 def import_our_steps() -> None:
     """Imports every module of steps/, which registers their steps."""
-    place_kernel_cache()
     for module in pkgutil.walk_packages(steps.__path__, f"{steps.__name__}."):
         import_module(module.name)
 

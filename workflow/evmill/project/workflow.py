@@ -92,6 +92,7 @@ class Pipeline:
 
 def _plan_standalone(workflow: Any) -> "StandaloneBuild":
     """Plans the build for plain `snakemake`. Only this imports the steps and their libraries."""
+    place_kernel_cache()
     from evmill.project.standalone import StandaloneBuild
 
     sequences = workflow.config_settings.config.get("sequences")

@@ -4,9 +4,8 @@ import gc
 import os
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 
-from evmill.layout import STATE
+from evmill.layout import place_kernel_cache
 
 _THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "OPENCV_FOR_THREADS_NUM")
 
@@ -22,16 +21,6 @@ def configure_libraries(library_threads: int) -> None:
     # Arrow's own pool keeps tens of megabytes that it has freed.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     place_kernel_cache()
-
-
-def place_kernel_cache() -> None:
-    """Has numba store its compiled kernels in the project, if evmill's own folder cannot be written.
-
-    numba refuses to import a cached kernel that it has nowhere to store.
-    """
-    if not os.access(Path(__file__).parent, os.W_OK):
-        cache = (STATE / "numba").resolve()
-        os.environ.setdefault("NUMBA_CACHE_DIR", str(cache))
 
 
 @contextmanager
