@@ -11,7 +11,7 @@ from snakemake.exceptions import WorkflowError
 
 from evmill.engine.gpus import ON_CLUSTER
 from evmill.errors import EvmillError
-from evmill.layout import BUILD, SCHEDULE, SCHEDULED, shipped
+from evmill.layout import BUILD, SCHEDULE, SCHEDULED, place_kernel_cache, shipped
 from evmill.project.directives import Directives
 
 if TYPE_CHECKING:
