@@ -1,12 +1,16 @@
 """Every command and every call of the reading API, on a short and on a long recording of the papers' load."""
 
+import shutil
+
 import evmill
 from load import save_load
 from measuring import scratch, seconds, table
 from support.project import Project
+from support.shared import real
 
 LENGTHS_S = (4, 40)
 NAME = "street"
+DATASET = {"name": "Street", "license": "CC-BY-4.0"}
 
 
 def run():
@@ -14,7 +18,8 @@ def run():
     for length_s in LENGTHS_S:
         with scratch() as folder:
             save_load(folder / NAME, length_s)
-            project = Project.create(folder / "project", dataset={"name": "Street", "license": "CC-BY-4.0"})
+            project = Project.create(folder / "project", dataset=DATASET, labels={"weights": "weights.pt"})
+            shutil.copyfile(real("weights/yolov8n-coco.pt"), project.root / "weights.pt")
             columns.append(_commands(project, folder) | _calls(project, folder / NAME))
     short, long = columns
     header = ["Seconds", *(f"{length_s} s recorded" for length_s in LENGTHS_S)]
