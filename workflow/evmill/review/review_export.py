@@ -17,6 +17,7 @@ from evmill.labels.table import BOX, FRAME_BOX, join
 from evmill.layout import STATE, write_atomically
 from evmill.outputs.plain_text import as_lines
 from evmill.review.raw_view import RawView
+from evmill.threads import read_ahead
 
 REGION = "ignored"
 """The class name that an export gives to an ignored region which has no class."""
@@ -72,7 +73,8 @@ def _write_images(raw: RawView, frames: list[int], folder: Path) -> dict[int, st
     folder.mkdir(parents=True)
     suffix = "jpg" if raw.view == "frame" else "png"
     names = {frame: f"evmill_{raw.view}_{frame:06d}.{suffix}" for frame in frames}
-    for frame, image in zip(frames, raw.images(frames), strict=True):
+    decoded = read_ahead(raw.images(frames), threads=2)
+    for frame, image in zip(frames, decoded, strict=True):
         data = images.encode(image, "jpeg") if raw.view == "frame" else images.sparse_png(image)
         (folder / names[frame]).write_bytes(data)
     return names

@@ -10,6 +10,7 @@ import numpy as np
 from evmill.arrays import Array, Events, Size
 from evmill.geometry.warp import resized_mask
 from evmill.inputs.boxes.corrections_file import Correction, SeenPicture
+from evmill.threads import read_ahead
 
 EVENT_REACH_US = 10_000
 """A reviewer sees the events from this long before a sample until this long after it."""
@@ -41,7 +42,8 @@ class FramePictures:
         wanted = set(frames)
         unread = sorted(frame for frame in wanted if frame not in self.known)
         if unread:
-            for frame, pixels in zip(unread, self.read(unread), strict=True):
+            decoded = read_ahead(iter(self.read(unread)), threads=2)
+            for frame, pixels in zip(unread, decoded, strict=True):
                 row = int(np.searchsorted(self.frames, frame))
                 self.known[frame] = _identify(int(self.t_us[row]), str(self.files[row]), pixels)
         return {frame: self.known[frame] for frame in wanted}

@@ -13,6 +13,7 @@ from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.outputs.report.previews import spread
 from evmill.outputs.viewing.sheets import drawn_panels, sheet_of, tiled
+from evmill.threads import read_ahead
 
 SUFFIXES = (".mp4", ".gif", ".png")
 
@@ -68,7 +69,7 @@ def _save_video(sequence: Sequence, rows: range, path: Path, progress: Progress)
     t_us = sequence.frames["t_us"].to_numpy()[rows]
     elapsed_us = (t_us - t_us[0]).tolist()
     rate_hz = round(1e6 / np.median(np.diff(t_us))) if len(t_us) > 1 else 1
-    pictures = _pictures(sequence, rows, _VIDEO_PANEL_PX, progress)
+    pictures = read_ahead(_pictures(sequence, rows, _VIDEO_PANEL_PX, progress), threads=2)
 
     with av.open(str(path), "w", options={"movflags": "faststart"}) as container:
         stream = container.add_stream("libx264", max(rate_hz, 1), {"crf": "20", "preset": "veryfast"})
