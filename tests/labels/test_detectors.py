@@ -114,14 +114,19 @@ def test_an_onnx_file_that_cannot_be_understood_is_refused(tmp_path):
 
 
 @pytest.mark.long
-def test_an_onnx_export_finds_what_ultralytics_finds(here):
+def test_an_onnx_export_finds_what_ultralytics_finds(here, monkeypatch):
+    """In 32 bits they agree to the last box. In 16 bits, where the processor has that, the sure boxes stay."""
     frame = cv2.imread(str(clips.frame_files("TUD-Campus")[0]))
-    network = UltralyticsNetwork(shutil.copy(real("weights/yolov8n-coco.pt"), here / "net.pt"), ("detect",), 1)
+    weights = shutil.copy(real("weights/yolov8n-coco.pt"), here / "net.pt")
+    fastest = next(UltralyticsNetwork(weights, ("detect",), 1).detect([frame], 1))
+    monkeypatch.setattr("torch.cpu._is_avx512_bf16_supported", lambda: False)
+    network = UltralyticsNetwork(weights, ("detect",), 1)
     theirs = next(network.detect([frame], 1))
     exported = network._model.export(format="onnx", dynamic=True, simplify=False)
     ours = next(OnnxDetector(here / exported, 1).detect([frame], 1))
     assert ours[2] == theirs[2]
     assert np.abs(ours[0] - theirs[0]).max() < 0.1
+    assert iou(ours[0][ours[1] > 0.6], fastest[0]).max(axis=1).min() > 0.95
 
 
 @pytest.mark.long

@@ -118,9 +118,9 @@ def test_openlabel_fits_the_schema(built):
 def test_ultralytics_loads_and_trains(built, tmp_path):
     script = f"""
 from evmill.labels.detectors.yolo import quiet_ultralytics
-from evmill.baselines.yolo import without_downloads
+from evmill.baselines.yolo import _provide_fonts
 model = quiet_ultralytics().YOLO("yolov8n.yaml")
-without_downloads()
+_provide_fonts()
 data = {str(built.exports / "yolo" / "data.yaml")!r}
 model.train(data=data, epochs=1, imgsz=96, workers=0, plots=False, amp=False, project={str(tmp_path)!r})
 labels = model.trainer.train_loader.dataset.labels

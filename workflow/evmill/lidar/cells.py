@@ -27,7 +27,7 @@ def sort_by_group(groups: Array) -> tuple[Array, Array]:
 
 @njit(cache=True, nogil=True)
 def _number_cells(points: Array, side: float) -> tuple[Array, Array]:
-    """Numbers the cells through a hash table. `np.unique` sorts, and takes five times as long on a sweep."""
+    """Numbers the cells through a hash table. `np.unique` sorts, and takes over twice as long on a sweep."""
     bits = int(np.log2(len(points) + 1)) + 2
     table = np.full(1 << bits, -1, np.int32)
     keys = np.empty(len(points), np.int64)

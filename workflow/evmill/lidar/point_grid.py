@@ -1,7 +1,7 @@
 """Finds neighbours in a LiDAR's cloud, which is wide and low, through a grid of upright columns.
 
 A sweep's cloud is searched only a few thousand times, so the cost of building the index counts most.
-On 35,000 points, SciPy's KDTree takes about ten times as long to build.
+On 35,000 points, SciPy's KDTree takes over ten times as long to build.
 """
 
 import numpy as np
