@@ -129,9 +129,9 @@ class Placed:
     """Corrections, matched to the frames that a sequence has now."""
 
     by_frame: dict[int, Correction]
-    """Those that fit, by the number that their frame has now."""
+    """The corrections that fit, by the number that their frame has now."""
     unfit: list[tuple[Correction, str]]
-    """Those that fit no frame, each with the reason."""
+    """The corrections that fit no frame, each with the reason."""
 
 
 def place_corrections(corrections: Sequence[Correction], pictures_of: Callable[[str], Pictures | None]) -> Placed:
