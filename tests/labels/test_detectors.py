@@ -41,11 +41,11 @@ def test_the_scale_goes_as_fine_as_the_objects_need_and_finds_each_once(side, ex
     image = np.zeros((2160, 3840, 3), np.uint8)
     for square in squares:
         cv2.rectangle(image, square, (255, 255, 255), -1)
-    assert choose_scale(SquareFinder(), [image], None, None) == expected
+    assert choose_scale(SquareFinder(), [image], None, None) == (expected, True)
     assert sorted((next(detect_at(SquareFinder(), [image], expected, 8))[0] + [0.5, 0.5, 0, 0]).tolist()) == sorted(
         squares
     )
-    assert choose_scale(SquareFinder(), [image], 320, None) == Scale(320)
+    assert choose_scale(SquareFinder(), [image], 320, None) == (Scale(320), True)
 
 
 @pytest.mark.parametrize("square", [[300, 760, 370, 370], [300, 700, 700, 700]])

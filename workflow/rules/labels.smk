@@ -1,11 +1,33 @@
 # Boxes and tracks, from detectors, from imported files and from people's corrections.
 
 
+rule detector_scale:
+    """Chooses the detector's input size once for a named rig."""
+    input:
+        frames=STEP.reads("frames"),
+        samples=STEP.reads("samples"),
+    output:
+        stamp=STEP.stamp("detector_scale"),
+    log:
+        STEP.log("detector_scale"),
+    benchmark:
+        STEP.benchmark("detector_scale")
+    priority: 1
+    threads: STEP.threads(4)
+    resources:
+        mem_mb=STEP.memory(6000),
+        runtime=30,
+        gpu=STEP.gpus,
+    shell:
+        STEP.command
+
+
 rule detect_yolo:
     """Detects objects in the frames with Ultralytics weights."""
     input:
         frames=STEP.reads("frames"),
         samples=STEP.reads("samples"),
+        detector_scale=STEP.reads("detector_scale"),
         checks=EARLY_CHECKS,
     output:
         stamp=STEP.stamp("detect_yolo"),
@@ -28,6 +50,7 @@ rule detect_network:
     input:
         frames=STEP.reads("frames"),
         samples=STEP.reads("samples"),
+        detector_scale=STEP.reads("detector_scale"),
         checks=EARLY_CHECKS,
     output:
         stamp=STEP.stamp("detect_network"),

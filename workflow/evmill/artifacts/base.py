@@ -4,7 +4,6 @@ import json
 import re
 from collections.abc import Mapping
 from copy import copy
-from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
@@ -75,15 +74,7 @@ class JobNotes(Artifact):
 
     part = "notes"
 
-    @cached_property
-    def _stamp_content(self) -> dict[str, Any]:
-        return dict(json.loads(self.stamp.read_bytes()))
-
-    @property
-    def title(self) -> str:
-        """Gives the job's rule, followed by the name of what it ran for, if it has one."""
-        content = self._stamp_content
-        return f"{content['rule']} {content['name']}".strip()
-
-    def read(self) -> Notes:
-        return Notes.from_dict(self._stamp_content)
+    def read(self) -> tuple[str, Notes]:
+        """Gives the job's title and its notes. The title is its rule, and the name of what it ran for, if any."""
+        content = json.loads(self.stamp.read_bytes())
+        return f"{content['rule']} {content['name']}".strip(), Notes.from_dict(content)

@@ -55,6 +55,14 @@ class Detections(Artifact):
         return len(frames) - len(examined)
 
 
+class DetectorScale(Artifact):
+    """Holds the resolution at which a network looks at the frames of all of a rig's sequences."""
+
+    is_private = False
+    info = Json("info.json", "scale")
+    """The `scale` has the `side` of the input and the number of `tiles`. It is None if the frames could not tell."""
+
+
 class EventDetections(Detections):
     """Holds the boxes that a detector found in the events, in pixels of the grid."""
 

@@ -68,7 +68,7 @@ def _show_plan(plan: "Plan", selection: "BuildSelection", verb: str, refresh: bo
     """Prints the changed raw folders, the stale jobs and what stands in their way, and gives the project's state."""
     from evmill.engine.staleness import library_notice
     from evmill.project.fetching import Fetcher
-    from evmill.project.leftovers import stray_warnings, unplanned
+    from evmill.project.leftovers import stray_warnings, strays, unplanned
     from evmill.versioning.sources import State
 
     workspace = plan.workspace
@@ -103,7 +103,7 @@ def _show_plan(plan: "Plan", selection: "BuildSelection", verb: str, refresh: bo
     current_jobs = [job for job in jobs if job not in work.stale]
     for line in library_notice(current_jobs):
         print(line)
-    warn(workspace.warnings + plan.warnings + stray_warnings(plan))
+    warn(workspace.warnings + plan.warnings + stray_warnings(list(strays(plan))))
     if work.stale:
         print(f"{len(work.stale)} of {len(jobs)} jobs {verb}.")
 

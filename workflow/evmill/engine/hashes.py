@@ -134,6 +134,10 @@ class FileHashes:
             self._facts[key] = compute()
         return self._facts[key]
 
+    def keep(self, paths: Collection[str]) -> None:
+        """Keeps what is known of these files when the cache is saved, though nobody has asked for it."""
+        self._asked.update(paths)
+
     def save(self, forget_others: bool = False) -> None:
         """Stores the cache. After a whole plan, what nobody asked for can be forgotten."""
         for memory in (self._files, self._facts):

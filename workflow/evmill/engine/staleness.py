@@ -34,7 +34,10 @@ class Stale:
 def stale_jobs(
     jobs: list[Job], hashes: FileHashes, refresh: bool = False, may_lack: MayLack = lambda job, file: False
 ) -> dict[Job, Stale]:
-    """Gives the jobs that must run, in order. With `refresh`, results of other library versions count as stale."""
+    """Gives those of the jobs that must run, in order. An input that is not among them is taken to be up to date.
+
+    With `refresh`, results of other library versions count as stale.
+    """
     stale: dict[Job, Stale] = {}
     contents: dict[Job, dict[str, str]] = {}
     for job in jobs:
@@ -152,6 +155,8 @@ def _input_change(job: Job, stamp: Stamp, contents: dict[Job, dict[str, str]]) -
     roles = _differing(stamp.get("inputs", {}), job.recipe["inputs"])
     if not roles:
         # The same key does not promise the same bytes, where an input was made again with other libraries.
+        for other in set(job.inputs.values()) - contents.keys():
+            contents[other] = (read_stamp(other.stamp) or {}).get("content", {})
         read = {role: contents[other].get(job.parts[role]) for role, other in job.inputs.items()}
         roles = _differing(stamp.get("read", {}), read)
 

@@ -11,6 +11,7 @@ from evmill.project import leftovers, recording, unchanged
 from evmill.project.fetching import Fetcher, Work
 from evmill.project.plan import Plan, make_plan
 from evmill.project.selection import BuildSelection
+from evmill.project.settled import SettledResults
 from evmill.versioning.background import hashing_results
 from evmill.versioning.sources import State
 from evmill.versioning.workspace import Workspace, changing
@@ -59,7 +60,9 @@ def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, wat
     plan = make_plan(workspace, may_fetch=True, baseline=wanted.baseline)
     selected = selection.jobs(plan)
     warnings = leftovers.clear(leftovers.unplanned(plan))
-    work = Fetcher(plan, wanted.refresh, selected).fetch()
+    settled = SettledResults(plan)
+    unsettled = [job for job in selected if wanted.refresh or job not in settled.jobs]
+    work = Fetcher(plan, wanted.refresh, unsettled).fetch()
     results = _run(plan, work, execution, watcher)
 
     failed = _failed_sequences(plan, results.failures)
@@ -67,7 +70,9 @@ def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, wat
     workspace.dvc.changed += plan.pin_choices()
     unfinished = {job for job in work.stale if job in work.blocked or not job.stamp.exists()}
     unselected = set(plan.jobs) - set(selected)
-    recording.record_sequences(plan, unfinished | unselected, plan.problems | failed)
+    recording.record_sequences(
+        plan, unfinished | unselected, plan.problems | failed, settled.jobs.difference(unsettled)
+    )
     if failed and selection.is_whole:
         # The sequences that did finish make the dataset. It names the others, so nobody takes it for whole.
         plan = make_plan(workspace, failed=missing)
@@ -75,10 +80,12 @@ def _build(workspace: Workspace, wanted: BuildRequest, execution: Execution, wat
         _finish_dataset(plan, {job.key for job in work.stale}, execution, watcher, results)
     recording.cache_dataset(plan, [*results.ran, *results.kept])
 
-    warnings = workspace.warnings + warnings + plan.warnings + leftovers.stray_warnings(plan)
+    strays = leftovers.strays(plan, settled.jobs)
+    warnings = workspace.warnings + warnings + plan.warnings + leftovers.stray_warnings(list(strays))
     warnings = list(dict.fromkeys(warnings))
     outcome = Outcome(plan, selection, results, missing, warnings)
     if outcome.is_complete and selection.is_whole:
+        settled.remember(unsound=[*work.stale, *strays.values()])
         run_own_rules(plan.jobs, execution, watcher)
         if os.environ.get(_IN_EXPERIMENT):
             recording.record_dataset(plan)

@@ -2,11 +2,13 @@
 
 import os
 import shutil
+from collections.abc import Collection
 from contextlib import suppress
 from pathlib import Path
 
 from evmill.artifacts.dataset import Baseline, Exported
 from evmill.engine.files import output_files
+from evmill.engine.jobs import Job
 from evmill.engine.stamps import is_stamp, read_stamp, remove_result, stamps_in
 from evmill.layout import BUILD, STATE, is_junk
 from evmill.project.plan import Plan
@@ -29,14 +31,17 @@ def unplanned(plan: Plan) -> list[Path]:
     return sorted(found)
 
 
-def strays(plan: Plan) -> list[Path]:
-    """Lists the files in a job's folder that it did not make. They stay, and whoever gets the folder gets them too."""
+def strays(plan: Plan, settled: Collection[Job] = ()) -> dict[Path, Job]:
+    """Gives the files in a job's folder that it did not make, each with that job. `settled` jobs have none.
+
+    Such files stay, and whoever gets the folder gets them too.
+    """
     parents = shared_folders(plan)
-    found = []
+    found = {}
     for job in plan.jobs:
-        if stamp := read_stamp(job.stamp):
+        if job not in settled and (stamp := read_stamp(job.stamp)):
             names = output_files(job.folder, shares_folder=str(job.folder) in parents)
-            found += [job.folder / name for name in names if name not in stamp["outputs"]]
+            found |= {job.folder / name: job for name in names if name not in stamp["outputs"]}
     return found
 
 
@@ -53,9 +58,8 @@ def users_files(plan: Plan) -> list[str]:
     return sorted(found)
 
 
-def stray_warnings(plan: Plan) -> list[str]:
-    """Gives one line if jobs' folders hold files that they did not make."""
-    paths = strays(plan)
+def stray_warnings(paths: list[Path]) -> list[str]:
+    """Gives one line that names the first of the `strays`, if there are any."""
     if not paths:
         return []
     named = ", ".join(map(str, paths[:_MOST_NAMED_STRAYS]))

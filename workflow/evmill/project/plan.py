@@ -18,9 +18,10 @@ from evmill.engine.stamps import stamps_in
 from evmill.engine.steps import STEPS, Step, in_order
 from evmill.errors import EvmillError
 from evmill.extras import need_extra
-from evmill.inputs.recordings.discovery import Recording, discover_recording, simulated
+from evmill.inputs.recordings.discovery import Recording, simulated
 from evmill.inputs.recordings.stated import SEQUENCES
 from evmill.layout import BUILD, CORRECTIONS, PARAMS, RAW, check_name, is_junk
+from evmill.project.known_recordings import known_recording
 from evmill.project.recorded_plan import Owner, RecordedPlan, owner_of
 from evmill.project.rigs import Rigs, states_calibration
 from evmill.project.weights import wanted_weights, weight_files
@@ -191,10 +192,11 @@ def _recordings(params: Params, recorded: RecordedPlan) -> tuple[list[Recording]
         if name in problems or source.state is State.LEFT_BEHIND:
             continue
         try:
+            check_name(name)
             if workspace.has_raw(name):
-                recordings.append(discover_recording(check_name(name), RAW / name, workspace.hashes))
+                recordings.append(known_recording(source, workspace.hashes))
             else:
-                recordings.append(recorded.recording(check_name(name)))
+                recordings.append(recorded.recording(name))
         except EvmillError as error:
             problems[name] = str(error)
         except OSError as error:

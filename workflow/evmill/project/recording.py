@@ -17,10 +17,13 @@ from evmill.versioning.versions import DATASET_POINTER
 from evmill.versioning.workspace import Workspace
 
 
-def record_sequences(plan: Plan, unfinished: Collection[Job], missing: Collection[str]) -> None:
+def record_sequences(
+    plan: Plan, unfinished: Collection[Job], missing: Collection[str], settled: Collection[Job] = ()
+) -> None:
     """Records the sequences and rigs that were built whole, with their raw folders and the weights.
 
     An edit that does not build is not recorded. A sequence that is `missing` from the dataset keeps its old record.
+    The `settled` jobs are known to be recorded.
     """
     workspace = plan.workspace
     versions = workspace.versions
@@ -36,7 +39,8 @@ def record_sequences(plan: Plan, unfinished: Collection[Job], missing: Collectio
 
     for owner, jobs in plan.by_owner.items():
         is_missing = isinstance(owner, Sequence) and owner.name in missing
-        if is_missing or owner in owners or not owner.is_usable:
+        is_settled = all(job in settled for job in jobs)
+        if is_missing or is_settled or owner in owners or not owner.is_usable:
             continue
         pointer = pointer_of(owner)
         if not _is_recorded(plan, owner):

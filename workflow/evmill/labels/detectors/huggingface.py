@@ -56,6 +56,7 @@ class HuggingFaceDetector:
         stated_size = dict(self._processor.size)
         self._size = {key: length for key, length in stated_size.items() if length}
         self.sides = [max(self._size.values())]
+        self.takes_any_shape = False
 
     def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:
         """Gives boxes, scores and class names for each BGR image."""

@@ -58,6 +58,7 @@ class OnnxDetector:
         self._is_rtdetr = "rtdetr" in description.lower().replace("-", "")
 
         self._fixed_size = _fixed_size(self._input.shape)
+        self.takes_any_shape = not (self._fixed_size or self._is_detr or self._is_rtdetr)
         if self._fixed_size:
             self.sides = [max(self._fixed_size)]
         elif self._is_detr:

@@ -1,12 +1,14 @@
 """Runs a detector on about ten frames a second, and on those between only where its tracks would be in doubt."""
 
-from collections.abc import Callable, Iterable, Iterator
+from bisect import bisect
+from collections.abc import Iterator
 from itertools import islice, pairwise
 
 import numpy as np
 
 from evmill.arrays import Array, Found
 from evmill.geometry.boxes import iou
+from evmill.labels.detectors.bands import Bands, Decoder, Detect
 
 _STEP_US = 125_000
 """Examined frames are at most this far apart. A walker's box changes along a straight line for that long."""
@@ -21,11 +23,6 @@ _HELD_PIXELS = 100_000_000
 _HELD_STEPS = (2, 32)
 """The frames that wait span at least and at most this many strides, whatever their size."""
 
-Decoder = Callable[[], Array]
-"""Gives one frame. A frame that is skipped is never decoded."""
-Detect = Callable[[list[Decoder]], Iterable[Found]]
-"""Gives the objects in each of some frames."""
-
 
 def automatic_stride(t_us: Array) -> int:
     """Gives how many frames lie from one examined frame to the next. It is 1 at under 16 frames a second."""
@@ -36,11 +33,17 @@ def automatic_stride(t_us: Array) -> int:
 
 
 def detect_where_needed(
-    decoders: Iterator[Decoder], stride: int, frame_pixels: int, detect: Detect, goes_back: bool
+    decoders: Iterator[Decoder],
+    stride: int,
+    frame_pixels: int,
+    detect: Detect,
+    goes_back: bool,
+    bands: Bands | None = None,
 ) -> Iterator[Found | None]:
     """Gives a result for each frame, which is None where it was skipped. The first and the last are never skipped.
 
-    With `goes_back`, a gap between examined frames is halved for as long as an object in it is in doubt.
+    With `goes_back`, a gap between examined frames is halved for as long as an object in it is in doubt. With
+    `bands`, most frames are examined only in the rows in which the examined frames on either side have objects.
     """
     held_steps = int(np.clip(_HELD_PIXELS / (frame_pixels * stride), *_HELD_STEPS))
     held = list(islice(decoders, 1))
@@ -52,13 +55,30 @@ def detect_where_needed(
         found = {0: found[len(held) - 1]}
         held = [held[-1], *more]
         last = len(held) - 1
-        wanted = [*range(stride, last, stride), last]
-        while wanted:
-            results = detect([held[place] for place in wanted])
-            found.update(zip(wanted, results, strict=True))
-            wanted = _middles_of_doubtful_gaps(found) if goes_back else []
+        whole_step = bands.whole_step if bands else stride
+        _examine([*range(whole_step, last, whole_step), last], held, found, detect, None)
+        _examine([place for place in range(stride, last, stride) if place not in found], held, found, detect, bands)
+        while goes_back and (middles := _middles_of_doubtful_gaps(found)):
+            _examine(middles, held, found, detect, bands)
         for place in range(1, len(held)):
             yield found.get(place)
+
+
+def _examine(
+    places: list[int], held: list[Decoder], found: dict[int, Found], detect: Detect, bands: Bands | None
+) -> None:
+    """Adds the objects of the held frames at these places to `found`. Without `bands`, the frames are seen whole."""
+    decoders = [held[place] for place in places]
+    if bands is None:
+        found.update(zip(places, detect(decoders), strict=True))
+        return
+
+    known = sorted(found)
+    rows = []
+    for place in places:
+        after = bisect(known, place)
+        rows.append(bands.around(found[known[after - 1]], found[known[after]]))
+    found.update(zip(places, bands.detect(detect, decoders, rows), strict=True))
 
 
 def _middles_of_doubtful_gaps(found: dict[int, Found]) -> list[int]:

@@ -24,6 +24,8 @@ _LEAST_GAIN_SHARE = 0.15
 """A finer scale is worth its time if it finds this share more objects."""
 _LEAST_GAIN_OBJECTS = 0.5
 """It must also find this many more objects a frame."""
+_LEAST_TELLING_OBJECTS = 1.0
+"""Frames with fewer objects than this, on average, say too little about the scale that other recordings need."""
 _FRUITLESS_FACTOR = 1.9
 """The search may end once a scale over this many times as fine as the best one gains nothing."""
 _LEAST_COUNTED_SCORE = 0.3
@@ -46,6 +48,10 @@ class Detector(Protocol):
     names: dict[int, str]
     sides: list[int]
     """The rising input sizes that are worth trying, in pixels. The first is the network's own."""
+
+    @property
+    def takes_any_shape(self) -> bool:
+        """Tells whether its input has the image's proportions, so that an image of fewer rows takes less time."""
 
     def detect(self, images: Iterable[Array], batch: int, side: int | None = None) -> Iterator[Found]:
         """Gives the objects in each BGR image, which is first scaled to the longest side `side`."""
@@ -75,16 +81,17 @@ def probe_rows(frame_count: int) -> Array:
     return np.unique(middles.astype(int))
 
 
-def choose_scale(detector: Detector, probes: list[Array], side: int | None, tiles: int | None) -> Scale:
+def choose_scale(detector: Detector, probes: list[Array], side: int | None, tiles: int | None) -> tuple[Scale, bool]:
     """Goes finer for as long as that finds clearly more objects, and at least to half of the frame's size.
 
+    It also tells whether the choice can stand for other recordings, which it cannot if it saw hardly any objects.
     `side` and `tiles` fix their part. All of the network's classes count, so that a new class map never reruns it.
     """
     raw_side_px = max(probes[0].shape[:2])
     best, *finer = _scales_to_try(detector, side, tiles)
     finer = [scale for scale in finer if scale.frame_side_px <= _MOST_ENLARGED * raw_side_px]
     if not finer:
-        return best
+        return best, True
 
     best_count = _objects_per_frame(detector, probes, best)
     for scale in finer:
@@ -96,7 +103,7 @@ def choose_scale(detector: Detector, probes: list[Array], side: int | None, tile
             best_count = count
         elif best_count and scale.frame_side_px > fine_enough_px:
             break
-    return best
+    return best, best_count >= _LEAST_TELLING_OBJECTS
 
 
 def detect_at(detector: Detector, images: Iterable[Array], scale: Scale, batch: int) -> Iterator[Found]:

@@ -85,6 +85,12 @@ class UltralyticsNetwork:
         factors = _SIDE_FACTORS if Path(weights).suffix == ".pt" else (1,)  # an exported network has its one size
         self.sides = [STRIDE_PX * round(image_size * factor / STRIDE_PX) for factor in factors]
 
+    @property
+    def takes_any_shape(self) -> bool:
+        if Path(self._weights).suffix == ".onnx":
+            return self._exported.takes_any_shape
+        return not self._forward.is_rtdetr
+
     def results(self, images: Iterable[Array], batch: int = 1, **options: Any) -> Iterator[Any]:
         """Gives Ultralytics' own result for each BGR image. `options` go to its `predict`."""
         import torch

@@ -1,30 +1,33 @@
 """Runs a detector on a sequence's raw frames. `labels.detector` chooses which of these steps applies."""
 
 from collections.abc import Iterator
+from dataclasses import asdict
 from operator import call
 from pathlib import Path
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 
 from evmill.arrays import Found
-from evmill.artifacts.labels import Detections
+from evmill.artifacts.labels import Detections, DetectorScale
 from evmill.config.params import Params
 from evmill.engine.settings import Movable, plugin_digest
 from evmill.engine.steps import step
 from evmill.engine.task import Task
+from evmill.engine.wiring import At
+from evmill.labels.detectors.bands import Bands, Decoder
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.detectors.huggingface import HuggingFaceDetector
 from evmill.labels.detectors.motion import MOTION_SIDE, moving_objects
 from evmill.labels.detectors.onnx_file import OnnxDetector
 from evmill.labels.detectors.plugin import detect_with_plugin
-from evmill.labels.detectors.sampling import Decoder, automatic_stride, detect_where_needed
-from evmill.labels.detectors.scales import Detector, choose_scale, detect_at, probe_rows
+from evmill.labels.detectors.sampling import automatic_stride, detect_where_needed
+from evmill.labels.detectors.scales import Detector, Scale, choose_scale, detect_at, probe_rows
 from evmill.labels.detectors.yolo import ULTRALYTICS, UltralyticsNetwork
 from evmill.plugins import DETECTORS, FILES
 from evmill.steps.labels.settings import NetworkSettings, has_own_labels
 from evmill.steps.labels.shown_frames import ShownFrames, ShownSettings, shown_values
-from evmill.steps.scopes import View
+from evmill.steps.scopes import CameraPair, View
 from evmill.threads import in_threads
 
 
@@ -84,31 +87,77 @@ class OtherNetworkSettings(FrameNetworkSettings):
         return cls.of_kinds(view, "onnx", "huggingface")
 
 
-@step(View, version=3)
-def detect_yolo(frames: ShownFrames, settings: YoloSettings, out: Detections, task: Task) -> None:
+class ScaleSettings(FrameNetworkSettings):
+    """The settings of the network whose scale is chosen for a rig."""
+
+    @classmethod
+    def of(cls, view: View) -> Self | None:
+        is_rigs_first = view.manifest.rig is not None and view is _first_of_rig(view)
+        if not is_rigs_first or view.params.labels.image_size:
+            return None
+        settings = cls.of_kinds(view, "yolo", "onnx", "huggingface")
+        return settings and settings.model_copy(update={"stride": None})
+
+    @property
+    def slow_import(self) -> str | None:
+        return ULTRALYTICS if self.detector == "yolo" else None
+
+
+def _first_of_rig(view: View) -> CameraPair | None:
+    """Gives the left view of the first sequence that calibrates a view's rig. That choice outlasts new sequences."""
+    return view.rig.sources[0].views[0] if view.rig.sources else None
+
+
+RigScale = Annotated[DetectorScale | None, At(_first_of_rig)]
+
+
+@step(View, version=1)
+def detector_scale(frames: ShownFrames, settings: ScaleSettings, out: DetectorScale, task: Task) -> None:
+    """Chooses a network's scale once for a named rig, on the first sequence that calibrates it."""
+    scale, is_telling = _choose_scale(_load_network(settings, task), frames, settings)
+    out.info.write({"scale": asdict(scale) if is_telling else None})
+
+
+@step(View, version=4)
+def detect_yolo(frames: ShownFrames, of_rig: RigScale, settings: YoloSettings, out: Detections, task: Task) -> None:
     """Runs an Ultralytics network on the frames."""
-    network = UltralyticsNetwork(settings.weights[0], ("detect", "segment"), task.threads, settings.device)
-    _run_network(network, frames, settings, out, task)
+    _run_network(frames, of_rig, settings, out, task)
 
 
-@step(View, version=3)
-def detect_network(frames: ShownFrames, settings: OtherNetworkSettings, out: Detections, task: Task) -> None:
+@step(View, version=4)
+def detect_network(
+    frames: ShownFrames, of_rig: RigScale, settings: OtherNetworkSettings, out: Detections, task: Task
+) -> None:
     """Runs a network from an ONNX file or from Hugging Face on the frames."""
-    network: Detector
+    _run_network(frames, of_rig, settings, out, task)
+
+
+def _load_network(settings: FrameNetworkSettings, task: Task) -> Detector:
+    weights = settings.weights[0]
+    if settings.detector == "yolo":
+        return UltralyticsNetwork(weights, ("detect", "segment"), task.threads, settings.device)
     if settings.detector == "onnx":
-        network = OnnxDetector(settings.weights[0], task.threads, settings.device, settings.names)
-    else:
-        network = HuggingFaceDetector(settings.weights[0].parent, task.threads, settings.device)
-    _run_network(network, frames, settings, out, task)
+        return OnnxDetector(weights, task.threads, settings.device, settings.names)
+    return HuggingFaceDetector(weights.parent, task.threads, settings.device)
+
+
+def _choose_scale(network: Detector, frames: ShownFrames, settings: FrameNetworkSettings) -> tuple[Scale, bool]:
+    """Gives what `choose_scale` finds on a few of the frames."""
+    numbers = frames.numbers()
+    probes = frames.upright(numbers[probe_rows(len(numbers))])
+    return choose_scale(network, list(probes), settings.image_size, settings.tiles)
 
 
 def _run_network(
-    network: Detector, frames: ShownFrames, settings: FrameNetworkSettings, out: Detections, task: Task
+    frames: ShownFrames, of_rig: DetectorScale | None, settings: FrameNetworkSettings, out: Detections, task: Task
 ) -> None:
-    """Chooses a network's scale, runs it on the frames that need it, and writes its boxes in raw pixels."""
-    numbers = frames.numbers()
-    probes = frames.upright(numbers[probe_rows(len(numbers))])
-    scale = choose_scale(network, list(probes), settings.image_size, settings.tiles)
+    """Runs a network on the frames and rows that need it, and writes its boxes in raw pixels."""
+    network = _load_network(settings, task)
+    rigs_scale = of_rig.info.read()["scale"] if of_rig else None
+    if rigs_scale:
+        scale = Scale(**rigs_scale)
+    else:
+        scale, _ = _choose_scale(network, frames, settings)
     tiles = f", on {scale.tiles} tiles across" if scale.tiles > 1 else ""
     task.notes.remark(f"The detector ran at `image_size: {scale.side}`{tiles}.")
 
@@ -116,11 +165,15 @@ def _run_network(
         images = in_threads(call, decoders, task.threads)
         return detect_at(network, images, scale, settings.batch)
 
-    stride = settings.stride or automatic_stride(frames.raw.table.read()["t_us"])
-    width, height = frames.raw.size
-    upright = detect_where_needed(
-        frames.decoders(numbers), stride, width * height, detect, goes_back=not settings.stride
-    )
+    numbers = frames.numbers()
+    t_us = frames.raw.table.read()["t_us"]
+    width, height = frames.upright_size
+    is_automatic = settings.stride is None
+    stride = settings.stride or automatic_stride(t_us)
+    # The longer side sets the scale, so only a frame that is wider than high keeps its scale in a band.
+    may_crop = is_automatic and network.takes_any_shape and width >= height
+    bands = Bands.of(height, t_us, stride) if may_crop else None
+    upright = detect_where_needed(frames.decoders(numbers), stride, width * height, detect, is_automatic, bands)
     found = (None if objects is None else frames.in_raw_pixels(objects) for objects in upright)
 
     total = len(numbers)

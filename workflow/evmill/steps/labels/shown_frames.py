@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import numpy as np
 
-from evmill.arrays import Array, Found
+from evmill.arrays import Array, Found, Size
 from evmill.artifacts.alignment import SampledFrames, Samples
 from evmill.artifacts.sensors import RawFrames
 from evmill.config.calibration import Trim
@@ -58,6 +58,11 @@ class ShownFrames:
         """Gives the numbers of the frames to show: those of the samples if there is a trim, or else all."""
         listed = self.trimmed or self.raw
         return listed.table.read()["frame"]
+
+    @property
+    def upright_size(self) -> Size:
+        """The width and the height of the frames that `upright` gives."""
+        return self._orientation.size(self.raw.size)
 
     def upright(self, numbers: Array) -> Iterator[Array]:
         """Gives BGR frames the way round that the dataset shows them."""

@@ -52,7 +52,7 @@ def report(
 ) -> None:
     """Writes the report's page, and its figures as JSON."""
     dataset = open_built(index)
-    said = [Said(job.title, job.read()) for job in everything]
+    said = [Said(*job.read()) for job in everything]
     scores = {name: baseline.scores.read() for name, baseline in baselines.items()}
     audit = _audit(dataset, settings, task)
     build = Build(settings.title, said, list(exports), settings.graph, scores, audit)
