@@ -62,6 +62,7 @@ rule lidar_calibration:
     benchmark:
         STEP.benchmark("lidar_calibration")
     priority: 2
+    threads: STEP.threads(4)
     resources:
         mem_mb=STEP.memory(2000),
         runtime=240,

@@ -92,7 +92,10 @@ class Camera:
             is_folded = self._is_folded(flat)
             flat = self._bend(flat)
             flat[is_folded] = np.nan
-        return flat @ self.K[:2, :2].T + self.K[:2, 2]
+        pixels = flat @ self.K[:2, :2].T
+        pixels[..., 0] += self.K[0, 2]  # adding rows of two at once takes several times as long
+        pixels[..., 1] += self.K[1, 2]
+        return np.asarray(pixels)
 
     def rays(self, pixels: Array) -> Array:
         """Gives the unit vector along which each raw pixel looks, or NaN where the lens model has none."""

@@ -116,22 +116,24 @@ def _grow_planes(points: Array) -> tuple[Array, Array]:
     """Grows planes from small patches. Gives their normals, and the points' heights above them as (planes, points)."""
     seeds = points[:: len(points) // _TRIED_PLANES]
     patches = KDTree(points).query(seeds, _PATCH_POINTS)[1]
-    normals = np.empty((len(patches), 3))
-    heights_m = np.empty((len(patches), len(points)))
-    for number, rows in enumerate(patches):
-        for _ in range(_GROWING_ROUNDS):
-            normals[number], heights_m[number] = _fit_plane(points, rows)
-            on_plane = np.flatnonzero(np.abs(heights_m[number]) < _ON_PLANE_M)
-            if len(on_plane) > len(rows):
-                rows = on_plane
+    is_member = np.zeros((len(seeds), len(points)), bool)
+    np.put_along_axis(is_member, patches, True, axis=1)
+    for _ in range(_GROWING_ROUNDS):
+        normals, heights_m = _fit_planes(points, is_member)
+        is_on_plane = np.abs(heights_m) < _ON_PLANE_M
+        has_grown = is_on_plane.sum(axis=1) > is_member.sum(axis=1)
+        is_member[has_grown] = is_on_plane[has_grown]
     return normals, heights_m
 
 
-def _fit_plane(points: Array, rows: Array) -> tuple[Array, Array]:
-    """Fits a plane to some points. Gives its normal, which faces the LiDAR, and every point's height above it."""
-    middle = points[rows].mean(axis=0)
-    offsets = points[rows] - middle
-    normal = np.linalg.eigh(offsets.T @ offsets)[1][:, 0]
-    if normal @ middle > 0:
-        normal = -normal
-    return normal, (points - middle) @ normal
+def _fit_planes(points: Array, is_member: Array) -> tuple[Array, Array]:
+    """Fits a plane to the points of each row of `is_member`. Gives normals that face the LiDAR, and all heights."""
+    shares = is_member / is_member.sum(axis=1, keepdims=True)
+    middles = shares @ points
+    products = np.einsum("ni,nj->nij", points, points).reshape(-1, 9)
+    covariances = (shares @ products).reshape(-1, 3, 3) - np.einsum("ni,nj->nij", middles, middles)
+
+    normals = np.linalg.eigh(covariances)[1][:, :, 0]
+    offsets_m = np.einsum("ni,ni->n", normals, middles)
+    normals[offsets_m > 0] *= -1
+    return normals, normals @ points.T + np.abs(offsets_m)[:, None]

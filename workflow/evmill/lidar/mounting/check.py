@@ -60,12 +60,12 @@ class MountingFinding:
 
 
 def check_mounting(
-    sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints, within: Tolerance
+    sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints, within: Tolerance, threads: int = 1
 ) -> MountingFinding:
     """Judges the mounting by which the sightings' points were brought into the camera's frame."""
     if not sightings:
         return MountingFinding("unchecked")
-    cues = Cues(sightings, camera, viewpoints)
+    cues = Cues(sightings, camera, viewpoints, threads)
     if not cues.is_usable:
         return MountingFinding("unchecked")
 

@@ -10,8 +10,9 @@
 What is scored is a state: a turn in degrees about the camera's three axes, and maybe a time offset as a fourth number.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import cv2
 import numpy as np
@@ -21,6 +22,7 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.transforms import resizing
 from evmill.lidar.mounting.places import Places, places_in
 from evmill.lidar.mounting.sightings import Sighting
+from evmill.threads import in_threads
 
 UNIT_US = 20_000
 """The unit of a state's time offset."""
@@ -54,7 +56,7 @@ class _Probes:
     """Places of one kind from all sightings, in a random order."""
 
     points: Array
-    """(probes, one or two, 3), in the camera's frame."""
+    """(3, one or two, probes), in the camera's frame. With the probes last, NumPy works on long rows."""
     drifts_m: Array
     """How far the points move in the camera's frame in `UNIT_US`."""
     stack_rows: Array
@@ -79,8 +81,8 @@ class _Probes:
         travel_rates = twists[sightings, None, 3:]
         drifts_m = (velocities - np.cross(turn_rates, points) - travel_rates) * UNIT_US / 1e6
         return _Probes(
-            points=points.astype(np.float32),
-            drifts_m=drifts_m.astype(np.float32),
+            points=np.ascontiguousarray(points.T, np.float32),
+            drifts_m=np.ascontiguousarray(drifts_m.T, np.float32),
             stack_rows=(sightings * camera.size[1]).astype(np.float32),
             values=values[rows].astype(np.float32),
             blocks=_blocks_of(camera.project(points[:, 0])),
@@ -89,15 +91,14 @@ class _Probes:
     def first(self, share: float) -> "_Probes":
         """Gives this share of the probes."""
         end = round(share * len(self.values))
-        return _Probes(
-            self.points[:end], self.drifts_m[:end], self.stack_rows[:end], self.values[:end], self.blocks[:end]
-        )
+        return _Probes(*(column[..., :end] for column in vars(self).values()))
 
 
 class Cues:
     """Probes of the sweeps, with the pictures of all sightings stacked into one tall image for each cue."""
 
-    def __init__(self, sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints) -> None:
+    def __init__(self, sightings: Sequence[Sighting], camera: Camera, viewpoints: Viewpoints, threads: int) -> None:
+        self.threads = threads
         self._camera = _shrunk_camera(camera, len(sightings))
         self._viewpoints = viewpoints
         self._stacks: dict[str, Array] = {}
@@ -115,7 +116,7 @@ class Cues:
                 self._activities.append(np.sqrt(self._shrunk(sighting.activity)))
 
         twists = np.array([sighting.twist for sighting in sightings])
-        places = [places_in(sighting, camera, viewpoints.lidar_m) for sighting in sightings]
+        places = list(in_threads(lambda sighting: places_in(sighting, camera, viewpoints.lidar_m), sightings, threads))
         self._probes: dict[str, _Probes] = {}
         for kind in places[0]:
             probes = _Probes.drawn_from([by_kind[kind] for by_kind in places], twists, self._camera)
@@ -133,19 +134,22 @@ class Cues:
             return
         self.blur_deg = blur_deg
         sigma_px = max(np.radians(blur_deg) * self._camera.focal_px, _LEAST_SIGMA_PX)
+
+        def stacked(prepare: Callable[[Array, float], Array], pictures: list[Array]) -> Array:
+            return np.vstack(list(in_threads(lambda picture: prepare(picture, sigma_px), pictures, self.threads)))
+
         self._stacks = {}
         if self._activities:
-            self._stacks["events"] = np.vstack([_ridges(activity, sigma_px) for activity in self._activities])
+            self._stacks["events"] = stacked(_ridges, self._activities)
         if not self._logs:
             return
 
-        self._stacks["markings"] = np.vstack([_blurred(log, sigma_px) for log in self._logs])
-        sharp_logs = [_blurred(log, max(sigma_px / 3, _LEAST_SIGMA_PX)) for log in self._logs]
-        self._stacks["sides"] = _edge_stack(sharp_logs, sigma_px, dx=1, dy=0)
-        self._stacks["tops"] = _edge_stack(sharp_logs, sigma_px, dx=0, dy=1)
+        self._stacks["markings"] = stacked(_blurred, self._logs)
+        self._stacks["sides"] = stacked(partial(_edges, dx=1, dy=0), self._logs)
+        self._stacks["tops"] = stacked(partial(_edges, dx=0, dy=1), self._logs)
         if "surfaces" in self._probes:
-            self._stacks["surfaces"] = _texture_stack(self._logs, sigma_px)
-            self._stacks["revisits"] = _texture_stack(self._revisit_logs, sigma_px)
+            self._stacks["surfaces"] = stacked(_texture, self._logs)
+            self._stacks["revisits"] = stacked(_texture, self._revisit_logs)
 
     def moments(self, state: Array, share: float = 1) -> Array:
         """Gives the sums that make each cue's correlation, from a share of the probes, as (cues, 3, blocks).
@@ -160,7 +164,7 @@ class Cues:
                 found.append(_moments(probes.blocks, expected, seen))
             if self._activities and kind != "surfaces":
                 middles = self._pixels(probes, state, np.zeros(3)).mean(axis=1, keepdims=True)
-                seen = self._read("events", middles)[:, 0]
+                seen = self._read("events", middles)[0]
                 found.append(_moments(probes.blocks, np.abs(probes.values), seen))
         return np.array(found)
 
@@ -170,16 +174,16 @@ class Cues:
         if kind == "surfaces":
             at_first = self._read("surfaces", pixels[:, :1])
             at_revisit = self._read("revisits", pixels[:, 1:])
-            return at_first[:, 0], at_revisit[:, 0]
+            return at_first[0], at_revisit[0]
         seen = self._read(kind, pixels)
         if kind == "markings":
-            return probes.values, _softened(seen[:, 1] - seen[:, 0])
-        return probes.values, seen[:, 0]
+            return probes.values, _softened(seen[1] - seen[0])
+        return probes.values, seen[0]
 
     def _read(self, stack: str, pixels: Array) -> Array:
-        """Gives a stack's values at (probes, ends, 2) pixels."""
-        in_long_rows = np.ascontiguousarray(pixels.swapaxes(0, 1))  # `remap` pays for each row
-        return np.asarray(cv2.remap(self._stacks[stack], in_long_rows, None, cv2.INTER_LINEAR).T)
+        """Gives a stack's values at (2, ends, probes) pixels, as (ends, probes)."""
+        x, y = pixels
+        return cv2.remap(self._stacks[stack], x, y, cv2.INTER_LINEAR)
 
     def _pixels(self, probes: _Probes, state: Array, viewpoint_m: Array) -> Array:
         """Gives the probes' pixels in the stack as seen from a viewpoint, once the LiDAR is turned about itself."""
@@ -189,14 +193,14 @@ class Cues:
         turn = cv2.Rodrigues(np.radians(state[:3]))[0]
         lidar_m = self._viewpoints.lidar_m
         shift_m = lidar_m - turn @ lidar_m - viewpoint_m
-        turned = points.reshape(-1, 3) @ turn.T.astype(np.float32) + shift_m.astype(np.float32)
+        turned = turn.astype(np.float32) @ points.reshape(3, -1) + shift_m.astype(np.float32)[:, None]
 
-        pixels = np.nan_to_num(self._camera.project(turned).astype(np.float32), copy=False)
-        pixels = pixels.reshape(len(points), -1, 2)
-        width, height = self._camera.size
-        pixels[..., 0] = pixels[..., 0].clip(0, width - 1)
-        pixels[..., 1] = pixels[..., 1].clip(0, height - 1) + probes.stack_rows[:, None]
-        return pixels
+        pixels = np.ascontiguousarray(self._camera.project(turned.T).T, np.float32)
+        last_pixel = np.array(self._camera.size, np.float32)[:, None] - 1
+        pixels = np.fmin(np.fmax(pixels, 0), last_pixel)  # unlike `clip`, this also takes NaN to 0
+        pixels = pixels.reshape(2, *points.shape[1:])
+        pixels[1] += probes.stack_rows
+        return np.asarray(pixels)
 
     def _log(self, grey: Array) -> Array:
         return np.log(self._shrunk(grey) + _BLACK_OFFSET)
@@ -231,19 +235,17 @@ def _moments(blocks: Array, expected: Array, seen: Array) -> list[Array]:
     ]
 
 
-def _edge_stack(logs: list[Array], sigma_px: float, dx: int, dy: int) -> Array:
-    """Stacks the strength of the pictures' edges, by their derivative along x or along y."""
-    edges = []
-    for log in logs:
-        strength = np.sqrt(np.abs(cv2.Sobel(log, -1, dx, dy)))
-        edges.append(_ridges(strength, sigma_px))
-    return np.vstack(edges)
+def _edges(log: Array, sigma_px: float, dx: int, dy: int) -> Array:
+    """Gives the strength of a picture's edges, by its derivative along x or along y."""
+    sharp = _blurred(log, max(sigma_px / 3, _LEAST_SIGMA_PX))
+    strength = np.sqrt(np.abs(cv2.Sobel(sharp, -1, dx, dy)))
+    return _ridges(strength, sigma_px)
 
 
-def _texture_stack(logs: list[Array], sigma_px: float) -> Array:
-    """Stacks the pictures' detail of about half the blur's size."""
+def _texture(log: Array, sigma_px: float) -> Array:
+    """Gives a picture's detail of about half the blur's size."""
     detail_px = max(sigma_px / 2, 0.8)
-    return np.vstack([_softened(_ridges(log, detail_px)) for log in logs])
+    return _softened(_ridges(log, detail_px))
 
 
 def _ridges(image: Array, sigma_px: float) -> Array:

@@ -1,5 +1,6 @@
 """Searches for the state at which the cues score highest, and tells how far a score can be trusted."""
 
+from functools import partial
 from itertools import product
 from typing import NamedTuple
 
@@ -8,6 +9,7 @@ from scipy.optimize import minimize
 
 from evmill.arrays import Array
 from evmill.lidar.mounting.cues import UNIT_US, Cues
+from evmill.threads import in_threads
 
 
 class _SearchRound(NamedTuple):
@@ -48,7 +50,7 @@ def best_states(cues: Cues, is_timed: bool) -> list[Array]:
 
     for blur_deg, share, kept in _ROUNDS:
         cues.blur(blur_deg)
-        polished = [polish(cues, state, share) for state in candidates]
+        polished = list(in_threads(partial(polish, cues, share=share), candidates, cues.threads))
         candidates = _distinct(_ranked(cues, polished, share), kept)
     return candidates
 

@@ -19,6 +19,8 @@ _RANGE_M = 100
 """KISS-ICP leaves out further points, which are too sparse to be matched."""
 _VOXEL_M = 0.625
 """The side of KISS-ICP's voxels. Its default of 1 m leaves too few of them in a yard."""
+_POINTS_PER_VOXEL = 10
+"""Its map keeps this many points in a voxel. The default of 20 takes half as long again, and the polish ends alike."""
 _SETTLED_M = 0.002
 """KISS-ICP stops at a step this small. The polish is more exact than its further steps would be."""
 _LEAST_GAIN = 1.02
@@ -51,6 +53,7 @@ def estimate_poses(sweeps: Iterable[RawSweep]) -> Iterator[tuple[int, Array]]:
     config = KISSConfig()
     config.data.max_range = _RANGE_M
     config.mapping.voxel_size = _VOXEL_M
+    config.mapping.max_points_per_voxel = _POINTS_PER_VOXEL
     config.registration.convergence_criterion = _SETTLED_M
     config.registration.max_num_threads = 1  # the order of a parallel sum would change the last digits
     odometry = KissICP(config)

@@ -46,7 +46,7 @@ class LidarCalibrationSettings(PlacingSettings):
         return cls.taking(source, params, follows_rig=follows_rig, has_mask=has_mask)
 
 
-@step(Sequence, version=5)
+@step(Sequence, version=6)
 def lidar_calibration(
     clouds: CloudInputs,
     cameras: CameraInputs,
@@ -68,7 +68,7 @@ def lidar_calibration(
     sightings = list(sightings_of(CloudWindow(clouds, 1), times_us, placement, cameras))
     viewpoints = Viewpoints(lidar_m=placement.grid_T_lidar[:3, 3], frames_m=placement.grid_T_frame[:3, 3])
     tolerance = _FINE if settings.refine and not settings.has_mask else Tolerance()
-    finding = check_mounting(sightings, placement.camera, viewpoints, tolerance)
+    finding = check_mounting(sightings, placement.camera, viewpoints, tolerance, task.threads)
 
     best = placement.frame_T_lidar @ _as_lidar_turn(finding.turn_deg, placement)
     is_applied = finding.end == "mended" and not settings.has_mask

@@ -68,7 +68,7 @@ class ImuInputs:
     samples: Samples
 
 
-@step(Sequence, version=5)
+@step(Sequence, version=6)
 def poses(
     stored: Sweeps,
     rig: Annotated[RigCalibration | None, When(lambda settings: settings.poses_of == "camera")],
