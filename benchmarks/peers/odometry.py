@@ -1,4 +1,4 @@
-"""Runs rko-lio with a voxel size and a reach, in metres, on a drive in an .npz file, and saves the LiDAR's poses beside it."""
+"""Runs rko-lio on the drive in an .npz file, with a voxel size and a reach, and saves the poses beside it."""
 
 import sys
 import time

@@ -100,6 +100,7 @@ rule clock:
     benchmark:
         STEP.benchmark("clock")
     priority: 3
+    threads: STEP.threads(2)
     resources:
         mem_mb=STEP.memory(2000),
         runtime=240,

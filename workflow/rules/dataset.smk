@@ -180,6 +180,7 @@ rule export_sequence:
         STEP.log("export_sequence"),
     benchmark:
         STEP.benchmark("export_sequence")
+    threads: STEP.threads(2)
     resources:
         mem_mb=STEP.memory(1000),
         runtime=240,

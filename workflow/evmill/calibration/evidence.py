@@ -18,6 +18,7 @@ from evmill.geometry.camera import Camera
 from evmill.geometry.shutter import row_phases
 from evmill.geometry.transforms import map_points, pixel_grid, resizing
 from evmill.geometry.warp import Undistorter, grey, resized_mask, shrink
+from evmill.threads import in_threads
 
 FRAME_SIDE = 960
 """Frames are shrunk to this longest side, in pixels, which bounds the time and the memory of a fit."""
@@ -61,6 +62,8 @@ class Evidence:
     """The masks of each camera's undistorted image, at any resolution. None stands for all of it."""
     is_prompt: bool = False
     """The events are summed without the sensor's lag. See `lag`."""
+    threads: int = 1
+    """The number of pairs whose events may be summed at once."""
 
     def __len__(self) -> int:
         return len(self.changes)
@@ -143,11 +146,12 @@ class Evidence:
 
     def event_sums(self) -> list[Array]:
         """Gives the events' picture of each pair: their signed sum, undistorted and compressed."""
-        pictures = []
-        for start_us, end_us in self.spans_us.tolist():
-            summed = self.events.between(start_us, end_us, self.is_prompt)
-            pictures.append(compress(summed, _EVENT_KNEE))
-        return pictures
+
+        def picture(span_us: list[int]) -> Array:
+            start_us, end_us = span_us
+            return compress(self.events.between(start_us, end_us, self.is_prompt), _EVENT_KNEE)
+
+        return list(in_threads(picture, self.spans_us.tolist(), self.threads))
 
 
 def holes_around(start_us: int, end_us: int, holes_us: Iterable[Array] = ()) -> Array:

@@ -12,6 +12,10 @@ from evmill.arrays import Array
 
 _START_YAWS_RAD = (0, 1.5)
 """The fit starts from travel straight ahead and from travel sideways, since either may end in a wrong minimum."""
+_SETTLED_SHARE = 1e-4
+"""A fit ends at a step that lowers its cost by less than this share, which is far below the flows' noise."""
+_MOST_STEPS = 25
+"""A fit that has not settled after this many steps is in a flat valley, where more would change little."""
 _MOST_ACROSS_NOISES = 3
 """A point whose flow across its epipolar line exceeds this many times the noise moves by itself."""
 _LEAST_LEVER = 0.05
@@ -74,12 +78,16 @@ def fit_ego_motion(points: Array, flows: Array, noise: float) -> EgoMotion:
         direction = _direction(angles_rad[:2])
         return _epipolar_flow(points, flows, direction, angles_rad[2:]).across
 
+    def jacobian(angles_rad: Array) -> Array:
+        return _across_derivatives(points, flows, angles_rad)
+
     # The unknowns are the yaw and the pitch of the travel, and then the rotation, which is far smaller.
     scales = [1, 1, 0.01, 0.01, 0.01]
     fits = []
     for yaw_rad in _START_YAWS_RAD:
         start = np.array([yaw_rad, 0, 0, 0, 0])
-        fits.append(least_squares(residuals, start, loss="cauchy", f_scale=noise, x_scale=scales, max_nfev=25))
+        options = {"f_scale": noise, "x_scale": scales, "ftol": _SETTLED_SHARE, "max_nfev": _MOST_STEPS}
+        fits.append(least_squares(residuals, start, jacobian, loss="cauchy", **options))
     angles_rad = min(fits, key=lambda fit: fit.cost).x
     direction = _direction(angles_rad[:2])
     rotation_rad = angles_rad[2:]
@@ -116,6 +124,29 @@ def _epipolar_flow(points: Array, flows: Array, direction: Array, rotation_rad: 
     along = (u * line_x + v * line_y) / lever
     across = (u * line_y - v * line_x) / lever
     return EpipolarFlow(along, across, lever)
+
+
+def _across_derivatives(points: Array, flows: Array, angles_rad: Array) -> Array:
+    """Gives how each point's flow across its epipolar line changes with the yaw, the pitch and the rotation."""
+    x, y = points.T
+    yaw, pitch = angles_rad[:2]
+    direction = _direction(angles_rad[:2])
+    flow = _epipolar_flow(points, flows, direction, angles_rad[2:])
+    line_x = (x * direction[2] - direction[0]) / flow.lever
+    line_y = (y * direction[2] - direction[1]) / flow.lever
+
+    # Another direction turns the line, and so takes some of the flow along it across it.
+    by_yaw = [direction[2], 0, -direction[0]]
+    by_pitch = [-np.sin(yaw) * np.sin(pitch), np.cos(pitch), -np.cos(yaw) * np.sin(pitch)]
+    columns = []
+    for dx, dy, dz in (by_yaw, by_pitch):
+        turn_rad = (line_x * (y * dz - dy) - line_y * (x * dz - dx)) / flow.lever
+        columns.append(flow.along * turn_rad)
+
+    # These are the flows of a unit rotation about x, y and z.
+    for u, v in ((x * y, 1 + y * y), (-1 - x * x, -x * y), (y, -x)):
+        columns.append(v * line_x - u * line_y)
+    return np.column_stack(columns)
 
 
 def _fit_road(points: Array, inverse_depths: Array, direction: Array) -> Array | None:

@@ -158,6 +158,7 @@ class Examiner:
         first = run[0]
         if first.needs_flow:
             first.flow = self.pictures.flow(first.row, first.boxes)
+        travels = first.flow is not None and bool(first.flow["camera_travels"].any())
 
         for check in run:
             if check.fired is not None:
@@ -165,7 +166,7 @@ class Examiner:
             if check.needs_flow:
                 check.open_shares = movement.open_shares(check.boxes, self.size)
             if check.is_model_labelled:
-                check.unlabelled = self.pictures.unlabelled(check.row, check.fired, check.boxes)
+                check.unlabelled = self.pictures.unlabelled(check.row, check.fired, check.boxes, travels)
             check.fired = None
         return run
 

@@ -47,11 +47,14 @@ class PictureMotion:
         seconds = (self._t_us[other] - self._t_us[row]) / 1e6
         return movement.flow_evidence(boxes, self._grey_at(row), self._grey_at(other), seconds, self._K)
 
-    def unlabelled(self, row: int, fired: Array | None, boxes: Array) -> Array | None:
+    def unlabelled(self, row: int, fired: Array | None, boxes: Array, seems_to_travel: bool) -> Array | None:
         """Gives the boxes of what moves without a label, by the pixels that fired or else by the frames.
 
-        Gives None where that cannot be judged, as when the camera moves and so sees motion everywhere.
+        Gives None where that cannot be judged, as when the camera moves and so sees motion everywhere. If it
+        `seems_to_travel`, that is asked first, which spares the search.
         """
+        if seems_to_travel and self._is_camera_moving(row, fired):
+            return None
         if fired is not None:
             motion = quality.unlabelled_motion(fired, boxes)
         elif self._grey_at is not None and len(self._t_us) >= 3:

@@ -41,6 +41,8 @@ class SamplePictures:
     """Gives the grey frame at one row."""
     fired_at: Callable[[int], Array] | None
     """Gives the mask of the pixels that fired around a time. It is None without an event camera."""
+    threads: int = 1
+    """The number of pictures that may be worked on at once."""
 
 
 @dataclass(frozen=True)
@@ -103,7 +105,7 @@ def _footage(timeline: Timeline, calibration: Calibration, pictures: SamplePictu
     def colour_pictures(frames: Array) -> Iterator[Array]:
         return pictures.colour(np.searchsorted(timeline.frames, frames).tolist())
 
-    return Footage(colour_pictures, velocity, partial(map_boxes, calibration.grid_to_frame))
+    return Footage(colour_pictures, velocity, partial(map_boxes, calibration.grid_to_frame), pictures.threads)
 
 
 def _fused(

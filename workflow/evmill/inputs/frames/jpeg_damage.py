@@ -43,7 +43,7 @@ def _has_lost_sector(data: bytes) -> bool:
 
     A sound file has such a run only in a flat area, under a Huffman table that was fitted to the image.
     """
-    if data.count(JPEG_SCAN) != 1:
+    if _LOST_SECTOR not in data or data.count(JPEG_SCAN) != 1:
         return False
 
     scan_start = data.rfind(JPEG_SCAN)

@@ -6,6 +6,8 @@ A candidate is one detection. A step is the position of a frame among those that
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -18,6 +20,7 @@ from evmill.geometry.warp import shrink
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.offline.colours import COLOUR_BINS, colour_vector
 from evmill.labels.table import BOX, rows_by_frame
+from evmill.threads import in_threads
 
 _STEADYING_SIDE_PX = 384
 """Pictures are shrunk to this side to measure the camera's shift, which bounds the work."""
@@ -46,6 +49,8 @@ class Footage:
     """Gives the velocity in pixels a second of what a box holds at a time, or None where its events do not tell."""
     to_frame: Callable[[Array], Array] | None = None
     """Takes boxes from the grid to the raw frame."""
+    threads: int = 1
+    """The number of pictures that may be worked on at once."""
 
 
 @dataclass(frozen=True)
@@ -93,6 +98,15 @@ class Candidates:
         return sorted(tracks, key=lambda rows: -self.scores[rows].sum())
 
 
+class _SmallPicture(NamedTuple):
+    """A frame, shrunk for measuring the camera's shift, with its boxes in the same pixels."""
+
+    grey: Array
+    scale: float
+    """The frame's pixels to one of its own."""
+    boxes: Array
+
+
 def candidates_of(detections: pd.DataFrame, frames: Array, times_us: Array, footage: Footage) -> Candidates:
     """Makes the candidates from a table of detections. `frames` and `times_us` are those that the detector examined."""
     boxes = detections[BOX].to_numpy(copy=True)
@@ -101,16 +115,20 @@ def candidates_of(detections: pd.DataFrame, frames: Array, times_us: Array, foot
 
     if footage.pictures and len(boxes):
         rows_of = rows_by_frame(detections)
-        previous = None
-        for step, picture in enumerate(footage.pictures(frames)):
-            rows = rows_of.get(int(frames[step]), np.empty(0, int))
+
+        def describe(frame_and_picture: tuple[int, Array]) -> _SmallPicture:
+            frame, picture = frame_and_picture
+            rows = rows_of.get(frame, np.empty(0, int))
             for row in rows:
                 colours[row] = colour_vector(picture, boxes[row])
             grey = cv2.cvtColor(shrink(picture, _STEADYING_SIDE_PX), cv2.COLOR_BGR2GRAY)
             scale = picture.shape[1] / grey.shape[1]
-            if previous is not None and len(rows):
-                moves_px[step] = -scale * _background_shift_px(grey, previous, boxes[rows] / scale)
-            previous = grey
+            return _SmallPicture(grey, scale, boxes[rows] / scale)
+
+        pictures = zip(frames.tolist(), footage.pictures(frames), strict=False)
+        small = in_threads(describe, pictures, footage.threads)
+        for step, move_px in enumerate(in_threads(_move_px, pairwise(small), footage.threads), start=1):
+            moves_px[step] = move_px
 
     steps = np.searchsorted(frames, detections["frame"])
     shifts_px = moves_px.cumsum(axis=0)
@@ -148,6 +166,14 @@ def _is_explained_by(boxes: Array, scores: Array, classes: Array) -> Array:
     is_much_the_same = iou(boxes, boxes) > _SAME_IOU
     is_same_class = classes[:, None] == classes
     return np.asarray(is_same_class & is_nested & (is_much_weaker | is_much_the_same))
+
+
+def _move_px(pair: tuple[_SmallPicture, _SmallPicture]) -> Array:
+    """Gives how far the background moves from one frame to the next, or zero if the later one has no boxes."""
+    earlier, later = pair
+    if not len(later.boxes):
+        return np.zeros(2)
+    return -later.scale * _background_shift_px(later.grey, earlier.grey, later.boxes)
 
 
 def _background_shift_px(grey: Array, other: Array, boxes: Array) -> Array:

@@ -48,8 +48,8 @@ def blanked(data: bytes, area: Array, is_event_image: bool) -> bytes:
     if is_event_image:
         pixels[area] = NO_EVENT if pixels.ndim == 2 else _NO_EVENT_IN_COLOUR
         return images.sparse_png(pixels)
-    pixels[area] = 0
-    return images.encode(pixels, "jpeg" if images.suffix_of(data) == ".jpg" else "png")
+    outside = cv2.copyTo(pixels, (~area).view(np.uint8))
+    return images.encode(outside, "jpeg" if images.suffix_of(data) == ".jpg" else "png")
 
 
 def mask_png(area: Array) -> bytes:

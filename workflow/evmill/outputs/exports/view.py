@@ -23,6 +23,7 @@ from evmill.inputs.frames import images
 from evmill.outputs.exports import blanking
 from evmill.outputs.exports.index import ExportSummary
 from evmill.outputs.view_names import is_right, sequence_of
+from evmill.threads import in_threads
 
 _COLUMN_OF_KIND = {"fused": "fused", "event": "event_image", "rgb": "rgb"}
 """The column of the triplets' table for each kind of image that an export can choose."""
@@ -59,10 +60,11 @@ class Run:
 class ExportView:
     """Shows one view of a sequence with the images and the labels that an export has chosen."""
 
-    def __init__(self, sequence: Sequence, choice: Choice, notes: Notes | None = None) -> None:
+    def __init__(self, sequence: Sequence, choice: Choice, notes: Notes | None = None, threads: int = 1) -> None:
         self.sequence = sequence
         self.choice = choice
         self.notes = notes or Notes()
+        self._threads = threads
         self.name = sequence_of(sequence.name)
         self.side = "right" if is_right(sequence.name) else "left"
 
@@ -170,12 +172,13 @@ class ExportView:
         """
         column = column or self._column
         always = self._unlabelled_in_frames if column == "rgb" else self.unlabelled_area
-        for frame, data in zip(frames["frame"].tolist(), self.stored_images(frames, column), strict=True):
-            area = always if marks_regions else self.blank_area(frame, always)
-            if area is None:
-                yield data
-            else:
-                yield blanking.blanked(data, area, is_event_image=column in _EVENT_COLUMNS)
+        areas = (always if marks_regions else self.blank_area(frame, always) for frame in frames["frame"].tolist())
+
+        def blanked(data_and_area: tuple[bytes, Array | None]) -> bytes:
+            data, area = data_and_area
+            return data if area is None else blanking.blanked(data, area, is_event_image=column in _EVENT_COLUMNS)
+
+        yield from in_threads(blanked, zip(self.stored_images(frames, column), areas, strict=True), self._threads)
         if always is not None:
             self.notes.remark(f"{always.mean():.0%} of each {column} image is blank, since no label could lie there.")
 

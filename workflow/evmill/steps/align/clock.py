@@ -78,7 +78,7 @@ def clock(
     if info["method"] == "estimate":
         table, info = _estimated(streams, calibration, table, info, task)
 
-    recording = streams.recording(calibration, table)
+    recording = streams.recording(calibration, table, task.threads)
     evidence = recording.evidence(_CHECK_PAIRS)
     timing = rig.timing_of(settings.side, settings.source_number)
     if timing is None:

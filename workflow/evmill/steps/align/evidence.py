@@ -38,11 +38,11 @@ class CameraStreams:
         is_covered = (table["t_us"] >= span["start_us"]) & (table["t_us"] < span["end_us"])
         return take_rows(table, is_covered)
 
-    def recording(self, calibration: Calibration, table: FrameTable) -> PairedRecording:
+    def recording(self, calibration: Calibration, table: FrameTable, threads: int = 1) -> PairedRecording:
         """Gives the frames of a table as a recording, whose pictures are undistorted by a calibration's cameras."""
-        return PairedRecording(table, partial(self.gather, calibration))
+        return PairedRecording(table, partial(self.gather, calibration, threads=threads))
 
-    def gather(self, calibration: Calibration, table: FrameTable, count: int) -> Evidence:
+    def gather(self, calibration: Calibration, table: FrameTable, count: int, threads: int = 1) -> Evidence:
         """Reads the evidence of at most `count` pairs, from a table of frames on the event clock."""
         frame_camera = calibration.frame_camera
         event_camera = calibration.event_camera
@@ -66,6 +66,7 @@ class CameraStreams:
             holes_us=holes_around(store.start_us, store.end_us, store.holes_us()),
             frame_visible=undistorted_mask(frame_camera, self.frame_mask),
             event_visible=undistorted_mask(event_camera, self.events.stored.mask.read()),
+            threads=threads,
         )
 
 

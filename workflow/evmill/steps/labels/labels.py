@@ -33,12 +33,13 @@ from evmill.steps.labels.reviewed import Review, read_reviewed
 from evmill.steps.labels.settings import LabelSettings
 from evmill.steps.labels.sources import LabelSources
 from evmill.steps.scopes import View
+from evmill.threads import in_threads
 
 _NOTABLE_SHARE = 0.2
 """From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=5)
+@step(View, version=6)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
@@ -66,7 +67,8 @@ def labels(
     else:
         on_frames = sources.run_of(detections) if detections else None
         on_events = sources.run_of(event_detections) if event_detections else None
-        proposed = propose(on_frames, on_events, settings.policy, placer, _sample_pictures(pictures, fired_at))
+        shown = _sample_pictures(pictures, fired_at, task.threads)
+        proposed = propose(on_frames, on_events, settings.policy, placer, shown)
 
     review = Review()
     if settings.corrections:
@@ -100,13 +102,13 @@ def labels(
     _report(task.notes, proposed, corrected, findings)
 
 
-def _sample_pictures(pictures: GridFrames, fired_at: Callable[[int], Array] | None) -> SamplePictures:
+def _sample_pictures(pictures: GridFrames, fired_at: Callable[[int], Array] | None, threads: int) -> SamplePictures:
     """Gives the functions that read a view's stored pictures."""
 
     def colour(rows: list[int]) -> Iterator[Array]:
-        return (np.asarray(decode(data)) for data in pictures.table.cells("rgb", rows))
+        return in_threads(lambda data: np.asarray(decode(data)), pictures.table.cells("rgb", rows), threads)
 
-    return SamplePictures(colour, pictures.grey, fired_at)
+    return SamplePictures(colour, pictures.grey, fired_at, threads)
 
 
 def _examiner(

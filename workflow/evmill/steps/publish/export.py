@@ -99,7 +99,7 @@ def export_sequence(
     """Writes one view's files in the export's format."""
     artifacts = vars(everything or drawn).values()
     sequence = as_sequence(settings.sequence, artifacts, settings.tags)
-    view = ExportView(sequence, settings.choice, task.notes)
+    view = ExportView(sequence, settings.choice, task.notes, task.threads)
     settings.writer.write_sequence(view, out.folder)
 
 
