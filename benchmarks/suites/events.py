@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from evmill.calibration.pulses import match_pulses
+from evmill.calibration.clocks.pulses import match_pulses
 from evmill.calibration.targetless import align_clock
 from measuring import table
 from support.noise import removed_shares

@@ -2,7 +2,7 @@ import cv2
 import numpy as np
 import pytest
 
-from evmill.calibration.checkerboard import Board, calibrate_camera, calibrate_pair
+from evmill.calibration.board.checkerboard import Board, calibrate_camera, calibrate_pair
 from evmill.errors import EvmillError
 from evmill.inputs.calibration.calibration_file import read_calibration
 from support.board import row_errors_px, save_board_recording

@@ -4,8 +4,8 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration.evidence import Evidence, holes_around
-from evmill.calibration.lag import prompt_sum
+from evmill.calibration.evidence.lag import prompt_sum
+from evmill.calibration.evidence.pairs import Evidence, holes_around
 from evmill.calibration.timing.activity import likely_offsets
 from evmill.calibration.timing.estimate import follow_clock
 from evmill.geometry.camera import Camera

@@ -4,7 +4,7 @@ import cv2
 import numpy as np
 import pytest
 
-from evmill.calibration.clusters import match_clusters
+from evmill.calibration.clusters.matching import match_clusters
 from evmill.geometry.transforms import map_points, similarity
 
 OUTLINES = [

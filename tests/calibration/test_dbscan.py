@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evmill.calibration.dbscan import dbscan
+from evmill.calibration.clusters.dbscan import dbscan
 
 
 def test_clusters_are_numbered_by_their_first_points_and_a_lone_point_is_noise():

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from evmill.calibration.frame_tables import has_partner
+from evmill.calibration.clocks.frame_tables import has_partner
 
 
 def table(frames, first_us):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from evmill.arrays import trigger_table
-from evmill.calibration.pulses import gnss_clock, match_pulses, pulse_times
+from evmill.calibration.clocks.pulses import gnss_clock, match_pulses, pulse_times
 from evmill.errors import EvmillError
 
 PULSES = 6_400_000 + 40_000 * np.arange(100)

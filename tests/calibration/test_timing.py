@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 import pytest
 
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.calibration.timing.result import Slip, Timing
 from evmill.calibration.timing.scan import best_path
 from support.recordings import panning, seen_otherwise, two_real_cameras, warped_davis

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from evmill.arrays import trigger_table
-from evmill.calibration.triggers import TriggerInput, TriggerOptions
+from evmill.calibration.clocks.triggers import TriggerInput, TriggerOptions
 from evmill.errors import EvmillError, Notes
 
 STARTS_US = 1_000_000 + 40_000 * np.arange(10)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from evmill.labels.fixed_windows import label_windows
 from evmill.labels.table import box_table
+from evmill.labels.tracking.fixed_windows import label_windows
 
 
 def windows_of(samples_ms, unlabelled_ms=(), holes_ms=()):

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 
 from evmill.labels.detectors.blobs import event_clusters
-from evmill.labels.exposure import exposure_flags, exposure_shares
-from evmill.labels.fusion import in_motion_mask, simple_late_fusion, trustworthy
-from evmill.labels.movement import FLOW_DTYPE, moves_in_pictures
+from evmill.labels.motion.movement import FLOW_DTYPE, moves_in_pictures
 from evmill.labels.policy import Timeline, label_detections
-from evmill.labels.quality import unlabelled_motion
+from evmill.labels.quality.exposure import exposure_flags, exposure_shares
+from evmill.labels.quality.unlabelled import unlabelled_motion
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.labels.tracking import track_emot, track_sort
-from evmill.labels.tracks import between_boxes
+from evmill.labels.tracking.fusion import in_motion_mask, simple_late_fusion, trustworthy
+from evmill.labels.tracking.trackers import track_emot, track_sort
+from evmill.labels.tracking.tracks import between_boxes
 from support.labelling import fusion_scores, moving_flag_results, policy_of, policy_scores
 
 

@@ -9,7 +9,7 @@ from evmill.geometry.boxes import iou
 from evmill.geometry.transforms import resizing
 from evmill.geometry.warp import shrink
 from evmill.labels.table import BOX, FRAME_BOX, box_table, named, rows_by_frame
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 from evmill.outputs.evaluation.pairs import BoxPairing
 from evmill.outputs.evaluation.tracks import track_scores
 from evmill.simulation.sensor import EventSensor, SensorModel

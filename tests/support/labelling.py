@@ -9,11 +9,11 @@ from evmill.arrays import Events
 from evmill.config.labels import LabelSection
 from evmill.events.representations import NO_EVENT, grey
 from evmill.inputs.boxes.corrections_file import ReviewedBox
-from evmill.labels import movement
+from evmill.labels.motion import movement
 from evmill.labels.policy import Policy, Timeline, label_by_fusion, label_detections
 from evmill.labels.reviewing.audit import count_right, ratio_with_interval
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
-from evmill.labels.tracks import with_track_ids
+from evmill.labels.tracking.tracks import with_track_ids
 from evmill.outputs.evaluation.boxes import box_scores
 from evmill.outputs.evaluation.pairs import BoxPairing
 from evmill.simulation.rigs import Scenario, SimulatedRig

@@ -14,7 +14,7 @@ from scipy.spatial.transform import Rotation
 from evmill.geometry.boxes import iou, overlaps
 from evmill.geometry.transforms import move_points
 from evmill.labels.table import BOX, box_table, named, rows_by_frame
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 from evmill.simulation.render import Painter
 from evmill.simulation.rigs import Scenario, SimulatedRig
 from support.driving import save_dgp

@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Events
-from evmill.calibration import clusters
-from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, holes_around, log_changes
-from evmill.calibration.fitting import Alignment
+from evmill.calibration.clusters import matching
+from evmill.calibration.evidence.event_sums import EventSums
+from evmill.calibration.evidence.pairs import FRAME_SIDE, Evidence, choose_pairs, holes_around, log_changes
+from evmill.calibration.fit.fitting import Alignment
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.targetless import match_scores
 from evmill.calibration.timing.activity import frame_activity, likely_offsets, offsets_to_try
@@ -90,8 +90,8 @@ class Recording:
             frames = [grey(shrink(frame, FRAME_SIDE)) for frame in self.frames[max(last - 11, 0) : last + 1]]
             if len(frames) >= 3:
                 fired = representations.counts(self.events.between(t_us - 5000, t_us), self.size).any(axis=0)
-                instants.append(clusters.Instant(fired, clusters.frame_edges(frames)))
-        return clusters.candidates(instants, self.frame_size, partial(match_scores, evidence))
+                instants.append(matching.Instant(fired, matching.frame_edges(frames)))
+        return matching.candidates(instants, self.frame_size, partial(match_scores, evidence))
 
     def view_error_px(self, calibration):
         """Averaged over all that both cameras see."""

@@ -11,7 +11,7 @@ from typing import Any, Literal
 DISK_FULL = "The disk is full. Free some space and try again; finished jobs are kept."
 
 Fate = Literal["left out", "dropped", "repaired"]
-"""What became of a part of an input."""
+"""The ways in which a part of an input can be lost or changed."""
 End = Literal["holds", "mended", "left out", "unchecked", "accepted"]
 """How a check ended, if it did not stop the sequence."""
 Check = Literal[

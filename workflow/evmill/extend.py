@@ -1,4 +1,4 @@
-"""What a plug-in imports: the means to add a step, a reader, a detector or an exporter. See docs/extending.md."""
+"""Gives plug-ins the means to add a step, a reader, a detector or an exporter. See docs/extending.md."""
 
 from collections.abc import Callable, Collection
 from pathlib import Path

@@ -15,7 +15,7 @@ from evmill.arrays import Array
 from evmill.geometry.boxes import areas, iou, pixel_slices
 
 KINDS = ("face", "plate", "people", "vehicles", "either")
-"""What a box may be around. `either` may be a person, a vehicle, or one on the other."""
+"""The kinds of thing that a box may be around. `either` may be a person, a vehicle, or one on the other."""
 
 _STRETCH = 1000
 """This many samples are tracked at a time, which bounds the memory."""

@@ -1,1 +1,1 @@
-"""What steps store. Each class owns the names and the columns of the files in one folder of data/build."""
+"""Defines the results that steps store. Each class owns the files and columns of one folder of data/build."""

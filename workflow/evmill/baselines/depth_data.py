@@ -12,7 +12,7 @@ from evmill.baselines.data import CAMERAS, sequences_of
 from evmill.baselines.event_inputs import voxels_on_grid
 from evmill.baselines.ramnet import BINS
 from evmill.dataset.reader import Dataset
-from evmill.dataset.sequence import Sample
+from evmill.dataset.sample import Sample
 from evmill.errors import EvmillError
 
 _CACHED_SAMPLES = 1024

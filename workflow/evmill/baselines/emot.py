@@ -57,7 +57,7 @@ _LEAST_CELLS = 8
 _LEAST_SCORE = 0.03
 """Weaker detections are dropped. The bar is low, since AP counts weak ones too."""
 _SAME_OBJECT_IOU = 0.45
-"""Of two detections of one class that overlap by more than this, the weaker is dropped."""
+"""A detection is dropped if a stronger one of its class overlaps it by more than this."""
 _MOST_DETECTIONS = 100
 """An image keeps this many detections, as many as COCO's scores take."""
 

@@ -18,7 +18,7 @@ from evmill.dataset.reader import Dataset
 from evmill.engine.task import Task
 from evmill.geometry.boxes import clip, from_corners
 from evmill.labels.table import BOX, box_table, join, named
-from evmill.labels.tracking import track_emot
+from evmill.labels.tracking.trackers import track_emot
 from evmill.outputs.exports.view import Choice, ExportView, Run
 
 _SCHEDULES = {

@@ -7,9 +7,9 @@ import pandas as pd
 
 from evmill.geometry.boxes import areas, clip
 from evmill.geometry.warp import grey
-from evmill.labels.fusion import in_motion_mask
 from evmill.labels.policy import Policy, Timeline, label_by_fusion
 from evmill.labels.table import BOX, rows_by_frame
+from evmill.labels.tracking.fusion import in_motion_mask
 from evmill.outputs.exports.view import ExportView, Run
 
 _LEAST_AREA_PX = 4

@@ -15,7 +15,7 @@ from evmill.baselines.depth_data import DepthClips, SampleRun, depth_runs, netwo
 from evmill.baselines.ramnet import COARSEST_STRIDE, RamNet
 from evmill.baselines.training import Schedule, Training, train
 from evmill.dataset.reader import Dataset
-from evmill.dataset.sequence import Sample
+from evmill.dataset.sample import Sample
 from evmill.engine.task import Task
 from evmill.inputs.lidar.dense_maps import decode_depth, encode_depth
 from evmill.outputs.evaluation.dense import depth_scores

@@ -9,7 +9,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.geometry.boxes import iou
 from evmill.labels.table import BOX, box_table, named
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 
 _LINK_IOU = 0.3
 """A tubelet continues one of the clip before only at this mean IoU in their shared frames."""

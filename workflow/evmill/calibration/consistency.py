@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.cells import perpendicular
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.finishing import TargetlessResult
+from evmill.calibration.fit.cells import perpendicular
 from evmill.calibration.parallax.baseline import is_targetless, parallax_direction
 from evmill.calibration.parallax.survey import LEAST_SHIFT_PX, reach_px
 from evmill.calibration.targetless import TargetlessOptions, calibrate, realign

@@ -6,13 +6,13 @@ from dataclasses import asdict, dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment, FreeTerms, refine, with_fewer_lenses
-from evmill.calibration.level import DetailLevel, finest_sigma_px, middle_sigma_px
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import Alignment, FreeTerms, refine, with_fewer_lenses
+from evmill.calibration.fit.level import DetailLevel, finest_sigma_px, middle_sigma_px
+from evmill.calibration.fit.verdict import CalibrationVerdict, MeasuredFit, agreeing, judge, with_mapped_outlines
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.parallax.epipole import find_epipole
 from evmill.calibration.parallax.survey import ParallaxSurvey, match_pairs, survey
-from evmill.calibration.verdict import CalibrationVerdict, MeasuredFit, agreeing, judge, with_mapped_outlines
 from evmill.geometry.rig import Calibration
 
 UNMAPPED_PX = 1e4

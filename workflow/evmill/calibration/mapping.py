@@ -1,4 +1,4 @@
-"""What a calibration without a target fits: a homography, and the two lenses.
+"""Defines the model that a calibration without a target fits: a homography, and the two lenses.
 
 Little but the difference between the lenses shows in the images. So the mapping as a whole is measured, and neither
 lens by itself.

@@ -11,7 +11,7 @@ class StatedMounting:
 
     frames: Orientation | None
     events: Orientation | None
-    """What puts each camera's picture the right way round."""
+    """The flip and turn that put each camera's picture the right way round."""
     readout_us: int | None
     """The readout time of the frame camera's rolling shutter."""
 

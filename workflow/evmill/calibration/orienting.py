@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.verdict import with_mapped_outlines
 from evmill.calibration.mounting import StatedMounting
 from evmill.calibration.targetless import match_scores
-from evmill.calibration.verdict import with_mapped_outlines
 from evmill.geometry.orientation import Orientation
 from evmill.geometry.rig import Calibration
 

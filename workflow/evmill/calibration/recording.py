@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment
-from evmill.calibration.frame_tables import FrameTable, take_rows
+from evmill.calibration.clocks.frame_tables import FrameTable, take_rows
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import Alignment
 from evmill.calibration.timing.check import TimingCheck, check_timing
 from evmill.calibration.timing.result import Timing
 from evmill.calibration.timing.trials import Known

@@ -9,12 +9,12 @@ from functools import partial
 
 import numpy as np
 
-from evmill.calibration import clusters
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.clocks.frame_tables import FrameTable
+from evmill.calibration.clusters import matching
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.evidence.pooling import pooled
 from evmill.calibration.finishing import TargetlessResult
-from evmill.calibration.fitting import Alignment
-from evmill.calibration.frame_tables import FrameTable
-from evmill.calibration.pooling import pooled
+from evmill.calibration.fit.fitting import Alignment
 from evmill.calibration.recording import PairedRecording
 from evmill.calibration.targetless import TargetlessOptions, best_match, calibrate, match_scores, refit
 from evmill.calibration.timing.check import TimingCheck
@@ -55,7 +55,7 @@ class SideFitter:
     """The frame camera's readout time, if it is stated."""
     offsets_us: list[float] | None
     """The clock offsets to try, if the clock is only roughly known."""
-    read_instants: Callable[[FrameTable, Evidence], list[clusters.Instant]] | None
+    read_instants: Callable[[FrameTable, Evidence], list[matching.Instant]] | None
     """Gives the first recording's instants for the method of `clusters`. With None, the correlation method is used."""
 
     def fit(self, recordings: list[PairedRecording], progress: Callable[[float], None]) -> SideFit:
@@ -119,8 +119,8 @@ class SideFitter:
             return self._fit_by_clusters(evidence, self.read_instants(recordings[0].table, first_evidence))
         return refit(evidence, check.mapping, is_inverted, replace(self.options, rival=check.rival))
 
-    def _fit_by_clusters(self, evidence: Evidence, instants: list[clusters.Instant]) -> TargetlessResult:
-        candidates = clusters.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
+    def _fit_by_clusters(self, evidence: Evidence, instants: list[matching.Instant]) -> TargetlessResult:
+        candidates = matching.candidates(instants, evidence.frame_size, partial(match_scores, evidence))
         if not candidates:
             raise CalibrationRefused("no clusters of moving edges match")
         return best_match(evidence, candidates, self.options)

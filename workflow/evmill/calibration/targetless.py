@@ -6,14 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.cells import CellEvidence
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.finishing import TargetlessResult, finish
-from evmill.calibration.fitting import DRIFT_SPAN_US, Alignment, FreeTerms, Lenses, Model, is_plausible, refine
-from evmill.calibration.level import DetailLevel, coarse_sigma_px, middle_sigma_px
+from evmill.calibration.fit.cells import CellEvidence
+from evmill.calibration.fit.fitting import DRIFT_SPAN_US, Alignment, FreeTerms, Lenses, Model, is_plausible, refine
+from evmill.calibration.fit.level import DetailLevel, coarse_sigma_px, middle_sigma_px
+from evmill.calibration.fit.search import TURNED_OR_MIRRORED, UPRIGHT, search
+from evmill.calibration.fit.verdict import judge
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.search import TURNED_OR_MIRRORED, UPRIGHT, search
-from evmill.calibration.verdict import judge
 
 _COARSE_PAIRS = 16
 """The number of pairs on the coarse level, where many candidates are fitted and each must be cheap."""

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from evmill.engine.hashes import FileHashes
 
 _SOURCE_KINDS = ("events", "frames", "lidar", "imu", "gnss", "labels")
-"""What a sequence can hold, by the keys of its settings."""
+"""The sensors and files that a sequence can hold, by the keys of its settings."""
 
 
 def init(

@@ -1,4 +1,4 @@
-"""What a build says when it ends."""
+"""Prints the summary at the end of a build."""
 
 import os
 import sys

@@ -1,4 +1,4 @@
-"""What a published dataset says about itself, and what it hides."""
+"""The settings for how a published dataset describes itself, and for what it hides."""
 
 import re
 from pathlib import Path

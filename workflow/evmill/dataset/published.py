@@ -18,7 +18,8 @@ from evmill.dataset.exact_csv import read_exact_csv
 from evmill.dataset.published_files import ArchivedFiles, HubFiles, ViewFiles
 from evmill.dataset.reader import Dataset
 from evmill.dataset.revision import inner_path
-from evmill.dataset.sequence import Sequence, Windows
+from evmill.dataset.sequence import Sequence
+from evmill.dataset.windows import Windows
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
 from evmill.inputs.calibration.calibration_file import read_calibration
@@ -115,7 +116,7 @@ class PublishedSequence(Sequence):
         A layout may leave out the windows that are in no split, so the others are numbered afresh.
         """
         length = f"{window_ms:g}ms"
-        if not self._has_table("event_images", length):
+        if not self.has_table("event_images", length):
             raise EvmillError(f"The sequence {self.name} has no {length} images.")
         frames = self._read_table(f"windows_{length}/windows.parquet")
         boxes = self._read_table(f"windows_{length}/boxes.parquet")
@@ -150,7 +151,7 @@ class PublishedSequence(Sequence):
     def _samples(self) -> dict[str, Array]:
         return {"frame": self.frames["frame"].to_numpy(), "t_us": self.frames["t_us"].to_numpy()}
 
-    def _has_table(self, step: str, name: str) -> bool:
+    def has_table(self, step: str, name: str) -> bool:
         if f"{step}/{name}" in self._description["images"]:
             return True
         files = self._description["files"]

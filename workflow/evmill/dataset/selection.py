@@ -9,7 +9,7 @@ from evmill.arrays import Array
 from evmill.dataset.reader import MOST_NAMES_SHOWN, Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.dataset.splits import SPLITS, run_starts
-from evmill.labels.flags import FLAGS
+from evmill.labels.quality.flags import FLAGS
 
 Names = str | Iterable[str]
 """One name, or several."""

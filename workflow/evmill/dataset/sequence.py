@@ -1,15 +1,14 @@
-"""One built sequence, and its samples. Images are decoded only when asked for."""
+"""One built sequence, with its tables and events. Images are decoded only when asked for."""
 
 import json
 import operator
 import shlex
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeVar
 
-import cv2
 import numpy as np
 import pandas as pd
 
@@ -17,23 +16,20 @@ from evmill.arrays import Array, Events
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.base import Artifact
 from evmill.artifacts.files import Table
-from evmill.artifacts.frame_moves import FrameMoves, Shutter
 from evmill.artifacts.images import Triplets
 from evmill.artifacts.labels import Instances, Labels, UnsharedLabels
-from evmill.artifacts.lidar import unpack_motion
-from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.sensors import FilteredEvents, StoredEvents, Verdicts
 from evmill.artifacts.storage.tables import ImageCells, ImageTable, read_table
+from evmill.dataset.sample import Sample, decoded
 from evmill.dataset.splits import rows_at
+from evmill.dataset.windows import Windows, ignored_in_windows, without_withheld
 from evmill.errors import EvmillError
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import pixel_grid
-from evmill.inputs.frames import images
-from evmill.inputs.lidar import dense_maps
 from evmill.json_files import read_json
 
 Stored = TypeVar("Stored", bound=Artifact)
-Correction = TypeVar("Correction", Shutter, Parallax)
+
 
 _IGNORED_TABLES = ((Labels.name, "ignored"), (Labels.name, "unsure"), (UnsharedLabels.name, "withheld"))
 """The step and the name of each table that may hold regions to ignore."""
@@ -62,13 +58,13 @@ class Sequence:
     def __len__(self) -> int:
         return len(self._samples["frame"])
 
-    def __getitem__(self, index: int) -> "Sample":
+    def __getitem__(self, index: int) -> Sample:
         row = range(len(self))[operator.index(index)]  # as in a list, it may count from the end or raise IndexError
         frame = int(self._samples["frame"][row])
         t_us = int(self._samples["t_us"][row])
         return Sample(self, row, frame, t_us)
 
-    def __iter__(self) -> Iterator["Sample"]:
+    def __iter__(self) -> Iterator[Sample]:
         return (self[row] for row in range(len(self)))
 
     def __repr__(self) -> str:
@@ -148,7 +144,7 @@ class Sequence:
     def mask(self) -> Array:
         """Gives True for the grid pixels that all cameras see. Elsewhere, no label does not mean no object."""
         png = self.stored(Triplets).mask.path.read_bytes()
-        return _decoded(png) > 0
+        return decoded(png) > 0
 
     @property
     def imu(self) -> pd.DataFrame | None:
@@ -182,15 +178,15 @@ class Sequence:
     def windows(self, window_ms: float) -> "Windows":
         """Gives the event images of one of the lengths in `event_images.windows_ms`, with their labels."""
         length = f"{window_ms:g}ms"
-        if not self._has_table("event_images", length):
+        if not self.has_table("event_images", length):
             raise EvmillError(f"The sequence {self.name} has no {length} images. See `event_images.windows_ms`.")
         frames = self.table("window_labels", f"frames_{length}")
         boxes = self.table("window_labels", f"boxes_{length}")
 
         withheld = self._optional_table(UnsharedLabels.name, "withheld")
         if withheld is not None:
-            boxes = _without_withheld(boxes, frames, withheld)
-        ignored = _ignored_in_windows(self.ignored, frames)
+            boxes = without_withheld(boxes, frames, withheld)
+        ignored = ignored_in_windows(self.ignored, frames)
         return Windows(self.image_table("event_images", length), frames, boxes, ignored)
 
     def stored(self, kind: type[Stored]) -> Stored:
@@ -215,6 +211,13 @@ class Sequence:
         if step not in self._file_names:
             self._file_names[step] = _output_names(self.folders[step])
         return self._file_names[step]
+
+    def has_table(self, step: str, name: str) -> bool:
+        """Tells whether a step made a table of this name, fetched or not."""
+        if step not in self.folders:
+            return False
+        file_name = f"{name}.parquet"
+        return (self.folders[step] / file_name).exists() or file_name in self.file_names(step)
 
     def table(self, step: str, name: str) -> pd.DataFrame:
         """Reads one of a step's tables. `name` has no suffix."""
@@ -264,15 +267,8 @@ class Sequence:
         track_ids = event_tracks(events.t, grid_px, samples_us, self.boxes, self.masks, self.calibration.grid_size)
         return np.asarray(append_fields(events.records(), "track_id", track_ids, usemask=False))
 
-    def _has_table(self, step: str, name: str) -> bool:
-        """Tells whether a step made a table of this name, fetched or not."""
-        if step not in self.folders:
-            return False
-        file_name = f"{name}.parquet"
-        return (self.folders[step] / file_name).exists() or file_name in self.file_names(step)
-
     def _optional_table(self, step: str, name: str) -> pd.DataFrame | None:
-        return self.table(step, name) if self._has_table(step, name) else None
+        return self.table(step, name) if self.has_table(step, name) else None
 
     def _table_about_boxes(self, step: str, file: Table) -> pd.DataFrame:
         """Reads a table about boxes, without the rows of those that are withheld. A missing table comes empty."""
@@ -280,194 +276,6 @@ class Sequence:
         if table is None:
             return self.boxes.iloc[:0].reindex(columns=file.columns)
         return table.merge(self.boxes[["frame", "track_id"]])
-
-
-@dataclass(frozen=True)
-class Windows:
-    """Gives event images like a list. In its tables, `frame` is the window's index and `t_us` its middle."""
-
-    stored: ImageCells
-    frames: pd.DataFrame
-    boxes: pd.DataFrame
-    ignored: pd.DataFrame
-    """The regions to ignore of each window's nearest sample."""
-
-    def __len__(self) -> int:
-        return len(self.stored)
-
-    def __getitem__(self, index: int) -> Array:
-        row = range(len(self))[index]  # as in a list, it may count from the end or raise IndexError
-        return _decoded(self.stored.cell(row, "image"))
-
-
-@dataclass(frozen=True)
-class Sample:
-    """Gives the images and labels of one instant, all on one grid. What the sensors cannot give is None."""
-
-    sequence: Sequence
-    index: int
-    """The row among the sequence's samples."""
-    frame: int
-    """The frame's index in the raw recording."""
-    t_us: int
-    """The middle of the exposure, on the event clock."""
-
-    @cached_property
-    def rgb(self) -> Array | None:
-        """Gives the frame, as uint8 of shape (rows, columns, 3)."""
-        return self._triplet_image("rgb")
-
-    @cached_property
-    def event_image(self) -> Array | None:
-        """Gives uint8 of shape (rows, columns): 255 for a positive event, 0 for a negative one, 128 for none."""
-        return self._triplet_image("event_image")
-
-    @cached_property
-    def fused(self) -> Array | None:
-        """Gives the blend of the frame and the event image, as uint8 of shape (rows, columns, 3)."""
-        return self._triplet_image("fused")
-
-    @property
-    def mask(self) -> Array:
-        """Gives True for the pixels that all of the sequence's cameras see."""
-        return self.sequence.mask
-
-    @property
-    def boxes(self) -> pd.DataFrame:
-        """Gives the sample's rows of `Sequence.boxes`."""
-        return at_frame(self.sequence.boxes, self.frame)
-
-    @property
-    def ignored(self) -> pd.DataFrame:
-        """Gives the regions that are neither object nor background."""
-        return at_frame(self.sequence.ignored, self.frame)
-
-    @property
-    def boxes_3d(self) -> pd.DataFrame:
-        """Gives the sample's rows of `Sequence.boxes_3d`."""
-        return at_frame(self.sequence.boxes_3d, self.frame)
-
-    @cached_property
-    def instances(self) -> Array | None:
-        """Gives each pixel's `track_id` or -1, as int32 of shape (rows, columns)."""
-        if Instances.name not in self.sequence.folders:
-            return None
-        from evmill.labels.masks.coding import painted
-
-        masks = at_frame(self.sequence.masks, self.frame)
-        return painted(masks["track_id"], masks["rle"], self.sequence.calibration.grid_size)
-
-    @property
-    def labelled(self) -> bool:
-        """Tells whether anything looked for objects here. A labelled sample may still have none."""
-        return bool(self.sequence.frames["labelled"].iloc[self.index])
-
-    @property
-    def flags(self) -> list[str]:
-        """Gives the names of the sample's flags, such as `dark`."""
-        words = self.sequence.frames["flags"].iloc[self.index]
-        return list(words.split())
-
-    @cached_property
-    def depth_m(self) -> Array | None:
-        """Gives the depth along the optical axis, as float32 of shape (rows, columns). It is NaN where unlabelled."""
-        data = self._encoded("depth", "depth")
-        return dense_maps.decode_depth(data) if data else None
-
-    @cached_property
-    def moving(self) -> Array | None:
-        """Gives True where a depth label lies on something that moves, or may. Flow there is the object's, or NaN."""
-        if self.depth_m is None:
-            return None
-        return self._moving_pixels() & ~np.isnan(self.depth_m)
-
-    @cached_property
-    def velocity_m_s(self) -> Array | None:
-        """Gives the velocity over the ground in the camera's axes, as float32 of shape (rows, columns, 3).
-
-        It is NaN where no object's motion is known.
-        """
-        if self.depth_m is None or "motion" not in self.sequence.image_table("depth").columns:
-            return None
-        motion = unpack_motion(self._encoded("depth", "motion"))
-        velocity = np.full((*self.depth_m.shape, 3), np.nan, np.float32)
-        velocity[self._moving_pixels()] = motion[:, :3]
-        has_no_depth = np.isnan(self.depth_m)
-        return np.where(has_no_depth[..., None], np.float32("nan"), velocity)
-
-    @cached_property
-    def flow_px(self) -> Array | None:
-        """Gives the flow to the next sample, as float32 of shape (rows, columns, 2). It is NaN where unlabelled."""
-        flow_px, _ = self._flow_and_occlusion("forward")
-        return flow_px
-
-    @cached_property
-    def backward_flow_px(self) -> Array | None:
-        """Gives the flow to the sample before, in the form of `flow_px`."""
-        flow_px, _ = self._flow_and_occlusion("backward")
-        return flow_px
-
-    @property
-    def occluded(self) -> Array | None:
-        """Gives True where a pixel with a forward flow is hidden, or out of view, in the next sample."""
-        _, occluded = self._flow_and_occlusion("forward")
-        return occluded
-
-    @property
-    def parallax_px(self) -> Array | None:
-        """Gives the moves that undid parallax and a rolling shutter, as (rows, columns, 2), or None if none did.
-
-        `rgb` at x shows the raw frame at `calibration.grid_to_frame(x - parallax_px)`.
-        """
-        corrections = FrameMoves(self._correction(Shutter), self._correction(Parallax))
-        moves_px = next(corrections.moves_px(np.array([self.index])))
-        if moves_px is None:
-            return None
-        return cv2.resize(moves_px, self.sequence.calibration.grid_size)
-
-    def representation(self, name: str) -> Array:
-        """Gives one of the `representations` in params.yaml, which is a picture or an array."""
-        if not self.sequence._has_table("representations", name):
-            raise EvmillError(f"The sequence {self.sequence.name} has no `{name}`. Add it to `representations`.")
-        table = self.sequence.image_table("representations", name)
-        column = table.columns[-1]
-        data = table.cell(self.index, column)
-        return _decoded(data) if column == "image" else images.unpack_array(data)
-
-    def _triplet_image(self, column: str) -> Array | None:
-        table = self.sequence.image_table("triplets")
-        if column not in table.columns:
-            return None
-        return _decoded(table.cell(self.index, column))
-
-    def _encoded(self, step: str, column: str) -> bytes:
-        """Gives the sample's cell of a step's table of images. It is empty if the step did not run, or made none."""
-        if step not in self.sequence.folders:
-            return b""
-        return self.sequence.image_table(step).cell(self.index, column)
-
-    def _moving_pixels(self) -> Array:
-        """Gives the stored mask of moving pixels, which may include some that have no depth."""
-        return _decoded(self._encoded("depth", "moving")) > 0
-
-    def _flow_and_occlusion(self, direction: str) -> tuple[Array, Array] | tuple[None, None]:
-        data = self._encoded("flow", direction)
-        if not data:
-            return None, None
-        return dense_maps.decode_flow(data, dense_maps.KITTI_FLOW_SCALE)
-
-    def _correction(self, kind: type[Correction]) -> Correction | None:
-        """Gives the sequence's correction of this class, or None if its step did not run."""
-        if kind.name not in self.sequence.folders:
-            return None
-        self.sequence.file(kind.name, kind.table.name)  # stops if the file is not fetched
-        return self.sequence.stored(kind)
-
-
-def at_frame(table: pd.DataFrame, frame: int) -> pd.DataFrame:
-    """Gives the rows of one frame, from a table that is sorted by frame."""
-    first, last = table["frame"].searchsorted([frame, frame + 1])
-    return table.iloc[first:last]
 
 
 def _output_names(folder: Path) -> list[str]:
@@ -478,28 +286,3 @@ def _output_names(folder: Path) -> list[str]:
             stamp = json.loads(path.read_bytes())
             return sorted(stamp["outputs"])
     return [path.name for path in paths]
-
-
-def _without_withheld(boxes: pd.DataFrame, windows: pd.DataFrame, withheld: pd.DataFrame) -> pd.DataFrame:
-    """Drops the windows' boxes whose object is withheld in the window's nearest sample."""
-    sample_frames = windows["sample"].to_numpy()[boxes["frame"]]
-    box_keys = pd.MultiIndex.from_arrays([sample_frames, boxes["track_id"]])
-    withheld_keys = pd.MultiIndex.from_frame(withheld[["frame", "track_id"]])
-    return boxes[~box_keys.isin(withheld_keys)].reset_index(drop=True)
-
-
-def _ignored_in_windows(ignored: pd.DataFrame, windows: pd.DataFrame) -> pd.DataFrame:
-    """Gives each window the regions to ignore of its nearest sample, under the window's own `frame` and `t_us`."""
-    by_sample = ignored.drop(columns="t_us").rename(columns={"frame": "sample"})
-    joined = windows[["frame", "t_us", "sample"]].merge(by_sample, on="sample")
-    return joined.drop(columns="sample")
-
-
-def _decoded(data: bytes) -> Array:
-    """Decodes a stored image, as (rows, columns) or as RGB of shape (rows, columns, 3)."""
-    image = images.decode(data)
-    if image is None:
-        raise EvmillError("A stored image is damaged. Run `evmill build` or `evmill pull`.")
-    if image.ndim == 2:
-        return image
-    return cv2.cvtColor(image, cv2.COLOR_BGR2RGB)

@@ -12,8 +12,9 @@ from evmill.arrays import Array, Size
 from evmill.dataset.box_arrays import BoxArrays
 from evmill.dataset.reader import Dataset
 from evmill.dataset.resizing import resize_boxes, resize_flow, resize_picture, resize_planes
+from evmill.dataset.sample import Sample
 from evmill.dataset.selection import Names, Selection, as_names, check_names, unbroken_runs
-from evmill.dataset.sequence import Sample, Sequence
+from evmill.dataset.sequence import Sequence
 from evmill.errors import EvmillError
 from evmill.events.representations import NO_EVENT
 from evmill.geometry.boxes import covered_by

@@ -16,7 +16,7 @@ _TURNS: tuple[Turn, ...] = (0, 90, 180, 270)
 _QUARTER_TURN = np.array([[0, -1], [1, 0]])
 """Turns a direction clockwise in a picture, whose y points down."""
 _AXIS_SIGNS = {None: (1, 1), "horizontal": (-1, 1), "vertical": (1, -1)}
-"""What each flip multiplies x and y by."""
+"""The factors by which each flip multiplies x and y."""
 
 
 @dataclass(frozen=True)

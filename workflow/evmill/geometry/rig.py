@@ -54,7 +54,7 @@ class Calibration:
     imu_offset_us: int | None = None
     """The base camera's time = IMU time + offset; None where the calibration does not say."""
     orientation: Orientation = field(default_factory=Orientation)
-    """What is done to the base camera's picture to put it the right way round. A rectification includes it."""
+    """The flip and turn that put the base camera's picture upright. A rectification includes it."""
     is_wide: bool = False
     """Undistorting would lose much of the base camera's view."""
 

@@ -14,7 +14,7 @@ from evmill.labels.proposals import Proposals
 from evmill.labels.reviewing.audit import labels_digest
 from evmill.labels.reviewing.corrections import reviewed_regions
 from evmill.labels.table import join
-from evmill.labels.tracks import renumbered
+from evmill.labels.tracking.tracks import renumbered
 
 
 @dataclass(frozen=True)

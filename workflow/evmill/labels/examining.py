@@ -9,11 +9,12 @@ import pandas as pd
 
 from evmill.arrays import Array, Size
 from evmill.geometry.cuboids import CUBOID
-from evmill.labels import movement, quality
 from evmill.labels.detectors.sampling import automatic_stride
-from evmill.labels.exposure import exposure_flags
+from evmill.labels.motion import movement
+from evmill.labels.motion.picture_motion import PictureMotion
 from evmill.labels.objects.points import ObjectPoints, Viewpoint
-from evmill.labels.picture_motion import PictureMotion
+from evmill.labels.quality.exposure import exposure_flags
+from evmill.labels.quality.unlabelled import uncovered
 from evmill.labels.records import TrackRecord
 from evmill.labels.table import BOX, box_table, join, named, rows_by_frame
 from evmill.labels.visibility import occlusions
@@ -215,7 +216,7 @@ class Examiner:
         for frame, check in zip(self.samples["frame"].tolist(), checks, strict=True):
             if check.is_model_labelled and frame in doubtful_rows_by_frame:
                 rows = doubtful_rows_by_frame[frame]
-                lacks_label[rows] = quality.uncovered(places[rows], check.boxes, _MOST_COVERED)
+                lacks_label[rows] = uncovered(places[rows], check.boxes, _MOST_COVERED)
         return lacks_label
 
     def _unlabelled_boxes(self, checks: list[SampleCheck]) -> pd.DataFrame:

@@ -7,11 +7,17 @@ import pandas as pd
 
 from evmill.arrays import Array
 from evmill.config.labels import LabelSection
-from evmill.labels.fusion import simple_late_fusion, trustworthy
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.offline.labeller import offline_tracks
 from evmill.labels.table import join
-from evmill.labels.tracks import between_boxes, confident_tracks, with_track_ids, with_voted_classes, without_doubles
+from evmill.labels.tracking.fusion import simple_late_fusion, trustworthy
+from evmill.labels.tracking.tracks import (
+    between_boxes,
+    confident_tracks,
+    with_track_ids,
+    with_voted_classes,
+    without_doubles,
+)
 
 _HIGH_SCORE = 0.5
 """EMOT's tracker matches the boxes above this score first, unless the policy's confidence is lower."""

@@ -11,13 +11,13 @@ from evmill.arrays import Array
 from evmill.geometry.boxes import map_boxes
 from evmill.geometry.rig import Calibration
 from evmill.labels.detectors.blobs import CLASSLESS
-from evmill.labels.fusion import in_motion_mask
 from evmill.labels.grid import to_grid
 from evmill.labels.offline.candidates import Footage
 from evmill.labels.offline.event_motion import event_velocity
 from evmill.labels.placing import BoxPlacer
 from evmill.labels.policy import Policy, Timeline, label_by_fusion, label_detections
 from evmill.labels.table import BOX, FRAME_BOX, box_table, rows_by_frame
+from evmill.labels.tracking.fusion import in_motion_mask
 
 _DOUBTFUL_SHARE = 0.6
 """A detection with this share of the confidence threshold, or more, may be an object even if it becomes no label."""

@@ -9,7 +9,7 @@ from evmill.arrays import Array, Size
 from evmill.geometry.boxes import areas, clip
 from evmill.geometry.cuboids import CUBOID
 from evmill.labels.classes import usual_size_m
-from evmill.labels.movement import moves_in_pictures
+from evmill.labels.motion.movement import moves_in_pictures
 from evmill.labels.objects.cuboids import TrackObservations, fit_cuboids
 from evmill.labels.objects.points import ObjectPoints, Viewpoint
 from evmill.labels.objects.speeds import lidar_motion

@@ -32,7 +32,7 @@ class BuildRequest:
 
 @dataclass(frozen=True)
 class Outcome:
-    """What a build planned and did."""
+    """Holds what a build planned and did."""
 
     plan: Plan
     selection: BuildSelection

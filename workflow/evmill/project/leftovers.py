@@ -1,4 +1,4 @@
-"""What lies under data/build and is in no job of the plan: evmill's own old outputs, and other people's files."""
+"""Finds what lies under data/build and is in no job of the plan: evmill's old outputs, and other people's files."""
 
 import os
 import shutil
@@ -37,7 +37,7 @@ def strays(plan: Plan, settled: Collection[Job] = ()) -> dict[Path, Job]:
     Such files stay, and whoever gets the folder gets them too.
     """
     parents = shared_folders(plan)
-    found = {}
+    found: dict[Path, Job] = {}
     for job in plan.jobs:
         if job not in settled and (stamp := read_stamp(job.stamp)):
             names = output_files(job.folder, shares_folder=str(job.folder) in parents)

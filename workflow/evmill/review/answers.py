@@ -6,9 +6,9 @@ import numpy as np
 import pandas as pd
 
 from evmill.artifacts.labels import Detections
-from evmill.dataset.sequence import at_frame
+from evmill.dataset.sample import at_frame
 from evmill.inputs.boxes.corrections_file import Box
-from evmill.labels.flags import FLAGS
+from evmill.labels.quality.flags import FLAGS
 from evmill.labels.reviewing.following import SampleEvidence, follow
 from evmill.labels.table import BOX
 from evmill.layout import BUILD

@@ -1,4 +1,4 @@
-"""What a reviewer can do to a sequence's boxes. An edit gives the frames as they would then be."""
+"""Defines the edits that a reviewer can make to boxes. An edit gives the frames as they would then be."""
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable

@@ -10,7 +10,8 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.labels import Labels
-from evmill.dataset.sequence import Sequence, at_frame
+from evmill.dataset.sample import at_frame
+from evmill.dataset.sequence import Sequence
 from evmill.engine.files import signature
 from evmill.engine.stamps import stamps_in
 from evmill.errors import EvmillError

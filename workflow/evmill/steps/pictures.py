@@ -10,7 +10,7 @@ from evmill.artifacts.sensors import RawFrames
 from evmill.artifacts.storage.event_store import EventStore
 from evmill.events.representations import NO_EVENT, grey
 from evmill.geometry.warp import EventWarp, FrameWarp
-from evmill.labels.repeats import thumbnail
+from evmill.labels.quality.repeats import thumbnail
 
 _BLANK_STD_LEVELS = 5
 """A frame is blank if its thumbnail's standard deviation is no more than this many grey levels."""

@@ -1,4 +1,4 @@
-"""What git knows of the project's files."""
+"""Asks git about the history of the project's files."""
 
 import re
 from functools import cached_property

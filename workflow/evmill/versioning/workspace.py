@@ -1,4 +1,4 @@
-"""What this clone holds of the project: its raw folders, its weights, and the recorded versions of its results."""
+"""Knows what this clone holds of the project: raw folders, weights, and the recorded versions of its results."""
 
 import os
 import shlex

@@ -1,4 +1,4 @@
-"""What a rig's calibration says about parallax, before any recording is looked at."""
+"""Works out the parallax to expect from a rig's calibration, before any recording is looked at."""
 
 from dataclasses import replace
 

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.fitting import Alignment
-from evmill.calibration.level import DetailLevel
+from evmill.calibration.fit.fitting import Alignment
+from evmill.calibration.fit.level import DetailLevel
 from evmill.calibration.mapping import HOMOGRAPHY, Mapping
 
 _LEAST_CORRELATION = 0.5

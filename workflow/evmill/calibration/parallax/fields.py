@@ -11,7 +11,7 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array, Size
-from evmill.calibration.evidence import smoothed
+from evmill.calibration.evidence.pairs import smoothed
 from evmill.geometry.parallax import Field, cell_points, directions
 
 _CELL = 4

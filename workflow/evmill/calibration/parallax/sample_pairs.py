@@ -7,8 +7,8 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import compress, log_changes
+from evmill.calibration.evidence.event_sums import EventSums
+from evmill.calibration.evidence.pairs import compress, log_changes
 from evmill.calibration.parallax.fields import Matcher
 from evmill.geometry.parallax import Field
 from evmill.geometry.rig import Calibration

@@ -1,4 +1,4 @@
-"""Whether a recording shows parallax along a known direction, and how much."""
+"""Finds out whether a recording shows parallax along a known direction, and how much."""
 
 from dataclasses import dataclass, replace
 
@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.mapping import Mapping
 from evmill.calibration.parallax.fields import Matcher, SureShifts, sure_shifts
 from evmill.geometry.parallax import Field, cell_points

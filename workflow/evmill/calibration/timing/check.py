@@ -11,11 +11,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import DRIFT_SPAN_US, Alignment
-from evmill.calibration.lag import LEFTOVER_LAG_US
+from evmill.calibration.clocks.pulses import Clock
+from evmill.calibration.evidence.lag import LEFTOVER_LAG_US
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import DRIFT_SPAN_US, Alignment
 from evmill.calibration.mapping import Mapping
-from evmill.calibration.pulses import Clock
 from evmill.calibration.timing.result import Slip, Timing
 from evmill.calibration.timing.scan import MATCH, best_path, correlations, narrowed, offset_scores, whole_frames
 from evmill.calibration.timing.trials import ClockTrial, Known, TrialFitter, best_of

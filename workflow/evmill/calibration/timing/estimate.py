@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.clocks.pulses import Clock, fit_clock
+from evmill.calibration.evidence.lag import LEFTOVER_LAG_US
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.finishing import TargetlessResult
-from evmill.calibration.lag import LEFTOVER_LAG_US
-from evmill.calibration.pulses import Clock, fit_clock
 from evmill.calibration.targetless import align_clock
 
 FIRST_SPAN_US = 40_000_000

@@ -1,4 +1,4 @@
-"""What the events say of a sequence's frame times."""
+"""Holds the corrections to a sequence's frame times that its events call for."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import NEVER_US, Array
-from evmill.calibration.frame_tables import FrameTable, take_rows
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.frame_tables import FrameTable, take_rows
+from evmill.calibration.clocks.pulses import Clock
 
 
 @dataclass(frozen=True)
@@ -19,7 +19,7 @@ class Slip:
     first_us: int
     """The time of the first frame that is known to lie after it."""
     step_us: int
-    """What the later frames need added, beyond what the earlier ones need."""
+    """The time that the later frames need added, beyond what the earlier ones need."""
 
 
 @dataclass(frozen=True)

@@ -8,9 +8,9 @@ from collections.abc import Callable
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment
-from evmill.calibration.level import DetailLevel, coarse_sigma_px, middle_sigma_px
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import Alignment
+from evmill.calibration.fit.level import DetailLevel, coarse_sigma_px, middle_sigma_px
 from evmill.calibration.timing.result import Slip
 
 REACH_FRAMES = 4
@@ -29,9 +29,9 @@ _FAR_PAIRS = 4
 _NOISE_FLOOR = 0.03
 """The share of a picture that no offset explains. It keeps two near-perfect matches from seeming far apart."""
 _SLIP_COST = 0.35
-"""What a slip must gain, in the natural logarithm of the unexplained share, summed over pairs."""
+"""The least gain of a slip, in the natural logarithm of the unexplained share, summed over pairs."""
 _CLEAR_PREFERENCE = 0.1
-"""What one pair must gain, in the same unit, to show on which side of a slip it lies."""
+"""The least gain of one pair, in the same unit, that shows on which side of a slip it lies."""
 
 
 def whole_frames(evidence: Evidence, start: Alignment, step_us: int) -> tuple[Array, Array]:

@@ -8,11 +8,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.cells import CellEvidence, unexplained_share
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.finishing import UNMAPPED_PX, TargetlessResult, finish
-from evmill.calibration.fitting import READOUT, Alignment, FreeTerms, Lenses, refine, solve_step
-from evmill.calibration.level import DetailLevel, coarse_sigma_px, finest_sigma_px, middle_sigma_px
+from evmill.calibration.fit.cells import CellEvidence, unexplained_share
+from evmill.calibration.fit.fitting import READOUT, Alignment, FreeTerms, Lenses, refine, solve_step
+from evmill.calibration.fit.level import DetailLevel, coarse_sigma_px, finest_sigma_px, middle_sigma_px
 from evmill.calibration.timing.scan import LEAST_COVERED_SHARE
 
 _CLEAR_GAIN = 1.15
@@ -51,7 +51,7 @@ class ClockTrial:
     """One clock, with the mapping that suits it and what that leaves unexplained."""
 
     steps_us: Array
-    """What slips add to each pair's times, beyond the alignment's own offset. It is 0 for the first."""
+    """The time that slips add to each pair's times, beyond the alignment's own offset. It is 0 for the first."""
     alignment: Alignment
     cells: CellEvidence
     unexplained: Array

@@ -53,7 +53,7 @@ class FileBox(NamedTuple):
     box: Box
     confidence: float = 1.0
     moving: bool | None = None
-    """Whether the object moves, or None if the file does not say."""
+    """True if the object moves, or None if the file does not say."""
     role: Role = "object"
     area: float | None = None
     """COCO's `area` in square pixels, which may be that of a mask."""

@@ -1,4 +1,4 @@
-"""What every event reader is given, and what it fills in.
+"""Defines the options that every event reader takes, and the facts that it fills in.
 
 A reader is a function `read(path, options, found)`. It yields the file's events in chunks of any length, and enters
 all else that it learns in `found`.

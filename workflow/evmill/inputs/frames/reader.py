@@ -40,7 +40,7 @@ class FrameReader:
         self.frames = frames
         self.size = size
         self.may_seek = False
-        """Whether a video may be entered in the middle. A build decodes in order, which defines the frames' numbers."""
+        """True if a video may be entered in the middle. A build decodes in order, which defines the frames' numbers."""
 
         self._options = options
         self._is_upright = options.orientation != "stored"

@@ -47,7 +47,7 @@ class CloudOptions(TimeSource):
     columns: list[str] | None = None
     """The names of a point's values, for formats that have none."""
     stamp: str | None = None
-    """What a sweep's time marks: its `start`, `middle` or `end`."""
+    """The instant that a sweep's time marks: its `start`, `middle` or `end`."""
 
 
 def read_sweeps(path: Located, options: CloudOptions, notes: Notes) -> Iterator[RecordedSweep]:

@@ -46,7 +46,7 @@ class SweepMaker:
     period_us: int | None = None
     """The usual time from one sweep to the next, if it is known."""
     stamp: str | None = None
-    """What a sweep's time marks, if the user has said: its `start`, `middle` or `end`."""
+    """The instant that a sweep's time marks, if the user has said: its `start`, `middle` or `end`."""
 
     def make(self, place: str, t_us: int | None, stated: Mapping[str, Array]) -> RecordedSweep:
         """Makes a sweep from fields as a driver named them. Without `t_us`, its time is that of its first point."""

@@ -41,7 +41,7 @@ _DESCRIPTIONS = {
     "sweep": "one point cloud",
     "capture": "a capture of network packets, as a LiDAR sends them",
 }
-"""What is said of a file that is only named and not read, by its item's kind."""
+"""The description of a file that is only named and not read, by its item's kind."""
 
 
 def inspect(path: Path) -> Summary:

@@ -44,7 +44,7 @@ class Item:
     span_ns: tuple[int, int] = (0, 0)
     """The start and the end of a bag's recording."""
     has_mount: bool = False
-    """Whether a bag's own transforms tie its LiDAR to a camera."""
+    """True if a bag's own transforms tie its LiDAR to a camera."""
 
     @property
     def name(self) -> str:

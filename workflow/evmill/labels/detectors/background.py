@@ -7,7 +7,7 @@ from evmill.arrays import Array
 from evmill.labels.detectors.morphology import difference, disc, edge_strength, find_blobs, outline_of, without_specks
 
 GHOST_EDGE_SHARE = 0.8
-"""Of two pictures, one holds an object if the other has under this share of its edges along the outline."""
+"""A picture holds an object if the other picture has under this share of its edges along the outline."""
 SMALLEST_OBJECTS_PER_IMAGE = 2500
 """A group of pixels is noise if more than this many of its size would fit into the image."""
 

@@ -16,7 +16,7 @@ from evmill.labels.importing.numbering import Recorded, covered_frames, match_im
 from evmill.labels.importing.pixels import at_size, is_outside, likely_view, view_sizes
 from evmill.labels.importing.timing import at_samples
 from evmill.labels.table import BOX, named
-from evmill.labels.tracks import with_track_ids
+from evmill.labels.tracking.tracks import with_track_ids
 
 _TRACK_PATIENCE = 5
 """The labelled frames that a track may miss. An object that is hidden for longer gets a new id."""

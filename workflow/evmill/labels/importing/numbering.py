@@ -14,7 +14,7 @@ from evmill.inputs.boxes.records import BoxFile, FileImage, ImageKey, frame_in_n
 REVIEW_NAME = re.compile(r"evmill_(?P<view>frame|event)_(?P<frame>\d+)")
 """The name of an image that is exported for review. No raw file is named so, and CVAT takes it for no number."""
 _UPLOAD_HASH = re.compile(r"^[0-9a-f]{8}(-|__)")
-"""What Label Studio puts before the name of an uploaded image."""
+"""The prefix that Label Studio puts before the name of an uploaded image."""
 _REMEDY = "Set `first_frame` (--first-frame for a review) to the file's number for the recording's first frame."
 _MIN_REGULAR_STEPS = 3
 """It takes this many steps between frames with boxes to show that only every n-th was labelled. Fewer may be chance."""

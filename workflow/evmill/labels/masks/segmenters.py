@@ -10,7 +10,7 @@ from evmill.errors import EvmillError
 from evmill.geometry.boxes import corners, iou
 from evmill.labels.detectors.devices import torch_device
 from evmill.labels.detectors.yolo import UltralyticsNetwork
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 
 _SAME_OBJECT_IOU = 0.5
 """An instance that YOLO finds must overlap a box this much to give it its mask. Less may be a neighbour's."""

@@ -1,1 +1,1 @@
-"""What a LiDAR adds to a track: its points, its speed and its 3D boxes."""
+"""Adds a LiDAR's points to each track, and finds its speed and its 3D boxes from them."""

@@ -15,7 +15,7 @@ from evmill.geometry.cuboids import level_directions
 from evmill.geometry.transforms import move_points
 from evmill.labels.objects.headings import heading_axes, moving_headings, standing_headings
 from evmill.labels.objects.points import ObjectPoints, Viewpoint
-from evmill.labels.smoothing import local_lines
+from evmill.labels.tracking.smoothing import local_lines
 from evmill.lidar.cells import one_per_cell
 
 _LEAST_POINTS = 25

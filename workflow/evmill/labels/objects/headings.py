@@ -7,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.labels.objects.points import ObjectPoints
-from evmill.labels.smoothing import local_lines
+from evmill.labels.tracking.smoothing import local_lines
 
 _LEAST_SPEED_M_S = 1.0
 """From this speed on, the velocity tells the heading better than the faces do."""

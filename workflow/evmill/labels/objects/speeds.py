@@ -6,7 +6,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.labels.objects.points import ObjectPoints, Viewpoint
-from evmill.labels.smoothing import local_lines, pooled
+from evmill.labels.tracking.smoothing import local_lines, pooled
 
 _LEAST_POINTS = 12
 """With fewer points, a sweep cannot show that an object moves, and would call it still."""

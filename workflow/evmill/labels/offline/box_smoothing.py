@@ -7,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners
-from evmill.labels.smoothing import local_lines
+from evmill.labels.tracking.smoothing import local_lines
 
 _PLACE_SIGMA_S = 0.12
 """The standard deviation of the smoothing of places. It is short, since places jolt with the camera."""

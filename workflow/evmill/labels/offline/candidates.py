@@ -31,7 +31,7 @@ _LEAST_POINTS = 30
 _INSIDE_SHARE = 0.8
 """A box is inside another if more than this share of it is."""
 _WEAKER_SHARE = 0.75
-"""Of two boxes with one inside the other, the weaker is redundant if it has under this share of the other's score."""
+"""A box inside or around another is redundant if it has under this share of that one's score."""
 _SAME_IOU = 0.5
 """It is also redundant if the two overlap by more than this."""
 

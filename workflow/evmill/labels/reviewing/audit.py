@@ -15,7 +15,7 @@ from evmill.inputs.boxes.audit_file import Audit
 from evmill.inputs.boxes.corrections_file import ReviewedBox
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.table import BOX, FRAME_BOX, rows_by_frame
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 
 AUDIT = Path("audit.json")
 _RIGHT_IOU = 0.5

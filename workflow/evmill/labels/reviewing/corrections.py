@@ -15,7 +15,7 @@ from evmill.arrays import Array
 from evmill.geometry.boxes import iou
 from evmill.inputs.boxes.corrections_file import Box, Correction, ReviewedBox
 from evmill.labels.table import BOX, FRAME_BOX, box_table, join, named, rows_by_frame
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 
 _SAME_TRACK_IOU = 0.3
 """A reviewed box goes on with the track of a replaced one that it overlaps this much."""

@@ -52,7 +52,7 @@ class MountingFinding:
     turn_deg: Array = field(default_factory=lambda: np.zeros(3))
     """The best turn of the points about the LiDAR, as a rotation vector in the camera's axes."""
     offset_us: int = 0
-    """What is best added to the camera's times on the LiDAR's clock; 0 unless it is clear."""
+    """The time that is best added to the camera's times on the LiDAR's clock; 0 unless it is clear."""
     doubt_deg: Array = field(default_factory=lambda: np.zeros(3))
     """The turn's standard error about each axis."""
     score: float = 0.0

@@ -62,7 +62,7 @@ class _Probes:
     stack_rows: Array
     """The first row of each probe's picture in the stack."""
     values: Array
-    """What the LiDAR measured."""
+    """The jump in range or the step in intensity that the LiDAR measured at each probe."""
     blocks: Array
     """The part of the view that each probe lies in."""
 

@@ -48,7 +48,7 @@ class Places:
     """(places, one or two, 3), in the camera's frame."""
     velocities: Array
     values: Array
-    """What the LiDAR measured at each."""
+    """The jump in range or the step in intensity that the LiDAR measured at each place."""
 
     @staticmethod
     def none(ends: int) -> "Places":

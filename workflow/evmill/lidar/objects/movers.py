@@ -63,9 +63,9 @@ class Judged:
 
     motions: Motions
     moves: Array
-    """Whether the motion is clearly better than none."""
+    """True for each cluster whose motion fits clearly better than none."""
     is_sure: Array
-    """Whether it is also known well."""
+    """True for each cluster that moves, and whose velocity is known well."""
 
 
 def companions(index: int, stretches: Array, period_us: int) -> list[int]:

@@ -23,7 +23,7 @@ _DISTRACTORS = ("person on vehicle", "static person", "distractor", "reflection"
 """A result on a true box of one of these classes is neither right nor wrong."""
 _MOT20_DISTRACTORS = (*_DISTRACTORS, "non-motorised vehicle")
 _NO_CLASS = {"-1", "0", "1"}
-"""What a tracker that knows no classes writes in their column."""
+"""The values that a tracker without classes writes in their column."""
 _TELLING_CLASS = 6
 """The place, from 0, of the class by which MOTChallenge's list of classes is told from another."""
 _MATCHING_IOU = 0.5

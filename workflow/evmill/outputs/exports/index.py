@@ -15,7 +15,7 @@ from evmill.outputs.exports.writers import SUMMARY
 from evmill.outputs.view_names import sequence_of
 
 ExportSummary = dict[str, Any]
-"""What a format's `write_sequence` tells its `write_index` of one view. It is stored as JSON."""
+"""The facts on one view that a format's `write_sequence` passes to its `write_index`. They are stored as JSON."""
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from evmill.outputs.exports.index import ExportSummary, Index
 from evmill.outputs.exports.view import BoxRow, ExportView, Run, recoded, write
 
 _NO_CUBOID = "-1 -1 -1 -1000 -1000 -1000 -10"
-"""What KITTI's devkit writes for the size, the position and the yaw of an object without a 3D box."""
+"""The values that KITTI's devkit writes for the size, the position and the yaw of an object without a 3D box."""
 _NO_ANGLE = "-10"
-"""What it writes for that object's observation angle."""
+"""The value that KITTI's devkit writes for an unknown observation angle."""
 _OCCLUSION_LEVELS = (0.1, 0.5)
 """The hidden shares of a box from which it has KITTI's levels 1 and 2 of occlusion."""
 _TRUNCATION_LEVELS = (0.05, 0.5)

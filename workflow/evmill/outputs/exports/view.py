@@ -14,8 +14,9 @@ import pandas as pd
 
 from evmill.arrays import Array, Size
 from evmill.artifacts.storage.tables import ImageCells
-from evmill.dataset.sequence import Sequence, Windows
+from evmill.dataset.sequence import Sequence
 from evmill.dataset.splits import rows_at, run_starts
+from evmill.dataset.windows import Windows
 from evmill.errors import Notes
 from evmill.geometry.boxes import covered_by
 from evmill.inputs.boxes.records import EDGE

@@ -8,7 +8,8 @@ from PIL import Image
 
 from evmill.arrays import Array
 from evmill.dataset.reader import Dataset
-from evmill.dataset.sequence import Sample, Sequence
+from evmill.dataset.sample import Sample
+from evmill.dataset.sequence import Sequence
 from evmill.outputs.figures.charts import write_charts
 from evmill.outputs.figures.tables import latex_table, tables_of
 from evmill.outputs.plain_text import as_csv

@@ -43,7 +43,7 @@ class ReportFinding:
     section: str
     """The report's section that has the figures behind it."""
     mend: str = ""
-    """What the dataset's owner can do about it."""
+    """The advice on the finding for the dataset's owner."""
 
     @property
     def for_readers(self) -> bool:

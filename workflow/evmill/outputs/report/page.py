@@ -11,7 +11,7 @@ from typing import Any
 from evmill.dataset.reader import Dataset
 from evmill.dataset.sequence import Sequence
 from evmill.errors import Notes
-from evmill.labels.flags import FLAGS
+from evmill.labels.quality.flags import FLAGS
 from evmill.labels.reviewing.audit import AuditSummary
 from evmill.outputs.report import charts
 from evmill.outputs.report.findings import answer, findings_of

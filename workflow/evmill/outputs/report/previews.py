@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from evmill.arrays import Array
-from evmill.dataset.sequence import Sample, Sequence, at_frame
+from evmill.dataset.sample import Sample, at_frame
+from evmill.dataset.sequence import Sequence
 from evmill.events.representations import NO_EVENT
 from evmill.geometry.transforms import map_points
 from evmill.geometry.warp import shrink

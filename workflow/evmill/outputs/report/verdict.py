@@ -20,11 +20,11 @@ class Verdict:
     missing: list[str] = field(default_factory=list)
     """The sequences that a check or a fault has stopped."""
     accepted: list[str] = field(default_factory=list)
-    """What a check found wrong, and a person let pass."""
+    """The faults that a check found, and a person let pass."""
     unchecked: list[str] = field(default_factory=list)
-    """What the data could neither confirm nor refute."""
+    """The checks that the data could neither confirm nor refute."""
     warnings: list[str] = field(default_factory=list)
-    """What plug-ins had to say."""
+    """The warnings of plug-ins."""
     mended: int = 0
     """The number of findings that tell of a repair. Each has its own count of samples."""
     left_out: int = 0

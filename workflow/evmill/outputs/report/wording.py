@@ -14,7 +14,7 @@ _WITHOUT_OUTER_SPACE = re.compile(r"\S(.*\S)?")
 
 _MARKDOWN_SYMBOL = re.compile(r"([\\`*_\[\]|~$#])")
 _MARKDOWN_LINE_START = re.compile(r"^(\d*)([-+=]|(?<=\d)[.)](?= |$))")
-"""What would make a line a list's item or a rule, such as `-` or `1.`. The second group is to be escaped."""
+"""Matches what would make a line a list's item or a rule, such as `-` or `1.`. The second group is to be escaped."""
 
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_"},

@@ -7,7 +7,8 @@ import numpy as np
 import rerun as rr
 
 from evmill.arrays import Array
-from evmill.dataset.sequence import Sample, Sequence
+from evmill.dataset.sample import Sample
+from evmill.dataset.sequence import Sequence
 from evmill.inputs.frames.images import sparse_png, suffix_of
 from evmill.labels.table import BOX
 from evmill.outputs.colours import flow_colours

@@ -8,7 +8,7 @@ import rerun as rr
 
 from evmill.arrays import Array
 from evmill.artifacts.lidar import Depth, Poses, Sweeps, poses_in
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.dataset.sequence import Sequence
 from evmill.geometry.cuboids import EDGES, corners_of
 from evmill.outputs.colours import depth_colours
@@ -21,7 +21,7 @@ _PATH_COLOUR = (255, 255, 255)  # RGB
 _CUBOID_COLOUR = (255, 220, 0)  # RGB
 
 Entities = Iterator[tuple[str, Any]]
-"""What to log in Rerun, each under its entity's path."""
+"""The items to log in Rerun, each under its entity's path."""
 
 
 class Scene:

@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw, ImageFont
 
 from evmill.arrays import Array
-from evmill.dataset.sequence import Sample
+from evmill.dataset.sample import Sample
 from evmill.geometry.boxes import iou
 from evmill.geometry.cuboids import EDGES, corners_of
 from evmill.labels.table import BOX

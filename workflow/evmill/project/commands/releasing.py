@@ -26,9 +26,9 @@ from evmill.versioning.store.repository import DVC_CONFIG
 from evmill.versioning.workspace import changing
 
 _OWN_FILES = ("dvc.lock", "data/.gitignore", str(VERSIONS))
-"""What the commit of a release takes in, beside the release's folder."""
+"""The paths that the commit of a release takes in, beside the release's folder."""
 _INPUTS = (*DECISIONS, RAW, PLUGINS, CARD, "audit.json", "Snakefile", "dvc.yaml", DVC_CONFIG)
-"""What must be committed before a release, beside the files that the jobs read."""
+"""The paths that must be committed before a release, beside the files that the jobs read."""
 
 
 def make_release(version: str, insists: Callable[[str], bool] = lambda doubt: False) -> tuple[Path, list[str]]:

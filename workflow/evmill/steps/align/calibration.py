@@ -7,7 +7,7 @@ import numpy as np
 
 from evmill.arrays import Size
 from evmill.artifacts.alignment import RigCalibration
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.mounting import StatedMounting
 from evmill.calibration.orienting import as_recorded, with_grid
 from evmill.calibration.parallax.baseline import with_parallax_noted

@@ -7,8 +7,8 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.sensors import FilteredEvents
-from evmill.calibration.board_rig import BoardCalibrator
-from evmill.calibration.checkerboard import Board, Views
+from evmill.calibration.board.board_rig import BoardCalibrator
+from evmill.calibration.board.checkerboard import Board, Views
 from evmill.engine.task import Task
 from evmill.errors import EvmillError
 from evmill.events.intensity import Integrator

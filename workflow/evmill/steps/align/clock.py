@@ -7,12 +7,12 @@ import numpy as np
 
 from evmill.arrays import Array
 from evmill.artifacts.alignment import CheckedClock, RigCalibration, Synced
+from evmill.calibration.clocks.frame_tables import FrameTable
+from evmill.calibration.clocks.pulses import Clock
 from evmill.calibration.consistency import ConsistencyCheck
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Alignment
-from evmill.calibration.frame_tables import FrameTable
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import Alignment
 from evmill.calibration.parallax.baseline import has_baseline, may_show_parallax
-from evmill.calibration.pulses import Clock
 from evmill.calibration.recording import PairedRecording
 from evmill.calibration.timing.estimate import follow_clock
 from evmill.calibration.timing.result import Timing

@@ -10,9 +10,16 @@ from evmill.arrays import Array
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, RawFrames
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import FRAME_SIDE, Evidence, choose_pairs, holes_around, log_changes, undistorted_mask
-from evmill.calibration.frame_tables import FrameTable, take_rows
+from evmill.calibration.clocks.frame_tables import FrameTable, take_rows
+from evmill.calibration.evidence.event_sums import EventSums
+from evmill.calibration.evidence.pairs import (
+    FRAME_SIDE,
+    Evidence,
+    choose_pairs,
+    holes_around,
+    log_changes,
+    undistorted_mask,
+)
 from evmill.calibration.recording import PairedRecording
 from evmill.geometry.rig import Calibration
 from evmill.geometry.warp import Undistorter

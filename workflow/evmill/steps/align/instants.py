@@ -8,7 +8,7 @@ from evmill.arrays import NEVER_US, Array
 from evmill.artifacts.alignment import CheckedClock, Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import Frames, StoredEvents
-from evmill.calibration.frame_tables import FrameTable, has_partner, take_rows
+from evmill.calibration.clocks.frame_tables import FrameTable, has_partner, take_rows
 from evmill.errors import EvmillError, Notes
 
 _ALL_TIME_US = -NEVER_US, NEVER_US

@@ -1,4 +1,4 @@
-"""What the calibration of a rig is made from: its settings, and the files of the sequences that calibrate it."""
+"""Gathers the inputs of a rig's calibration: its settings, and the files of the sequences that calibrate it."""
 
 from dataclasses import dataclass
 from pathlib import Path
@@ -7,7 +7,7 @@ from typing import Annotated, Self
 from evmill.artifacts.alignment import Synced
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, Frames, RawFrames, StoredEvents
-from evmill.calibration.frame_tables import FrameTable
+from evmill.calibration.clocks.frame_tables import FrameTable
 from evmill.calibration.mounting import StatedMounting
 from evmill.engine.settings import Movable, StepSettings
 from evmill.engine.wiring import At
@@ -34,7 +34,7 @@ class RigSettings(StepSettings):
     streams: dict[str, str | None]
     """By role, the recordings that may bring a calibration, and their `stream` settings."""
     same_pixels: str
-    """What `shares_pixels` says."""
+    """The result of `shares_pixels` for the rig."""
     mountings: dict[str, StatedMounting]
     """Each side's, by its name."""
     grid: str

@@ -10,7 +10,7 @@ from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import FilteredEvents, Frames
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.config.fields import Anchor
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step

@@ -1,4 +1,4 @@
-"""What a sequence says about its own rig, before anything is measured.
+"""Reads what a sequence states about its own rig, before anything is measured.
 
 A role is a sensor's place in a rig, such as `frame_camera`, `right_event_camera` or `lidar`.
 """

@@ -8,11 +8,11 @@ import numpy as np
 from evmill.arrays import Array, trigger_table
 from evmill.artifacts.alignment import RigClock, Synced
 from evmill.artifacts.sensors import Frames, StoredEvents
-from evmill.calibration.evidence import log_changes
-from evmill.calibration.frame_tables import ClockedFrames, FrameTable, take_rows
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.frame_tables import ClockedFrames, FrameTable, take_rows
+from evmill.calibration.clocks.pulses import Clock
+from evmill.calibration.clocks.triggers import TriggerInput, TriggerOptions
+from evmill.calibration.evidence.pairs import log_changes
 from evmill.calibration.timing.activity import frame_activity, likely_offsets, offset_range, offsets_to_try
-from evmill.calibration.triggers import TriggerInput, TriggerOptions
 from evmill.config.calibration import Pps, Sync
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step

@@ -5,16 +5,16 @@ from dataclasses import replace
 from functools import partial
 
 from evmill.arrays import Array
-from evmill.calibration import clusters
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.fitting import Lenses
-from evmill.calibration.frame_tables import FrameTable, take_rows
+from evmill.calibration.clocks.frame_tables import FrameTable, take_rows
+from evmill.calibration.clusters import matching
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.fitting import Lenses
+from evmill.calibration.fit.verdict import CalibrationVerdict
 from evmill.calibration.recording import PairedRecording
 from evmill.calibration.side_fit import CalibrationRefused, SideFitter
 from evmill.calibration.targetless import TargetlessOptions
 from evmill.calibration.timing.estimate import FIRST_SPAN_US, middle_rows
 from evmill.calibration.timing.result import Timing
-from evmill.calibration.verdict import CalibrationVerdict
 from evmill.engine.task import Task
 from evmill.errors import EvmillError, Notes
 from evmill.geometry.rig import Calibration
@@ -98,7 +98,7 @@ def _options(side: Calibration, settings: RigSettings) -> TargetlessOptions:
 
 def _read_instants(
     streams: CameraStreams, settings: RigSettings, task: Task, table: FrameTable, evidence: Evidence
-) -> list[clusters.Instant]:
+) -> list[matching.Instant]:
     """Reads the instants that the method `clusters` matches. With weights, a network finds the objects in them."""
     network = None
     if settings.weights:
@@ -109,7 +109,7 @@ def _read_instants(
     def find_instances(frame: Array) -> Sequence[Array]:
         return network.instances(frame)[1] if network else []
 
-    return list(clusters.instants_of(evidence, table, streams.frames.open().read, find_instances))
+    return list(matching.instants_of(evidence, table, streams.frames.open().read, find_instances))
 
 
 def _tell_verdict(verdict: CalibrationVerdict, max_error_px: float, notes: Notes) -> None:

@@ -9,8 +9,8 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.parallax import Parallax
 from evmill.artifacts.storage.event_store import EventStore
-from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import choose_pairs
+from evmill.calibration.evidence.event_sums import EventSums
+from evmill.calibration.evidence.pairs import choose_pairs
 from evmill.calibration.parallax.depth_law import DepthLaw, inverse_depths
 from evmill.calibration.parallax.fields import Matcher
 from evmill.calibration.parallax.sample_pairs import SamplePairs

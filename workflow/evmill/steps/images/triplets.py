@@ -21,8 +21,8 @@ from evmill.events.windows import anchored
 from evmill.geometry.warp import EventWarp, FrameWarp, grey, resized_mask, trusted
 from evmill.inputs.frames import images
 from evmill.inputs.frames.event_png import event_png
-from evmill.labels.exposure import exposure_shares
-from evmill.labels.repeats import change_between
+from evmill.labels.quality.exposure import exposure_shares
+from evmill.labels.quality.repeats import change_between
 from evmill.steps.pictures import Drawer, DrawnFrame, event_drawers, frame_drawers
 from evmill.steps.scopes import View
 from evmill.threads import in_threads

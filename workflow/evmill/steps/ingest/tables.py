@@ -9,7 +9,7 @@ from evmill.arrays import Array
 from evmill.artifacts.alignment import RigCalibration, Samples
 from evmill.artifacts.cuts import Trimmed
 from evmill.artifacts.sensors import SensorTables, StoredEvents
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.config.lidar_sources import TableSource
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step

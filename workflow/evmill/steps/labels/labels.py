@@ -21,11 +21,11 @@ from evmill.inputs.frames.images import decode
 from evmill.labels.correcting import CorrectedLabels, correct
 from evmill.labels.detectors.blobs import CLASSLESS
 from evmill.labels.examining import Examiner, Findings, LidarSightings
-from evmill.labels.flags import CLUSTER_LIMITS, MOTION_LIMITS
-from evmill.labels.picture_motion import PictureMotion
+from evmill.labels.motion.picture_motion import PictureMotion
 from evmill.labels.placing import BoxPlacer
 from evmill.labels.proposals import Proposals, SamplePictures, propose
-from evmill.labels.repeats import repeated_frames
+from evmill.labels.quality.flags import CLUSTER_LIMITS, MOTION_LIMITS
+from evmill.labels.quality.repeats import repeated_frames
 from evmill.labels.table import box_table
 from evmill.steps.labels.fired import fired_pixels
 from evmill.steps.labels.lidar_sightings import PlacedLidar

@@ -9,7 +9,7 @@ from evmill.artifacts.labels import Labels, WindowLabels
 from evmill.artifacts.sensors import StoredEvents
 from evmill.engine.settings import StepSettings
 from evmill.engine.steps import step
-from evmill.labels.fixed_windows import label_windows
+from evmill.labels.tracking.fixed_windows import label_windows
 from evmill.steps.scopes import View
 
 

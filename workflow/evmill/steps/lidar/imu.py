@@ -3,7 +3,7 @@
 import numpy as np
 
 from evmill.artifacts.sensors import SensorTables
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.inputs.events.source import IMU_COLUMNS
 from evmill.lidar.imu.alignment import UnobservableError
 from evmill.lidar.imu.readings import Imu, unit_fault

@@ -8,7 +8,7 @@ import numpy as np
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.lidar import ImuCalibration, LidarCalibration, Poses
 from evmill.artifacts.sensors import RawFrames, SensorTables
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.engine.steps import step
 from evmill.engine.task import Task
 from evmill.geometry.transforms import rigid

@@ -7,7 +7,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.artifacts.alignment import Samples
 from evmill.artifacts.lidar import LidarCalibration
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 from evmill.engine.settings import StepSettings
 from evmill.engine.task import Task
 from evmill.errors import EvmillError

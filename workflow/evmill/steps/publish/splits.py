@@ -22,7 +22,7 @@ from evmill.engine.task import Task
 from evmill.engine.wiring import At, When
 from evmill.errors import EvmillError
 from evmill.events.windows import touch_holes
-from evmill.labels.flags import UNSOUND
+from evmill.labels.quality.flags import UNSOUND
 from evmill.steps.scopes import Dataset, Sequence
 
 _LEAST_GAP_US = 100_000

@@ -48,7 +48,7 @@ def _is_withheld(boxes: pd.DataFrame, labels: Labels, splits: SequenceSplit) -> 
     if not len(boxes) or len(set(table["split"])) < 2:
         return np.zeros(len(boxes), bool)
 
-    from evmill.labels.sharing import boxes_to_withhold
+    from evmill.labels.tracking.sharing import boxes_to_withhold
 
     rows = rows_at(boxes["t_us"].to_numpy(), table["t_us"], labels.frames.read()["t_us"])
     split_of_box = np.where(rows >= 0, table["split"][rows], "")

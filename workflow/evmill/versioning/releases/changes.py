@@ -1,4 +1,4 @@
-"""What changed between two releases, and how large a step in the version number that calls for."""
+"""Finds what changed between two releases, and how large a step in the version number that calls for."""
 
 from dataclasses import asdict, dataclass, field
 from typing import Any

@@ -13,8 +13,8 @@ import numpy as np
 from scipy import fft
 
 from evmill.arrays import Array, Size
-from evmill.calibration.evidence import Evidence, smoothed
-from evmill.calibration.level import COARSE_SIDE, coarse_sigma_px
+from evmill.calibration.evidence.pairs import Evidence, smoothed
+from evmill.calibration.fit.level import COARSE_SIDE, coarse_sigma_px
 from evmill.geometry.transforms import centre, map_points, shifting, similarity
 
 UPRIGHT = (np.eye(3),)

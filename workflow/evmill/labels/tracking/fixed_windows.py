@@ -8,7 +8,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.events.windows import touch_holes
 from evmill.labels.table import BOX, FRAME_BOX, join
-from evmill.labels.tracks import between_boxes
+from evmill.labels.tracking.tracks import between_boxes
 
 _MOST_PERIODS = 1.5
 """Boxes are interpolated between samples at most this many usual intervals apart, and so across no missing one."""

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from evmill.arrays import Array, Events
-from evmill.calibration import lag
+from evmill.calibration.evidence import lag
 from evmill.events.representations import signed_sum
 from evmill.geometry.camera import Camera
 from evmill.geometry.warp import Undistorter

@@ -11,8 +11,9 @@ from evmill.arrays import Array
 from evmill.geometry.optical_flow import camera_moves
 from evmill.geometry.rig import Calibration
 from evmill.geometry.transforms import centre
-from evmill.labels import movement, quality
 from evmill.labels.detectors.sampling import automatic_stride
+from evmill.labels.motion import movement
+from evmill.labels.quality.unlabelled import changed_pixels, fills_the_image, unlabelled_motion
 
 _HELD_PICTURES = 32
 """This many decoded frames are kept, since neighbouring samples share them."""
@@ -56,7 +57,7 @@ class PictureMotion:
         if seems_to_travel and self._is_camera_moving(row, fired):
             return None
         if fired is not None:
-            motion = quality.unlabelled_motion(fired, boxes)
+            motion = unlabelled_motion(fired, boxes)
         elif self._grey_at is not None and len(self._t_us) >= 3:
             motion = self._unlabelled_in_frames(row, boxes)
         else:
@@ -69,7 +70,7 @@ class PictureMotion:
     def _is_camera_moving(self, row: int, fired: Array | None) -> bool:
         """Tells whether the camera moves at a sample, by the frames or else by the pixels that fired."""
         if self._grey_at is None:
-            return fired is not None and quality.fills_the_image(fired)
+            return fired is not None and fills_the_image(fired)
         # Samples that are close in time share one measurement.
         return self._camera_moves_at(row - row % self._stride)
 
@@ -79,10 +80,10 @@ class PictureMotion:
         before = self._reduced_at(middle - 1)
         grey = self._reduced_at(middle)
         after = self._reduced_at(middle + 1)
-        changed = quality.changed_pixels(before, grey, after)
+        changed = changed_pixels(before, grey, after)
 
         reduced_boxes = (boxes + _TO_CORNER) / self._reduction - _TO_CORNER
-        reduced_motion = quality.unlabelled_motion(changed, reduced_boxes)
+        reduced_motion = unlabelled_motion(changed, reduced_boxes)
         return np.asarray((reduced_motion + _TO_CORNER) * self._reduction - _TO_CORNER)
 
     def _reduced(self, row: int) -> Array:

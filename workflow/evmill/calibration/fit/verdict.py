@@ -8,10 +8,10 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.calibration.bound import deviations_px, error_bound, term_covariance
-from evmill.calibration.cells import CellEvidence, CellSums
-from evmill.calibration.fitting import OFFSET, Alignment, FreeTerms, solve_step
-from evmill.calibration.level import DetailLevel
+from evmill.calibration.fit.bound import deviations_px, error_bound, term_covariance
+from evmill.calibration.fit.cells import CellEvidence, CellSums
+from evmill.calibration.fit.fitting import OFFSET, Alignment, FreeTerms, solve_step
+from evmill.calibration.fit.level import DetailLevel
 from evmill.calibration.mapping import Mapping
 from evmill.geometry.transforms import subdivided
 

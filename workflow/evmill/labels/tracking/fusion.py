@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from evmill.arrays import Array
 from evmill.geometry.boxes import centres, pixel_slices
 from evmill.labels.table import BOX, FRAME_BOX, join, rows_by_frame
-from evmill.labels.tracking import assign
+from evmill.labels.tracking.trackers import assign
 
 _MOTION_LEVELS = 10
 """A pixel is in the motion mask if it changes by more than this many grey levels. Less may be noise."""

@@ -1,4 +1,4 @@
-"""What both cameras saw change between two frames.
+"""Holds what both cameras saw change between two frames.
 
 The signed sum of a pixel's events follows the change of its log intensity, so the two are pictures of one thing. A
 pair is two frames that follow each other closely, and the evidence is both pictures for some pairs of a recording.
@@ -11,7 +11,7 @@ import cv2
 import numpy as np
 
 from evmill.arrays import Array, Size
-from evmill.calibration.event_sums import EventSums
+from evmill.calibration.evidence.event_sums import EventSums
 from evmill.calibration.mapping import Mapping
 from evmill.events.windows import touch_holes
 from evmill.geometry.camera import Camera

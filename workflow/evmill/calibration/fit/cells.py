@@ -1,4 +1,4 @@
-"""What each cell of the event image says about an alignment.
+"""Measures how well each cell of the event image agrees with an alignment.
 
 The event image is cut into square cells. In each, the events' picture is regressed on the warped change of the frames
 and on its gradients. That gives the cell's own gain, and its misfit: how far the two pictures lie apart.
@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.pairs import Evidence
 from evmill.calibration.mapping import Mapping
 from evmill.geometry.transforms import map_points, pixel_grid
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from evmill.arrays import Size
-from evmill.calibration.checkerboard import (
+from evmill.calibration.board.checkerboard import (
     Board,
     Intrinsics,
     Views,

@@ -10,7 +10,7 @@ import numpy as np
 from evmill.arrays import Array
 from evmill.geometry.boxes import areas, centres, corners
 from evmill.geometry.optical_flow import NOISE_PX, corners_by_tile, track
-from evmill.labels.ego_motion import fit_ego_motion
+from evmill.labels.motion.ego_motion import fit_ego_motion
 from evmill.labels.visibility import far_to_near, open_parts
 
 FLOW_MARGIN_PX = 6

@@ -8,8 +8,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.frame_tables import ClockedFrames, FrameTable
-from evmill.calibration.pulses import (
+from evmill.calibration.clocks.frame_tables import ClockedFrames, FrameTable
+from evmill.calibration.clocks.pulses import (
     RATE_TOLERANCE,
     Clock,
     PulseMatch,

@@ -20,10 +20,10 @@ MOTION_LIMITS = (
     "Without weights, labels come from `motion`. It gives no classes, misses whatever never moves, may merge objects "
     "that stay close together, takes in hard shadows, and labels nothing while the camera moves."
 )
-"""What users are told when labels come from motion in the frames."""
+"""The note that users get when labels come from motion in the frames."""
 
 CLUSTER_LIMITS = (
     "Without event weights, labels come from clusters of events. They have no classes, miss whatever stands or moves "
     "slowly, merge objects that are close together, and need a fixed camera."
 )
-"""What users are told when labels come from clusters of events."""
+"""The note that users get when labels come from clusters of events."""

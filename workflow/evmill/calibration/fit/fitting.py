@@ -10,9 +10,9 @@ from typing import Literal
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.cells import CellEvidence, CellSums
-from evmill.calibration.evidence import Evidence
-from evmill.calibration.level import DetailLevel
+from evmill.calibration.evidence.pairs import Evidence
+from evmill.calibration.fit.cells import CellEvidence, CellSums
+from evmill.calibration.fit.level import DetailLevel
 from evmill.calibration.mapping import EVENT_LENS, FRAME_LENS, HOMOGRAPHY, TERMS, Mapping
 from evmill.geometry.transforms import centre, map_points
 
@@ -70,7 +70,7 @@ class Alignment:
 
     mapping: Mapping
     offset_us: float = 0.0
-    """What to add to the evidence's times in the middle of the recording."""
+    """The time to add to the evidence's times in the middle of the recording."""
     drift_us: float = 0.0
     """How much more to add at its end, and less at its start."""
     readout_us: float = 0.0
@@ -147,7 +147,7 @@ class FitStep:
     step: Array
     """The change of the mapping's terms, then of the offset, the drift and the readout in milliseconds."""
     moves: Array
-    """What the step does to each cell's misfit, as (cells, 4)."""
+    """The change that the step makes to each cell's misfit, as (cells, 4)."""
     sensitivity: Array
     """How the step would follow an error of one pixel in each cell, as (cells, terms, 2)."""
     prior_covariance: Array

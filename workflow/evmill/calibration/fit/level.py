@@ -11,8 +11,8 @@ import numpy as np
 from numba import njit
 
 from evmill.arrays import Array
-from evmill.calibration.cells import CellSums
-from evmill.calibration.evidence import Evidence, smoothed
+from evmill.calibration.evidence.pairs import Evidence, smoothed
+from evmill.calibration.fit.cells import CellSums
 from evmill.calibration.mapping import Mapping
 from evmill.geometry.transforms import pixel_grid
 from evmill.geometry.warp import resized_mask

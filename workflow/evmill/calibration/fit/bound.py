@@ -13,8 +13,8 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from evmill.arrays import Array
-from evmill.calibration.cells import CellEvidence
-from evmill.calibration.fitting import FreeTerms, solve_step
+from evmill.calibration.fit.cells import CellEvidence
+from evmill.calibration.fit.fitting import FreeTerms, solve_step
 from evmill.calibration.mapping import EVENT_LENS, FRAME_LENS, TERMS, Mapping
 from evmill.geometry.transforms import inside, pixel_grid
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from evmill.arrays import Array
-from evmill.calibration.pulses import Clock
+from evmill.calibration.clocks.pulses import Clock
 
 FrameTable = dict[str, Array]
 
@@ -24,7 +24,7 @@ class ClockedFrames:
     clock: Clock
     """From the frames' own stamps to the event clock."""
     info: dict[str, Any]
-    """What is worth recording of how the clock was found."""
+    """The facts that are recorded of how the clock was found."""
 
     @staticmethod
     def by(clock: Clock, stamped: FrameTable, info: dict[str, Any]) -> "ClockedFrames":

@@ -7,16 +7,16 @@ import numpy as np
 
 from evmill.arrays import Array, Size
 from evmill.geometry.boxes import centres, corners, pixel_slices
-from evmill.labels import box_flow
 from evmill.labels.detectors.blobs import background_share
-from evmill.labels.smoothing import pooled, rows_within
+from evmill.labels.motion import box_flow
+from evmill.labels.tracking.smoothing import pooled, rows_within
 from evmill.labels.visibility import far_to_near, open_parts
 
 BASELINE_US = 80_000
 """Flow is measured over about this time."""
 
 FLOW_DTYPE = np.dtype([("vote", float), ("camera_travels", bool), ("pace", float), ("pace_weight", float)])
-"""What the flow says of a box. `vote` runs from -1 (surely still) to 1 (surely moving). Before a travelling camera,
+"""The flow's evidence on a box. `vote` runs from -1 (surely still) to 1 (surely moving). Before a travelling camera,
 `pace` is how fast the object flows, in units of the ground at its foot. All zeros say nothing."""
 
 _LEAST_SUPPORT = 0.004

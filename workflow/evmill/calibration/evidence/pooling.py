@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from evmill.arrays import Array, Events
-from evmill.calibration.event_sums import EventSums
-from evmill.calibration.evidence import Evidence
+from evmill.calibration.evidence.event_sums import EventSums
+from evmill.calibration.evidence.pairs import Evidence
 
 _SEQUENCE_SPACING_US = 1 << 42
 """The sequences start this far apart on the common clock, about 50 days, so that a time tells its sequence."""

@@ -13,10 +13,10 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from evmill.arrays import Array, Size
-from evmill.calibration.dbscan import dbscan
-from evmill.calibration.evidence import FRAME_SIDE, Evidence
-from evmill.calibration.frame_tables import FrameTable
-from evmill.calibration.icp import EdgePoints, fit_homography, fit_similarity, icp
+from evmill.calibration.clocks.frame_tables import FrameTable
+from evmill.calibration.clusters.dbscan import dbscan
+from evmill.calibration.clusters.icp import EdgePoints, fit_homography, fit_similarity, icp
+from evmill.calibration.evidence.pairs import FRAME_SIDE, Evidence
 from evmill.events.representations import counts
 from evmill.geometry.optical_flow import track
 from evmill.geometry.transforms import resizing

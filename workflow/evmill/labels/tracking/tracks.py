@@ -6,7 +6,7 @@ import pandas as pd
 from evmill.arrays import Array
 from evmill.geometry.boxes import unsuppressed
 from evmill.labels.table import BOX, FRAME_BOX, box_table, rows_by_frame
-from evmill.labels.tracking import track_emot, track_sort
+from evmill.labels.tracking.trackers import track_emot, track_sort
 
 _SAME_OBJECT_IOU = 0.7
 """Two boxes in one frame that overlap this much show one object. Less would merge people who walk together."""

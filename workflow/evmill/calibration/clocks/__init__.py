@@ -1,0 +1,1 @@
+"""Clocks from trigger pulses and from GNSS, and the tables of frames whose times they set."""

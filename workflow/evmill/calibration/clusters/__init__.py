@@ -1,0 +1,1 @@
+"""The TUMTraf Event paper's calibration, by clusters of moving edges."""

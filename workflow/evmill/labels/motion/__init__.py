@@ -1,0 +1,1 @@
+"""Decides from optical flow and events which boxed objects move."""

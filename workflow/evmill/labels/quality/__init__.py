@@ -1,0 +1,1 @@
+"""Finds the samples whose pictures or labels are unsound."""

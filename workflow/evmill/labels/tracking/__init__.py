@@ -1,0 +1,1 @@
+"""The papers' trackers and fusion, and what is done with finished tracks."""
