@@ -2,6 +2,7 @@
 
 import shutil
 import time
+from itertools import chain, cycle, islice
 
 import numpy as np
 from kiss_icp.config import KISSConfig
@@ -17,23 +18,40 @@ UNLABELLED = {"labels": {"detector": "none"}, "event_images": {"windows_ms": []}
 
 
 def run(rounds=ROUNDS):
-    drive = long_drive("EVMILL_KITTI_QUEUE")
+    """The drive as it is, and then played to and fro to four times its length, which shows whether memory grows."""
+    for repeats in (1, 4):
+        with scratch() as folder:
+            _save_to_and_fro(long_drive("EVMILL_KITTI_QUEUE"), folder / "drive", repeats)
+            _compare(folder, rounds if repeats == 1 else 1)
+
+
+def _save_to_and_fro(drive, folder, repeats):
+    for sensor in ("image_02/data", "velodyne_points/data"):
+        files = sorted((drive / sensor).iterdir())
+        (folder / sensor).mkdir(parents=True)
+        for number, file in enumerate(islice(cycle(chain(files, files[-2:0:-1])), repeats * len(files))):
+            shutil.copyfile(file, folder / sensor / f"{number:010d}{file.suffix}")
+    for file in real("lidar-kitti-raw").glob("calib_*.txt"):
+        shutil.copyfile(file, folder / file.name)
+
+
+def _compare(folder, rounds):
     builds_s = []
     odometries_s = []
     for _ in range(rounds):  # in turns, since a shared machine's speed drifts
-        with scratch() as folder:
-            project = Project.create(folder / "project", **UNLABELLED)
-            shutil.copytree(drive, project.raw / "queue")
-            for file in real("lidar-kitti-raw").glob("calib_*.txt"):
-                shutil.copyfile(file, project.raw / "queue" / file.name)
-            builds_s.append(seconds(project.run, "evmill", "build"))
-            usage = job_usage(project)
-            depth = project.info("depth", "queue")["held_out"]
-            flow = project.info("flow", "queue")["against_images"]
-        odometries_s.append(_kiss_icp_s(drive))
+        shutil.rmtree(folder / "project", ignore_errors=True)
+        project = Project.create(folder / "project", **UNLABELLED)
+        shutil.copytree(folder / "drive", project.raw / "queue")
+        builds_s.append(seconds(project.run, "evmill", "build"))
+        odometries_s.append(_kiss_icp_s(folder / "drive"))
+
     ratios = [build_s / odometry_s for build_s, odometry_s in zip(builds_s, odometries_s, strict=True)]
-    table(["`evmill build`, s", "KISS-ICP, s", "Ratio"], [map(spread, (builds_s, odometries_s, ratios))])
-    table(["Step", "CPU s", "Peak MB"], [(step, *used) for step, used in usage.items() if used[0] > 0.5])
+    sweeps = len(project.open().sequence("queue"))
+    row = [sweeps, *map(spread, (builds_s, odometries_s, ratios))]
+    table(["Sweeps", "`evmill build`, s", "KISS-ICP, s", "Ratio"], [row])
+    table(["Step", "CPU s", "Peak MB"], [(step, *used) for step, used in job_usage(project).items() if used[0] > 0.5])
+    depth = project.info("depth", "queue")["held_out"]
+    flow = project.info("flow", "queue")["against_images"]
     table(["Check", "Value"], [*depth.items(), *flow.items()])
 
 

@@ -14,28 +14,37 @@ from evmill.engine.execution.schedule import describe_schedule, write_schedule
 from evmill.engine.staleness import stale_jobs
 from evmill.project.plan import make_plan
 from evmill.versioning.workspace import Workspace
+from load import save_load
 from measuring import scratch, seconds, spread, table
 from support.project import Project, random_events, save_events
 
 COUNTS = (10, 1000)
-ADDED = 3
+TURNS = 3
 
 
 def run():
     with scratch() as folder:
         projects = [_built(folder / str(count), count) for count in COUNTS]
-        idle_s = [seconds(project.run, "evmill", "build") for project in projects]
-        times_s = [[], []]
-        for extra in range(ADDED):  # in turns, since a shared machine's speed drifts
-            for count, project, own_s in zip(COUNTS, projects, times_s, strict=True):
-                _save(project, count + extra)
-                own_s.append(seconds(project.run, "evmill", "build"))
-    ratios = [many_s / few_s for few_s, many_s in zip(*times_s, strict=True)]
-    rows = [
-        ("Nothing to do", *idle_s, idle_s[1] / idle_s[0]),
-        ("One sequence more", *map(spread, (*times_s, ratios))),
-    ]
+        rows = [_timed("Nothing to do", projects, lambda project, turn: None)]
+        rows.append(_timed("One small sequence more", projects, lambda project, turn: _save(project, 9000 + turn)))
+        rows.append(_timed("4 s of the papers' load more", projects, _save_load))
     table(["Seconds", *(f"{count:,} sequences" for count in COUNTS), "Ratio"], rows)
+
+
+def _timed(title, projects, change):
+    times_s = [[], []]
+    for turn in range(TURNS):  # in turns, since a shared machine's speed drifts
+        for project, own_s in zip(projects, times_s, strict=True):
+            change(project, turn)
+            own_s.append(seconds(project.run, "evmill", "build"))
+    ratios = [many_s / few_s for few_s, many_s in zip(*times_s, strict=True)]
+    return title, *map(spread, (*times_s, ratios))
+
+
+def _save_load(project, turn):
+    """Copies of one recording must lie in one split."""
+    save_load(project.raw / f"load{turn}", 4)
+    project.set(splits={"sequences": {f"load{number}": "train" for number in range(turn + 1)}})
 
 
 def _built(root, count):

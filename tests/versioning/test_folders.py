@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 
-from evmill.project import unchanged
+from evmill.engine import trees
 from support.project import random_events
 
 
@@ -150,7 +150,7 @@ def test_corrections_of_a_folder_that_was_renamed_by_hand_are_named(first):
 
 
 def test_a_remembered_idle_build_misses_no_change(first, monkeypatch):
-    monkeypatch.setattr(unchanged, "SETTLED_NS", 0)
+    monkeypatch.setattr(trees, "SETTLED_NS", 0)
 
     def is_planned():
         return "data/build/dataset" in first.evmill("build")
