@@ -271,7 +271,8 @@ def pipeline_page() -> list[str]:
     paragraphs = [
         "# The pipeline",
         "Each box is a folder in `data/build/`, which one of the rules below writes. An arrow leads from a result to a "
-        "step that reads it, and is left out where a longer path says the same.",
+        "step that reads it, and is left out where a longer path says the same. Many arrows hold only for some "
+        "settings: `event_images` waits for `anonymised_events` only with `anonymise`, and else just for the events.",
         "A sequence gets only the steps that its sensors and settings call for; `evmill build --dry-run` lists them. "
         "[Builds](builds.md) says when they run.",
         _diagram(),
