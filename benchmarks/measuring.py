@@ -35,14 +35,6 @@ def seconds(work, *arguments):
     return time.perf_counter() - start
 
 
-def cpu_seconds(work, *arguments):
-    """Of the processes that the work starts."""
-    before = os.times()
-    work(*arguments)
-    after = os.times()
-    return after.children_user + after.children_system - before.children_user - before.children_system
-
-
 @contextmanager
 def scratch():
     """An empty folder, on the checkout's disk since a temporary one may be in memory."""

@@ -2,7 +2,7 @@
 
 import json
 
-from measuring import SEEDS, cpu_seconds, scratch, spread, table
+from measuring import SEEDS, scratch, seconds, spread, table
 from support.project import Project
 
 LABEL_SETS = {"emot": ["--moving"], "renet": ["--moving"], "event-yolo": ["--moving"], "fused-yolo": []}
@@ -32,13 +32,13 @@ def run():
         print(f"\nThe test labels' own AP50: {_on_truth(project, '.', '--moving', '--split', 'test')['ap50']:.2f}")
         for name, options in LABEL_SETS.items():
             rows = [_trained(project, name, seed, options) for seed in SEEDS]
-            heads = ["Baseline", "CPU s", "AP50 on the truth", "AP50 on the labels", "By day", "By night"]
+            heads = ["Baseline", "Seconds", "AP50 on the truth", "AP50 on the labels", "By day", "By night"]
             table(heads, [(f"`{name}`", *map(spread, zip(*rows, strict=True)))])
 
 
 def _trained(project, name, seed, options):
     project.set(baselines={"seed": seed})
-    took_s = cpu_seconds(project.run, "evmill", "baseline", name, "--json")
+    took_s = seconds(project.run, "evmill", "baseline", name, "--json")
     scores = json.loads(project.stdout)
     truth = _on_truth(project, project.built / "baselines" / name / "predictions", *options)
     return (
