@@ -60,6 +60,11 @@ def test_a_frame_with_no_lens_lands_where_the_homography_says_and_is_black_beyon
     assert np.array_equal(warp(np.full((*size[::-1], 3), 200, np.uint8)), np.dstack([200 * warp.seen] * 3))
 
 
+def test_the_boxes_of_a_long_recording_are_all_mapped_in_order():
+    many = np.arange(4 * 25_001, dtype=float).reshape(-1, 4)
+    assert np.array_equal(boxes.map_boxes(lambda points: 2 * points, many), 2 * many)
+
+
 def test_boxes_by_hand():
     whole = np.array([[-0.5, -0.5, 100, 50]])
     assert boxes.map_boxes(lambda p: map_points(resizing((100, 50), (50, 25)), p), whole).tolist() == [

@@ -15,6 +15,8 @@ _QUARTERS = np.linspace(0, 1, 5)
 """Where an edge is sampled, as shares of its length."""
 _OUTLINE = np.array([point for point in product(_QUARTERS, repeat=2) if 0 in point or 1 in point])
 """Sixteen points on the border of the unit square."""
+_MAPPED_AT_ONCE = 10_000
+"""Boxes are mapped in batches of this many, since an outline takes over a kilobyte on its way."""
 
 
 def corners(boxes: Array) -> Array:
@@ -57,10 +59,13 @@ def iou(a: Array, b: Array) -> Array:
 
 def map_boxes(mapping: Callable[[Array], Array], boxes: Array) -> Array:
     """Gives the upright boxes around the mapped outlines. A lens bends edges, so corners alone are not enough."""
-    outlines = mapping(boxes[:, None, :2] + boxes[:, None, 2:] * _OUTLINE)
-    top_left = np.fmin.reduce(outlines, axis=1)
-    bottom_right = np.fmax.reduce(outlines, axis=1)
-    return from_corners(np.concatenate([top_left, bottom_right], axis=1))
+    spans = []
+    for batch in np.array_split(boxes, 1 + len(boxes) // _MAPPED_AT_ONCE):
+        outlines = mapping(batch[:, None, :2] + batch[:, None, 2:] * _OUTLINE)
+        top_left = np.fmin.reduce(outlines, axis=1)
+        bottom_right = np.fmax.reduce(outlines, axis=1)
+        spans.append(np.concatenate([top_left, bottom_right], axis=1))
+    return from_corners(np.concatenate(spans))
 
 
 def clip(boxes: Array, size: Size) -> Array:

@@ -88,10 +88,12 @@ class BoxPlacer:
         """Gives a `FRAME_BOX` also to the boxes that did not come from the frames, if there are frames."""
         if self.calibration.frame_camera is None:
             return table
-        stated = table[FRAME_BOX].to_numpy()
-        mapped = map_boxes(self.calibration.grid_to_frame, self._as_in_frames(table))
+        is_on_events = table["frame_x"].isna()
+        if not is_on_events.any():
+            return table
+        on_grid = self._as_in_frames(table[is_on_events])
         table = table.copy()
-        table[FRAME_BOX] = np.where(np.isnan(stated), mapped, stated)
+        table.loc[is_on_events, FRAME_BOX] = map_boxes(self.calibration.grid_to_frame, on_grid)
         return table
 
     def unmasked(self, table: pd.DataFrame) -> pd.DataFrame:
