@@ -3,6 +3,7 @@
 import json
 import sys
 import tarfile
+from importlib.util import find_spec
 from unittest.mock import patch
 
 import pytest
@@ -24,6 +25,7 @@ def unpacked(commit, folder, kind=Project):
 
 
 def assert_reads_as_released(commit, project, *revision):
+    need(commit == ONE_RECORD or find_spec("torch"), "the `models` extra")  # the later program uses the loader
     project.run(sys.executable, RELEASED / commit / "program.py", ".", *revision)
     assert json.loads(project.stdout) == json.loads((RELEASED / commit / "expected.json").read_bytes())
 
