@@ -59,9 +59,9 @@ def test_every_requirement_has_a_lower_bound():
 @pytest.mark.parametrize(("extra", "tests"), [("tracking", CORE_TESTS), ("models", ["tests/labels", "tests/steps"])])
 def test_the_lowest_versions_work(extra, tests, tmp_path):
     pins, python = tmp_path / "lowest.txt", tmp_path / "env" / "bin" / "python"
-    pins.write_text("\n".join(lowest([*PROJECT["dependencies"], *EXTRAS[extra]])))
+    pins.write_text("\n".join(lowest([*PROJECT["dependencies"], *EXTRAS[extra], *EXTRAS["anonymise"]])))
     run(sys.executable, "-m", "venv", python.parents[1])
-    run(python, "-m", "pip", "install", "--quiet", "--constraint", pins, f"{ROOT}[{extra}]", *TEST_TOOLS)
+    run(python, "-m", "pip", "install", "--quiet", "--constraint", pins, f"{ROOT}[{extra},anonymise]", *TEST_TOOLS)
     # Without CI, the tests of other extras are skipped.
     env = {name: value for name, value in os.environ.items() if name not in ("CI", "PYTHONPATH")}
     env["PATH"] = f"{python.parent}{os.pathsep}{env['PATH']}"

@@ -3,12 +3,12 @@
 import json
 import shutil
 from functools import cache
+from importlib.util import find_spec
 
 import cv2
 import numpy as np
 import pandas as pd
 import yaml
-from huggingface_hub import snapshot_download
 from scipy.spatial.transform import Rotation
 
 from evmill.geometry.boxes import iou, overlaps
@@ -27,6 +27,9 @@ PLAIN = {"exports": [], "event_images": {"windows_ms": []}, "splits": {"fraction
 @cache
 def sam():
     """Gives the folder of SAM 2's smallest model, which is downloaded once for the machine."""
+    need(find_spec("transformers"), "the `huggingface` extra")
+    from huggingface_hub import snapshot_download
+
     try:
         return snapshot_download("facebook/sam2.1-hiera-tiny", allow_patterns=["*.json", "*.safetensors"])
     except OSError:

@@ -95,8 +95,8 @@ def test_a_damaged_pointer_names_its_mend(here, text):
         read_pointer(Path("a.dvc"), FileHashes())
 
 
-def test_a_listing_cannot_lead_out_of_its_folder(workspace):
-    text = b'[{"md5": "%s", "relpath": "../a"}]' % (b"a" * 32)
+@pytest.mark.parametrize("text", [b'[{"md5": "%s", "relpath": "../a"}]' % (b"a" * 32), b'{"relpath": "a"}'])
+def test_a_listing_holds_only_files_of_its_folder(workspace, text):
     out, cache = Out("a", f"{hashlib.md5(text).hexdigest()}.dir"), workspace.dvc.cache()
     cache.odb.add_bytes(out.md5, text)
     with pytest.raises(EvmillError, match="cannot be a file in it"):

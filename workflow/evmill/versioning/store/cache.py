@@ -79,13 +79,17 @@ class Cache:
         """Gives the files of a version, or None if the cache lacks its listing."""
         from dvc_data.hashfile.hash_info import HashInfo
         from dvc_data.hashfile.tree import Tree
+        from dvc_objects.errors import ObjectFormatError
 
         if not out.is_folder:
             return {"": out.md5}
         if not self.is_intact(out.md5):
             return None
 
-        tree = Tree.load(self.odb, HashInfo(self.odb.hash_name, out.md5))
+        try:
+            tree = Tree.load(self.odb, HashInfo(self.odb.hash_name, out.md5))
+        except ObjectFormatError as error:
+            raise EvmillError(f"A recorded folder lists something that cannot be a file in it: {error}.") from error
         listing = {"/".join(parts): digest.value for parts, _, digest in tree}
         for name, md5 in listing.items():
             leaves_folder = name.startswith("/") or ".." in name.split("/")
