@@ -147,12 +147,13 @@ def test_the_exports_carry_masks_and_imported_attributes(square):
 
 
 @pytest.mark.long
-def test_traffic_that_keeps_pace_moves(tmp_path):
-    project = Project.create(tmp_path / "p", **objects.PLAIN, simulate={"drive": objects.drive(0)})
+@pytest.mark.parametrize(("seed", "least_without_lidar"), [(0, 0.9), (22, 0.97)])
+def test_traffic_that_keeps_pace_moves(tmp_path, seed, least_without_lidar):
+    project = Project.create(tmp_path / "p", **objects.PLAIN, simulate={"drive": objects.drive(seed)})
     project.run("evmill", "build", "--until", "simulate")
     truth = objects.with_true_boxes(project, "drive", "lidar")
     objects.with_true_boxes(project, "drive", "none", lidar="none")
     project.set(simulate=None)
     project.build()
     assert objects.moving_share_right(truth, project.open().sequence("lidar")) > 0.97
-    assert objects.moving_share_right(truth, project.open().sequence("none")) > 0.9
+    assert objects.moving_share_right(truth, project.open().sequence("none")) > least_without_lidar

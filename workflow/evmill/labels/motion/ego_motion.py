@@ -12,8 +12,6 @@ from evmill.arrays import Array
 
 _START_YAWS_RAD = (0, 1.5)
 """The fit starts from travel straight ahead and from travel sideways, since either may end in a wrong minimum."""
-_SETTLED_SHARE = 1e-4
-"""A fit ends at a step that lowers its cost by less than this share, which is far below the flows' noise."""
 _MOST_STEPS = 25
 """A fit that has not settled after this many steps is in a flat valley, where more would change little."""
 _MOST_ACROSS_NOISES = 3
@@ -86,7 +84,8 @@ def fit_ego_motion(points: Array, flows: Array, noise: float) -> EgoMotion:
     fits = []
     for yaw_rad in _START_YAWS_RAD:
         start = np.array([yaw_rad, 0, 0, 0, 0])
-        options = {"f_scale": noise, "x_scale": scales, "ftol": _SETTLED_SHARE, "max_nfev": _MOST_STEPS}
+        # A looser tolerance than SciPy's ends the fit too early, and makes cars that keep pace seem to stand.
+        options = {"f_scale": noise, "x_scale": scales, "max_nfev": _MOST_STEPS}
         fits.append(least_squares(residuals, start, jacobian, loss="cauchy", **options))
     angles_rad = min(fits, key=lambda fit: fit.cost).x
     direction = _direction(angles_rad[:2])

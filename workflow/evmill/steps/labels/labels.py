@@ -39,7 +39,7 @@ _NOTABLE_SHARE = 0.2
 """From this share of samples on, unlabelled motion is told in the terminal, and not only in the report."""
 
 
-@step(View, version=6)
+@step(View, version=7)
 def labels(
     events: FilteredEvents | None,
     raw_frames: Annotated[RawFrames | None, When(lambda settings: settings.corrections)],
