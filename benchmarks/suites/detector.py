@@ -72,6 +72,6 @@ def _video(name):
 LOADS = {
     "MOT16-11: 300 frames of 1920x1080 at 30 Hz": _frames("MOT16-11", 300),
     "A roadside video: 905 frames of 640x352": _video("video-counting/input_video.mp4"),
-    "UA-DETRAC: 252 frames of 960x540 at 25 Hz, crowded": _video("video-crossing/ua_detrac.mp4"),
+    "UA-DETRAC: 252 frames of 960x540 at 30 Hz, crowded": _video("video-crossing/ua_detrac.mp4"),
     "PETS09: 100 frames of 768x576 at 7 Hz": _frames("PETS09-S2L1", 100),
 }
