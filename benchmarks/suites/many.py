@@ -27,7 +27,12 @@ def run():
         projects = [_built(folder / str(count), count) for count in COUNTS]
         rows = [_timed("Nothing to do", projects, lambda project, turn: None)]
         rows.append(_timed("One small sequence more", projects, lambda project, turn: _save(project, 9000 + turn)))
-        rows.append(_timed("4 s of the papers' load more", projects, _save_load))
+        for project in projects:
+            _save_load(project, 0)  # the first frames change the export's kind of image, and so every sequence's part
+            _settle(project)
+        rows.append(
+            _timed("4 s of the papers' load more", projects, lambda project, turn: _save_load(project, turn + 1))
+        )
     table(["Seconds", *(f"{count:,} sequences" for count in COUNTS), "Ratio"], rows)
 
 
@@ -53,10 +58,14 @@ def _built(root, count):
         _save(project, number)
     command = [sys.executable, "-m", "suites.many", project.root]
     subprocess.run(command, check=True, env=_with_own_path(), stdout=subprocess.DEVNULL)
+    _settle(project)
+    return project
+
+
+def _settle(project):
     project.run("evmill", "build")
     time.sleep(2)  # younger files are hashed anew each time
     project.run("evmill", "build")
-    return project
 
 
 def _save(project, number):
